@@ -1,0 +1,99 @@
+"""Plants to try the toolbox on. All have identity weights and covariances."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from . import checks
+from .detector import Detector
+from .errors import ArgumentError
+from .linalg import spectral_radius
+from .plant import Plant
+from .values import Array
+
+FAMILIES = ("stable", "unstable", "lightly_damped", "stiff", "non_minimum_phase", "mimo")
+
+
+def dc_motor(dt: float = 0.01) -> Plant:
+    """The motor of Khazraei, Kebriaei and Salmasi: angle, speed and current; voltage in."""
+    friction, inertia, inductance, constant, resistance = 3.5e-6, 3.23e-6, 2.75e-6, 0.0274, 4.0
+    A = [
+        [0, 1, 0],
+        [0, -friction / inertia, constant / inertia],
+        [0, -constant / inductance, -resistance / inductance],
+    ]
+    return Plant.from_continuous(A, [0, 0, 1 / inductance], [1, 0, 0], dt=dt)
+
+
+def paper_detector() -> Detector:
+    """The two-digit detector that the same paper prints for its motor."""
+    A = [[0.48, -0.81, 0.02], [0.01, 0.61, -0.92], [0.89, 0.73, -0.9]]
+    return Detector(A, [-0.84, -0.49, -0.81], [0.9, -0.1, 0.35])
+
+
+def quadruple_tank(dt: float = 8.0, *, minimum_phase: bool = True) -> Plant:
+    """Johansson's four tanks (two pumps, two level sensors) at either operating point."""
+    area, outlet = np.array([28, 32, 28, 32]), np.array([0.071, 0.057, 0.071, 0.057])
+    if minimum_phase:
+        level, pump, valve = [12.4, 12.7, 1.8, 1.4], [3.33, 3.35], [0.70, 0.60]
+    else:
+        level, pump, valve = [12.6, 13.0, 4.8, 4.9], [3.14, 3.29], [0.43, 0.34]
+    outflow = outlet * np.sqrt(981 / (2 * np.array(level)))
+    A = (np.eye(4, k=2) - np.eye(4)) * outflow / area[:, None]
+    split = np.array([[valve[0], 0], [0, valve[1]], [0, 1 - valve[1]], [1 - valve[0], 0]])
+    return Plant.from_continuous(A, split * pump / area[:, None], 0.5 * np.eye(2, 4), dt=dt)
+
+
+def lightly_damped(dt: float = 0.2) -> Plant:
+    """A mass on a spring with 2% damping and a velocity sensor.
+
+    Up to δ = 1.1 its cheapest detector needs a complex pair.
+    """
+    return Plant.from_continuous([[0, 1], [-1, -0.04]], [0, 1], [0, 1], dt=dt)
+
+
+NAMED: dict[str, Callable[[], Plant]] = {
+    "dc_motor": dc_motor,
+    "quadruple_tank": quadruple_tank,
+    "lightly_damped": lightly_damped,
+}
+
+
+def random_plant(
+    n: int = 4, m: int | None = None, p: int | None = None, *, seed: int = 0, family: str = "stable"
+) -> Plant:
+    """Draw a plant with ``n`` states from one of ``FAMILIES``; a seed fixes the plant.
+
+    It has one input and one output unless ``m`` and ``p`` say otherwise, or two to four of each
+    in the "mimo" family. A "non_minimum_phase" plant has a zero outside the unit circle from
+    its first input to every output.
+    """
+    if family not in FAMILIES:
+        raise ArgumentError(f"There is no family {family!r}. Choose from {', '.join(FAMILIES)}.")
+    n = checks.integer("n", n, 2 if family == "non_minimum_phase" else 1, checks.MAX_STATES)
+    rng = np.random.default_rng([checks.integer("seed", seed, 0), FAMILIES.index(family)])
+    usual = rng.integers(2, 5, 2) if family == "mimo" else (1, 1)
+    m = checks.integer("m", usual[0] if m is None else m, 1, checks.MAX_STATES)
+    p = checks.integer("p", usual[1] if p is None else p, 1, checks.MAX_STATES)
+    A = _random_dynamics(rng, n, family)
+    B, C = rng.standard_normal((n, m)), rng.standard_normal((p, n))
+    if family == "non_minimum_phase":
+        blocked = np.linalg.solve(rng.uniform(1.2, 3) * np.eye(n) - A, B[:, 0])
+        C -= np.outer(C @ blocked, blocked) / (blocked @ blocked)
+    return Plant(A, B, C)
+
+
+def _random_dynamics(rng: np.random.Generator, n: int, family: str) -> Array:
+    if family == "stiff":
+        modal = np.diag(np.exp(-np.geomspace(1e-3, 30, n) * rng.uniform(0.5, 2, n)))
+    elif family == "lightly_damped":
+        poles = rng.uniform(0.97, 0.999, n) * np.exp(1j * rng.uniform(0.1, 3, n))
+        pairs = [[[z.real, -z.imag], [z.imag, z.real]] for z in poles[: (n + 1) // 2]]
+        modal = scipy.linalg.block_diag(*pairs)[:n, :n]
+    else:
+        A = rng.standard_normal((n, n))
+        radius = rng.uniform(1.01, 1.2) if family == "unstable" else rng.uniform(0.5, 0.98)
+        return A * radius / spectral_radius(A)
+    rotation = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    return rotation @ modal @ rotation.T
