@@ -1,0 +1,1 @@
+"""What any detector does. Nothing here imports synthesis, so it can judge every method."""

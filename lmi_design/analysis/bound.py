@@ -1,0 +1,135 @@
+"""Lower bounds on the loss of every generator. docs/theory.md proves them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+
+from ..lqg import inverse_root
+from ..values import Array
+from .channel import Channel
+from .interpolation import blaschke_floor, pair_energy, pair_kernel
+from .level_set import Minimum, gain_crossings, global_minimum, pair_crossings
+from .response import Response, largest_gain
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A bound on the loss, and the angle at which an unlimited generator comes closest to it.
+
+    ``attained`` says that such a generator meets its own bound at that angle.
+    """
+
+    value: float
+    angle: float
+    attained: bool
+
+
+def peak_bound(response: Response, delta: float) -> Minimum:
+    """Minimise (δ² − 1) / σ_max(Ḡ(z))² over |z| = δ."""
+
+    def loss(angles: Array) -> Array:
+        return (delta**2 - 1) / largest_gain(response(delta * np.exp(1j * angles))) ** 2
+
+    def crossings(level: float) -> Array:
+        return gain_crossings(response, delta, np.sqrt((delta**2 - 1) / level))
+
+    return global_minimum(loss, crossings, response.angles(delta, density=1))
+
+
+def one_sided_optimum(response: Response, delta: float) -> Minimum:
+    """Minimise the exact loss over the angle, for a path with one input or one output."""
+    column = response if response.shape[1] == 1 else response.transposed()
+
+    def loss(angles: Array) -> Array:
+        z = delta * np.exp(1j * angles)
+        c, d = pair_kernel(column(z)[:, :, 0], z)
+        real = (angles == 0) | (angles == np.pi)
+        return np.where(real, 1 / c, pair_energy(np.ones(1), np.ones(1), c, d))
+
+    return global_minimum(loss, lambda x: pair_crossings(column, delta, x), column.angles(delta))
+
+
+def least_energy(response: Response, delta: float, radius: float, order: int | None) -> Bound:
+    """Bound ‖F̄‖₂² for every generator with the given poles that reaches δ through the path."""
+    peak = peak_bound(response, delta)
+    best, attained = peak, peak.angle in (0.0, np.pi)
+    if not attained and min(response.shape) == 1:
+        best, attained = one_sided_optimum(response, delta), True
+    with_poles = peak.level / (1 - blaschke_floor(delta, radius, order) ** 2)
+    return Bound(max(best.level, with_poles), best.angle, attained)
+
+
+def lower_bound(channel: Channel, delta: float, multipliers: tuple[float, ...] = ()) -> Bound:
+    """Bound the loss within the channel's limits.
+
+    The RMS caps enter through ``multipliers``, one per capped actuator. Any that are not
+    negative give a valid bound.
+    """
+    if delta <= max(1.0, channel.natural_growth):
+        return Bound(0.0, 0.0, True)
+    response, limits = channel.response, channel.limits
+    if multipliers:
+        response = response.times(inverse_root(_weighting(channel, 1, np.array(multipliers))).T)
+    bound = least_energy(response, delta, limits.radius, limits.order)
+    return Bound(max(0.0, bound.value - sum(multipliers)), bound.angle, bound.attained)
+
+
+def cap_multipliers(channel: Channel, delta: float) -> tuple[float, ...]:
+    """Choose multipliers that make :func:`lower_bound` as large as a quick search can."""
+    return tuple(_best_weights(channel, delta, with_loss=True).tolist())
+
+
+def least_cap_factor(channel: Channel, delta: float) -> float:
+    """Bound max(RMS / cap) for every generator. Above 1, the caps are impossible."""
+    if len(channel.cap_rows) < channel.response.shape[1]:
+        return 0.0  # an actuator without a cap can do the work
+    weights = _best_weights(channel, delta, with_loss=False)
+    weighted = channel.response.times(_weighted_inputs(channel.cap_rows, weights))
+    energy = least_energy(weighted, delta, channel.limits.radius, channel.limits.order).value
+    return float(np.sqrt(energy / weights.sum()))
+
+
+def _weighting(channel: Channel, on_loss: float, weights: Array) -> Array:
+    rows = channel.cap_rows
+    return on_loss * np.eye(rows.shape[1]) + rows.T @ (weights[:, None] * rows)
+
+
+def _weighted_inputs(rows: Array, weights: Array) -> Array:
+    return np.linalg.inv(rows) / np.sqrt(weights)
+
+
+def _best_weights(channel: Channel, delta: float, *, with_loss: bool) -> Array:
+    """Climb the dual function, sampled on a grid. Its value is only used to choose weights."""
+    rows, limits = channel.cap_rows, channel.limits
+    G = channel.response(delta * np.exp(1j * channel.response.angles(delta)))
+    kernel = (1 - blaschke_floor(delta, limits.radius, limits.order) ** 2) / (delta**2 - 1)
+    unit = 1 / (kernel * largest_gain(G).max() ** 2) if with_loss else 1.0
+
+    def negative_dual(logs: Array) -> tuple[float, Array]:
+        weights = unit * np.exp(logs)
+        if with_loss:
+            inputs = inverse_root(_weighting(channel, 1, weights)).T
+        else:
+            inputs = _weighted_inputs(rows, weights)
+        weighted = G @ inputs
+        _, gains, right = np.linalg.svd(weighted[np.argmax(largest_gain(weighted))])
+        energy = 1 / (kernel * gains[0] ** 2)
+        shares = energy * weights * np.abs(rows @ inputs @ right[0].conj()) ** 2
+        if with_loss:
+            return (weights.sum() - energy) / unit, (weights - shares) / unit
+        return np.log(weights.sum() / energy), weights / weights.sum() - shares / energy
+
+    # Keep every weighted row within 1e6 of the loss term, so that the factorisation is accurate.
+    sizes = np.log(unit * np.sum(rows**2, axis=1))
+    highest = 27 - sizes if with_loss else np.full(len(rows), 14.0)
+    start = np.minimum(-np.maximum(sizes, 0), highest) if with_loss else np.zeros(len(rows))
+    found = scipy.optimize.minimize(
+        negative_dual,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=list(zip(start - 25, highest, strict=True)),
+        options={"maxfun": 100, "gtol": 1e-8, "ftol": 1e-11},
+    )
+    return unit * np.exp(found.x)

@@ -1,0 +1,50 @@
+"""Ḡ(z), the whitened path from the injected signal to the residual under replay."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..limits import Limits
+from ..lqg import inverse_root
+from ..plant import Plant
+from ..values import Array
+from .response import Response
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """Ḡ on the allowed actuators and sensors. It does not depend on δ.
+
+    A whitened generator (Ã, M̄, K̄) has the loss ‖K̄ (zI − Ã)⁻¹ M̄‖₂², and is the detector with
+    M̃ = M̄ ``from_sensors`` and K̃ = ``to_actuators`` K̄. Each row of ``cap_rows`` maps the
+    whitened signal to that of one capped actuator, divided by its cap.
+    """
+
+    plant: Plant
+    limits: Limits
+    response: Response
+    to_actuators: Array
+    from_sensors: Array
+    cap_rows: Array
+
+    @classmethod
+    def of(cls, plant: Plant, limits: Limits) -> "Channel":
+        """Whiten and factorise the path."""
+        lqg = plant.lqg
+        actuators, sensors = limits.usable_actuators(plant.m), limits.usable_sensors(plant.p)
+        to_actuators = np.zeros((plant.m, len(actuators)))
+        to_actuators[actuators] = inverse_root(lqg.S[np.ix_(actuators, actuators)]).T
+        # The rows of E H^½ that the generator reads, split into a triangle and orthonormal rows.
+        basis, triangle = np.linalg.qr(lqg.whitener @ plant.R[:, sensors])
+        from_sensors = np.zeros((len(sensors), plant.p))
+        from_sensors[:, sensors] = np.linalg.inv(triangle).T
+        response = Response.of(lqg.Gamma, plant.B @ to_actuators, basis.T @ lqg.whitener @ plant.C)
+        caps = np.array(limits.caps(plant.m))
+        capped = [i for i in actuators if np.isfinite(caps[i])]
+        cap_rows = to_actuators[capped] / caps[capped, None]
+        return cls(plant, limits, response, to_actuators, from_sensors, cap_rows)
+
+    @property
+    def natural_growth(self) -> float:
+        """ρ(Γ), the growth rate with no generator."""
+        return float(np.abs(self.response.poles).max())

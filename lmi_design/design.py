@@ -1,0 +1,97 @@
+"""The result of a synthesis."""
+
+import math
+from dataclasses import dataclass
+
+from .analysis.certificate import Certificate
+from .analysis.figures import injection_rms
+from .analysis.verification import Verification, verify_design
+from .detector import Detector
+from .history import History
+from .limits import Limits
+from .plant import Plant
+from .summary import summary_text
+from .values import Array, Value
+
+OPTIMALITY_GAP = 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design(Value):
+    """A detector for a plant, with what it costs and the evidence that it works.
+
+    Attributes
+    ----------
+    delta
+        The growth rate that was asked for.
+    loss
+        The mean cost per step above that of plain LQG.
+    growth_rate
+        ρ(Δ), the factor by which the residual grows at each step of a replay.
+    lower_bound
+        No generator within ``limits`` reaches ``delta`` with a smaller loss. Without limits
+        it holds for every generator of every order.
+    certificate, history
+        The evidence that :meth:`verify` checks, and how the design was found.
+    """
+
+    plant: Plant
+    detector: Detector
+    delta: float
+    loss: float
+    growth_rate: float
+    lower_bound: float
+    certificate: Certificate
+    history: History
+    method: str
+    limits: Limits
+
+    @property
+    def nominal_cost(self) -> float:
+        """J*, the mean cost per step of plain LQG."""
+        return self.plant.lqg.cost
+
+    @property
+    def cost(self) -> float:
+        """The mean cost per step with the generator running."""
+        return self.nominal_cost + self.loss
+
+    @property
+    def gap(self) -> float:
+        """(loss − lower_bound) / loss: the most that another generator could save."""
+        return max(0.0, 1 - self.lower_bound / self.loss) if self.loss > 0 else 0.0
+
+    @property
+    def optimal(self) -> bool:
+        """Whether the bound proves the loss optimal to one part in a million."""
+        return self.gap <= OPTIMALITY_GAP and self.growth_rate > 1
+
+    @property
+    def doubling_time(self) -> float:
+        """The steps in which the residual doubles under replay; ``inf`` if it does not grow."""
+        return math.log(2) / math.log(self.growth_rate) if self.growth_rate > 1 else math.inf
+
+    @property
+    def injection_rms(self) -> Array:
+        """The RMS of ξ on each actuator in normal operation."""
+        return injection_rms(self.plant, self.detector)
+
+    def verify(self, *, raise_on_failure: bool = True) -> Verification:
+        """Check every claim and limit again from the matrices, with no solver.
+
+        Returns the checks, which are true as a whole when all passed. A failure raises
+        VerificationError unless ``raise_on_failure`` is False.
+        """
+        verification = verify_design(self)
+        if raise_on_failure:
+            verification.require()
+        return verification
+
+    def __str__(self) -> str:
+        return summary_text(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"Design({self.plant!r}, order={self.detector.order}, loss={self.loss:.6g}, "
+            f"growth_rate={self.growth_rate:.6g}, gap={self.gap:.1e}, method={self.method!r})"
+        )

@@ -1,0 +1,46 @@
+"""The record of how a design was found."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Step:
+    """One subproblem.
+
+    Attributes
+    ----------
+    kind
+        Which subproblem was solved.
+    status
+        What the solver said. It decides nothing.
+    trial_loss
+        The loss of the generator that came out, recomputed from its matrices; None if none did.
+    accepted
+        Whether the iteration moved to that generator.
+    loss
+        The least loss so far of a generator within the limits; None until there is one.
+    """
+
+    kind: str
+    status: str
+    trial_loss: float | None
+    accepted: bool
+    loss: float | None
+
+
+@dataclass(frozen=True)
+class History:
+    """The subproblems in order, and why the iteration stopped. It indexes like a tuple."""
+
+    steps: tuple[Step, ...]
+    stop_reason: str
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __iter__(self) -> Iterator[Step]:
+        return iter(self.steps)
+
+    def __getitem__(self, index: int) -> Step:
+        return self.steps[index]

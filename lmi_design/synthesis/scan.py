@@ -1,0 +1,145 @@
+"""Scan the circle |z| = δ for promising eigenvalues and directions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analysis.interpolation import pair_energy, pair_kernel
+from ..analysis.response import Response, largest_gain
+from ..values import Array
+from .realisations import pair_generator
+from .task import Start, Task
+
+_PENALTY = 4.0  # mild, because the scanned directions are not yet tuned to the caps
+
+
+class Lead(NamedTuple):
+    """A start, its estimated log loss, and about the least loss that its angle allows."""
+
+    merit: float
+    floor: float
+    start: Start
+
+
+def real_starts(G: Array, cap_rows: Array) -> list[Array]:
+    """Return input directions for a real gain matrix. Caps create several local optima."""
+    directions = [np.linalg.svd(G, full_matrices=False)[2][0]]
+    if len(cap_rows) and G.shape[1] > 1:
+        directions += [*_cap_directions(G[None], cap_rows)[0], *np.linalg.pinv(G).T[:8]]
+        directions += list(G[:8])
+    V = np.array([v / np.linalg.norm(v) for v in directions if np.linalg.norm(G @ v) > 0])
+    chosen: list[Array] = []
+    gains = np.sum((V @ G.T) ** 2, axis=1)
+    for v in V[np.argsort(_merit(1 / gains, (V @ cap_rows.T) ** 2 / gains[:, None], cap=0.0))]:
+        if all(abs(v @ other) < 0.98 for other in chosen):
+            chosen.append(v)
+    return chosen[:4]
+
+
+def pair_leads(
+    response: Response, delta: float, cap_rows: Array, radius: float = 1.0, order: int = 2
+) -> list[Lead]:
+    """Return the local minima over the angle of the loss of a complex pair, best first."""
+    angles = response.angles(delta)[1:-1]
+    z = delta * np.exp(1j * angles)
+    G = response(z)
+    V = _pair_directions(G, cap_rows)
+    blaschke = np.zeros_like(z)
+    if radius * delta < 1:
+        pole, spare = radius * z / delta, radius * np.sign(z.real)
+        blaschke = (1 - pole * z) * (1 - pole.conj() * z) / ((z - pole) * (z - pole.conj()))
+        blaschke = blaschke ** (order // 2) * ((1 - spare * z) / (z - spare)) ** (order % 2)
+    c, d = pair_kernel(V @ G.swapaxes(1, 2), z[:, None], blaschke[:, None])
+    loss = pair_energy(np.sum(np.abs(V) ** 2, axis=-1), np.sum(V * V, axis=-1), c, d)
+    capped = V @ cap_rows.T
+    usage = pair_energy(np.abs(capped) ** 2, capped**2, c[..., None], d[..., None])
+    merits = _merit(loss, usage)
+    floor = (delta**2 - 1) / largest_gain(G) ** 2
+    leads = []
+    for i in _local_minima(merits.min(axis=1)):
+        v = V[i, np.argmin(merits[i])]
+        u = left_vector(G[i], pair_generator(G[i], z[i], v).at(z[i]))
+        leads.append(Lead(merits[i].min(), floor[i], Start(angles[i], u, v)))
+    return leads
+
+
+def first_order_leads(task: Task) -> list[Lead]:
+    """Return angles at which one real pole a can give a complex eigenvalue, best first.
+
+    That needs real u and v which make uᵀḠ(z)v / (z − a) real.
+    """
+    angles = task.response.angles(task.delta, density=12)[1:-1]
+    z = task.delta * np.exp(1j * angles)
+    G = task.response(z)
+    both = np.concatenate([G.real, G.imag], axis=1), np.concatenate([G.real, G.imag], axis=2)
+    v0, u0 = _top_input(both[0]), _top_input(both[1].swapaxes(1, 2))
+    merits, found = np.full(len(z), np.inf), {}
+    for a in min(task.radius, 0.999) * np.sin(np.linspace(-0.5, 0.5, 21) * np.pi):
+        loop = G / (z - a)[:, None, None]
+        options = []
+        if G.shape[1] > 1:
+            options.append((_real_direction(np.einsum("kpm,km->kp", loop, v0)), v0, angles))
+        if G.shape[2] > 1:
+            options.append((u0, _real_direction(np.einsum("kpm,kp->km", loop, u0)), angles))
+        here, ahead = (np.einsum("kp,kpm,km->k", u0, x, v0) for x in (loop, np.roll(loop, -1, 0)))
+        share = here.imag / (here.imag - ahead.imag)
+        share[~((share >= 0) & (share <= 1)) | (angles == angles[-1])] = np.nan
+        options.append((u0, v0, angles + share * np.diff(angles, append=np.pi)))
+        for u, v, where in options:
+            loss = 1 / ((1 - a * a) * np.einsum("kp,kpm,km->k", u, loop, v).real ** 2)
+            merit = _merit(loss, loss[:, None] * (v @ task.cap_rows.T) ** 2)
+            for i in np.flatnonzero((merit < merits) & np.isfinite(where)):
+                merits[i], found[i] = merit[i], Start(where[i], u[i], v[i])
+    floor = (task.delta**2 - 1) / largest_gain(G) ** 2
+    return [Lead(merits[i], floor[i], found[i]) for i in _local_minima(merits)]
+
+
+def left_vector(G: Array, F: Array) -> Array:
+    """Return the unit u that comes closest to uᵀ(I + GF) = 0."""
+    return np.linalg.svd(np.eye(len(G)) + G @ F)[0][:, -1].conj()
+
+
+def _merit(loss: Array, usage: Array, cap: float = 1.0) -> Array:
+    worst = usage.max(axis=-1, initial=cap) if usage.shape[-1] else 1.0
+    merit = np.log(loss) + _PENALTY * np.log(np.maximum(worst, 1e-290))
+    return np.where(np.isnan(merit), np.inf, merit)
+
+
+def _local_minima(values: Array, most: int = 8) -> Array:
+    """Interior minima only: at either end a pair merges into a real eigenvalue."""
+    inner = values[1:-1]
+    found = 1 + np.flatnonzero((inner <= values[:-2]) & (inner < values[2:]))
+    return found[np.argsort(values[found])][:most]
+
+
+def _top_input(G: Array) -> Array:
+    return np.linalg.svd(G, full_matrices=False)[2][:, 0].conj()
+
+
+def _real_direction(w: Array) -> Array:
+    """Return the real unit vectors x that make xᵀw real and largest."""
+    normal = w.imag / np.linalg.norm(w.imag, axis=1, keepdims=True)
+    x = w.real - normal * np.sum(normal * w.real, axis=1, keepdims=True)
+    return x / np.linalg.norm(x, axis=1, keepdims=True)
+
+
+def _cap_directions(G: Array, cap_rows: Array) -> Array:
+    """Return each gain matrix's best inputs when the caps weigh lightly, more and heavily."""
+    _, sizes, right = np.linalg.svd(cap_rows)
+    sizes = np.pad(sizes / sizes.min(), (0, len(right) - len(sizes)))
+    shapes = [right.T / np.sqrt(1 + weight * sizes**2) for weight in (0.3, 5, 1e3)]
+    return np.stack([_top_input(G @ shape) @ shape.T for shape in shapes], axis=1)
+
+
+def _pair_directions(G: Array, cap_rows: Array) -> Array:
+    """Return trial vectors v, of shape (angles, trials, inputs)."""
+    if G.shape[2] == 1:
+        return np.ones((len(G), 1, 1), complex)
+    right = np.linalg.svd(G, full_matrices=False)[2].conj()
+    first = right[:, :1]
+    if len(cap_rows):
+        first = np.concatenate([first, _cap_directions(G, cap_rows)], axis=1)
+    first = first / np.linalg.norm(first, axis=-1, keepdims=True)
+    mixes = np.outer([0.4, 0.9], np.exp(2j * np.pi * np.arange(6) / 6)).ravel()
+    others = [first.conj()] + ([right[:, 1:2]] if right.shape[1] > 1 else [])
+    return np.concatenate([first] + [first + x * other for other in others for x in mixes], axis=1)

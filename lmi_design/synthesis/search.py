@@ -1,0 +1,94 @@
+"""The outer loop of every iteration: penalties, stopping, and the best design so far."""
+
+import math
+from typing import Protocol
+
+from ..history import History, Step
+from .task import Candidate, Task
+
+PENALTIES = (8.0, 200.0, 1e4)
+MAX_ITERATIONS = 250
+_PATIENCE = 10
+
+
+class Branch(Protocol):
+    """A local iteration from one start."""
+
+    current: Candidate | None
+
+    def advance(self, search: "Search", penalty: float) -> str | None:
+        """Solve the next subproblem and record it. Return a reason to stop, if there is one."""
+
+
+class Search:
+    """Keeps the history, the cheapest design within the limits, and the nearest miss."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.steps: list[Step] = []
+        self.best: Candidate | None = None
+        self.nearest: Candidate | None = None
+        self.stop_reason = "no subproblem gave a generator"
+        limited = len(task.cap_rows) or task.radius_binds or task.order == 1
+        self.tolerance = 1e-6 if limited else 1e-9
+
+    @property
+    def least_loss(self) -> float:
+        """The loss to beat."""
+        return math.inf if self.best is None else self.best.loss
+
+    @property
+    def reached_bound(self) -> bool:
+        """Whether the bound shows that nothing is left to gain."""
+        return self.least_loss <= self.task.bound.value * (1 + 1e-7)
+
+    @property
+    def history(self) -> History:
+        """The record so far."""
+        return History(tuple(self.steps), self.stop_reason)
+
+    def offer(self, candidate: Candidate | None) -> None:
+        """Keep a candidate if it is the best. A higher order must gain more than round-off."""
+        if candidate is None:
+            return
+        if candidate.within_limits:
+            larger = self.best and len(candidate.generator.A) > len(self.best.generator.A)
+            if candidate.loss < self.least_loss * (1 - 1e-7 if larger else 1):
+                self.best = candidate
+        elif not candidate.overshoot and not (
+            self.nearest and self.nearest.usage < candidate.usage
+        ):
+            self.nearest = candidate
+
+    def record(self, kind: str, status: str, trial: Candidate | None, accepted: bool) -> None:
+        """Log a subproblem, and offer what came out of it."""
+        self.offer(trial)
+        losses = (None if x is None else x.loss for x in (trial, self.best))
+        self.steps.append(Step(kind, status, next(losses), accepted, next(losses)))
+
+    def run(self, branch: Branch) -> None:
+        """Iterate a branch, raising the penalty for as long as it ends outside the limits."""
+        before = self.best
+        for penalty in PENALTIES:
+            reason = self._descend(branch, penalty)
+            end = branch.current
+            if end is None or end.within_limits or end.merit(penalty) > math.log(self.least_loss):
+                break
+        if self.best is not before:
+            self.stop_reason = reason
+
+    def _descend(self, branch: Branch, penalty: float) -> str:
+        merits = []
+        for _ in range(MAX_ITERATIONS):
+            reason = branch.advance(self, penalty)
+            if self.reached_bound:
+                return "the loss reached the lower bound"
+            if reason is not None or branch.current is None:
+                return reason or "no subproblem gave a generator"
+            merits.append(branch.current.merit(penalty))
+            if len(merits) > _PATIENCE:
+                gain = merits[-1 - _PATIENCE] - merits[-1]
+                behind = merits[-1] - math.log(self.least_loss)
+                if gain < max(30 * self.tolerance, 0.05 * behind):
+                    return "progress stalled"
+        return "the iteration limit was reached"
