@@ -1,0 +1,1 @@
+"""Measurements of the toolbox. Run each module with ``python -m benchmarks.NAME``."""

@@ -1,0 +1,108 @@
+"""Run every method on seeded random plants, with and without limits.
+
+Each result is appended to a CSV file as it comes, and a second run resumes from that file.
+"""
+
+import argparse
+import csv
+import io
+import time
+from pathlib import Path
+from typing import Any
+
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from lmi_design import InfeasibleError, LMIDesignError, synthesize
+
+from .cases import DELTA, family_of, fresh_case
+from .common import machine, warm_up
+from .random_summary import draw, summarise
+
+FIELDS = ["case", "scenario", "method", "family", "n", "m", "p", "limits"]
+FIELDS += ["outcome", "loss", "lower_bound", "order", "seconds"]
+METHODS = ["lmi", "analytic", "determinant"]
+METHODS += ["nlp SLSQP 2", "nlp SLSQP n", "nlp trust-constr 2", "nlp trust-constr n"]
+
+
+def restarts_for(solver: str, order: int, quick: bool) -> int:
+    """Share out the baseline's effort. An iteration's cost grows as the sixth power of order."""
+    if solver == "trust-constr":
+        return (1 if quick else 4) * (order <= 10)
+    return 3 if quick else 16 if order <= 4 else 8 if order <= 20 else 2 if order <= 30 else 1
+
+
+def run_one(case: int, scenario: str, method: str, quick: bool) -> dict[str, Any]:
+    """Run one method on one case."""
+    plant, limits = fresh_case(case, limited=scenario == "limited")
+    row = {"case": case, "scenario": scenario, "method": method, "family": family_of(case)}
+    row |= {"n": plant.n, "m": plant.m, "p": plant.p, "limits": " ".join(sorted(limits))}
+    name, *baseline = method.split()
+    if baseline:
+        solver, shape = baseline
+        if "order" in limits and shape == "2":  # the limit fixes the order: one run is enough
+            return row | {"outcome": "skipped"}
+        order = limits.setdefault("order", 2 if shape == "2" else plant.n)
+        limits |= {"solver": solver, "restarts": restarts_for(solver, order, quick), "seed": case}
+        if not limits["restarts"]:
+            return row | {"outcome": "skipped"}
+    with threadpool_limits(1):
+        warm_up()
+        start = time.perf_counter()
+        try:
+            design = synthesize(plant, DELTA, method=name, **limits)  # type: ignore[arg-type]
+        except LMIDesignError as error:
+            outcome = type(error).__name__
+            if isinstance(error, InfeasibleError):
+                outcome = "proved impossible" if error.proved else "none found"
+            return row | {"outcome": outcome, "seconds": time.perf_counter() - start}
+        row |= {"seconds": time.perf_counter() - start, "order": design.detector.order}
+        row["outcome"] = "design" if design.verify(raise_on_failure=False) else "failed verify"
+    return row | {"loss": design.loss, "lower_bound": design.lower_bound}
+
+
+def finished_rows(path: Path) -> list[dict[str, str]]:
+    """Read the results so far, cutting off a line that an interruption left unfinished."""
+    data = path.read_bytes() if path.exists() else b""
+    whole = data[: data.rfind(b"\n") + 1]
+    if whole != data:
+        with path.open("r+b") as file:
+            file.truncate(len(whole))
+    return list(csv.DictReader(io.StringIO(whole.decode())))
+
+
+def main(argv: list[str] | None = None) -> None:
+    """Run what is missing, then write the summary and the plots."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plants", type=int, help="how many plants (200, or 6 with --quick)")
+    parser.add_argument("--quick", action="store_true", help="few plants and few restarts")
+    parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: all)")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="output folder")
+    args = parser.parse_args(argv)
+    count = args.plants or (6 if args.quick else 200)
+    args.out.mkdir(parents=True, exist_ok=True)
+    path = args.out / ("random_plants_quick.csv" if args.quick else "random_plants.csv")
+
+    done = {(int(row["case"]), row["scenario"], row["method"]) for row in finished_rows(path)}
+    jobs = [(c, s, m) for c in range(count) for s in ("free", "limited") for m in METHODS]
+    pending = [job for job in jobs if job not in done]
+    with path.open("a", newline="") as file:
+        writer = csv.DictWriter(file, FIELDS)
+        if file.tell() == 0:
+            writer.writeheader()
+        pool = Parallel(args.jobs, return_as="generator_unordered", batch_size=1)
+        results = pool(delayed(run_one)(*job, args.quick) for job in pending)
+        for row in tqdm(results, total=len(jobs), initial=len(jobs) - len(pending), unit="run"):
+            writer.writerow(row)
+            file.flush()
+
+    rows = [row for row in finished_rows(path) if int(row["case"]) < count]
+    summary = machine() + "\n" + summarise(rows, METHODS)
+    path.with_suffix(".md").write_text(summary, encoding="utf-8")
+    draw(rows, METHODS, path.with_suffix(".png"))
+    print(summary)
+
+
+if __name__ == "__main__":
+    main()
