@@ -186,3 +186,9 @@ def period(dt: Any) -> float | None:
         return None
     why = "It is the sample period; for a continuous model, use Plant.from_continuous."
     return number("dt", dt, 0, why=why, error=PlantError)
+
+
+def rule(beta: Any, window: Any) -> tuple[int, int]:
+    """Check a detection rule: ``beta`` alarms within ``window`` steps."""
+    window = integer("window", window, 1)
+    return integer("beta (the alarms needed in one window)", beta, 1, window), window

@@ -150,6 +150,14 @@ def pole_step_problem(size: int, m: int, caps: int) -> cp.Problem:
     return cp.Problem(cp.Minimize(objective), constraints + lmis)
 
 
+@compiled
+def watermark_problem(m: int) -> cp.Problem:
+    """The whitened covariance of unit loss that raises the statistic most under replay."""
+    covariance = cp.Variable((m, m), symmetric=True, name="covariance")
+    rise = cp.sum(cp.multiply(cp.Parameter((m, m), name="gain"), covariance))
+    return cp.Problem(cp.Maximize(rise), [covariance >> 0, cp.trace(covariance) <= 1])
+
+
 def _box(size: int) -> tuple[cp.Variable, list[cp.Constraint]]:
     step = cp.Variable(size, name="step")
     low, high = cp.Parameter(size, name="low"), cp.Parameter(size, name="high")

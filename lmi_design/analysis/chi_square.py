@@ -1,0 +1,45 @@
+"""Chi-square thresholds and tails."""
+
+import numpy as np
+import scipy.special
+
+from .. import checks
+from ..values import Array
+
+
+def alarm_rate(alpha: float) -> float:
+    """Check a false-alarm probability."""
+    return checks.number("alpha", alpha, 0, 1, why="It is the chance of a false alarm per step.")
+
+
+def threshold(alpha: float, outputs: int) -> float:
+    """Return η, which the statistic exceeds with probability ``alpha`` in normal operation."""
+    return float(scipy.special.chdtri(outputs, alarm_rate(alpha)))
+
+
+def weighted_tail(weights: Array, level: float) -> Array:
+    """Return P(Σ λᵢ zᵢ² > level) for standard normal z, with one row of weights λ per case.
+
+    Ruben's series writes the sum as a mixture of chi-squares scaled by the least weight. Its
+    terms are positive, and those past level / λ_min vanish however large the other weights are.
+    """
+    p = weights.shape[1]
+    if p == 1:
+        return scipy.special.chdtrc(1, level / np.maximum(weights[:, 0], 1e-290))
+    weights = np.maximum(weights, 1e-5 * level)
+    least = weights.min(axis=1, keepdims=True)
+    decay, scaled = 1 - least / weights, level / least[:, 0]
+    # Each mixture weight is term · exp(log_size); the split keeps many outputs from underflowing.
+    log_size = np.log(least / weights).sum(axis=1) / 2
+    term, sums = np.ones(len(weights)), np.zeros_like(weights)
+    below = np.zeros(len(weights))
+    for k in range(200_000):
+        cdf = scipy.special.chdtr(p + 2 * k, scaled)
+        below += term * np.exp(log_size) * cdf
+        if cdf.max() < 1e-15:
+            break
+        sums = decay * (sums + term[:, None])
+        term = sums.sum(axis=1) / (2 * k + 2)
+        size = np.maximum(term, 1.0)
+        term, sums, log_size = term / size, sums / size[:, None], log_size + np.log(size)
+    return np.clip(1 - below, 0, 1)

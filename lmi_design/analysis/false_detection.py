@@ -1,0 +1,67 @@
+"""How often the rule "β alarms in a window" fires when there is no attack."""
+
+import bisect
+import math
+from dataclasses import dataclass
+
+import scipy.stats
+
+from .. import checks
+from ..errors import InfeasibleError
+from .chi_square import alarm_rate
+
+
+@dataclass(frozen=True)
+class FalseDetection:
+    """Figures for one rule. Without attack the alarms are independent, whatever the generator.
+
+    Attributes
+    ----------
+    window_probability
+        Exact: the chance that one given full window holds at least β alarms.
+    rate
+        Exact: how often per step the count rises to β, in a long run that is never reset.
+    hazard_bound
+        An upper bound on the chance per step of the first detection after a start or reset.
+    """
+
+    window_probability: float
+    rate: float
+    hazard_bound: float
+
+    @property
+    def mean_steps_bound(self) -> float:
+        """A lower bound on the mean number of steps from a start or reset to a false detection."""
+        return 1 / self.hazard_bound if self.hazard_bound > 1e-300 else math.inf
+
+    def probability_bound(self, steps: int) -> float:
+        """An upper bound on the chance of any false detection within ``steps``."""
+        return -math.expm1(checks.integer("steps", steps, 0) * math.log1p(-self.hazard_bound))
+
+
+def false_detection_rate(beta: int, window: int, alpha: float = 0.01) -> FalseDetection:
+    """Return the false-detection figures of the rule: ``beta`` alarms within ``window`` steps."""
+    beta, window = checks.rule(beta, window)
+    alpha, binomial = alarm_rate(alpha), scipy.stats.binom
+    return FalseDetection(
+        float(binomial.sf(beta - 1, window, alpha)),
+        float(alpha * (1 - alpha) * binomial.pmf(beta - 1, window - 1, alpha)),
+        float(alpha * binomial.sf(beta - 2, window - 1, alpha)),
+    )
+
+
+def choose_beta(mean_steps: float, window: int, alpha: float = 0.01) -> int:
+    """Return the least β whose bound guarantees ``mean_steps`` between false detections."""
+    wanted = checks.number("mean_steps", mean_steps, 0)
+    window = checks.integer("window", window, 1)
+
+    def guaranteed(beta: int) -> float:
+        return false_detection_rate(beta, window, alpha).mean_steps_bound
+
+    beta = 1 + bisect.bisect_left(range(1, window + 1), wanted, key=guaranteed)
+    if beta > window:
+        raise InfeasibleError(
+            f"Even beta = window = {window} guarantees only {guaranteed(window):.3g} steps between "
+            "false detections. Lengthen the window or lower alpha."
+        )
+    return beta

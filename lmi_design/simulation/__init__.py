@@ -1,0 +1,1 @@
+"""Running a loop many times, with and without a replay."""

@@ -1,0 +1,62 @@
+"""The attacker."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..errors import ArgumentError
+from ..plant import Plant
+from ..values import Array
+
+
+@dataclass(frozen=True, eq=False)
+class ReplayAttack:
+    """Record the sensors for ``record`` steps, then play that back from step 0, in a loop.
+
+    Parameters
+    ----------
+    Ba, f
+        The disturbance Bᵃ f(t) added to the state during the replay. ``Ba`` defaults to the
+        plant's B. ``f`` is a constant, a function of the step, or an array with a row per step.
+    sensors
+        The replayed outputs, counted from 0; all by default. The others stay live.
+    """
+
+    record: int = 1500
+    _: KW_ONLY
+    Ba: Any = None
+    f: Any = None
+    sensors: Any = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "record", checks.integer("record", self.record, 1))
+        if self.Ba is not None and self.f is None:
+            raise ArgumentError("Ba was given without f. Give the signal f that enters through it.")
+
+    def replayed(self, plant: Plant) -> list[int]:
+        """Return the replayed outputs."""
+        chosen = range(plant.p) if self.sensors is None else self.sensors
+        return list(checks.indices("sensors", chosen, plant.p))
+
+    def disturbance(self, plant: Plant, steps: int) -> tuple[Array, Array] | None:
+        """Return Bᵃ, and f with one row per step."""
+        if self.f is None:
+            return None
+        Ba = plant.B if self.Ba is None else checks.real_array("Ba", self.Ba, ArgumentError)
+        Ba = Ba.reshape(-1, 1) if Ba.ndim < 2 else Ba
+        if len(Ba) != plant.n:
+            raise ArgumentError(f"Ba has shape {Ba.shape}. It needs one row per state ({plant.n}).")
+        width, timed = Ba.shape[1], callable(self.f)
+        given = [self.f(t) for t in range(steps)] if timed else self.f
+        f = checks.real_array("f", given, ArgumentError, limited=False)
+        if not timed and (f.ndim == 0 or f.shape == (width,)):
+            return Ba, np.broadcast_to(f, (steps, width))
+        f = f.reshape(-1, 1) if f.ndim == 1 else f
+        if len(f) < steps or f.shape[1] != width:
+            raise ArgumentError(
+                f"f has shape {f.shape} over time. Give a constant, or {width} value(s) for each "
+                f"of the {steps} steps."
+            )
+        return Ba, f

@@ -1,0 +1,91 @@
+"""From scores to detection times, and from detection times to honest summaries."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.special
+
+from ..summary import duration
+from ..values import Array
+
+_Z = 1.959963984540054  # of a 95% interval
+
+
+def first_true(flags: Array) -> Array:
+    """Return each row's first True column, or ``inf``."""
+    return np.where(flags.any(axis=1), flags.argmax(axis=1), np.inf)
+
+
+def window_counts(alarms: Array, window: int) -> Array:
+    """Count each row's alarms over the last ``window`` steps."""
+    counts = np.cumsum(alarms, axis=1, dtype=np.int32)
+    counts[:, window:] -= counts[:, :-window].copy()
+    return counts
+
+
+def cusum(increments: Array) -> Array:
+    """Return Page's statistic, S = max(0, S + increment), along each row."""
+    total = np.cumsum(np.clip(increments, -1e6, 1e6), axis=1)
+    return total - np.minimum(np.minimum.accumulate(total, axis=1), 0)
+
+
+def variance_increments(statistic: Array, outputs: int, ratio: float) -> Array:
+    """Return the log-likelihood ratio of a residual covariance ``ratio`` times the normal one."""
+    return ((1 - 1 / ratio) * statistic - outputs * math.log(ratio)) / 2
+
+
+def mean_and_error(values: Array) -> tuple[float, float]:
+    """Return the mean and its standard error, which is ``inf`` for a single value."""
+    size = float(np.abs(values).max()) or 1.0
+    error = (values / size).std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.inf
+    return float(values.mean()), float(error) * size
+
+
+@dataclass(frozen=True)
+class DetectionSummary:
+    """Detection times in steps, over all runs. Intervals are at 95%.
+
+    Attributes
+    ----------
+    share, share_interval
+        The share of runs detected, with its Clopper–Pearson interval.
+    mean, mean_interval
+        The mean time, with an undetected run counted as ``steps``. If there are such runs,
+        this is a lower bound on the true mean.
+    median
+        ``inf`` if fewer than half of the runs were detected.
+    """
+
+    runs: int
+    detected: int
+    steps: int
+    share: float
+    share_interval: tuple[float, float]
+    mean: float
+    mean_interval: tuple[float, float]
+    median: float
+    dt: float | None
+
+    @classmethod
+    def of(cls, times: Array, steps: int, dt: float | None) -> "DetectionSummary":
+        """Summarise times that are ``inf`` where a run of ``steps`` went undetected."""
+        runs, hits = len(times), int(np.isfinite(times).sum())
+        low = scipy.special.betaincinv(hits, runs - hits + 1, 0.025) if hits else 0.0
+        high = scipy.special.betaincinv(hits + 1, runs - hits, 0.975) if hits < runs else 1.0
+        mean, error = mean_and_error(np.minimum(times, steps))
+        interval = max(0.0, mean - _Z * error), min(float(steps), mean + _Z * error)
+        median = float(np.sort(times)[(runs - 1) // 2])
+        shares = float(low), float(high)
+        return cls(runs, hits, steps, hits / runs, shares, mean, interval, median, dt)
+
+    def __str__(self) -> str:
+        low, high = self.share_interval
+        text = f"detected in {self.detected} of {self.runs} runs (95%: {low:.1%} to {high:.1%})"
+        if not self.detected:
+            return f"{text} within {duration(self.steps, self.dt)}"
+        low, high = self.mean_interval
+        mean = f"{duration(self.mean, self.dt)}, 95%: {low:.4g} to {high:.4g} steps"
+        if self.detected < self.runs:
+            mean = f"at least {mean}, counting each undetected run as {self.steps}"
+        return f"{text}; mean time {mean}"

@@ -1,0 +1,41 @@
+"""The likelihood ratio of a replay, for a defender who knows the watermark."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg import symmetric
+from ..lqg import inverse_root
+from ..riccati import FILTER, solve_riccati
+from ..values import Array
+from ..watermark import Watermark
+
+
+class WatermarkFilter(NamedTuple):
+    """d⁺ = A d + ``from_noise`` ν + ``from_residual`` r̄, and e = ``whitener`` (r̄ + C d).
+
+    Under replay, r̄ plus the response to the live watermark equals the recorded residual plus the
+    response to the recorded watermark. A Kalman filter predicts that sum; d is the state of the
+    live response minus the filter's. So e is unit white noise under replay, as r̄ is without it,
+    and the log-likelihood ratio of a step is (|r̄|² − |e|²) / 2 + ``offset``.
+    """
+
+    A: Array
+    from_noise: Array
+    from_residual: Array
+    C: Array
+    whitener: Array
+    offset: float
+
+
+def watermark_filter(watermark: Watermark) -> WatermarkFilter:
+    """Build the filter of a watermark."""
+    plant, lqg, q = watermark.plant, watermark.plant.lqg, len(watermark.A)
+    A = np.block([[lqg.Gamma, plant.B @ watermark.K], [np.zeros((q, plant.n)), watermark.A]])
+    N = np.pad(watermark.N, ((plant.n, 0), (0, 0)))
+    C = np.pad(lqg.whitener @ plant.C, ((0, 0), (0, q)))
+    error = solve_riccati(A.T, C.T, N @ N.T, np.eye(plant.p), FILTER)
+    whitener = inverse_root(symmetric(C @ error @ C.T) + np.eye(plant.p))
+    gain = A @ error @ C.T @ whitener.T @ whitener
+    offset = float(np.log(np.diag(whitener)).sum())
+    return WatermarkFilter(A - gain @ C, N, -gain, C, whitener, offset)

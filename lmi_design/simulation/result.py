@@ -1,0 +1,146 @@
+"""What a simulation returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import checks
+from ..summary import figure
+from ..values import Array
+from .detection import (
+    DetectionSummary,
+    cusum,
+    first_true,
+    mean_and_error,
+    variance_increments,
+    window_counts,
+)
+from .engine import CEILING, Engine
+
+
+class Trajectories(NamedTuple):
+    """Signals with shape (runs, steps, size).
+
+    ``y`` is what the controller received, ``u`` what was applied, and ``controller_state`` is
+    (x̂(t|t−1), ζ).
+    """
+
+    x: Array
+    u: Array
+    y: Array
+    controller_state: Array
+
+
+class Peaks(NamedTuple):
+    """Each run's largest |u| per actuator and |x| per state, up to the step of its detection."""
+
+    input: Array
+    state: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SimulationResult:
+    """The outcome of :func:`simulate`.
+
+    Attributes
+    ----------
+    statistic, alarms
+        The chi-square statistic and whether it exceeded ``threshold``, as runs × steps.
+    log_likelihood_ratio
+        For a watermark, the evidence of each step for a replay, as runs × steps. Otherwise None.
+    run_costs
+        Each run's mean cost per step.
+    diverged
+        The runs that grew past 1e60 and were held there. Their alarms are right; their costs,
+        statistics and peaks are lower bounds.
+    trajectories
+        The signals, if ``keep_trajectories`` was set.
+    """
+
+    statistic: Array
+    alarms: Array
+    threshold: float
+    log_likelihood_ratio: Array | None
+    run_costs: Array
+    diverged: Array
+    trajectories: Trajectories | None
+    _engine: Engine
+
+    @property
+    def dt(self) -> float | None:
+        """The sample period, if known."""
+        return self._engine.loop.model.dt
+
+    @property
+    def cost(self) -> float:
+        """The mean cost per step."""
+        return mean_and_error(self.run_costs)[0]
+
+    @property
+    def cost_standard_error(self) -> float:
+        """The standard error of ``cost``, from the spread between runs."""
+        return mean_and_error(self.run_costs)[1]
+
+    def detection_times(self, beta: int, window: int = 100) -> Array:
+        """Return each run's first step at which the window holds ``beta`` alarms, or ``inf``.
+
+        The window is empty at step 0.
+        """
+        beta, window = checks.rule(beta, window)
+        return self._first(lambda rows: window_counts(self.alarms[rows], window) >= beta)
+
+    def cusum_times(self, threshold: float) -> Array:
+        """Return each run's first step at which a CUSUM exceeds ``threshold``, or ``inf``.
+
+        For a watermark the test knows the watermark; otherwise it looks for a doubled residual
+        covariance. Either way, false detections are at least exp(threshold) steps apart on average.
+        """
+        level, outputs = checks.number("threshold", threshold, 0), self._engine.loop.model.p
+
+        def increments(rows: slice) -> Array:
+            if self.log_likelihood_ratio is None:
+                return variance_increments(self.statistic[rows], outputs, 2.0)
+            return self.log_likelihood_ratio[rows]
+
+        return self._first(lambda rows: cusum(increments(rows)) > level)
+
+    def _first(self, flags: Callable[[slice], Array]) -> Array:
+        runs, steps = self.alarms.shape
+        size = max(1, 2**21 // steps)
+        return np.concatenate([first_true(flags(slice(i, i + size))) for i in range(0, runs, size)])
+
+    def summary(self, beta: int, window: int = 100) -> DetectionSummary:
+        """Return the detected share and the detection time, with confidence intervals."""
+        return DetectionSummary.of(self.detection_times(beta, window), self._engine.steps, self.dt)
+
+    def peaks(self, beta: int, window: int = 100) -> Peaks:
+        """Return the peak input and state before detection; over the whole run if undetected.
+
+        The simulation is repeated from its seed, so that no trajectory has to be stored.
+        """
+        times, loop = self.detection_times(beta, window), self._engine.loop
+        peaks = Peaks(np.zeros((len(times), loop.truth.m)), np.zeros((len(times), loop.truth.n)))
+        for runs, steps, signals, _ in self._engine:
+            early = np.arange(steps.start, steps.stop)[:, None, None] <= times[runs]
+            if early.any():
+                for peak, part in zip(peaks, (loop.u, loop.x), strict=True):
+                    seen = (np.abs(signals[:, part]) * early).max(axis=0).T
+                    peak[runs] = np.maximum(peak[runs], seen)
+        return peaks
+
+    def __repr__(self) -> str:
+        engine = self._engine
+        attack = f"a replay of {engine.record} recorded steps" if engine.record else "no attack"
+        lines = [
+            f"{engine.runs} runs of {engine.steps} steps, with {attack}",
+            f"  alarms            {self.alarms.mean():.2%} of steps",
+            f"  cost              {figure(self.cost)}, "
+            f"standard error {self.cost_standard_error:.2g}",
+        ]
+        if engine.start is None:
+            lines.append("The loop is unstable on the true plant, so the runs start at rest.")
+        if self.diverged.any():
+            lines.append(f"{self.diverged.sum()} runs diverged and were held at {CEILING:g}.")
+        return "\n".join(lines)

@@ -1,0 +1,125 @@
+"""Simulate the real loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..analysis.chi_square import threshold
+from ..design import Design
+from ..errors import ArgumentError, NumericalError
+from ..linalg import guarded, psd_factor
+from ..plant import Plant, as_plant
+from ..values import Array
+from ..watermark import Watermark
+from .attack import ReplayAttack
+from .engine import Engine
+from .loop import Loop, Scheme
+from .result import SimulationResult, Trajectories
+
+
+@guarded("simulating the loop")
+def simulate(
+    design: Scheme,
+    *,
+    attack: ReplayAttack | None = None,
+    steps: int = 1000,
+    runs: int = 1000,
+    seed: int = 0,
+    alpha: float = 0.01,
+    saturation: Any = None,
+    true_plant: Any = None,
+    keep_trajectories: bool = False,
+    progress: Callable[[int], object] | None = None,
+) -> SimulationResult:
+    """Run plant, Kalman filter, controller and generator, from steady state, many times.
+
+    Parameters
+    ----------
+    design
+        A Design, a Watermark, or a Plant for plain LQG. The generator stays on throughout.
+    attack
+        A replay that starts at step 0.
+    alpha
+        The false-alarm probability per step, which sets the threshold.
+    saturation
+        The largest |u|: one value, or one per actuator. The estimator knows the applied input.
+    true_plant
+        The Plant that really runs, with its own noise and weights, if it differs from the model.
+    keep_trajectories
+        Whether to keep x, u, y and the controller's state.
+    progress
+        Called with the number of samples (runs times steps) just finished.
+    """
+    if not isinstance(design, Design | Watermark | Plant):
+        raise ArgumentError(
+            f"Cannot simulate a {type(design).__name__}. Pass a Design, a Watermark or a Plant."
+        )
+    if not isinstance(attack, ReplayAttack | None):
+        raise ArgumentError("attack must be a ReplayAttack(...) or None.")
+    model = design if isinstance(design, Plant) else design.plant
+    truth = model if true_plant is None else as_plant(true_plant)
+    if (truth.m, truth.p) != (model.m, model.p):
+        raise ArgumentError(
+            f"true_plant has {truth.m} inputs and {truth.p} outputs. "
+            f"It needs the model's {model.m} and {model.p}."
+        )
+    if truth.dt and model.dt and not np.isclose(truth.dt, model.dt, atol=0):
+        raise ArgumentError(f"true_plant has period {truth.dt:g}. Sample it at {model.dt:g}.")
+    if saturation is not None:
+        saturation = np.array(checks.per_actuator("saturation", saturation, model.m))
+    steps, runs = checks.integer("steps", steps, 1), checks.integer("runs", runs, 1)
+    level, seed = threshold(alpha, model.p), checks.integer("seed", seed, 0)
+    engine = Engine(Loop(design, truth), attack, saturation, steps, runs, seed)
+    try:
+        return _collect(engine, level, keep_trajectories, progress)
+    except MemoryError:
+        raise ArgumentError(
+            f"The results of {runs} runs of {steps} steps do not fit in memory. "
+            "Use fewer runs at a time, each batch with its own seed."
+        ) from None
+
+
+def _energy(signals: Array) -> Array:
+    return np.einsum("tir,tir->tr", signals, signals)
+
+
+def _collect(
+    engine: Engine, level: float, keep: bool, progress: Callable[[int], object] | None
+) -> SimulationResult:
+    loop, shape = engine.loop, (engine.steps, engine.runs)
+    statistic = np.empty(shape)
+    ratio = None if loop.offset is None else np.empty(shape)
+    costs, diverged = np.zeros(engine.runs), np.zeros(engine.runs, bool)
+    parts = (loop.x, loop.u, loop.y, loop.c) if keep else ()
+    kept = [np.empty((*shape[::-1], part.stop - part.start)) for part in parts]
+    weights = [(psd_factor(loop.truth.W).T, loop.x), (psd_factor(loop.truth.U).T, loop.u)]
+    for runs, steps, signals, held in engine:
+        statistic[steps, runs] = _energy(signals[:, loop.r])
+        if ratio is not None and loop.offset is not None:
+            surprise = statistic[steps, runs] - _energy(signals[:, loop.e])
+            ratio[steps, runs] = surprise / 2 + loop.offset
+        for root, part in weights:
+            weighted = root @ signals[:, part] if len(root) > 1 else root * signals[:, part]
+            costs[runs] += _energy(weighted).sum(axis=0) / engine.steps
+        diverged[runs] = held
+        for store, part in zip(kept, parts, strict=True):
+            store[runs, steps] = signals[:, part].transpose(2, 0, 1)
+        if progress is not None:
+            progress(signals.shape[0] * signals.shape[2])
+    if not np.isfinite(costs.sum() + statistic.max()):
+        raise NumericalError(
+            "The loop grows so fast that a single step overflows. Use a design with a lower "
+            "growth rate, or rescale the plant."
+        )
+    return SimulationResult(
+        statistic.T,
+        level < statistic.T,
+        level,
+        None if ratio is None else ratio.T,
+        costs,
+        diverged,
+        Trajectories(*kept) if keep else None,
+        engine,
+    )
