@@ -2,12 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from os import PathLike
+from typing import Any
 
 from .analysis.certificate import Certificate
 from .analysis.figures import injection_rms
 from .analysis.verification import Verification, verify_design
 from .detector import Detector
+from .errors import ArgumentError
 from .history import History
+from .interconnect import closed_loop_system, controller_system
 from .limits import Limits
 from .plant import Plant
 from .summary import summary_text
@@ -87,6 +91,30 @@ class Design(Value):
             verification.require()
         return verification
 
+    def controller(self) -> Any:
+        """Return the whole controller as a python-control system from ``y[i]`` to ``u[i]``.
+
+        The sign is included, so close the loop with positive feedback. It is open-loop unstable.
+        """
+        return controller_system(self.plant, self.detector)
+
+    def closed_loop(self) -> Any:
+        """Return the normal loop as a python-control system.
+
+        Its inputs are the noises ``w`` and ``v``. Its outputs are ``x``, ``u``, ``y``, the
+        innovation ``r`` and the injected signal ``xi``.
+        """
+        return closed_loop_system(self.plant, self.detector)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the design atomically, as JSON for ``load_design``.
+
+        A name that ends in ``.mat`` exports it for MATLAB instead.
+        """
+        from .files.designs import save_design
+
+        save_design(self, path)
+
     def __str__(self) -> str:
         return summary_text(self)
 
@@ -95,3 +123,13 @@ class Design(Value):
             f"Design({self.plant!r}, order={self.detector.order}, loss={self.loss:.6g}, "
             f"growth_rate={self.growth_rate:.6g}, gap={self.gap:.1e}, method={self.method!r})"
         )
+
+
+def require_design(design: Any) -> Design:
+    """Return ``design`` if it is one."""
+    if not isinstance(design, Design):
+        raise ArgumentError(
+            f"Expected a Design, but got {type(design).__name__}. "
+            "Make one with synthesize, evaluate or load_design."
+        )
+    return design

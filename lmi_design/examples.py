@@ -53,7 +53,7 @@ def lightly_damped(dt: float = 0.2) -> Plant:
     return Plant.from_continuous([[0, 1], [-1, -0.04]], [0, 1], [0, 1], dt=dt)
 
 
-NAMED: dict[str, Callable[[], Plant]] = {
+NAMED: dict[str, Callable[..., Plant]] = {
     "dc_motor": dc_motor,
     "quadruple_tank": quadruple_tank,
     "lightly_damped": lightly_damped,

@@ -44,6 +44,11 @@ class Response:
         """Return G(z) @ right."""
         return replace(self, B=self.B @ right, TB=self.TB @ right)
 
+    def entry(self, row: int, column: int) -> "Response":
+        """Return one entry of G(z)."""
+        B, TB = self.B[:, [column]], self.TB[:, [column]]
+        return Response(self.A, B, self.C[[row]], self.T, TB, self.TC[[row]])
+
     def transposed(self) -> "Response":
         """Return G(z)ᵀ. Reversing the states keeps the factor upper triangular."""
         T = np.ascontiguousarray(self.T.T[::-1, ::-1])

@@ -1,0 +1,1 @@
+"""Reading plants, and saving and loading designs."""

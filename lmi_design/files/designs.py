@@ -1,0 +1,142 @@
+"""Save and load designs. docs/files.md describes the format."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from .. import checks
+from ..analysis.certificate import Certificate
+from ..controller import Controller
+from ..design import Design
+from ..detector import Detector
+from ..errors import ArgumentError, FileError, PlantError, VerificationError
+from ..history import History, Step
+from ..limits import Limits
+from ..plant import Plant
+from .access import FileName, as_path, read_json, write_atomically
+
+FORMAT = "lmi_design.design"
+VERSION = 1
+_FIGURES = ("delta", "loss", "growth_rate", "lower_bound")
+
+
+def save_design(design: Design, path: FileName) -> None:
+    """Write a verified design as JSON, or as a MATLAB export if the name ends in ``.mat``."""
+    design.verify()  # never write a file that load_design would refuse
+    if as_path(path).suffix.lower() == ".mat":
+        write_atomically(path, lambda file: scipy.io.savemat(file, _for_matlab(design)))
+        return
+    lines = (f' "{key}": {json.dumps(x, allow_nan=False)}' for key, x in encode(design).items())
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    write_atomically(path, lambda file: file.write(text.encode()))
+
+
+def load_design(path: FileName) -> Design:
+    """Read a design that ``Design.save`` wrote, and verify it again."""
+    design = read_design(path)
+    try:
+        design.verify()
+    except VerificationError as error:
+        raise VerificationError(f"{path}: {error}") from error
+    return design
+
+
+def read_design(path: FileName) -> Design:
+    """Read a design without verifying it."""
+    file = as_path(path)
+    if file.suffix.lower() in (".mat", ".npz"):
+        raise FileError(f"{file} is not a saved design. Give the JSON file that holds one.")
+    content = read_json(file)
+    if content.get("format") != FORMAT:
+        raise FileError(f"{file} is not a saved design. If it is a plant, synthesize one from it.")
+    if content.get("version") != VERSION:
+        raise FileError(
+            f"{file} has format version {content.get('version')!r:.20}, and this release reads "
+            f"version {VERSION}. Upgrade lmi_design."
+        )
+    try:
+        return _decode(content)
+    except (KeyError, TypeError, AttributeError, ValueError, OverflowError) as error:
+        fault = f"it has no {error}" if isinstance(error, KeyError) else str(error)
+        known = isinstance(error, KeyError | PlantError | ArgumentError)
+        raise FileError(
+            f"{file} is damaged: {fault.rstrip('.') if known else 'a field has the wrong type'}. "
+            "Restore it, or synthesize the design again."
+        ) from error
+
+
+def encode(design: Design) -> dict[str, Any]:
+    """Return a design as plain JSON values."""
+    plant, certificate, limits = design.plant, design.certificate, asdict(design.limits)
+    if design.limits.max_injection_rms is not None:
+        caps = design.limits.max_injection_rms
+        limits["max_injection_rms"] = [None if math.isinf(cap) else cap for cap in caps]
+    z, x = certificate.eigenvalue, certificate.eigenvector
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "method": design.method,
+        **{name: getattr(design, name) for name in _FIGURES},
+        "limits": limits,
+        "detector": {name: getattr(design.detector, name).tolist() for name in "AMK"},
+        "plant": {name: getattr(plant, name).tolist() for name in "ABCQRWU"} | {"dt": plant.dt},
+        "certificate": {
+            "lyapunov": certificate.lyapunov.tolist(),
+            "eigenvalue": [z.real, z.imag],
+            "eigenvector": [x.real.tolist(), x.imag.tolist()],
+            "multipliers": certificate.multipliers,
+        },
+        "history": asdict(design.history),
+    }
+
+
+def _decode(content: dict[str, Any]) -> Design:
+    def array(name: str) -> Any:
+        return checks.real_array(name, content["certificate"][name], ArgumentError, limited=False)
+
+    def amount(name: str, value: Any) -> float:
+        return checks.number(name, value, 0, closed=True)
+
+    def step(item: dict[str, Any]) -> Step:
+        trial, loss = (item[k] and amount(k, item[k]) for k in ("trial_loss", "loss"))
+        return Step(str(item["kind"]), str(item["status"]), trial, bool(item["accepted"]), loss)
+
+    matrices = {name: content["plant"][name] for name in "ABCQRWU"}
+    plant, history = Plant(**matrices, dt=content["plant"]["dt"]), content["history"]
+    real, imaginary = array("eigenvector")
+    delta, loss, growth_rate, bound = (amount(name, content[name]) for name in _FIGURES)
+    return Design(
+        plant,
+        Detector(*(content["detector"][name] for name in "AMK")),
+        delta,
+        loss,
+        growth_rate,
+        bound,
+        Certificate(
+            array("lyapunov"),
+            complex(*array("eigenvalue")),
+            real + 1j * imaginary,
+            tuple(map(float, array("multipliers"))),
+        ),
+        History(tuple(map(step, history["steps"])), str(history["stop_reason"])),
+        str(content["method"]),
+        Limits.checked(plant, **content["limits"]),
+    )
+
+
+def _for_matlab(design: Design) -> dict[str, Any]:
+    plant, step = design.plant, Controller.of(design.plant, design.detector)
+    parts = (*np.hsplit(step.update, [step.size]), *np.hsplit(step.command, [step.size]))
+    return {
+        **{name: getattr(plant, name) for name in "ABCQRWU"},
+        "D": np.zeros((plant.p, plant.m)),
+        "Ts": plant.dt or -1.0,
+        **{name: getattr(plant.lqg, name) for name in "KLH"},
+        **{f"{name}_tilde": getattr(design.detector, name) for name in "AMK"},
+        **dict(zip(("Ac", "Bc", "Cc", "Dc"), parts, strict=True)),
+        **{name: getattr(design, name) for name in (*_FIGURES, "nominal_cost")},
+    }

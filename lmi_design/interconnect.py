@@ -1,0 +1,52 @@
+"""A design as python-control systems with named signals."""
+
+from typing import Any
+
+import numpy as np
+
+from .controller import Controller
+from .detector import Detector
+from .plant import Plant
+
+
+def _names(**counts: int) -> list[str]:
+    return [f"{name}[{i}]" for name, count in counts.items() for i in range(count)]
+
+
+def controller_system(plant: Plant, detector: Detector) -> Any:
+    """Return the controller from y to u."""
+    import control
+
+    step = Controller.of(plant, detector)
+    return control.ss(
+        *np.hsplit(step.update, [step.size]),
+        *np.hsplit(step.command, [step.size]),
+        plant.dt or True,
+        inputs=_names(y=plant.p),
+        outputs=_names(u=plant.m),
+        states=_names(xhat=plant.n, zeta=detector.order),
+        name="controller",
+    )
+
+
+def closed_loop_system(plant: Plant, detector: Detector) -> Any:
+    """Return the normal loop from the noises (w, v) to (x, u, y, r, xi)."""
+    import control
+
+    n, m, p, step = plant.n, plant.m, plant.p, Controller.of(plant, detector)
+    A, from_sensor, seen = step.around(plant)
+    measured = np.eye(step.size + p)[step.size :]
+    signals = np.vstack([step.command, measured, step.innovation, step.injection])
+    D = np.zeros((n + len(signals), n + p))
+    D[n:, n:] = signals[:, step.size :]
+    return control.ss(
+        A,
+        np.hstack([np.eye(len(A), n), from_sensor]),
+        np.vstack([np.eye(n, len(A)), signals @ seen]),
+        D,
+        plant.dt or True,
+        inputs=_names(w=n, v=p),
+        outputs=_names(x=n, u=m, y=p, r=p, xi=m),
+        states=_names(x=n, xhat=n, zeta=detector.order),
+        name="closed_loop",
+    )
