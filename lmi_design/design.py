@@ -17,7 +17,7 @@ from .plant import Plant
 from .summary import summary_text
 from .values import Array, Value
 
-OPTIMALITY_GAP = 1e-6
+OPTIMALITY_GAP = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,7 +67,7 @@ class Design(Value):
 
     @property
     def optimal(self) -> bool:
-        """Whether the bound proves the loss optimal to one part in a million."""
+        """Whether the bound proves the loss optimal to within 0.01%."""
         return self.gap <= OPTIMALITY_GAP and self.growth_rate > 1
 
     @property

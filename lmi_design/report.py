@@ -29,7 +29,7 @@ h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom
 .scroll, pre { overflow-x: auto } pre { background: #f4f6f8; padding: .7rem; font-size: .85rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .2rem 1.4rem .2rem 0 }
-tr + tr { border-top: 1px solid #eef }
+th { white-space: nowrap } tr + tr { border-top: 1px solid #eef }
 .note { background: #fff4d6; border-left: 4px solid #d99a00; padding: .5rem .8rem }
 .plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr));
          gap: 1rem }

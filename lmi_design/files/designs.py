@@ -12,7 +12,7 @@ from .. import checks
 from ..analysis.certificate import Certificate
 from ..controller import Controller
 from ..design import Design
-from ..detector import Detector
+from ..detector import Detector, check_fit
 from ..errors import ArgumentError, FileError, PlantError, VerificationError
 from ..history import History, Step
 from ..limits import Limits
@@ -111,7 +111,7 @@ def _decode(content: dict[str, Any]) -> Design:
     delta, loss, growth_rate, bound = (amount(name, content[name]) for name in _FIGURES)
     return Design(
         plant,
-        Detector(*(content["detector"][name] for name in "AMK")),
+        check_fit(plant, Detector(*(content["detector"][name] for name in "AMK"))),
         delta,
         loss,
         growth_rate,

@@ -76,7 +76,8 @@ class Engine:
             if not np.abs(following[loop.state]).max() < CEILING:
                 for part in (following[loop.x], following[loop.c.start : loop.state.stop]):
                     size = np.maximum(np.abs(part).max(axis=0) / CEILING, 1)
-                    part /= size
+                    # States that take no part in the divergence are left as they are.
+                    np.divide(part, size, out=part, where=np.abs(part) > math.sqrt(CEILING))
                     diverged |= size > 1
             if first >= 0:
                 yield Block(runs, slice(first, last), signals[: last - first], diverged)

@@ -1,0 +1,58 @@
+"""Monitor.step against the same recursion in bare numpy, with no checks and no window."""
+
+import argparse
+
+import numpy as np
+
+from lmi_design import Design, Monitor, examples, simulate, synthesize
+from lmi_design.values import Array
+
+from .common import machine, table, timed
+
+
+def textbook(design: Design, samples: Array) -> Array:
+    """Run the equations as they are written, and return the last input."""
+    plant, lqg, generator = design.plant, design.plant.lqg, design.detector
+    A, B, C, K, L, weight = plant.A, plant.B, plant.C, lqg.K, lqg.L, np.linalg.inv(lqg.H)
+    At, Mt, Kt = generator.A, generator.M @ lqg.E, generator.K
+    predicted, zeta = np.zeros(plant.n), np.zeros(generator.order)
+    for y in samples:
+        r = y - C @ predicted
+        _statistic = r @ weight @ r
+        estimate = predicted + L @ r
+        u = K @ estimate + Kt @ zeta
+        predicted, zeta = A @ estimate + B @ u, At @ zeta + Mt @ r
+    return u
+
+
+def monitored(design: Design, samples: Array) -> Array:
+    """Run a monitor, and return the last input."""
+    monitor = Monitor(design, switch_off=False)
+    for y in samples:
+        sample = monitor.step(y)
+    return sample.u
+
+
+def main(argv: list[str] | None = None) -> None:
+    """Print the table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=20_000)
+    steps, rows = parser.parse_args(argv).steps, []
+    plants = {"motor": examples.dc_motor(), "n = 50": examples.random_plant(50, 3, 3, seed=1)}
+    for name, plant in plants.items():
+        design = synthesize(plant, 1.003)
+        result = simulate(design, steps=steps, runs=1, keep_trajectories=True)
+        assert result.trajectories is not None
+        # Logged samples are a replay, so short pieces keep the controller from diverging.
+        pieces = np.array_split(result.trajectories.y[0], max(1, steps // 1000))
+        np.testing.assert_allclose(monitored(design, pieces[0]), textbook(design, pieces[0]), 1e-6)
+        times = [
+            [timed(run, design, x)[1] / len(x) for run in (textbook, monitored)] for x in pieces
+        ]
+        bare, step = (1e6 * np.median(times, axis=0)).tolist()
+        rows.append([name, bare, step, step / bare])
+    print(machine(), table(["Plant", "Bare µs", "`step` µs", "Ratio"], rows), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

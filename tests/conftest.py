@@ -1,0 +1,35 @@
+import os
+
+# Threads only slow down matrices this small. Both settings must precede the imports.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+
+import pytest
+
+from lmi_design import examples, synthesize
+
+
+@pytest.fixture(scope="session")
+def motor():
+    return examples.dc_motor()
+
+
+@pytest.fixture(scope="session")
+def tank():
+    return examples.quadruple_tank()
+
+
+@pytest.fixture(scope="session")
+def motor_design(motor):
+    return synthesize(motor, 1.03)
+
+
+@pytest.fixture(scope="session")
+def tank_design(tank):
+    return synthesize(tank, 1.05)
+
+
+@pytest.fixture(scope="session", params=["motor_design", "tank_design"])
+def design(request):
+    """One design with a single output, and one with two."""
+    return request.getfixturevalue(request.param)

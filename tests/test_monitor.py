@@ -1,0 +1,85 @@
+import pickle
+
+import numpy as np
+import pytest
+import truth
+
+from lmi_design import ArgumentError, Monitor, ReplayAttack, simulate
+
+
+@pytest.mark.parametrize("saturation", [None, 1.5])
+def test_the_monitor_matches_the_simulator_sample_for_sample(design, saturation):
+    result = simulate(
+        design,
+        attack=ReplayAttack(80),
+        steps=200,
+        runs=4,
+        saturation=saturation,
+        keep_trajectories=True,
+    )
+    _, u, y, state = result.trajectories
+    for run, time in enumerate(result.detection_times(5, 12)):
+        monitor, applied = (
+            Monitor(design, window=12, beta=5, switch_off=False, state=state[run, 0]),
+            None,
+        )
+        for t in range(200):
+            sample = monitor.step(y[run, t], applied)
+            applied = np.clip(sample.u, -(saturation or np.inf), saturation or np.inf)
+            np.testing.assert_allclose(applied, u[run, t], rtol=1e-7, atol=1e-9)
+            assert sample.statistic == pytest.approx(result.statistic[run, t], rel=1e-7, abs=1e-9)
+            assert (sample.alarm, sample.detected) == (result.alarms[run, t], t >= time)
+
+
+def test_detection_latches_switches_the_generator_off_and_resets(motor_design):
+    monitor, plant = Monitor(motor_design), motor_design.plant
+    K, L, _, _ = truth.gains(plant)
+    for _ in range(2):
+        for _ in range(2000):  # a frozen sensor
+            predicted = monitor.state[:3]
+            sample = monitor.step(1.0)
+            if sample.detected:
+                np.testing.assert_allclose(
+                    sample.u, K @ (predicted + L @ (1 - plant.C @ predicted))
+                )
+        assert (sample.detected, sample.alarm, monitor.generator_on) == (True, False, False)
+        estimate = monitor.state[:3]
+        monitor.reset()
+        assert (monitor.detected, monitor.generator_on) == (False, True)
+        np.testing.assert_array_equal(monitor.state, [*estimate, 0])
+
+
+@pytest.mark.parametrize("gap", [None, [np.nan, 0], [0, np.inf], [1e300, 0], [None, 1]])
+def test_a_missing_sample_coasts_on_the_model(tank_design, gap):
+    monitor, twin = Monitor(tank_design, beta=3), Monitor(tank_design)
+    for each in (monitor, twin):
+        each.step([1, -1])
+    sample = monitor.step(gap)
+    expected = twin.step(tank_design.plant.C @ twin.state[:4])
+    np.testing.assert_allclose(sample.u, expected.u)
+    np.testing.assert_allclose(monitor.state, twin.state)
+    assert (sample.statistic, sample.alarm, sample.detected, monitor.missed) == (0, True, False, 1)
+    assert [monitor.step(gap).detected for _ in range(2)] == [False, True]
+    assert not Monitor(tank_design, missing="ignore").step(gap).alarm
+
+
+@pytest.mark.parametrize(
+    ("y", "applied"), [([1], [0, 0]), ([1, 2], [0]), ("ab", None), ([1j, 0], None)]
+)
+def test_a_malformed_sample_changes_nothing(tank_design, y, applied):
+    monitor = Monitor(tank_design)
+    monitor.step([1, -1]).u[:] = 99  # the caller may do as it likes with the input
+    before = pickle.dumps(monitor)
+    with pytest.raises(ArgumentError, match="2 real number"):
+        monitor.step(y, applied)
+    assert pickle.dumps(monitor) == before
+
+
+def test_an_endless_replay_stays_finite_in_constant_memory(motor_design):
+    monitor, sizes = Monitor(motor_design, switch_off=False), []
+    for t in range(30_000):
+        sample = monitor.step(1.0, applied=np.nan)
+        if t in (1000, 29_999):
+            sizes.append(len(pickle.dumps(monitor)))
+    assert np.isfinite([*sample.u, sample.statistic, *monitor.state]).all()
+    assert sizes[1] < sizes[0] + 50
