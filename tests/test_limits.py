@@ -74,6 +74,18 @@ def test_the_lmis_match_the_baseline_under_limits(make, limits):
     assert design.loss > 1.001 * synthesize(plant, 1.02).loss
 
 
+@pytest.mark.parametrize("weakness", [1e-2, 1e-4])
+def test_a_cap_that_forces_work_onto_a_far_weaker_actuator(weakness):
+    x = truth.oscillator_bank()
+    plant = Plant(x.A, x.B * [1, weakness], x.C)
+    limits = {"order": 2, "max_injection_rms": [0.9, np.inf]}
+    design = synthesize(plant, 1.02, **limits)
+    assert design.loss > 100 * synthesize(plant, 1.02).loss
+    # The weak actuator alone is one way to keep the cap, and the strong one must help a little.
+    assert design.loss < 0.9 * synthesize(plant, 1.02, actuators=[1]).loss
+    assert_within(design, **limits)
+
+
 def test_the_determinant_method_honours_limits(tank):
     limits = {"order": 2, "max_pole_radius": 0.4, "actuators": [1], "sensors": [1]}
     assert_within(synthesize(tank, 1.05, method="determinant", **limits), **limits)

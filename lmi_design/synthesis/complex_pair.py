@@ -25,7 +25,7 @@ class ComplexPair(TrustRegion[_Solved]):
     kind = "complex pair"
 
     def __init__(self, task: Task, start: Start, order: int) -> None:
-        self.task, self.q = task, order
+        self.task, self.q, self.v = task, order, start.v / np.linalg.norm(start.v)
         self.eta = np.array([1, 1j])[:order]  # the generator's part of the left eigenvector
         self.epsilon = 1 - task.delta**-2 if order == 2 else 1.0
         u = start.u * np.exp(-0.5j * np.angle(start.u @ start.u))  # Re u as long as it can be
@@ -44,8 +44,11 @@ class ComplexPair(TrustRegion[_Solved]):
         w = np.sqrt(epsilon) * self.eta @ U @ G
         on_X = z * self.eta - self.eta @ centre
         size = np.linalg.norm(on_X)
-        unit = float(size / np.linalg.norm(w) if current is None else np.sqrt(current.loss))
-        usage = np.max((unit * task.cap_rows) ** 2, initial=0) if current is None else current.usage
+        if current is None:  # the start's input direction tells the size of N
+            unit = float(size / abs(w @ self.v))
+            usage = float(np.max(np.abs(unit * task.cap_rows @ self.v) ** 2, initial=0))
+        else:
+            unit, usage = float(np.sqrt(current.loss)), current.usage
         data = {
             "U": U,
             "on_X": stacked(on_X) / size,
@@ -53,7 +56,7 @@ class ComplexPair(TrustRegion[_Solved]):
             "on_N": stacked(w) * unit / size,
             "slack_price": penalty / (1 if current is None else self.state.X[0, 0]),
             **lmis.gramian_data(centre, epsilon),
-            **lmis.loss_data(task.cap_rows, unit, float(usage), penalty),
+            **lmis.loss_data(task.cap_rows, unit, usage, penalty),
             **lmis.pole_data(0.0, 1.0, task.radius - _POLE_MARGIN),
         }
         return data, unit

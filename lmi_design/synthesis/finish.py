@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..analysis.bound import least_cap_factor
 from ..analysis.certificate import certify
 from ..analysis.channel import Channel
 from ..analysis.figures import replay_matrix, true_loss
@@ -85,8 +84,7 @@ def _failure(search: Search, method: str) -> LMIDesignError:
             f"No verified generator came out of method={method!r} (last solver status: "
             f"{status}). Try method='analytic', or a less extreme delta."
         )
-    least = least_cap_factor(task.channel, task.delta)
-    proved = least > 1 + 1e-7
+    least, proved = search.cap_factor, search.hopeless
     if method == "analytic" and not proved:
         return ArgumentError(
             "method='analytic' cannot honour max_injection_rms: the closed form ignores the caps, "

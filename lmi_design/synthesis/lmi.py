@@ -8,8 +8,8 @@ from .analytic import best_pairs
 from .complex_pair import ComplexPair
 from .placed_poles import PlacedPoles
 from .real_root import RealRoot
-from .scan import first_order_leads, left_vector, pair_leads, real_starts
-from .search import Branch, Search
+from .scan import MILD_PENALTY, first_order_leads, left_vector, pair_leads, real_starts
+from .search import PENALTIES, Branch, Search
 from .task import Generator, Start, Task
 
 _MOST_LEADS = 4
@@ -21,7 +21,11 @@ def solve_lmi(search: Search, start: Detector | None = None) -> None:
         _from_detector(search, start)
     elif len(search.task.cap_rows) or search.task.radius_binds or search.task.order == 1:
         _real_roots(search)
-        _limited_pairs(search)
+        _limited_pairs(search, MILD_PENALTY)
+        # Where the caps are dear, a mild penalty lures every start into breaking them.
+        dear = search.least_loss > 10 * search.task.bound.value
+        if len(search.task.cap_rows) and dear and not search.hopeless:
+            _limited_pairs(search, PENALTIES[1])
     else:
         _free_optimum(search)
 
@@ -50,25 +54,28 @@ def _free_optimum(search: Search) -> None:
         if cheaper:
             best, angle = min(cheaper, key=lambda pair: pair[0].loss)
             z = task.point(angle)
-            u = left_vector(task.response.with_slope(z)[0], best.generator.at(z))
-            search.run(_pair_branch(task, Start(angle, u, best.generator.at(z) @ u.conj())))
+            G = task.response.with_slope(z)[0]
+            u = left_vector(G, best.generator.at(z))
+            search.run(_pair_branch(task, Start(angle, u, (u @ G).conj())))
     if real < search.least_loss:
         _real_roots(search)
 
 
-def _limited_pairs(search: Search) -> None:
+def _limited_pairs(search: Search, penalty: float) -> None:
     task = search.task
     if search.reached_bound:
         return
     if task.order == 1:
-        leads = first_order_leads(task)
+        leads = first_order_leads(task, penalty)
     else:
-        leads = pair_leads(task.response, task.delta, task.cap_rows, task.radius, task.order)
+        leads = pair_leads(
+            task.response, task.delta, task.cap_rows, task.radius, task.order, penalty
+        )
     for merit, floor, start in leads[:_MOST_LEADS]:
         # Without caps the scan's estimate is close; with them it can be far too high.
         hopeful = len(task.cap_rows) or merit < np.log(3 * search.least_loss)
         if hopeful and floor < 1.1 * search.least_loss:
-            search.run(_pair_branch(task, start))
+            search.run(_pair_branch(task, start), penalty)
 
 
 def _pair_branch(task: Task, start: Start) -> Branch:

@@ -12,6 +12,7 @@ from ..linalg import power_series
 from ..values import Array
 from . import lmis, sdp
 from .realisations import lossless_chain, stacked
+from .scan import MILD_PENALTY
 from .task import Candidate, Generator, Start, Task
 from .trust_region import TrustRegion
 
@@ -59,7 +60,7 @@ class PlacedPoles(TrustRegion[_Basis]):
 
     def _guess_merit(self, x: Array) -> float:
         candidate = self.settle(x, 0.0)[1]
-        return np.inf if candidate is None else candidate.merit(4.0)
+        return np.inf if candidate is None else candidate.merit(MILD_PENALTY)
 
     def _chain(self, k: Array) -> tuple[Array, Array]:
         """The box |k| ≤ 1 maps onto all polynomials with their roots within the radius."""

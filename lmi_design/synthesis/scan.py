@@ -10,7 +10,7 @@ from ..values import Array
 from .realisations import pair_generator
 from .task import Start, Task
 
-_PENALTY = 4.0  # mild, because the scanned directions are not yet tuned to the caps
+MILD_PENALTY = 4.0  # on broken caps; mild, because scanned directions are not yet tuned to them
 
 
 class Lead(NamedTuple):
@@ -30,14 +30,19 @@ def real_starts(G: Array, cap_rows: Array) -> list[Array]:
     V = np.array([v / np.linalg.norm(v) for v in directions if np.linalg.norm(G @ v) > 0])
     chosen: list[Array] = []
     gains = np.sum((V @ G.T) ** 2, axis=1)
-    for v in V[np.argsort(_merit(1 / gains, (V @ cap_rows.T) ** 2 / gains[:, None], cap=0.0))]:
+    for v in V[np.argsort(_merit(1 / gains, (V @ cap_rows.T) ** 2 / gains[:, None], MILD_PENALTY))]:
         if all(abs(v @ other) < 0.98 for other in chosen):
             chosen.append(v)
     return chosen[:4]
 
 
 def pair_leads(
-    response: Response, delta: float, cap_rows: Array, radius: float = 1.0, order: int = 2
+    response: Response,
+    delta: float,
+    cap_rows: Array,
+    radius: float = 1.0,
+    order: int = 2,
+    penalty: float = MILD_PENALTY,
 ) -> list[Lead]:
     """Return the local minima over the angle of the loss of a complex pair, best first."""
     angles = response.angles(delta)[1:-1]
@@ -53,7 +58,7 @@ def pair_leads(
     loss = pair_energy(np.sum(np.abs(V) ** 2, axis=-1), np.sum(V * V, axis=-1), c, d)
     capped = V @ cap_rows.T
     usage = pair_energy(np.abs(capped) ** 2, capped**2, c[..., None], d[..., None])
-    merits = _merit(loss, usage)
+    merits = _merit(loss, usage, penalty)
     floor = (delta**2 - 1) / largest_gain(G) ** 2
     leads = []
     for i in _local_minima(merits.min(axis=1)):
@@ -63,7 +68,7 @@ def pair_leads(
     return leads
 
 
-def first_order_leads(task: Task) -> list[Lead]:
+def first_order_leads(task: Task, penalty: float) -> list[Lead]:
     """Return angles at which one real pole a can give a complex eigenvalue, best first.
 
     That needs real u and v which make uᵀḠ(z)v / (z − a) real.
@@ -87,7 +92,7 @@ def first_order_leads(task: Task) -> list[Lead]:
         options.append((u0, v0, angles + share * np.diff(angles, append=np.pi)))
         for u, v, where in options:
             loss = 1 / ((1 - a * a) * np.einsum("kp,kpm,km->k", u, loop, v).real ** 2)
-            merit = _merit(loss, loss[:, None] * (v @ task.cap_rows.T) ** 2)
+            merit = _merit(loss, loss[:, None] * (v @ task.cap_rows.T) ** 2, penalty)
             for i in np.flatnonzero((merit < merits) & np.isfinite(where)):
                 merits[i], found[i] = merit[i], Start(where[i], u[i], v[i])
     floor = (task.delta**2 - 1) / largest_gain(G) ** 2
@@ -99,9 +104,8 @@ def left_vector(G: Array, F: Array) -> Array:
     return np.linalg.svd(np.eye(len(G)) + G @ F)[0][:, -1].conj()
 
 
-def _merit(loss: Array, usage: Array, cap: float = 1.0) -> Array:
-    worst = usage.max(axis=-1, initial=cap) if usage.shape[-1] else 1.0
-    merit = np.log(loss) + _PENALTY * np.log(np.maximum(worst, 1e-290))
+def _merit(loss: Array, usage: Array, penalty: float) -> Array:
+    merit = np.log(loss) + penalty * np.log(usage.max(axis=-1, initial=1.0))
     return np.where(np.isnan(merit), np.inf, merit)
 
 
@@ -124,10 +128,13 @@ def _real_direction(w: Array) -> Array:
 
 
 def _cap_directions(G: Array, cap_rows: Array) -> Array:
-    """Return each gain matrix's best inputs when the caps weigh lightly, more and heavily."""
+    """Return each gain matrix's best inputs as the caps weigh more and more."""
     _, sizes, right = np.linalg.svd(cap_rows)
     sizes = np.pad(sizes / sizes.min(), (0, len(right) - len(sizes)))
-    shapes = [right.T / np.sqrt(1 + weight * sizes**2) for weight in (0.3, 5, 1e3)]
+    shapes = [
+        right.T / np.sqrt(1 + weight * sizes**2)
+        for weight in (0.3, 5, 1e2, 1e4, 1e6, 1e8, 1e10, 1e13)
+    ]
     return np.stack([_top_input(G @ shape) @ shape.T for shape in shapes], axis=1)
 
 

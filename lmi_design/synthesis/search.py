@@ -1,8 +1,10 @@
 """The outer loop of every iteration: penalties, stopping, and the best design so far."""
 
 import math
+from functools import cached_property
 from typing import Protocol
 
+from ..analysis.bound import least_cap_factor
 from ..history import History, Step
 from .task import Candidate, Task
 
@@ -31,6 +33,16 @@ class Search:
         self.stop_reason = "no subproblem gave a generator"
         limited = len(task.cap_rows) or task.radius_binds or task.order == 1
         self.tolerance = 1e-6 if limited else 1e-9
+
+    @cached_property
+    def cap_factor(self) -> float:
+        """A lower bound on max(RMS / cap)."""
+        return least_cap_factor(self.task.channel, self.task.delta)
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether the caps are proved impossible."""
+        return self.cap_factor > 1 + 1e-7
 
     @property
     def least_loss(self) -> float:
@@ -66,16 +78,23 @@ class Search:
         losses = (None if x is None else x.loss for x in (trial, self.best))
         self.steps.append(Step(kind, status, next(losses), accepted, next(losses)))
 
-    def run(self, branch: Branch) -> None:
+    def run(self, branch: Branch, least_penalty: float = 0.0) -> None:
         """Iterate a branch, raising the penalty for as long as it ends outside the limits."""
         before = self.best
-        for penalty in PENALTIES:
+        # If the caps cannot be met, all that is left to learn is by about how much.
+        penalties = PENALTIES[1:2] if self.hopeless else PENALTIES
+        for penalty in (x for x in penalties if x >= least_penalty):
             reason = self._descend(branch, penalty)
             end = branch.current
-            if end is None or end.within_limits or end.merit(penalty) > math.log(self.least_loss):
+            if end is None or end.within_limits or end.merit(penalty) > self._to_beat(penalty):
                 break
         if self.best is not before:
             self.stop_reason = reason
+
+    def _to_beat(self, penalty: float) -> float:
+        """The merit of the best design, or of the nearest miss when none can exist."""
+        rival = self.nearest if self.hopeless else self.best
+        return math.inf if rival is None else rival.merit(penalty)
 
     def _descend(self, branch: Branch, penalty: float) -> str:
         merits = []
@@ -88,7 +107,9 @@ class Search:
             merits.append(branch.current.merit(penalty))
             if len(merits) > _PATIENCE:
                 gain = merits[-1 - _PATIENCE] - merits[-1]
-                behind = merits[-1] - math.log(self.least_loss)
-                if gain < max(30 * self.tolerance, 0.05 * behind):
+                behind = merits[-1] - self._to_beat(penalty)
+                # Far outside the limits, a gain matters only if it brings them much closer.
+                outside = merits[-1] - branch.current.merit(0)
+                if gain < max(30 * self.tolerance, 0.05 * behind, 0.01 * outside):
                     return "progress stalled"
         return "the iteration limit was reached"
