@@ -43,7 +43,12 @@ def real_array(
             f"{name} is not a rectangular array of numbers. Give rows of equal length."
         ) from None
     if array.dtype.kind not in "biufc":
-        raise error(f"{name} holds something other than numbers. Give a real matrix.")
+        items = np.asarray(value, dtype=object).flat
+        stray = next((x for x in items if not isinstance(x, numbers.Number)), value)
+        raise error(
+            f"{name} holds {stray!r:.40}, which is not a number. "
+            "Give a matrix of real numbers, with no gaps or quotes."
+        )
     if array.ndim > 2:
         raise error(f"{name} has shape {array.shape}. Give a matrix, with at most two dimensions.")
     if limited:

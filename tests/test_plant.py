@@ -64,7 +64,7 @@ def test_plants_and_designs_stay_immutable_through_copies(motor_design):
         ({"A": []}, "at least one state"),
         ({"A": [[np.nan, 0], [0, 0]]}, "NaN"),
         ({"A": [[1e300, 0], [0, 0]]}, "overflow"),
-        ({"A": "text"}, "numbers"),
+        ({"A": [[1, "N/A"], [0, 1]]}, "'N/A', which is not a number"),
         ({"A": None}, "numbers"),
         ({"B": [[0, 1]]}, "Transpose"),
         ({"B": [1j, 0]}, "complex"),

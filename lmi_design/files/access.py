@@ -63,7 +63,15 @@ def read_json(path: Path) -> dict[str, Any]:
         data = path.read_bytes()
         # Only numbers and ASCII keys matter, so a legacy code page in a comment does no harm.
         text = data.decode(json.detect_encoding(data), errors="replace")
-        content = json.loads(text.rstrip("\x1a\x00"), object_pairs_hook=unique, strict=False)
+        try:
+            content = json.loads(text.rstrip("\x1a\x00"), object_pairs_hook=unique, strict=False)
+        except json.JSONDecodeError as error:
+            near = text[error.pos : error.pos + 20]
+            raise FileError(
+                f"{path} is not valid JSON at line {error.lineno}, column {error.colno} "
+                f"({error.msg}, found {near!r}). Save it whole, as UTF-8, with no comments or "
+                "trailing commas."
+            ) from error
     if not isinstance(content, dict):
         raise FileError(f'{path} must hold a JSON object, such as {{"A": ..., "B": ...}}.')
     return content
