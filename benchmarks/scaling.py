@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from lmi_design import Plant, examples, synthesize
+from lmi_design.threads import blas_threads_for
 
 from .cases import DELTA
 from .common import fresh, machine, table, timed, warm_up
@@ -28,9 +29,10 @@ def plants(n: int) -> dict[str, Plant]:
 
 
 def riccati_pair(plant: Plant) -> None:
-    """Solve both equations with python-control and nothing else."""
-    control.dare(plant.A, plant.B, plant.W, plant.U, method="scipy")
-    control.dare(plant.A.T, plant.C.T, plant.Q, plant.R, method="scipy")
+    """Solve both equations with python-control alone, on the threads that synthesis uses."""
+    with blas_threads_for(plant.n):
+        control.dare(plant.A, plant.B, plant.W, plant.U, method="scipy")
+        control.dare(plant.A.T, plant.C.T, plant.Q, plant.R, method="scipy")
 
 
 def measure(plant: Plant, repeats: int) -> list[Any]:

@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import truth
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from lmi_design import (
     ArgumentError,
@@ -207,8 +208,10 @@ def test_a_path_lost_in_round_off_is_refused():
         synthesize(Plant(rod, np.eye(60)[0], np.eye(60)[-1]), 1.2)
 
 
-def test_threads_do_not_share_solver_state(motor):
+def test_threads_do_not_share_solver_state_or_leave_blas_limited(motor):
     deltas = np.linspace(1.01, 1.3, 12)
-    with ThreadPoolExecutor(4) as pool:
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
+        before = threadpool_info()
         together = list(pool.map(lambda delta: synthesize(motor, delta), deltas))
+        assert threadpool_info()[: len(before)] == before
     assert together == [synthesize(motor, delta) for delta in deltas]

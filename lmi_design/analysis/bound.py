@@ -15,14 +15,10 @@ from .response import Response, largest_gain
 
 @dataclass(frozen=True)
 class Bound:
-    """A bound on the loss, and the angle at which an unlimited generator comes closest to it.
-
-    ``attained`` says that such a generator meets its own bound at that angle.
-    """
+    """A bound on the loss, and the angle at which an unlimited generator comes closest to it."""
 
     value: float
     angle: float
-    attained: bool
 
 
 def peak_bound(response: Response, delta: float) -> Minimum:
@@ -52,12 +48,19 @@ def one_sided_optimum(response: Response, delta: float) -> Minimum:
 
 def least_energy(response: Response, delta: float, radius: float, order: int | None) -> Bound:
     """Bound ‖F̄‖₂² for every generator with the given poles that reaches δ through the path."""
-    peak = peak_bound(response, delta)
-    best, attained = peak, peak.angle in (0.0, np.pi)
-    if not attained and min(response.shape) == 1:
-        best, attained = one_sided_optimum(response, delta), True
-    with_poles = peak.level / (1 - blaschke_floor(delta, radius, order) ** 2)
-    return Bound(max(best.level, with_poles), best.angle, attained)
+    one_sided, floor = min(response.shape) == 1, blaschke_floor(delta, radius, order)
+    if one_sided and floor == 0 and _peak_is_complex(response, delta):
+        return Bound(*one_sided_optimum(response, delta))
+    best = peak = peak_bound(response, delta)
+    if one_sided and peak.angle not in (0.0, np.pi):
+        best = one_sided_optimum(response, delta)
+    return Bound(max(best.level, peak.level / (1 - floor**2)), best.angle)
+
+
+def _peak_is_complex(response: Response, delta: float) -> bool:
+    """Tell from samples, where they can, that the exact search makes the peak's redundant."""
+    gains = largest_gain(response(delta * np.exp(1j * response.angles(delta, density=1))))
+    return 0 < int(np.argmax(gains)) < len(gains) - 1
 
 
 def lower_bound(channel: Channel, delta: float, multipliers: tuple[float, ...] = ()) -> Bound:
@@ -67,12 +70,12 @@ def lower_bound(channel: Channel, delta: float, multipliers: tuple[float, ...] =
     negative give a valid bound.
     """
     if delta <= max(1.0, channel.natural_growth):
-        return Bound(0.0, 0.0, True)
+        return Bound(0.0, 0.0)
     response, limits = channel.response, channel.limits
     if multipliers:
         response = response.times(inverse_root(_weighting(channel, 1, np.array(multipliers))).T)
     bound = least_energy(response, delta, limits.radius, limits.order)
-    return Bound(max(0.0, bound.value - sum(multipliers)), bound.angle, bound.attained)
+    return Bound(max(0.0, bound.value - sum(multipliers)), bound.angle)
 
 
 def cap_multipliers(channel: Channel, delta: float) -> tuple[float, ...]:

@@ -14,6 +14,7 @@ from ..errors import ArgumentError, InfeasibleError
 from ..limits import Limits
 from ..linalg import guarded
 from ..plant import Plant, as_plant
+from ..threads import blas_threads_for
 from .analytic import solve_analytic
 from .finish import finish, without_generator
 from .nlp import Restarts, solve_nlp
@@ -64,7 +65,10 @@ class Designer:
     @guarded("designing the detector")
     def design(self, delta: float) -> Design:
         """Return the verified design for a growth rate."""
-        delta = checks.growth_target(delta)
+        with blas_threads_for(self.plant.n):
+            return self._design(checks.growth_target(delta))
+
+    def _design(self, delta: float) -> Design:
         usable = self.limits.usable_actuators(self.plant.m)
         if not usable or self.channel.natural_growth >= delta * (1 - 1e-9):
             design = without_generator(self.plant, delta, self.limits, self.method)
