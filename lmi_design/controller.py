@@ -53,6 +53,10 @@ class Controller:
         """The next state from (c, y), when the command is applied as it is."""
         return self.drift + self.from_input @ self.command
 
+    def state_space(self) -> list[Array]:
+        """Return A, B, C and D from y to u."""
+        return [*np.hsplit(self.update, [self.size]), *np.hsplit(self.command, [self.size])]
+
     def around(self, plant: Plant) -> tuple[Array, Array, Array]:
         """Close the loop over s = (x, c).
 

@@ -17,10 +17,8 @@ def controller_system(plant: Plant, detector: Detector) -> Any:
     """Return the controller from y to u."""
     import control
 
-    step = Controller.of(plant, detector)
     return control.ss(
-        *np.hsplit(step.update, [step.size]),
-        *np.hsplit(step.command, [step.size]),
+        *Controller.of(plant, detector).state_space(),
         plant.dt or True,
         inputs=_names(y=plant.p),
         outputs=_names(u=plant.m),

@@ -129,8 +129,7 @@ def _decode(content: dict[str, Any]) -> Design:
 
 
 def _for_matlab(design: Design) -> dict[str, Any]:
-    plant, step = design.plant, Controller.of(design.plant, design.detector)
-    parts = (*np.hsplit(step.update, [step.size]), *np.hsplit(step.command, [step.size]))
+    plant, parts = design.plant, Controller.of(design.plant, design.detector).state_space()
     return {
         **{name: getattr(plant, name) for name in "ABCQRWU"},
         "D": np.zeros((plant.p, plant.m)),

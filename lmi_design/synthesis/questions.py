@@ -18,6 +18,7 @@ from ..linalg import guarded
 from ..plant import Plant
 from ..values import Array, Value
 from .designer import Designer
+from .paths import require_path
 
 _SLOWEST, _FASTEST = 1e-7, 1e6  # the range of δ − 1 that is searched
 
@@ -59,8 +60,7 @@ def tradeoff(plant: Any, deltas: Iterable[float], **options: Any) -> Tradeoff:
             design = designer.design(delta)
             points.append((design.loss, design.lower_bound, design, None))
         except InfeasibleError as error:
-            if error.relax_factor is None and error.proved:
-                raise  # no path, so no δ will do
+            require_path(designer.channel, delta)  # without one, no δ will do
             points.append((math.inf, lower_bound(designer.channel, delta).value, None, str(error)))
     loss, bound, designs, failures = zip(*points, strict=True)
     return Tradeoff(
