@@ -109,6 +109,8 @@ def draw(rows: list[Row], methods: list[str], path: Path) -> None:
         loss.set(title="Loss over the bound", xlabel="loss / bound", ylabel="share of plants")
         loss.set(xscale="log", xlim=(0.95, 30), ylim=(0, 1.02))
         seconds.set(title="Time", xlabel="states n", ylabel="median seconds")
+        seconds.set_xticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
+        seconds.set_xticks([], minor=True)
         profile.set(title="Performance profile", xlabel="time / fastest method within 1% of best")
         profile.set(xscale="log", xlim=(0.9, 1e4), ylim=(0, 1.02), ylabel="share of plants")
     figure.legend(*seconds.get_legend_handles_labels(), loc="outside lower center", ncols=7)

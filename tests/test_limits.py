@@ -117,6 +117,13 @@ def test_the_closed_form_says_that_it_cannot_honour_a_cap(tank):
         synthesize(tank, 1.05, method="analytic", max_injection_rms=[0.5, np.inf])
 
 
+def test_the_closed_form_says_when_it_leaves_out_complex_pairs():
+    design = synthesize(examples.lightly_damped(), 1.02, method="analytic", max_pole_radius=0.9)
+    assert "real eigenvalue only" in str(design)
+    assert "higher order=" in str(design)
+    assert_within(design, max_pole_radius=0.9, order=2)
+
+
 def test_channels_without_a_path_are_proved_impossible():
     plant = Plant(np.diag([0.5, 0.8]), np.eye(2), np.eye(2))
     with pytest.raises(InfeasibleError, match=r"Proved impossible.*no path"):

@@ -21,10 +21,14 @@ def solve_analytic(search: Search) -> None:
         pole = np.sign(z) * min(task.radius, 1 / task.delta)
         order = task.order if task.radius_binds else 1
         search.offer(task.judge(real_generator(G, z, left[:, 0], right[0], pole, order)))
-    if task.order > 1 and not task.radius_binds and not search.reached_bound:
-        for _, generator in best_pairs(task, search.least_loss):
-            search.offer(task.judge(generator))
     search.stop_reason = "closed form"
+    if search.reached_bound:
+        return
+    if task.order == 1 or task.radius_binds:
+        search.stop_reason += " for a real eigenvalue only; method='lmi' may do better"
+        return
+    for _, generator in best_pairs(task, search.least_loss):
+        search.offer(task.judge(generator))
 
 
 def best_pairs(task: Task, to_beat: float) -> list[tuple[float, Generator]]:

@@ -1,0 +1,31 @@
+"""The scripts' bookkeeping. Their timings are never asserted."""
+
+import csv
+
+from benchmarks import plant_folder, random_plants
+
+
+def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(random_plants, "METHODS", ["lmi", "analytic", "nlp SLSQP n"])
+    arguments = ["--quick", "--plants", "1", "--jobs", "1", "--out", str(tmp_path)]
+    random_plants.main(arguments)
+    path = tmp_path / "random_plants_quick.csv"
+    lines = path.read_bytes().splitlines(keepends=True)
+    path.write_bytes(b"".join(lines[:4]) + lines[4][:9])
+    random_plants.main(arguments)
+    again = path.read_bytes().splitlines(keepends=True)
+    assert again[:4] == lines[:4]
+    assert [x.rsplit(b",", 1)[0] for x in again] == [x.rsplit(b",", 1)[0] for x in lines]
+    assert path.with_suffix(".png").exists()
+
+
+def test_a_folder_is_checked_against_its_index(tmp_path, motor_design):
+    motor_design.save(tmp_path / "motor.mat")
+    (tmp_path / "broken.json").write_text("{")
+    arguments = [str(tmp_path), "--delta", "1.03", "--out", str(tmp_path / "out")]
+    for listed, status in ((709.33, 0), (700, 1)):
+        index = f"name,expect,best_loss\nmotor,design,{listed}\nbroken,refuse,\n"
+        (tmp_path / "index.csv").write_text(index)
+        assert plant_folder.main(arguments) == status
+    with (tmp_path / "out" / "plant_folder.csv").open(encoding="utf-8") as file:
+        assert [row["agrees"] for row in csv.DictReader(file)] == ["True", "True", "False", "False"]
