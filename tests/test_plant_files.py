@@ -157,6 +157,20 @@ def test_unreadable_files_name_the_remedy(save, suffix, content, cause):
         load_plant(save(suffix, content))
 
 
+@formats
+def test_a_descriptor_matrix_does_not_go_unnoticed(save, suffix):
+    with pytest.warns(UserWarning, match="descriptor"):
+        assert load_plant(save(suffix, ABC | {"dt": 0.1, "E": [[2, 0], [0, 1]]})) == DISCRETE
+
+
+def test_a_sparse_matrix_with_a_wild_index_is_refused(save):
+    parts = [(5, ">i4", [10**9]), (5, ">i4", [0, 1, 1]), (9, ">f8", [1])]
+    body = b"".join(element(kind, np.array(x, dtype).tobytes()) for kind, dtype, x in parts)
+    content = matlab_file(element(14, matlab_header("A", (2, 2), 5) + body), *BIG_ENDIAN[1:])
+    with pytest.raises(LMIDesignError, match=r"(damaged|not a readable).*again"):
+        load_plant(save(".mat", content), continuous=False)
+
+
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(FileError, match="does not exist"):
         load_plant(tmp_path / "absent.json")

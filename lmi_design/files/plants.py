@@ -41,6 +41,7 @@ def load_plant(path: FileName, *, dt: float | None = None, continuous: bool | No
         if (D := _value(variables, "D")) is not None:
             systems.refuse_feedthrough(D)
         continuous, own_period = _time_base(variables, continuous)
+        _check_descriptor(variables, len(A), file)
         sizes = {"Q": len(A), "R": len(C), "W": len(A), "U": B.shape[1]}
         weights = {key: _weight(variables, key, size, file) for key, size in sizes.items()}
         if not continuous:
@@ -63,6 +64,11 @@ def _value(variables: Variables, key: str) -> Any:
         return None
     checks.check_size(key, variables[name].shape or ())
     value = variables[name].load()
+    if hasattr(value, "check_format"):  # expanding a sparse matrix trusts its indices
+        try:
+            value.check_format(full_check=True)
+        except ValueError as error:
+            raise PlantError(f"the sparse {key} is damaged ({error}). Save it again.") from error
     empty = value == [] if isinstance(value, list) else 0 in getattr(value, "shape", ())
     return None if empty and key not in "ABC" else value
 
@@ -98,6 +104,19 @@ def _with_matrices(variables: Variables, file: Path) -> Variables:
     held = ", ".join(repr(name)[:30] for name in list(variables)[:12]) or "nothing"
     problems.append(FileError(f"{file} has no {missing}; it holds {held}. Save A, B and C in it."))
     raise problems[0]
+
+
+def _check_descriptor(variables: Variables, n: int, file: Path) -> None:
+    """Model collections store E ẋ = Ax + Bu under the same names, and E must not go unnoticed."""
+    name = _name(variables, "E")
+    if name is None or variables[name].shape not in (None, (n, n)):
+        return
+    try:
+        E = checks.real_array("E", _value(variables, "E"))
+    except LMIDesignError:
+        return
+    if E.shape == (n, n) and not np.array_equal(E, np.eye(n)):
+        _warn(f"{file}: ignored {name!r}. For a descriptor model, save inv(E) A and inv(E) B.")
 
 
 def _weight(variables: Variables, key: str, size: int, file: Path) -> Any:
