@@ -1,0 +1,62 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import lmi_design
+from lmi_design.cli import main
+
+ROOT = Path(__file__).parent.parent
+
+
+def blocks(page, language):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    found = re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+    assert found
+    return found
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_readmes_python_prints_what_it_shows(capsys):
+    exec("\n".join(blocks("README.md", "python")), {})
+    assert capsys.readouterr().out.startswith(blocks("README.md", "text")[0])
+
+
+def test_the_readmes_commands_run(tmp_path):
+    commands = re.findall(r"lmi-design (.*)", "".join(blocks("README.md", "sh")))
+    assert [main(shlex.split(command)) for command in commands] == [0] * 5
+    assert (tmp_path / "report.html").exists()
+
+
+def test_the_tutorial_runs(capsys):
+    exec("\n".join(blocks("docs/tutorial.md", "python")), {})
+    out = capsys.readouterr().out
+    assert "Proved impossible" in out
+    assert "replay detected after" in out
+
+
+def test_the_example_plant_file_loads(tmp_path):
+    (tmp_path / "plant.json").write_text(blocks("docs/files.md", "json")[0])
+    assert lmi_design.load_plant("plant.json").dt == 0.1
+
+
+def test_the_reference_covers_every_public_name():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [name for name in lmi_design.__all__ if f"`{name}" not in text] == []
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        text = page.read_text(encoding="utf-8")
+        for name, anchor in re.findall(r"\]\(([\w./]+)#?([\w-]*)\)", text):
+            assert (page.parent / name).exists(), name
+            if anchor:
+                titles = re.findall(
+                    "^#+ (.*)", (page.parent / name).read_text("utf-8"), re.MULTILINE
+                )
+                assert anchor in [title.lower().replace(" ", "-") for title in titles]
