@@ -99,8 +99,7 @@ def mat_variables(path: Path) -> Variables:
         if start.startswith((b"MATLAB 7.3", b"\x89HDF")) or start[124:] in (b"\0\2IM", b"\2\0MI"):
             raise FileError(
                 f"{path} is a MATLAB v7.3 (HDF5) file, which cannot be read. In MATLAB, load it "
-                "and run: save('plant.mat','A','B','C','-v7')   or, for an ss object: "
-                + RESAVE_OBJECT
+                "and run: save('plant.mat','-v7')   or, for an ss object: " + RESAVE_OBJECT
             )
         if scipy.io.matlab.matfile_version(file)[0] == 0:
             headers = [(name, shape, kind, 0) for name, shape, kind in scipy.io.whosmat(file)]
