@@ -121,7 +121,7 @@ class Design(Value):
     def __repr__(self) -> str:
         return (
             f"Design({self.plant!r}, order={self.detector.order}, loss={self.loss:.6g}, "
-            f"growth_rate={self.growth_rate:.6g}, gap={self.gap:.1e}, method={self.method!r})"
+            f"growth_rate={self.growth_rate:.8g}, gap={self.gap:.1e}, method={self.method!r})"
         )
 
 

@@ -25,7 +25,7 @@ def summary_rows(design: "Design") -> list[tuple[str, str]]:
     if design.nominal_cost > 0:
         loss += f" per step, {design.loss / design.nominal_cost:,.4g} times the LQG cost"
     verdict = "proved optimal" if design.optimal else "not proved optimal"
-    growth = f"{design.growth_rate:.6g} per step (delta = {design.delta:.6g})"
+    growth = f"{design.growth_rate:.8g} per step (delta = {design.delta:.8g})"
     period = "" if plant.dt is None else f", dt = {plant.dt:g} s"
     solved = f", {len(history)} subproblem{'s' * (len(history) > 1)}" if history.steps else ""
     rows = [
