@@ -86,6 +86,13 @@ def test_the_tradeoff_factorises_once_and_marks_what_is_infeasible(monkeypatch, 
     assert "Proved impossible" in curve.failures[2]
 
 
+def test_fewer_channels_do_not_make_the_tradeoff_factorise_for_each_delta(monkeypatch, tank):
+    calls, factorise = [], Response.of
+    monkeypatch.setattr(Response, "of", lambda *x: calls.append(1) or factorise(*x))
+    tradeoff(tank, [1.01, 1.03, 1.05, 1.1], sensors=[0])
+    assert len(calls) == 2  # the allowed path, and the whole one that it is checked against
+
+
 @pytest.mark.parametrize(
     ("ask", "cause"),
     [

@@ -1,6 +1,7 @@
 """Ḡ(z), the whitened path from the injected signal to the residual under replay."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,6 +44,16 @@ class Channel:
         capped = [i for i in actuators if np.isfinite(caps[i])]
         cap_rows = to_actuators[capped] / caps[capped, None]
         return cls(plant, limits, response, to_actuators, from_sensors, cap_rows)
+
+    @property
+    def restricted(self) -> bool:
+        """Whether some actuator or sensor is left out."""
+        return self.response.shape != (self.plant.p, self.plant.m)
+
+    @cached_property
+    def whole_response(self) -> Response:
+        """Ḡ on every actuator and sensor, factorised on first use and then kept."""
+        return Channel.of(self.plant, Limits()).response
 
     @property
     def natural_growth(self) -> float:

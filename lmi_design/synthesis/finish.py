@@ -118,6 +118,6 @@ def _other_remedies(channel: Channel) -> str:
         remedies.append("raise max_pole_radius")
     if limits.radius < 1 or limits.order == 1:
         remedies.append("raise order")
-    if channel.response.shape != (channel.plant.p, channel.plant.m):
+    if channel.restricted:
         remedies.append("allow more actuators or sensors")
     return ", or ".join(remedies)

@@ -5,7 +5,6 @@ import numpy as np
 from ..analysis.channel import Channel
 from ..analysis.response import Response, largest_gain
 from ..errors import InfeasibleError, NoPathError, NumericalError
-from ..limits import Limits
 from ..linalg import balanced
 from ..plant import Plant
 
@@ -14,7 +13,7 @@ def require_path(channel: Channel, delta: float) -> None:
     """Raise unless Ḡ stands clear of round-off somewhere on |z| = δ."""
     response, plant = channel.response, channel.plant
     gain, noise = _gain_and_noise(response, delta)
-    if gain > 1e-13 * noise and response.shape == (plant.p, plant.m):
+    if gain > 1e-13 * noise and not channel.restricted:
         return
     if not _has_path(plant):
         raise NoPathError(
@@ -22,8 +21,8 @@ def require_path(channel: Channel, delta: float) -> None:
             "function is zero), so no injected signal can show in the residual. Check B and C.",
             proved=True,
         )
-    if response.shape != (plant.p, plant.m):
-        whole = _gain_and_noise(Channel.of(plant, Limits()).response, delta)[0]
+    if channel.restricted:
+        whole = _gain_and_noise(channel.whole_response, delta)[0]
         if not gain > 1e-12 * whole:
             raise InfeasibleError(
                 "Proved impossible: to working precision there is no path from the allowed "
