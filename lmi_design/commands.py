@@ -17,7 +17,7 @@ from . import checks, examples
 from .cli import printable
 from .design import Design
 from .errors import ArgumentError, FileError
-from .files.designs import encode, load_design, read_design
+from .files.designs import encode_generator, load_design, read_design
 from .files.plants import load_plant
 from .limits import Limits
 from .plant import Plant
@@ -31,8 +31,13 @@ from .synthesis.questions import synthesize_for_loss
 
 def run(args: Namespace) -> None:
     """Run the parsed command."""
-    handlers = {"synthesize": _synthesize, "verify": _verify, "simulate": _simulate}
-    (handlers | {"report": _report})[args.command](args)
+    handlers = {
+        "synthesize": _synthesize,
+        "verify": _verify,
+        "simulate": _simulate,
+        "report": _report,
+    }
+    handlers[args.command](args)
 
 
 def _show(args: Namespace, text: str, data: dict[str, Any]) -> None:
@@ -107,12 +112,10 @@ def _listed(value: Any) -> Any:
 
 def _figures(design: Design) -> dict[str, Any]:
     names = "method delta loss nominal_cost cost growth_rate lower_bound gap optimal doubling_time"
-    saved = encode(design)
     return {name: getattr(design, name) for name in names.split()} | {
         "order": design.detector.order,
         "injection_rms": design.injection_rms.tolist(),
-        "limits": saved["limits"],
-        "detector": saved["detector"],
+        **encode_generator(design),
     }
 
 

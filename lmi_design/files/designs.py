@@ -69,20 +69,26 @@ def read_design(path: FileName) -> Design:
         ) from error
 
 
-def encode(design: Design) -> dict[str, Any]:
-    """Return a design as plain JSON values."""
-    plant, certificate, limits = design.plant, design.certificate, asdict(design.limits)
+def encode_generator(design: Design) -> dict[str, Any]:
+    """Return a design's limits and detector as plain JSON values."""
+    limits = asdict(design.limits)
     if design.limits.max_injection_rms is not None:
         caps = design.limits.max_injection_rms
         limits["max_injection_rms"] = [None if math.isinf(cap) else cap for cap in caps]
+    detector = {name: getattr(design.detector, name).tolist() for name in "AMK"}
+    return {"limits": limits, "detector": detector}
+
+
+def encode(design: Design) -> dict[str, Any]:
+    """Return a design as plain JSON values."""
+    plant, certificate = design.plant, design.certificate
     z, x = certificate.eigenvalue, certificate.eigenvector
     return {
         "format": FORMAT,
         "version": VERSION,
         "method": design.method,
         **{name: getattr(design, name) for name in _FIGURES},
-        "limits": limits,
-        "detector": {name: getattr(design.detector, name).tolist() for name in "AMK"},
+        **encode_generator(design),
         "plant": {name: getattr(plant, name).tolist() for name in "ABCQRWU"} | {"dt": plant.dt},
         "certificate": {
             "lyapunov": certificate.lyapunov.tolist(),
