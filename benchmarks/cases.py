@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lmi_design import Plant, examples, synthesize
+from lmi_design.linalg import spectral_radius
 
 from .common import fresh
 
@@ -26,7 +27,7 @@ def plant_of(index: int, n: int | None = None) -> Plant:
     while True:
         size = n or SIZES[index % len(SIZES)]
         plant = examples.random_plant(size, m, p, seed=next(seeds), family=family)
-        if np.abs(np.linalg.eigvals(plant.lqg.Gamma)).max() < DELTA:
+        if spectral_radius(plant.lqg.Gamma) < DELTA:
             return plant
 
 

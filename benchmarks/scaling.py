@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from lmi_design import Plant, examples, synthesize
+from lmi_design.linalg import spectral_radius
 from lmi_design.threads import blas_threads_for
 
 from .cases import DELTA
@@ -19,7 +20,7 @@ def plants(n: int) -> dict[str, Plant]:
     """Return a usual case, and the dearest: one input and a complex peak need a 4n pencil."""
     rng = np.random.default_rng(n)
     A = examples.random_plant(n, seed=n).A
-    A = A * 0.9 / np.abs(np.linalg.eigvals(A)).max()
+    A = A * 0.9 / spectral_radius(A)
     B, C = rng.standard_normal((n, 2)) / np.sqrt(n), rng.standard_normal((2, n)) / np.sqrt(n)
     resonant, b, c = A.copy(), 0.1 * B[:, 0], 0.1 * C[0]
     resonant[:2], resonant[:, :2] = 0, 0

@@ -73,7 +73,7 @@ def lower_bound(channel: Channel, delta: float, multipliers: tuple[float, ...] =
         return Bound(0.0, 0.0)
     response, limits = channel.response, channel.limits
     if multipliers:
-        response = response.times(inverse_root(_weighting(channel, 1, np.array(multipliers))).T)
+        response = response.times(inverse_root(_weighting(channel, np.array(multipliers))).T)
     bound = least_energy(response, delta, limits.radius, limits.order)
     return Bound(max(0.0, bound.value - sum(multipliers)), bound.angle)
 
@@ -93,9 +93,9 @@ def least_cap_factor(channel: Channel, delta: float) -> float:
     return float(np.sqrt(energy / weights.sum()))
 
 
-def _weighting(channel: Channel, on_loss: float, weights: Array) -> Array:
+def _weighting(channel: Channel, weights: Array) -> Array:
     rows = channel.cap_rows
-    return on_loss * np.eye(rows.shape[1]) + rows.T @ (weights[:, None] * rows)
+    return np.eye(rows.shape[1]) + rows.T @ (weights[:, None] * rows)
 
 
 def _weighted_inputs(rows: Array, weights: Array) -> Array:
@@ -112,7 +112,7 @@ def _best_weights(channel: Channel, delta: float, *, with_loss: bool) -> Array:
     def negative_dual(logs: Array) -> tuple[float, Array]:
         weights = unit * np.exp(logs)
         if with_loss:
-            inputs = inverse_root(_weighting(channel, 1, weights)).T
+            inputs = inverse_root(_weighting(channel, weights)).T
         else:
             inputs = _weighted_inputs(rows, weights)
         weighted = G @ inputs

@@ -1,5 +1,6 @@
 """A frequency response from one Schur factorisation, and the angles that resolve it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,13 +79,20 @@ class Response:
                 X[:start] += T[:start, start:end] @ X[start:end]
         return X
 
-    def with_slope(self, z: complex) -> tuple[Array, Array]:
-        """Return G(z) and dG/dz at one point."""
+    def _resolvent(self, z: complex) -> Callable[[Array], Array]:
         shifted = -self.T
         shifted.flat[:: len(shifted) + 1] += z
-        solve = scipy.linalg.lapack.ztrtrs
-        once = solve(shifted.T, self.TB, lower=1, trans=1)[0]
-        return self.TC @ once, -self.TC @ solve(shifted.T, once, lower=1, trans=1)[0]
+        return lambda X: scipy.linalg.lapack.ztrtrs(shifted.T, X, lower=1, trans=1)[0]
+
+    def at(self, z: complex) -> Array:
+        """Return G(z) at one point."""
+        return self.TC @ self._resolvent(z)(self.TB)
+
+    def with_slope(self, z: complex) -> tuple[Array, Array]:
+        """Return G(z) and dG/dz at one point."""
+        solve = self._resolvent(z)
+        once = solve(self.TB)
+        return self.TC @ once, -self.TC @ solve(once)
 
     def scale(self, z: Array) -> Array:
         """Return the distance to the nearest pole or to ±1: the scale on which things vary."""

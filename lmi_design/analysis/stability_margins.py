@@ -95,7 +95,7 @@ def _one_channel(response: Response, angles: Array) -> LoopMargins:
         return response(np.exp(1j * theta))[:, 0, 0]
 
     def at(theta: float) -> complex:
-        return complex(response.with_slope(np.exp(1j * theta))[0][0, 0])
+        return complex(response.at(np.exp(1j * theta))[0, 0])
 
     samples = T(angles)
 

@@ -48,7 +48,7 @@ def best_pairs(task: Task, to_beat: float) -> list[tuple[float, Generator]]:
     found = []
     for angle, v in optima:
         z = task.point(angle)
-        generator = pair_generator(response.with_slope(z)[0], z, v)
+        generator = pair_generator(response.at(z), z, v)
         found.append((angle, generator.transposed() if p < m else generator))
     return found
 

@@ -67,7 +67,7 @@ class ComplexPair(TrustRegion[_Solved]):
 
     def settle(self, x: Array, penalty: float) -> tuple[str, Candidate | None, _Solved | None]:
         z, _, U = self._unpack(x)
-        G = self.task.response.with_slope(z)[0]
+        G = self.task.response.at(z)
         data, unit = self._data(x, G, penalty)
         solution = sdp.solve(self._problem(moving=False), **data)
         if not solution.values or not np.linalg.det(solution.values["X"]) > 0:
@@ -103,7 +103,7 @@ class ComplexPair(TrustRegion[_Solved]):
 
     def scales(self) -> Array:
         task = self.task
-        angle = task.response.scale(np.asarray(task.point(self.x[0]))) / task.delta
+        angle = task.angle_scale(self.x[0])
         # With one output, u is a scalar and only sets the scale of the state.
         direction = np.linalg.norm(self.x[1:]) * (0.5 if task.response.shape[0] > 1 else 1e-6)
         return np.append(angle, np.full(len(self.x) - 1, direction))

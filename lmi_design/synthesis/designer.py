@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from .. import checks
 from ..analysis.bound import cap_multipliers, lower_bound
@@ -23,7 +23,7 @@ from .search import Search
 from .task import Task
 
 Method = Literal["lmi", "analytic", "determinant", "nlp"]
-METHODS = ("lmi", "analytic", "determinant", "nlp")
+METHODS = get_args(Method)
 
 
 class Designer:

@@ -19,7 +19,7 @@ def solve_lmi(search: Search, start: Detector | None = None) -> None:
     """Run the iterations. A start gives only an angle and directions; SDPs give the generator."""
     if start is not None:
         _from_detector(search, start)
-    elif len(search.task.cap_rows) or search.task.radius_binds or search.task.order == 1:
+    elif search.task.limited:
         _real_roots(search)
         _limited_pairs(search, MILD_PENALTY)
         # Where the caps are dear, a mild penalty lures every start into breaking them.
@@ -36,11 +36,16 @@ def _real_floors(task: Task) -> list[tuple[float, float]]:
     return sorted(((z * z - 1) / np.linalg.norm(task.real_gain(z), 2) ** 2, z) for z in points)
 
 
-def _real_roots(search: Search) -> None:
+def _real_roots(search: Search, start: Generator | None = None) -> None:
+    """Iterate at ±δ, from the dominant direction of ``start`` or else from scanned ones."""
     task = search.task
     for floor, z in _real_floors(task):
         G = task.real_gain(z)
-        for v in real_starts(G, task.cap_rows):
+        if start is None:
+            directions = real_starts(G, task.cap_rows)
+        else:
+            directions = [np.linalg.svd(start.at(z).real)[0][:, 0]]
+        for v in directions:
             if floor < search.least_loss and not search.reached_bound:
                 search.run(RealRoot(task, G, z, v, task.order))
 
@@ -54,7 +59,7 @@ def _free_optimum(search: Search) -> None:
         if cheaper:
             best, angle = min(cheaper, key=lambda pair: pair[0].loss)
             z = task.point(angle)
-            G = task.response.with_slope(z)[0]
+            G = task.response.at(z)
             u = left_vector(G, best.generator.at(z))
             search.run(_pair_branch(task, Start(angle, u, (u @ G).conj())))
     if real < search.least_loss:
@@ -96,7 +101,4 @@ def _from_detector(search: Search, detector: Detector) -> None:
     if 0 < angle < np.pi:
         left, _, right = np.linalg.svd(generator.at(task.point(angle)))
         search.run(_pair_branch(task, Start(angle, right[0].conj(), left[:, 0])))
-    for floor, z in _real_floors(task):
-        if floor < search.least_loss and not search.reached_bound:
-            v = np.linalg.svd(generator.at(z).real)[0][:, 0]
-            search.run(RealRoot(task, task.real_gain(z), z, v, task.order))
+    _real_roots(search, generator)

@@ -43,7 +43,7 @@ class PlacedPoles(TrustRegion[_Basis]):
     def _guesses(self, start: Start) -> list[Array]:
         """Put the poles on the radius at the eigenvalue's angle, and try a few input maps."""
         v, cosine = start.v / np.linalg.norm(start.v), np.cos(start.angle)
-        w = self.task.response.with_slope(self.task.point(start.angle))[0] @ v
+        w = self.task.response.at(self.task.point(start.angle)) @ v
         w = w * np.exp(-0.5j * np.angle(w @ w)) / np.linalg.norm(w)
         guesses = []
         for spare in (1, -1)[: 1 + self.q % 2]:
@@ -82,7 +82,7 @@ class PlacedPoles(TrustRegion[_Basis]):
         return _Basis(A, M, dual, dual @ states.T)
 
     def settle(self, x: Array, penalty: float) -> tuple[str, Candidate | None, _Basis]:
-        basis = self._basis(x, self.task.response.with_slope(self.task.point(x[0]))[0])
+        basis = self._basis(x, self.task.response.at(self.task.point(x[0])))
         if not np.linalg.det(basis.gram) > 1e-10 * np.trace(basis.gram) ** 2:
             return "singular", None, basis
         K = -stacked(self._vector(x)).T @ np.linalg.solve(basis.gram, basis.dual)
@@ -118,7 +118,7 @@ class PlacedPoles(TrustRegion[_Basis]):
         # A scalar v or a single column of M̄ changes nothing that the gain cannot undo.
         on_v = np.linalg.norm(self._vector(x)) * (0.5 if self.m > 1 else 1e-4)
         on_M = np.linalg.norm(x[self.poles.stop :]) * (0.3 if p > 1 else 1e-4)
-        angle = task.response.scale(np.asarray(task.point(x[0]))) / task.delta
+        angle = task.angle_scale(x[0])
         sizes = [angle, on_v, min(1.0, 2 * (task.delta - self.radius)), on_M]
         return np.repeat(np.array(sizes), [1, 2 * self.m, self.q, self.q * p])
 

@@ -31,8 +31,7 @@ class Search:
         self.best: Candidate | None = None
         self.nearest: Candidate | None = None
         self.stop_reason = "no subproblem gave a generator"
-        limited = len(task.cap_rows) or task.radius_binds or task.order == 1
-        self.tolerance = 1e-6 if limited else 1e-9
+        self.tolerance = 1e-6 if task.limited else 1e-9
 
     @cached_property
     def cap_factor(self) -> float:
@@ -75,8 +74,8 @@ class Search:
     def record(self, kind: str, status: str, trial: Candidate | None, accepted: bool) -> None:
         """Log a subproblem, and offer what came out of it."""
         self.offer(trial)
-        losses = (None if x is None else x.loss for x in (trial, self.best))
-        self.steps.append(Step(kind, status, next(losses), accepted, next(losses)))
+        trial_loss, loss = (None if x is None else x.loss for x in (trial, self.best))
+        self.steps.append(Step(kind, status, trial_loss, accepted, loss))
 
     def run(self, branch: Branch, least_penalty: float = 0.0) -> None:
         """Iterate a branch, raising the penalty for as long as it ends outside the limits."""

@@ -99,13 +99,22 @@ class Task:
         """Whether the radius rules out the free optimum, whose poles have modulus 1/δ."""
         return self.radius * self.delta < 1
 
+    @property
+    def limited(self) -> bool:
+        """Whether caps, the radius or the order may rule out the closed-form optimum."""
+        return len(self.cap_rows) > 0 or self.radius_binds or self.order == 1
+
     def point(self, angle: float) -> complex:
         """Return δ e^{i angle}."""
         return self.delta * complex(math.cos(angle), math.sin(angle))
 
+    def angle_scale(self, angle: float) -> float:
+        """Return the change of angle over which Ḡ varies appreciably."""
+        return float(self.response.scale(np.asarray(self.point(angle)))) / self.delta
+
     def real_gain(self, z: float) -> Array:
         """Return Ḡ at a real point."""
-        return self.response.with_slope(z)[0].real
+        return self.response.at(z).real
 
     def judge(self, generator: Generator) -> Candidate | None:
         """Measure a generator, or return None if it is not finite and stable."""
