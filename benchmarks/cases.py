@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lmi_design import Plant, examples, synthesize
-from lmi_design.linalg import spectral_radius
+from lmi_design._numerics.linalg import spectral_radius
 
 from .common import fresh
 

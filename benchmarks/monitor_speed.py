@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from lmi_design import Design, Monitor, examples, simulate, synthesize
-from lmi_design.values import Array
+from lmi_design._numerics.values import Array
 
 from .common import machine, table, timed
 

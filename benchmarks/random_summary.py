@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from lmi_design.values import Array
+from lmi_design._numerics.values import Array
 
 from .common import table
 

@@ -6,17 +6,18 @@ Names load on first use, so that importing the package and ``lmi-design --help``
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import _moved
+
 if TYPE_CHECKING:
     from . import examples, plots
-    from .analysis.alarms import alarm_probability
-    from .analysis.certificate import Certificate
-    from .analysis.evaluation import evaluate
     from .analysis.false_detection import FalseDetection, choose_beta, false_detection_rate
-    from .analysis.stability_margins import LoopMargins, Margins, margins
-    from .analysis.verification import Verification
-    from .checks import MAX_STATES
-    from .design import Design
-    from .detector import Detector
+    from .analysis.margins import LoopMargins, Margins
+    from .design.certificate import Certificate
+    from .design.evaluation import evaluate
+    from .design.history import History
+    from .design.predictions import alarm_probability, margins
+    from .design.result import Design
+    from .design.verification import Verification
     from .errors import (
         ArgumentError,
         FileError,
@@ -29,54 +30,52 @@ if TYPE_CHECKING:
     )
     from .files.designs import load_design
     from .files.plants import load_plant
-    from .history import History
-    from .limits import Limits
-    from .monitor import Monitor
-    from .plant import Plant
-    from .report import write_report
+    from .model.checks import MAX_STATES
+    from .model.detector import Detector
+    from .model.limits import Limits
+    from .model.plant import Plant
+    from .model.watermark import Watermark
+    from .reporting.page import write_report
+    from .runtime.monitor import Monitor
     from .simulation.attack import ReplayAttack
     from .simulation.comparison import compare
     from .simulation.result import SimulationResult
     from .simulation.run import simulate
+    from .synthesis.baselines.watermarks import coloured_watermark, white_watermark
+    from .synthesis.delta_search import synthesize_for_detection, synthesize_for_loss
     from .synthesis.designer import synthesize
-    from .synthesis.questions import (
-        Tradeoff,
-        synthesize_for_detection,
-        synthesize_for_loss,
-        tradeoff,
-    )
-    from .synthesis.watermarks import coloured_watermark, white_watermark
-    from .watermark import Watermark
+    from .synthesis.tradeoff import Tradeoff, tradeoff
 
 __version__ = "0.1.0"
 
 _MODULES = {
-    "analysis.alarms": "alarm_probability",
-    "analysis.certificate": "Certificate",
-    "analysis.evaluation": "evaluate",
     "analysis.false_detection": "FalseDetection choose_beta false_detection_rate",
-    "analysis.stability_margins": "LoopMargins Margins margins",
-    "analysis.verification": "Verification",
-    "checks": "MAX_STATES",
-    "design": "Design",
-    "detector": "Detector",
+    "analysis.margins": "LoopMargins Margins",
+    "design.certificate": "Certificate",
+    "design.evaluation": "evaluate",
+    "design.history": "History",
+    "design.predictions": "alarm_probability margins",
+    "design.result": "Design",
+    "design.verification": "Verification",
     "errors": "ArgumentError FileError InfeasibleError LMIDesignError "
     "NoPathError NumericalError PlantError VerificationError",
     "files.designs": "load_design",
     "files.plants": "load_plant",
-    "history": "History",
-    "limits": "Limits",
-    "monitor": "Monitor",
-    "plant": "Plant",
-    "report": "write_report",
+    "model.checks": "MAX_STATES",
+    "model.detector": "Detector",
+    "model.limits": "Limits",
+    "model.plant": "Plant",
+    "model.watermark": "Watermark",
+    "reporting.page": "write_report",
+    "runtime.monitor": "Monitor",
     "simulation.attack": "ReplayAttack",
     "simulation.comparison": "compare",
     "simulation.result": "SimulationResult",
     "simulation.run": "simulate",
+    "synthesis.baselines.watermarks": "coloured_watermark white_watermark",
+    "synthesis.delta_search": "synthesize_for_detection synthesize_for_loss",
     "synthesis.designer": "synthesize",
-    "synthesis.questions": "Tradeoff synthesize_for_detection synthesize_for_loss tradeoff",
-    "synthesis.watermarks": "coloured_watermark white_watermark",
-    "watermark": "Watermark",
+    "synthesis.tradeoff": "Tradeoff tradeoff",
 }
 
 __all__ = [
@@ -126,7 +125,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("examples", "plots"):
+    if name in ("examples", "plots") or name in _moved.MOVED:
         return import_module(f".{name}", __name__)
     for module, names in _MODULES.items():
         if name in names.split():

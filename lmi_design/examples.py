@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from . import checks
-from .detector import Detector
+from ._numerics.linalg import spectral_radius
+from ._numerics.values import Array
 from .errors import ArgumentError
-from .linalg import spectral_radius
-from .plant import Plant
-from .values import Array
+from .model import checks
+from .model.detector import Detector
+from .model.plant import Plant
 
 FAMILIES = ("stable", "unstable", "lightly_damped", "stiff", "non_minimum_phase", "mimo")
 

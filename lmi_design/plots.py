@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from . import checks
-from .analysis.alarms import alarm_probability
-from .analysis.figures import replay_matrix
-from .design import Design, require_design
+from .analysis.performance import replay_matrix
+from .design.predictions import alarm_probability
+from .design.result import Design, require_design
 from .errors import ArgumentError
+from .model import checks
 from .simulation.result import SimulationResult
-from .synthesis.questions import Tradeoff
+from .synthesis.tradeoff import Tradeoff
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,18 +1,15 @@
-import ast
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.linalg
 import truth
 
-import lmi_design
 from lmi_design import Detector, Limits, VerificationError, evaluate, examples, synthesize
+from lmi_design._numerics.level_set import gain_crossings, global_minimum, pair_crossings
+from lmi_design._numerics.response import Response
 from lmi_design.analysis.bound import peak_bound
 from lmi_design.analysis.channel import Channel
-from lmi_design.analysis.level_set import gain_crossings, global_minimum, pair_crossings
-from lmi_design.analysis.response import Response
 
 
 @pytest.mark.parametrize("n", [5, 70])
@@ -95,12 +92,3 @@ def test_verify_catches_a_false_claim_of_optimality(motor):
     design = evaluate(motor, examples.paper_detector())
     with pytest.raises(VerificationError, match="lower bound is as stated"):
         dataclasses.replace(design, lower_bound=design.loss).verify()
-
-
-def test_analysis_imports_no_synthesis_and_no_solver():
-    files = list((Path(lmi_design.__file__).parent / "analysis").glob("*.py"))
-    assert files
-    for file in files:
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                assert not any(word in ast.unparse(node) for word in ("synthesis", "cvxpy"))

@@ -5,7 +5,7 @@ import scipy.linalg
 import truth
 
 from lmi_design import NumericalError, Plant, PlantError, synthesize
-from lmi_design.linalg import lyapunov
+from lmi_design._numerics.linalg import lyapunov
 
 
 def test_the_motor_has_its_known_figures(motor):

@@ -6,8 +6,8 @@ import truth
 from lmi_design import Limits, synthesize
 from lmi_design.analysis.bound import lower_bound
 from lmi_design.analysis.channel import Channel
-from lmi_design.synthesis.nlp import Program
-from lmi_design.synthesis.task import Generator, Task
+from lmi_design.synthesis.baselines.nlp import Program
+from lmi_design.synthesis.problem import Generator, Task
 
 
 @pytest.mark.parametrize("solver", ["SLSQP", "trust-constr"])

@@ -16,7 +16,7 @@ from lmi_design import (
     synthesize_for_loss,
     tradeoff,
 )
-from lmi_design.analysis.response import Response
+from lmi_design._numerics.response import Response
 
 
 def test_the_printed_designs_loss_buys_a_known_delta(motor):

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from ..lqg import inverse_root
-from ..values import Array
+from .._numerics.level_set import Minimum, gain_crossings, global_minimum, pair_crossings
+from .._numerics.linalg import inverse_root
+from .._numerics.response import Response, largest_gain
+from .._numerics.values import Array
 from .channel import Channel
 from .interpolation import blaschke_floor, pair_energy, pair_kernel
-from .level_set import Minimum, gain_crossings, global_minimum, pair_crossings
-from .response import Response, largest_gain
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..limits import Limits
-from ..lqg import inverse_root
-from ..plant import Plant
-from ..values import Array
-from .response import Response
+from .._numerics.linalg import inverse_root
+from .._numerics.response import Response
+from .._numerics.values import Array
+from ..model.limits import Limits
+from ..model.plant import Plant
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.special
 
-from .. import checks
-from ..values import Array
+from .._numerics.values import Array
+from ..model import checks
 
 
 def alarm_rate(alpha: float) -> float:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import scipy.stats
 
-from .. import checks
 from ..errors import InfeasibleError
+from ..model import checks
 from .chi_square import alarm_rate
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..values import Array
+from .._numerics.values import Array
 
 
 def pair_energy(a: Array, b: Array, c: Array, d: Array) -> Array:

@@ -9,8 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ..checks import MAX_STATES
 from ..errors import ArgumentError, FileError, LMIDesignError
+from ..model.checks import MAX_STATES
 
 FileName = str | PathLike[str]
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.io
 
-from ..checks import MAX_STATES
+from .._numerics.linalg import quiet
 from ..errors import FileError
-from ..linalg import quiet
+from ..model.checks import MAX_STATES
 from .access import MAX_MATRIX_BYTES, read_json, reading
 
 RESAVE_OBJECT = "[A,B,C,D] = ssdata(sys); Ts = sys.Ts; save('plant.mat','A','B','C','D','Ts','-v7')"

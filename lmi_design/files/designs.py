@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from .. import checks
-from ..analysis.certificate import Certificate
-from ..controller import Controller
-from ..design import Design
-from ..detector import Detector, check_fit
+from ..design.certificate import Certificate
+from ..design.history import History, Step
+from ..design.result import Design
 from ..errors import ArgumentError, FileError, PlantError, VerificationError
-from ..history import History, Step
-from ..limits import Limits
-from ..plant import Plant
+from ..model import checks
+from ..model.controller import Controller
+from ..model.detector import Detector, check_fit
+from ..model.limits import Limits
+from ..model.plant import Plant
 from .access import FileName, as_path, read_json, write_atomically
 
 FORMAT = "lmi_design.design"

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, systems
 from ..errors import ArgumentError, FileError, LMIDesignError, PlantError
-from ..plant import Plant
+from ..model import checks, systems
+from ..model.plant import Plant
 from .access import FileName, as_path
 from .containers import RESAVE_OBJECT, Variables, json_variables, mat_variables, npz_variables
 

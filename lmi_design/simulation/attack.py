@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
+from .._numerics.values import Array
 from ..errors import ArgumentError
-from ..plant import Plant
-from ..values import Array
+from ..model import checks
+from ..model.plant import Plant
 
 
 @dataclass(frozen=True, eq=False)

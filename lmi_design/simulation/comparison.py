@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 
-from .. import checks
-from ..design import Design, require_design
-from ..plant import Plant
-from ..synthesis.watermarks import coloured_watermark, white_watermark
-from ..values import Array
-from ..watermark import Watermark
+from .._numerics.values import Array
+from ..design.result import Design, require_design
+from ..model import checks
+from ..model.plant import Plant
+from ..model.watermark import Watermark
+from ..synthesis.baselines.watermarks import coloured_watermark, white_watermark
 from .attack import ReplayAttack
 from .detection import DetectionSummary, cusum, first_true, variance_increments
-from .loop import Scheme
 from .result import SimulationResult
 from .run import simulate
+from .wiring import Scheme
 
 WINDOW_RULES = ((1, 1), (3, 10), (10, 100))
 VARIANCE_RATIOS = (1.2, 2.0, 8.0)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from ..summary import duration
-from ..values import Array
+from .._numerics.values import Array
+from ..design.summary import duration
 
 _Z = 1.959963984540054  # of a 95% interval
 

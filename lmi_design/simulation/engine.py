@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg import spectral_radius
-from ..values import Array
+from .._numerics.linalg import spectral_radius
+from .._numerics.values import Array
 from .attack import ReplayAttack
-from .loop import Loop
+from .wiring import Loop
 
 CEILING = 1e60
 """A diverging run is scaled back to this size. It keeps its direction, and so its alarms."""

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg import symmetric
-from ..lqg import inverse_root
-from ..riccati import FILTER, solve_riccati
-from ..values import Array
-from ..watermark import Watermark
+from .._numerics.linalg import inverse_root, symmetric
+from .._numerics.riccati import FILTER, solve_riccati
+from .._numerics.values import Array
+from ..model.watermark import Watermark
 
 
 class WatermarkFilter(NamedTuple):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import checks
-from ..summary import figure
-from ..values import Array
+from .._numerics.values import Array
+from ..design.summary import figure
+from ..model import checks
 from .detection import (
     DetectionSummary,
     cusum,

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
+from .._numerics.linalg import guarded, psd_factor
+from .._numerics.values import Array
 from ..analysis.chi_square import threshold
-from ..design import Design
+from ..design.result import Design
 from ..errors import ArgumentError, NumericalError
-from ..linalg import guarded, psd_factor
-from ..plant import Plant, as_plant
-from ..values import Array
-from ..watermark import Watermark
+from ..model import checks
+from ..model.plant import Plant, as_plant
+from ..model.watermark import Watermark
 from .attack import ReplayAttack
 from .engine import Engine
-from .loop import Loop, Scheme
 from .result import SimulationResult, Trajectories
+from .wiring import Loop, Scheme
 
 
 @guarded("simulating the loop")

@@ -5,22 +5,22 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, get_args
 
-from .. import checks
+from .._numerics.linalg import guarded
+from .._numerics.threads import blas_threads_for
 from ..analysis.bound import cap_multipliers, lower_bound
 from ..analysis.channel import Channel
-from ..design import Design
-from ..detector import Detector, check_fit
+from ..design.result import Design
 from ..errors import ArgumentError, InfeasibleError
-from ..limits import Limits
-from ..linalg import guarded
-from ..plant import Plant, as_plant
-from ..threads import blas_threads_for
-from .analytic import solve_analytic
-from .finish import finish, without_generator
-from .nlp import Restarts, solve_nlp
-from .paths import require_path
+from ..model import checks
+from ..model.detector import Detector, check_fit
+from ..model.limits import Limits
+from ..model.plant import Plant, as_plant
+from .acceptance import finish, without_generator
+from .baselines.nlp import Restarts, solve_nlp
+from .closed_form import solve_analytic
+from .path_check import require_path
+from .problem import Task
 from .search import Search
-from .task import Task
 
 Method = Literal["lmi", "analytic", "determinant", "nlp"]
 METHODS = get_args(Method)
@@ -87,11 +87,11 @@ class Designer:
     def _solver(self) -> Callable[[Search], None]:
         # cvxpy takes a second to import, and the closed form does without it.
         if self.method == "lmi":
-            from .lmi import solve_lmi
+            from .lmi.starts import solve_lmi
 
             return lambda search: solve_lmi(search, self.start)
         if self.method == "determinant":
-            from .determinant import solve_determinant
+            from .lmi.determinant import solve_determinant
 
             return solve_determinant
         if self.method == "nlp":

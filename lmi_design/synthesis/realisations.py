@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.linalg
 
+from .._numerics.values import Array
 from ..analysis.interpolation import pair_kernel
-from ..values import Array
-from .task import Generator
+from .problem import Generator
 
 
 def rotation(z: complex) -> Array:

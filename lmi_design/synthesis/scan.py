@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.response import Response, largest_gain
+from .._numerics.values import Array
 from ..analysis.interpolation import pair_energy, pair_kernel
-from ..analysis.response import Response, largest_gain
-from ..values import Array
+from .problem import Start, Task
 from .realisations import pair_generator
-from .task import Start, Task
 
 MILD_PENALTY = 4.0  # on broken caps; mild, because scanned directions are not yet tuned to them
 

@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Protocol
 
 from ..analysis.bound import least_cap_factor
-from ..history import History, Step
-from .task import Candidate, Task
+from ..design.history import History, Step
+from .problem import Candidate, Task
 
 PENALTIES = (8.0, 200.0, 1e4)
 MAX_ITERATIONS = 250

@@ -1,0 +1,93 @@
+"""Keep the module paths of earlier releases working, for imports and for pickles."""
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
+
+_PREFIX = "lmi_design."
+
+# A released module, and the modules that hold its names now.
+MOVED = {
+    "analysis.alarms": "design.predictions",
+    "analysis.certificate": "design.certificate",
+    "analysis.evaluation": "design.evaluation",
+    "analysis.figures": "analysis.performance",
+    "analysis.level_set": "_numerics.level_set",
+    "analysis.response": "_numerics.response",
+    "analysis.stability_margins": "analysis.margins design.predictions",
+    "analysis.verification": "design.verification",
+    "checks": "model.checks",
+    "cli": "cli.console",
+    "commands": "cli.commands",
+    "controller": "model.controller",
+    "design": "design.result design.claims",
+    "detector": "model.detector",
+    "history": "design.history",
+    "interconnect": "model.interconnect",
+    "limits": "model.limits",
+    "linalg": "_numerics.linalg",
+    "lqg": "model.lqg",
+    "monitor": "runtime.monitor",
+    "plant": "model.plant",
+    "report": "reporting.page",
+    "riccati": "_numerics.riccati",
+    "simulation.describe": "reporting.detection_table",
+    "simulation.loop": "simulation.wiring",
+    "summary": "design.summary",
+    "synthesis.analytic": "synthesis.closed_form",
+    "synthesis.complex_pair": "synthesis.lmi.complex_pair",
+    "synthesis.determinant": "synthesis.lmi.determinant",
+    "synthesis.finish": "synthesis.acceptance",
+    "synthesis.lmi": "synthesis.lmi.starts",
+    "synthesis.lmis": "synthesis.lmi.programs",
+    "synthesis.nlp": "synthesis.baselines.nlp",
+    "synthesis.paths": "synthesis.path_check",
+    "synthesis.placed_poles": "synthesis.lmi.placed_poles",
+    "synthesis.questions": "synthesis.delta_search synthesis.tradeoff",
+    "synthesis.real_root": "synthesis.lmi.real_root",
+    "synthesis.sdp": "synthesis.lmi.solver",
+    "synthesis.task": "synthesis.problem",
+    "synthesis.trust_region": "synthesis.lmi.trust_region",
+    "synthesis.watermarks": "synthesis.baselines.watermarks",
+    "systems": "model.systems",
+    "threads": "_numerics.threads",
+    "values": "_numerics.values",
+    "watermark": "model.watermark",
+}
+
+
+def forward(old: str) -> Callable[[str], Any]:
+    """Return the ``__getattr__`` of a released module, which finds each name where it is now."""
+
+    def find(name: str) -> Any:
+        # ``from package import submodule`` asks here first, and must go on to import it.
+        submodule = "__path__" in vars(sys.modules[old]) and find_spec(f"{old}.{name}")
+        if not submodule and (name == "__all__" or not name.startswith("__")):
+            homes = [import_module(_PREFIX + x) for x in MOVED[old.removeprefix(_PREFIX)].split()]
+            if name == "__all__":
+                return [x for home in homes for x in vars(home) if not x.startswith("_")]
+            for home in homes:
+                if hasattr(home, name):
+                    return getattr(home, name)
+        raise AttributeError(f"module {old!r} has no attribute {name!r}")
+
+    return find
+
+
+class _Finder(MetaPathFinder, Loader):
+    """Supply a forwarding module where no file has the name any longer."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        moved = name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MOVED
+        return ModuleSpec(name, self) if moved else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = forward(module.__name__)
+
+
+sys.meta_path.append(_Finder())

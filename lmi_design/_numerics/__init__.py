@@ -1,0 +1,1 @@
+"""Checked linear algebra, Riccati equations, frequency responses and level sets."""

@@ -1,0 +1,125 @@
+"""Linear algebra that checks its own answers and does not depend on units."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import scipy.linalg
+
+from ..errors import LMIDesignError, NumericalError
+from .values import Array
+
+
+@contextmanager
+def guarded(task: str) -> Iterator[None]:
+    """Report a breakdown of the linear algebra as a NumericalError. Also a decorator."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except LMIDesignError:
+        raise
+    except (ValueError, ArithmeticError) as error:  # LinAlgError is a ValueError
+        raise NumericalError(
+            f"Double precision broke down while {task} ({error}). Rescale the model, "
+            "remove its negligible dynamics, or ask for a less extreme delta."
+        ) from error
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence a library's accuracy warnings, where the caller checks the answer itself."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def spectral_radius(A: Array) -> float:
+    """Return the largest modulus of an eigenvalue."""
+    return float(np.abs(np.linalg.eigvals(A)).max())
+
+
+def symmetric(X: Array) -> Array:
+    """Return the symmetric part."""
+    return (X + X.T) / 2
+
+
+def state_scales(A: Array, B: Array | None = None, C: Array | None = None) -> Array:
+    """Return powers of two d that balance the system in the coordinates x / d."""
+    n = len(A)
+    pattern = np.zeros((n + 1, n + 1))
+    pattern[:n, :n] = np.abs(A)
+    np.fill_diagonal(pattern, 0.0)
+    if B is not None and C is not None:
+        pattern[:n, n] = np.linalg.norm(B, axis=1)
+        pattern[n, :n] = np.linalg.norm(C, axis=0)
+    if not np.isfinite(pattern).all():
+        raise FloatingPointError("a matrix overflowed")
+    scales = scipy.linalg.lapack.dgebal(pattern, scale=1, permute=0)[3]
+    return scales[:n] / scales[n]
+
+
+def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the same system in balanced coordinates, and the scales of its states."""
+    d = state_scales(A, B, C)
+    return A * d / d[:, None], B / d[:, None], C * d, d
+
+
+def psd_factor(X: Array) -> Array:
+    """Return F with F Fᵀ = X for a semidefinite X, accurate in every state's own units."""
+    d = np.sqrt(np.maximum(np.diag(X), 0.0))
+    inverse = np.divide(1.0, d, out=np.zeros_like(d), where=d > 0)
+    values, vectors = np.linalg.eigh(np.clip(X * np.outer(inverse, inverse), -1, 1))
+    return d[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def inverse_root(X: Array) -> Array:
+    """Return the inverse Cholesky factor T of a definite X, for which T X Tᵀ = I."""
+    d = np.sqrt(np.diag(X))
+    return np.linalg.inv(np.linalg.cholesky(X / np.outer(d, d))) / d
+
+
+def relative_residual(residual: Array, X: Array) -> float:
+    """Measure each entry of a residual against the matching diagonal entries of X."""
+    diagonal = np.abs(np.diag(X))
+    d = np.sqrt(diagonal + 1e-6 * diagonal.max() + 1e-290)
+    size = float(np.abs(residual / np.outer(d, d)).max())
+    return size if np.isfinite(size) else np.inf
+
+
+def power_series(A: Array, Q: Array) -> Array:
+    """Sum Aᵏ Q Aᵏᵀ over k ≥ 0 by repeated squaring. A must be Schur."""
+    X = Q
+    for _ in range(64):
+        X = X + A @ X @ A.T
+        A = A @ A
+        if not np.abs(A).max() > 1e-12:
+            break
+    return symmetric(X)
+
+
+def lyapunov(A: Array, Q: Array) -> Array:
+    """Solve X = A X Aᵀ + Q for a semidefinite Q, checking stability and the residual."""
+    radius = spectral_radius(A)
+    if not radius < 1:
+        raise NumericalError(
+            f"There is no steady state: a pole has modulus {radius:.12g}. "
+            "Every pole must lie inside the unit circle."
+        )
+    d = state_scales(A)
+    A, Q = A * d / d[:, None], Q / np.outer(d, d)
+    with quiet():
+        try:
+            X = symmetric(scipy.linalg.solve_discrete_lyapunov(A, Q))
+        except ValueError:
+            X = np.zeros_like(Q)
+        if relative_residual(A @ X @ A.T + Q - X, X) > 1e-13:
+            X = power_series(A, Q)  # scipy loses digits near -1
+            X = X + power_series(A, A @ X @ A.T + Q - X)
+        residual = relative_residual(A @ X @ A.T + Q - X, X)
+    if residual > 1e-7:
+        raise NumericalError(
+            f"A Lyapunov equation keeps a relative residual of {residual:.1e}, with a pole of "
+            f"modulus {radius:.12g}. Use a better-conditioned realisation or a longer period."
+        )
+    return X * np.outer(d, d)

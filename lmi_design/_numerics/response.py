@@ -1,0 +1,118 @@
+"""A frequency response from one Schur factorisation, and the angles that resolve it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from .linalg import balanced
+from .values import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """G(z) = C (zI − A)⁻¹ B, held as a balanced real system and in triangular form."""
+
+    A: Array
+    B: Array
+    C: Array
+    T: Array
+    TB: Array
+    TC: Array
+
+    @classmethod
+    def of(cls, A: Array, B: Array, C: Array) -> "Response":
+        """Factorise a system. Each later evaluation costs O(n²)."""
+        A, B, C, _ = balanced(A, B, C)
+        if len(A) < 50:
+            T, Z = scipy.linalg.schur(A, output="complex")
+        else:
+            T, Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
+        return cls(A, B, C, T, Z.conj().T @ B, C @ Z)
+
+    @property
+    def poles(self) -> Array:
+        """The eigenvalues of A."""
+        return np.diag(self.T)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of outputs and inputs."""
+        return len(self.C), self.B.shape[1]
+
+    def times(self, right: Array) -> "Response":
+        """Return G(z) @ right."""
+        return replace(self, B=self.B @ right, TB=self.TB @ right)
+
+    def entry(self, row: int, column: int) -> "Response":
+        """Return one entry of G(z)."""
+        B, TB = self.B[:, [column]], self.TB[:, [column]]
+        return Response(self.A, B, self.C[[row]], self.T, TB, self.TC[[row]])
+
+    def transposed(self) -> "Response":
+        """Return G(z)ᵀ. Reversing the states keeps the factor upper triangular."""
+        T = np.ascontiguousarray(self.T.T[::-1, ::-1])
+        return Response(self.A.T, self.C.T, self.B.T, T, self.TC.T[::-1], self.TB.T[:, ::-1])
+
+    def __call__(self, points: Array) -> Array:
+        """Evaluate at many points: an array of shape (points, outputs, inputs)."""
+        (p, m), n = self.shape, len(self.T)
+        if p < m:
+            return self.transposed()(points).swapaxes(1, 2)
+        result = np.empty((len(points), p, m), complex)
+        chunk = max(1, max(2**16, n * n) // (n * m))
+        for first in range(0, len(points), chunk):
+            z = points[first : first + chunk]
+            states = self._solve(np.repeat(z, m), np.tile(self.TB, len(z)))
+            result[first : first + chunk] = (self.TC @ states).reshape(p, -1, m).swapaxes(0, 1)
+        return result
+
+    def _solve(self, z: Array, X: Array) -> Array:
+        """Overwrite each column x with (zI − T)⁻¹x, for that column's z, by blocks of rows."""
+        T = self.T
+        for end in range(len(T), 0, -32):
+            start = max(0, end - 32)
+            for i in range(end - 1, start - 1, -1):
+                X[i] = (X[i] + T[i, i + 1 : end] @ X[i + 1 : end]) / (z - T[i, i])
+            if start:
+                X[:start] += T[:start, start:end] @ X[start:end]
+        return X
+
+    def _resolvent(self, z: complex) -> Callable[[Array], Array]:
+        shifted = -self.T
+        shifted.flat[:: len(shifted) + 1] += z
+        return lambda X: scipy.linalg.lapack.ztrtrs(shifted.T, X, lower=1, trans=1)[0]
+
+    def at(self, z: complex) -> Array:
+        """Return G(z) at one point."""
+        return self.TC @ self._resolvent(z)(self.TB)
+
+    def with_slope(self, z: complex) -> tuple[Array, Array]:
+        """Return G(z) and dG/dz at one point."""
+        solve = self._resolvent(z)
+        once = solve(self.TB)
+        return self.TC @ once, -self.TC @ solve(once)
+
+    def scale(self, z: Array) -> Array:
+        """Return the distance to the nearest pole or to ±1: the scale on which things vary."""
+        singular = np.append(self.poles, [1, -1])
+        return np.abs(np.subtract.outer(z, singular)).min(axis=-1)
+
+    def angles(self, radius: float, density: float = 3.0) -> Array:
+        """Return angles from 0 to π, with ``density`` points per distance to the nearest pole."""
+        grid = np.linspace(0, np.pi, 1 + int(8 * density))
+        found, left, width = [grid], grid[:-1], grid[1]
+        while len(left) and width > 1e-12:
+            middle = left + width / 2
+            coarse = density * width * radius > self.scale(radius * np.exp(1j * middle))
+            found.append(middle[coarse])
+            left, width = np.concatenate([left[coarse], middle[coarse]]), width / 2
+        return np.sort(np.concatenate(found))
+
+
+def largest_gain(G: Array) -> Array:
+    """Return σ_max of each matrix in a stack."""
+    if min(G.shape[-2:]) == 1:
+        return np.linalg.norm(G, axis=(-2, -1))
+    return np.linalg.svd(G, compute_uv=False)[..., 0]

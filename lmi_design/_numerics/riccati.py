@@ -1,0 +1,136 @@
+"""The stabilising Riccati solution: python-control, checked, with a fallback and a diagnosis."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..errors import LMIDesignError, NumericalError, PlantError
+from .linalg import power_series, quiet, relative_residual, spectral_radius, state_scales, symmetric
+from .values import Array
+
+_POLE_MARGIN = 1e-13
+_GOOD_RESIDUAL = 1e-12
+_WORST_RESIDUAL = 1e-7
+
+
+class Role(NamedTuple):
+    """How to describe the failures of one of the two equations."""
+
+    name: str
+    unreachable: str
+    unweighted: str
+
+
+REGULATOR = Role(
+    "regulator",
+    "The plant is not stabilisable: no input reaches its mode at z = {}, so the mode cannot be "
+    "stabilised. Add an actuator that does, or remove the mode from the model.",
+    "W puts no cost on the mode at z = {}, on the unit circle, so the regulator does not "
+    "stabilise it. Give that state some weight in W.",
+)
+FILTER = Role(
+    "Kalman filter",
+    "The plant is not detectable: no output sees its mode at z = {}, so the mode cannot be "
+    "detected. Add a sensor that does, or remove the mode from the model.",
+    "Q puts no noise on the mode at z = {}, on the unit circle, so the Kalman filter never "
+    "corrects it. Give that state some process noise in Q.",
+)
+
+
+def solve_riccati(A: Array, B: Array, W: Array, U: Array, role: Role) -> Array:
+    """Return the stabilising P = AᵀPA + W − AᵀPB (BᵀPB + U)⁻¹ BᵀPA."""
+    B = np.linalg.solve(np.linalg.cholesky(U), B.T).T
+    d = state_scales(A, B, np.sqrt(np.abs(np.diag(W)))[None, :])
+    A, B, W = A * d / d[:, None], B / d[:, None], W * np.outer(d, d)
+
+    best, least, slowest = W, np.inf, 1.0
+    for method in (_python_control, _doubling):
+        P, residual, radius = _refined(method, A, B, W)
+        if residual < least:
+            best, least, slowest = P, residual, radius
+        if least < 1e3 * _GOOD_RESIDUAL:
+            break
+    # Round-off can nudge a fixed pole just inside the circle, so look at marginal results too.
+    if least > _WORST_RESIDUAL or slowest > 1 - 1e-7:
+        fault = _structural_fault(A, B, W, role, 1e-8 if least > _WORST_RESIDUAL else 1e-14)
+        if fault is not None:
+            raise fault
+    if least > _WORST_RESIDUAL:
+        raise NumericalError(
+            f"The {role.name}'s Riccati equation has no stabilising solution that double precision "
+            "can confirm: a mode on or outside the unit circle is barely reachable or barely "
+            "visible. Reduce the model, add damping or change the sample period."
+        )
+    return best / np.outer(d, d)
+
+
+def _python_control(A: Array, B: Array, W: Array) -> Array:
+    import control
+
+    return np.asarray(control.dare(A, B, W, np.eye(B.shape[1]), method="scipy")[0])
+
+
+def _doubling(A: Array, B: Array, W: Array) -> Array:
+    """Structure-preserving doubling, which needs no reordering of eigenvalues."""
+    n = len(A)
+    G, P = B @ B.T, W
+    for _ in range(64):
+        solved = np.linalg.solve(np.eye(n) + G @ P, np.hstack([A, G]))
+        change = symmetric(A.T @ P @ solved[:, :n])
+        G = symmetric(G + A @ solved[:, n:] @ A.T)
+        A, P = A @ solved[:, :n], P + change
+        if not 1e-16 < relative_residual(change, P) < np.inf:
+            break
+    return P
+
+
+def _refined(
+    method: Callable[[Array, Array, Array], Array], A: Array, B: Array, W: Array
+) -> tuple[Array, float, float]:
+    """Run a method and a few Newton corrections: the solution, its residual, its slowest pole."""
+    best = W, np.inf, 1.0
+    with quiet():
+        try:
+            P = symmetric(method(A, B, W))
+            for _ in range(6):
+                K = -np.linalg.solve(B.T @ P @ B + np.eye(B.shape[1]), B.T @ P @ A)
+                closed = A + B @ K
+                defect = symmetric(closed.T @ P @ closed + W + K.T @ K - P)
+                residual, radius = relative_residual(defect, P), spectral_radius(closed)
+                if radius > 1 - _POLE_MARGIN:
+                    break
+                if residual < best[1]:
+                    best = P, residual, radius
+                if residual < _GOOD_RESIDUAL:
+                    break
+                P = P + power_series(closed.T, defect)
+        except (ValueError, TypeError, ArithmeticError):  # ControlArgument is a TypeError
+            pass
+    return best
+
+
+def _structural_fault(
+    A: Array, B: Array, W: Array, role: Role, tolerance: float
+) -> LMIDesignError | None:
+    """Find a mode that breaks an assumption, by the Popov–Belevitch–Hautus test."""
+    modes: Array = np.linalg.eigvals(A)
+    # Round-off splits a repeated mode; the mean of the cluster is accurate.
+    near = np.abs(modes[:, None] - modes) < 1e-4
+    modes = np.unique(np.concatenate([near @ modes / near.sum(axis=1), modes]))
+    modes = modes[(modes.imag >= 0) & (np.abs(modes) > 1 - 1e-10)]
+    modes = modes[np.argsort(-np.abs(modes))][:40]
+    on_circle = modes[np.abs(modes) < 1 + 1e-10]
+    size = max(1.0, float(np.linalg.norm(A, 1)))
+    for message, matrix, inputs, suspects in (
+        (role.unreachable, A, B, modes),
+        (role.unweighted, A.T, W, on_circle),
+    ):
+        inputs = inputs / np.maximum(np.linalg.norm(inputs, axis=0), 1e-290)
+        for mode in suspects:
+            pencil = np.hstack([(matrix - mode * np.eye(len(A))) / size, inputs])
+            if scipy.linalg.svdvals(pencil)[-1] < tolerance:
+                pair = f" ± {mode.imag:.6g}j" if mode.imag > 1e-7 else ""
+                return PlantError(message.format(f"{mode.real:.6g}{pair}"))
+    return None

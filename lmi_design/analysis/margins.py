@@ -1,0 +1,109 @@
+"""Gain, phase and disk margins of the normal loop, one channel at a time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+
+from .._numerics.level_set import zoom
+from .._numerics.response import Response
+from .._numerics.values import Array
+from ..errors import ArgumentError
+from ..model.controller import Controller
+from ..model.detector import Detector
+from ..model.plant import Plant
+
+
+@dataclass(frozen=True)
+class LoopMargins:
+    """The margins of one channel while all others stay closed.
+
+    Attributes
+    ----------
+    gain_lower, gain_upper
+        The loop is stable for gain factors between them. 0 and ``inf`` mean no limit.
+    phase
+        The phase margin in degrees; ``inf`` if no phase shift alone destabilises the loop.
+    disk
+        The symmetric disk margin α, for gain and phase changes at once.
+    """
+
+    gain_lower: float
+    gain_upper: float
+    phase: float
+    disk: float
+
+
+@dataclass(frozen=True)
+class Margins:
+    """One :class:`LoopMargins` per actuator or sensor, with the generator and without."""
+
+    at: str
+    with_generator: tuple[LoopMargins, ...]
+    without_generator: tuple[LoopMargins, ...]
+
+    def rows(self) -> list[tuple[str, ...]]:
+        """Return a header, and one row of text per channel and loop."""
+        rows: list[tuple[str, ...]] = []
+        rows.append(("channel", "generator", "lower gain", "upper gain", "phase (deg)", "disk"))
+        for i, pair in enumerate(zip(self.with_generator, self.without_generator, strict=True)):
+            for state, x in zip(("on", "off"), pair, strict=True):
+                low, high, phase, disk = (f"{value:.4g}" for value in vars(x).values())
+                rows.append((f"{self.at[:-1]} {i}", state, low, high, phase, disk))
+        return rows
+
+    def __str__(self) -> str:
+        return "\n".join("".join(f"{x:<13}" for x in row).rstrip() for row in self.rows())
+
+
+def channel_margins(plant: Plant, detector: Detector | None, at: str) -> tuple[LoopMargins, ...]:
+    """Return the margins of each actuator or sensor, with a generator or with none."""
+    step = Controller.of(plant, detector)
+    A, B, seen = step.around(plant)
+    C = seen[step.size :]
+    if at == "actuators":
+        B, C = np.eye(len(A), plant.n) @ plant.B, step.command @ seen
+    response = Response.of(A, B, C)
+    if np.abs(response.poles).max() >= 1:
+        raise ArgumentError(
+            "The normal loop is unstable, so it has no margins. Run design.verify() for the cause."
+        )
+    angles = response.angles(1.0, density=12)
+    return tuple(_one_channel(response.entry(i, i), angles) for i in range(len(C)))
+
+
+def _one_channel(response: Response, angles: Array) -> LoopMargins:
+    """A factor k in the channel puts a pole at z where (k − 1) T(z) = 1, so k = 1 + 1/T."""
+
+    def T(theta: Array) -> Array:
+        return response(np.exp(1j * theta))[:, 0, 0]
+
+    def at(theta: float) -> complex:
+        return complex(response.at(np.exp(1j * theta))[0, 0])
+
+    samples = T(angles)
+
+    def factors(condition: Callable[..., Array], found: list[complex]) -> Array:
+        for i in np.flatnonzero(np.diff(condition(samples) > 0)):
+            ends = [at(theta) for theta in angles[i : i + 2]]
+            if condition(ends[0]) * condition(ends[1]) < 0:
+                root = scipy.optimize.brentq(lambda x: condition(at(x)), *angles[i : i + 2])
+                found.append(at(root))
+            else:  # the crossing is within round-off of a sample
+                found.append(min(ends, key=lambda value: abs(condition(value))))
+        return np.array([1 + 1 / value for value in found if abs(value) > 1e-12])
+
+    def closeness(values: Array) -> Array:
+        return -np.abs(values + 0.5)
+
+    gains = factors(lambda value: value.imag, [samples[0], samples[-1]]).real
+    phases = factors(lambda value: value.real + 0.5, [])
+    peak = -zoom(lambda theta: closeness(T(theta)), angles, closeness(samples))[0]
+    return LoopMargins(
+        float(gains[(gains > 1e-9) & (gains < 1)].max(initial=0.0)),
+        float(gains[gains > 1].min(initial=math.inf)),
+        float(np.degrees(np.abs(np.angle(phases))).min(initial=math.inf)),
+        1 / peak,
+    )

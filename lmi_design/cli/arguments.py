@@ -1,0 +1,92 @@
+"""The arguments of ``lmi-design``. Nothing heavy is imported until they have been parsed."""
+
+import argparse
+from typing import NoReturn
+
+from .. import __version__
+from .console import printable
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"lmi-design: error: {printable(message)}. See '{self.prog} --help'.\n")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(item) for item in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number, or numbers with commas"
+        ) from None
+
+
+def _budget(text: str) -> tuple[float, bool]:
+    try:
+        return (float(text[:-1]) / 100, True) if text.endswith("%") else (float(text), False)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number or a percentage") from None
+
+
+def _synthesize_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("plant", help="a .mat, .npz or .json file, or dc_motor, quadruple_tank or lightly_damped")
+    goal = parser.add_mutually_exclusive_group(required=True).add_argument
+    goal("--delta", type=float, metavar="D", help="growth of the residual per step, above 1")
+    goal("--loss", type=_budget, help="a budget instead: 50, or 10%% of the LQG cost")
+    add("-o", "--output", metavar="FILE", help="save the design as JSON, or export it to a .mat")
+    add("--method", choices=["lmi", "analytic", "determinant", "nlp"], default="lmi")
+    add("--dt", type=float, help="the sample period in seconds")
+    base = parser.add_mutually_exclusive_group().add_argument
+    base("--continuous", action="store_const", const=True, help="the model is in continuous time")
+    base("--discrete", dest="continuous", action="store_const", const=False, help="it is not")
+    limit = parser.add_argument_group("limits").add_argument
+    limit("--order", type=int, metavar="Q", help="the generator's number of states")
+    limit("--max-pole-radius", type=float, metavar="R", help="the largest modulus of its poles")
+    for flag, metavar, text in (
+        ("--max-injection-rms", "RMS", "one cap, or one per actuator (inf for none)"),
+        ("--actuators", "I", "the inputs it may drive, counted from 0"),
+        ("--sensors", "I", "the outputs it may read, counted from 0"),
+    ):
+        limit(flag, type=_numbers, nargs="+", metavar=metavar, help=text)
+
+
+def _experiment_arguments(parser: argparse.ArgumentParser, runs: int) -> None:
+    add = parser.add_argument
+    add("--alpha", type=float, default=0.01, help="false-alarm probability per step (0.01)")
+    add("--beta", type=int, default=10, help="alarms in a window that declare a replay (10)")
+    add("--window", type=int, default=100, help="the window, in steps (100)")
+    add("--runs", type=int, default=runs, help=f"simulated runs ({runs})")
+    add("--seed", type=int, default=0, help="the random seed (0)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of every command."""
+    parser = _Parser(prog="lmi-design", description="Design replay detectors for LQG loops.")
+    parser.add_argument("--version", action="version", version=f"lmi-design {__version__}")
+    json_help = "print one JSON object instead of text"
+    parser.add_argument("--json", action="store_true", help=json_help)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+        sub.add_argument("--json", action="store_true", default=argparse.SUPPRESS, help=json_help)
+        if name != "synthesize":
+            sub.add_argument("file", help="a design that synthesize saved")
+        return sub
+
+    _synthesize_arguments(command("synthesize", "find the cheapest detector for a plant"))
+    command("verify", "check a saved design from its matrices")
+    simulate = command("simulate", "run replay attacks against a saved design")
+    _experiment_arguments(simulate, runs=1000)
+    add = simulate.add_argument
+    add("--steps", type=int, default=1000, help="steps per run (1000)")
+    add("--record", type=int, default=1500, help="steps that the attacker records (1500)")
+    add("--no-attack", action="store_true", help="simulate normal operation")
+    add("--saturation", type=_numbers, nargs="+", metavar="U", help="the largest input size")
+    report = command("report", "write a self-contained HTML page about a saved design")
+    report.add_argument(
+        "-o", "--output", metavar="FILE", default="report.html", help="(report.html)"
+    )
+    _experiment_arguments(report, runs=500)
+    return parser

@@ -1,0 +1,142 @@
+"""What each ``lmi-design`` command does: call the library, and print text or JSON."""
+
+from argparse import Namespace
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from .. import examples
+from ..design.result import Design
+from ..errors import ArgumentError, FileError
+from ..files.designs import encode_generator, load_design, read_design
+from ..files.plants import load_plant
+from ..model import checks
+from ..model.limits import Limits
+from ..model.plant import Plant
+from ..reporting.detection_table import detection_rows
+from ..reporting.page import write_report
+from ..simulation.attack import ReplayAttack
+from ..simulation.run import simulate
+from ..synthesis.delta_search import synthesize_for_loss
+from ..synthesis.designer import synthesize
+from .console import progress, show
+
+
+def run(args: Namespace) -> None:
+    """Run the parsed command."""
+    handlers = {
+        "synthesize": _synthesize,
+        "verify": _verify,
+        "simulate": _simulate,
+        "report": _report,
+    }
+    handlers[args.command](args)
+
+
+def _check_output(output: str | None, source: str) -> None:
+    """Find out before the work, not after it, that the result has nowhere to go."""
+    if output is None:
+        return
+    path = Path(output)
+    if not path.parent.is_dir():
+        raise FileError(f"The folder of {output} does not exist. Create it, or choose another.")
+    if path.exists() and Path(source).exists() and path.samefile(source):
+        raise FileError(f"{output} is the input file. Choose another name for the output.")
+
+
+def _plant(args: Namespace) -> Plant:
+    name = args.plant.replace("-", "_")
+    if name in examples.NAMED and not Path(args.plant).is_file():
+        return examples.NAMED[name](**({} if args.dt is None else {"dt": args.dt}))
+    if not Path(args.plant).suffix:
+        raise ArgumentError(
+            f"{args.plant!r} is neither a .mat, .npz or .json file nor an example. "
+            f"The examples are {', '.join(examples.NAMED)}."
+        )
+    return load_plant(args.plant, dt=args.dt, continuous=args.continuous)
+
+
+def _listed(value: Any) -> Any:
+    """Join "0,1 2" into one list, and unwrap a single number."""
+    if not isinstance(value, list):
+        return value
+    items = [item for group in value for item in group]
+    return items[0] if len(items) == 1 else items
+
+
+def _figures(design: Design) -> dict[str, Any]:
+    names = "method delta loss nominal_cost cost growth_rate lower_bound gap optimal doubling_time"
+    return {name: getattr(design, name) for name in names.split()} | {
+        "order": design.detector.order,
+        "injection_rms": design.injection_rms.tolist(),
+        **encode_generator(design),
+    }
+
+
+def _synthesize(args: Namespace) -> None:
+    _check_output(args.output, args.plant)
+    options = {field.name: _listed(getattr(args, field.name)) for field in fields(Limits)}
+    with progress("synthesizing"):
+        if args.loss is None:
+            checks.growth_target(args.delta)
+            design = synthesize(_plant(args), args.delta, method=args.method, **options)
+        else:
+            loss, relative = args.loss
+            design = synthesize_for_loss(
+                _plant(args), loss, relative=relative, method=args.method, **options
+            )
+        if args.output is not None:
+            design.save(args.output)
+    saved = "" if args.output is None else f"\nSaved to {args.output}"
+    show(args, f"{design}{saved}", _figures(design) | {"output": args.output})
+
+
+def _verify(args: Namespace) -> None:
+    with progress("verifying"):
+        design = read_design(args.file)
+        verification = design.verify(raise_on_failure=False)
+    data = {"verified": verification.ok, "checks": [asdict(x) for x in verification.checks]}
+    if verification:
+        show(args, f"{verification}\n{design}\nVerified.", data | _figures(design))
+    else:
+        show(args, str(verification), data)
+    verification.require()
+
+
+def _simulate(args: Namespace) -> None:
+    beta, window = checks.rule(args.beta, args.window)
+    with progress("simulating", max(1, args.runs * args.steps)) as bar:
+        result = simulate(
+            load_design(args.file),
+            attack=None if args.no_attack else ReplayAttack(args.record),
+            steps=args.steps,
+            runs=args.runs,
+            seed=args.seed,
+            alpha=args.alpha,
+            saturation=_listed(args.saturation),
+            progress=bar.update,
+        )
+        peaks = result.peaks(beta, window)
+    rows = detection_rows(result, peaks, args.alpha, beta, window)
+    data = asdict(result.summary(beta, window)) | {
+        "alarm_share": float(result.alarms.mean()),
+        "cost": result.cost,
+        "cost_standard_error": result.cost_standard_error,
+        "diverged_runs": int(result.diverged.sum()),
+        "peak_input": peaks.input.max(axis=0).tolist(),
+        "peak_state": peaks.state.max(axis=0).tolist(),
+    }
+    show(args, "\n".join([str(result), *(f"  {name:<18}{text}" for name, text in rows)]), data)
+
+
+def _report(args: Namespace) -> None:
+    _check_output(args.output, args.file)
+    with progress("loading") as bar:
+        write_report(
+            read_design(args.file),
+            args.output,
+            title=f"Replay detector: {Path(args.file).name}",
+            progress=lambda stage: bar.set_description_str(stage, refresh=False),
+            **{name: getattr(args, name) for name in ("alpha", "window", "beta", "runs", "seed")},
+        )
+    show(args, f"Wrote {args.output}", {"output": args.output})

@@ -1,0 +1,57 @@
+"""Results and progress on a terminal."""
+
+import json
+import math
+import sys
+import threading
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+def printable(text: object) -> str:
+    """Return one line with no control characters, since some of it may come from a file."""
+    return "".join(x if x.isprintable() else " " for x in str(text))
+
+
+def show(args: Namespace, text: str, data: dict[str, Any]) -> None:
+    """Print a result as text, or as JSON if that was asked for."""
+    if args.json:
+        print(json.dumps(_finite(data), indent=1), flush=True)
+    else:
+        text = "\n".join(map(printable, text.split("\n")))
+        encoding = sys.stdout.encoding or "ascii"
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity, so it becomes null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextmanager
+def progress(stage: str, total: int | None = None) -> Iterator[Any]:
+    """Show a bar or a running clock on a terminal, once the work has taken a second."""
+    from tqdm import tqdm
+
+    shape = "{desc}: {elapsed}" if total is None else "{l_bar}{bar}| {elapsed}<{remaining}"
+    options = {"disable": None, "leave": False, "delay": 1, "miniters": 0}
+    with tqdm(desc=stage, total=total, bar_format=shape, **options) as bar:
+        finished = threading.Event()
+
+        def tick() -> None:
+            while not finished.wait(0.5):
+                bar.update(0)
+
+        clock = threading.Thread(target=tick, daemon=True)
+        clock.start()
+        try:
+            yield bar
+        finally:
+            finished.set()
+            clock.join()

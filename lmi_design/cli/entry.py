@@ -1,0 +1,35 @@
+"""Run one command, and turn its warnings and errors into lines and an exit status."""
+
+import os
+import sys
+import warnings
+
+from ..errors import LMIDesignError
+from .arguments import build_parser
+from .console import printable
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Run a command. The status is 0 on success, 1 on a failure and 2 on bad usage."""
+    args = build_parser().parse_args(argv)
+
+    def say(kind: str, message: object) -> None:
+        print(f"lmi-design: {kind}: {printable(message)}", file=sys.stderr)
+
+    try:
+        from . import commands
+
+        with warnings.catch_warnings(record=True) as caught:
+            commands.run(args)
+        for warning in caught:
+            say("warning", warning.message)
+    except LMIDesignError as error:
+        say("error", error)
+        return 1
+    except KeyboardInterrupt:
+        say("error", "interrupted")
+        return 130
+    except BrokenPipeError:  # the reader has gone; keep Python from complaining as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    return 0

@@ -1,0 +1,60 @@
+"""What a design states about itself. Verification judges this, and the summary words it."""
+
+import math
+from dataclasses import dataclass
+
+from .._numerics.values import Array, Value
+from ..analysis.performance import injection_rms
+from ..model.detector import Detector
+from ..model.limits import Limits
+from ..model.plant import Plant
+from .certificate import Certificate
+from .history import History
+
+OPTIMALITY_GAP = 1e-4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Claims(Value):
+    """The fields of a :class:`Design`, and the figures that follow from them."""
+
+    plant: Plant
+    detector: Detector
+    delta: float
+    loss: float
+    growth_rate: float
+    lower_bound: float
+    certificate: Certificate
+    history: History
+    method: str
+    limits: Limits
+
+    @property
+    def nominal_cost(self) -> float:
+        """J*, the mean cost per step of plain LQG."""
+        return self.plant.lqg.cost
+
+    @property
+    def cost(self) -> float:
+        """The mean cost per step with the generator running."""
+        return self.nominal_cost + self.loss
+
+    @property
+    def gap(self) -> float:
+        """(loss − lower_bound) / loss: the most that another generator could save."""
+        return max(0.0, 1 - self.lower_bound / self.loss) if self.loss > 0 else 0.0
+
+    @property
+    def optimal(self) -> bool:
+        """Whether the bound proves the loss optimal to within 0.01%."""
+        return self.gap <= OPTIMALITY_GAP and self.growth_rate > 1
+
+    @property
+    def doubling_time(self) -> float:
+        """The steps in which the residual doubles under replay; ``inf`` if it does not grow."""
+        return math.log(2) / math.log(self.growth_rate) if self.growth_rate > 1 else math.inf
+
+    @property
+    def injection_rms(self) -> Array:
+        """The RMS of ξ on each actuator in normal operation."""
+        return injection_rms(self.plant, self.detector)

@@ -1,0 +1,45 @@
+"""Judge anyone's detector."""
+
+from typing import Any
+
+from .._numerics.linalg import guarded, spectral_radius
+from ..analysis.bound import lower_bound
+from ..analysis.channel import Channel
+from ..analysis.performance import true_loss
+from ..errors import ArgumentError
+from ..model import checks
+from ..model.detector import Detector, check_fit
+from ..model.limits import Limits
+from ..model.plant import as_plant
+from .certificate import certify
+from .history import History
+from .result import Design
+
+
+@guarded("evaluating the detector")
+def evaluate(plant: Any, detector: Detector, delta: float | None = None) -> Design:
+    """Return the loss, growth rate, bound and certificate of a given detector.
+
+    The bound is the least loss at the detector's own growth rate, or at ``delta`` if that is
+    given and lower. ``verify()`` on the result fails if the residual does not grow, or grows
+    more slowly than ``delta``.
+    """
+    plant = as_plant(plant)
+    check_fit(plant, detector)
+    radius = spectral_radius(detector.A)
+    if radius >= 1:
+        raise ArgumentError(
+            f"The detector is unstable (a pole has modulus {radius:.6g}), so the normal loop "
+            "diverges and the loss is infinite. Its A must be Schur."
+        )
+    certificate = certify(plant, detector)
+    growth, loss = abs(certificate.eigenvalue), true_loss(plant, detector)
+    target = growth if delta is None else checks.growth_target(delta)
+    channel, reached = Channel.of(plant, Limits()), min(target, growth)
+    bound = 0.0
+    if loss > 0 and reached > channel.natural_growth * (1 + 1e-9):
+        bound = lower_bound(channel, reached).value
+    history = History((), "the detector was given")
+    return Design(
+        plant, detector, target, loss, growth, bound, certificate, history, "evaluate", Limits()
+    )

@@ -1,0 +1,43 @@
+"""What a design will do in the loop, computed without simulation."""
+
+from typing import Literal
+
+from .._numerics.linalg import guarded
+from .._numerics.values import Array
+from ..analysis.alarm_curve import alarm_curve
+from ..analysis.chi_square import threshold
+from ..analysis.margins import Margins, channel_margins
+from ..errors import ArgumentError
+from ..model import checks
+from .result import Design, require_design
+
+
+@guarded("computing the alarm probability")
+def alarm_probability(
+    design: Design, steps: int, alpha: float = 0.01, *, record: int | None = None
+) -> Array:
+    """Return the probability of an alarm at steps 0 to ``steps`` − 1 of a replay of all sensors.
+
+    By default the recording is long enough for its two ends to be independent. With ``record``
+    the result is exact for a recording of that many steps, up to the point where it loops.
+    """
+    design = require_design(design)
+    steps, level = checks.integer("steps", steps, 1, 10**7), threshold(alpha, design.plant.p)
+    if record is not None and checks.integer("record", record, 1) < steps:
+        raise ArgumentError(
+            f"The formula holds until the recording loops, but steps = {steps} is above "
+            f"record = {record}. Lower steps, or use simulate."
+        )
+    return alarm_curve(design.plant, design.detector, steps, level, record)
+
+
+@guarded("computing the margins")
+def margins(design: Design, *, at: Literal["actuators", "sensors"] = "actuators") -> Margins:
+    """Return the loop-at-a-time margins at the actuators, or at the sensors.
+
+    The change is unknown to the controller: its estimator keeps the nominal model.
+    """
+    design = require_design(design)
+    if at not in ("actuators", "sensors"):
+        raise ArgumentError(f"at must be 'actuators' or 'sensors', not {at!r}.")
+    return Margins(at, *(channel_margins(design.plant, x, at) for x in (design.detector, None)))

@@ -1,0 +1,67 @@
+"""A design in words. The text is ASCII, so that every console can print it."""
+
+from ..model.limits import Limits
+from .claims import Claims
+
+
+def figure(value: float) -> str:
+    """Format a cost with at least five significant digits."""
+    return f"{value:.2f}" if 100 <= value < 1e7 else f"{value:.5g}"
+
+
+def duration(steps: float, dt: float | None) -> str:
+    """Format a number of steps, with seconds where the period is known."""
+    return f"{steps:.4g} steps" + ("" if dt is None else f" ({steps * dt:.3g} s)")
+
+
+def summary_rows(design: Claims) -> list[tuple[str, str]]:
+    """Return the labelled figures of a design."""
+    plant, history = design.plant, design.history
+    loss = figure(design.loss)
+    if design.nominal_cost > 0:
+        loss += f" per step, {design.loss / design.nominal_cost:,.4g} times the LQG cost"
+    verdict = "proved optimal" if design.optimal else "not proved optimal"
+    growth = f"{design.growth_rate:.8g} per step (delta = {design.delta:.8g})"
+    period = "" if plant.dt is None else f", dt = {plant.dt:g} s"
+    solved = f", {len(history)} subproblem{'s' * (len(history) > 1)}" if history.steps else ""
+    rows = [
+        ("plant", f"n = {plant.n}, m = {plant.m}, p = {plant.p}{period}"),
+        ("loss", loss),
+        ("lower bound", f"{figure(design.lower_bound)} (gap {design.gap:.2%}: {verdict})"),
+        ("cost", f"{figure(design.cost)}, against {figure(design.nominal_cost)} for plain LQG"),
+        ("growth rate", growth),
+    ]
+    if design.growth_rate > 1:
+        rows.append(("doubling time", duration(design.doubling_time, plant.dt)))
+    rows.append(("generator order", str(design.detector.order)))
+    rows.append(("injection RMS", ", ".join(f"{x:.4g}" for x in design.injection_rms)))
+    if design.limits != Limits():
+        rows.append(("limits", str(design.limits)))
+    rows.append(("method", f"{design.method}{solved}: {history.stop_reason}"))
+    return rows
+
+
+def summary_notes(design: Claims) -> list[str]:
+    """Return what the user should not miss."""
+    notes = []
+    if design.growth_rate <= 1:
+        notes.append("The residual does not grow, so a replay stays invisible to this detector.")
+    elif design.growth_rate < design.delta:
+        notes.append("The growth rate falls short of delta.")
+    elif design.loss == 0:
+        notes.append("No generator is needed: the plain LQG loop already exposes a replay.")
+    if design.loss > 100 * design.nominal_cost > 0:
+        notes.append(
+            f"Warning: the loss is {design.loss / design.nominal_cost:,.0f} times the LQG cost. "
+            "Delta is a rate per step, so a fast sample rate calls for a delta close to 1. "
+            "Lower it, or set a budget with synthesize_for_loss."
+        )
+    if design.limits.order is None and design.limits.radius * design.delta < 1 and design.loss:
+        notes.append("The pole radius binds, so a higher order= would lower the loss.")
+    return notes
+
+
+def summary_text(design: Claims) -> str:
+    """Return the summary that ``print(design)`` shows."""
+    rows = [f"  {label:<16}{value}" for label, value in summary_rows(design)]
+    return "\n".join(["Replay detector", *rows, *summary_notes(design)])

@@ -1,0 +1,169 @@
+"""Check a design's claims from its own matrices."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics.linalg import guarded, spectral_radius, state_scales, symmetric
+from .._numerics.values import Array
+from ..analysis.bound import lower_bound
+from ..analysis.channel import Channel
+from ..analysis.performance import injection_rms, replay_matrix, true_loss
+from ..errors import VerificationError
+from ..model.detector import check_fit
+from .claims import Claims
+
+# Synthesis meets δ outright. These allow for the round-off of another machine.
+GROWTH_TOLERANCE = 1e-9
+FIGURE_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Check:
+    """One claim, whether it holds, and the figures that decided it."""
+
+    name: str
+    passed: bool
+    detail: str
+
+
+@dataclass(frozen=True)
+class Verification:
+    """The checks of a design. It is true when all of them passed."""
+
+    checks: tuple[Check, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether every check passed."""
+        return all(check.passed for check in self.checks)
+
+    @property
+    def failures(self) -> str:
+        """The failed checks, in one line."""
+        return "; ".join(f"{c.name} ({c.detail})" for c in self.checks if not c.passed)
+
+    def require(self) -> None:
+        """Raise VerificationError unless every check passed."""
+        if not self.ok:
+            raise VerificationError(
+                f"The design fails verification: {self.failures}. "
+                "Do not use it; synthesize it again."
+            )
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        return "\n".join(
+            f"{'ok' if c.passed else 'FAILED':<8}{c.name}: {c.detail}" for c in self.checks
+        )
+
+
+@guarded("verifying the design")
+def verify_design(design: Claims, *, recompute_bound: bool = True) -> Verification:
+    """Run every check. Synthesis skips the bound, which it has just taken from this package."""
+    check_fit(design.plant, design.detector)
+    radius = spectral_radius(design.detector.A)
+    checks = [Check("generator is stable", radius < 1, f"pole radius {radius:.9g}")]
+    if radius < 1:
+        checks += [*_figures(design), *_certificate(design), *_limits(design, radius)]
+    if radius < 1 and recompute_bound:
+        checks.append(_bound(design))
+    return Verification(tuple(Check(c.name, bool(c.passed), c.detail) for c in checks))
+
+
+def _agree(claimed: float, actual: float) -> bool:
+    return abs(claimed - actual) <= FIGURE_TOLERANCE * abs(actual)
+
+
+def _figures(design: Claims) -> Iterator[Check]:
+    growth = spectral_radius(replay_matrix(design.plant, design.detector))
+    loss = true_loss(design.plant, design.detector)
+    yield Check(
+        "residual grows at delta",
+        growth > 1 and growth >= design.delta * (1 - GROWTH_TOLERANCE),
+        f"growth rate {growth:.12g}, delta {design.delta:.12g}",
+    )
+    yield Check(
+        "growth rate is as stated",
+        _agree(design.growth_rate, growth),
+        f"stated {design.growth_rate:.9g}, computed {growth:.9g}",
+    )
+    yield Check(
+        "loss is as stated",
+        _agree(design.loss, loss),
+        f"stated {design.loss:.9g}, computed {loss:.9g}",
+    )
+    yield Check(
+        "loss respects the bound",
+        design.lower_bound <= loss * (1 + FIGURE_TOLERANCE),
+        f"loss {loss:.9g}, bound {design.lower_bound:.9g}",
+    )
+
+
+def _least_scaled_eigenvalue(X: Array) -> float:
+    d = np.sqrt(np.abs(np.diag(X)) + 1e-290)
+    return float(np.linalg.eigvalsh(symmetric(X) / np.outer(d, d))[0])
+
+
+def _certificate(design: Claims) -> Iterator[Check]:
+    A, P = design.detector.A, design.certificate.lyapunov
+    least = -np.inf
+    if P.shape == A.shape:
+        least = min(_least_scaled_eigenvalue(P), _least_scaled_eigenvalue(P - A @ P @ A.T))
+    yield Check("Lyapunov certificate", least > 0, f"least scaled eigenvalue {least:.3g}")
+
+    Delta = replay_matrix(design.plant, design.detector)
+    z, x = design.certificate.eigenvalue, design.certificate.eigenvector
+    residual = np.inf
+    if x.shape == (len(Delta),) and x.any():
+        d = state_scales(Delta)
+        size = np.linalg.norm(Delta * d / d[:, None]) * np.linalg.norm(x / d)
+        residual = float(np.linalg.norm((Delta @ x - z * x) / d) / (size or 1.0))
+    yield Check(
+        "eigenvalue certificate",
+        residual < FIGURE_TOLERANCE and _agree(abs(z), design.growth_rate),
+        f"|z| = {abs(z):.9g}, relative residual {residual:.1e}",
+    )
+
+
+def _limits(design: Claims, radius: float) -> Iterator[Check]:
+    limits, detector = design.limits, design.detector
+    if limits.order is not None:
+        yield Check("order", detector.order == limits.order, f"{detector.order} of {limits.order}")
+    if limits.max_pole_radius is not None:
+        passed = radius <= limits.max_pole_radius + 1e-12
+        yield Check("max_pole_radius", passed, f"{radius:.9g} of {limits.max_pole_radius:g}")
+    if limits.max_injection_rms is not None:
+        pairs = list(
+            zip(injection_rms(design.plant, detector), limits.max_injection_rms, strict=True)
+        )
+        yield Check(
+            "max_injection_rms",
+            all(rms <= cap * (1 + 1e-12) for rms, cap in pairs),
+            ", ".join(f"{rms:.6g} of {cap:.6g}" for rms, cap in pairs),
+        )
+    for name, allowed, matrix in (
+        ("actuators", limits.actuators, detector.K),
+        ("sensors", limits.sensors, detector.M.T),
+    ):
+        if allowed is not None:
+            used = np.flatnonzero(matrix.any(axis=1)).tolist()
+            yield Check(name, set(used) <= set(allowed), f"uses {used} of {list(allowed)}")
+
+
+def _bound(design: Claims) -> Check:
+    name, multipliers = "lower bound is as stated", design.certificate.multipliers
+    if design.lower_bound <= 0:
+        return Check(name, design.lower_bound == 0, "no loss is negative")
+    channel = Channel.of(design.plant, design.limits)
+    if multipliers and (len(multipliers) != len(channel.cap_rows) or min(multipliers) < 0):
+        return Check(name, False, "the multipliers do not match the caps")
+    value = lower_bound(channel, min(design.delta, design.growth_rate), multipliers).value
+    return Check(
+        name,
+        design.lower_bound <= value * (1 + FIGURE_TOLERANCE),
+        f"stated {design.lower_bound:.9g}, computed {value:.9g}",
+    )

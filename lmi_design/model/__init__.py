@@ -1,0 +1,1 @@
+"""What the user describes: the plant, its controller, a generator and its limits."""

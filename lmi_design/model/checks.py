@@ -1,0 +1,199 @@
+"""Turn what a caller passes into clean numbers and arrays, or say what is wrong with it."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .._numerics.values import Array
+from ..errors import ArgumentError, LMIDesignError, PlantError
+
+MAX_STATES = 2000
+"""The largest number of states, inputs or outputs."""
+
+_MAX_ENTRY = 1e100
+
+
+def check_size(name: str, shape: tuple[int, ...], error: type[LMIDesignError] = PlantError) -> None:
+    """Refuse a matrix from its shape alone, before anything is allocated for it."""
+    if max(shape, default=0) > MAX_STATES or math.prod(shape) > MAX_STATES**2:
+        raise error(
+            f"{name} has shape {tuple(shape)}, above the size limit of {MAX_STATES} states, "
+            "inputs or outputs. Reduce the model first, for example by balanced truncation."
+        )
+
+
+def real_array(
+    name: str, value: Any, error: type[LMIDesignError] = PlantError, *, limited: bool = True
+) -> Array:
+    """Return a dense, finite float copy of ``value``, which has at most two dimensions."""
+    if limited and hasattr(value, "shape"):
+        check_size(name, value.shape, error)
+    elif limited and isinstance(value, list | tuple):
+        check_size(name, (len(value),), error)
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):
+            array = array.astype(float)
+    except (ValueError, TypeError, OverflowError):
+        raise error(
+            f"{name} is not a rectangular array of numbers. Give rows of equal length."
+        ) from None
+    if array.dtype.kind not in "biufc":
+        items = np.asarray(value, dtype=object).flat
+        stray = next((x for x in items if not isinstance(x, numbers.Number)), value)
+        raise error(
+            f"{name} holds {stray!r:.40}, which is not a number. "
+            "Give a matrix of real numbers, with no gaps or quotes."
+        )
+    if array.ndim > 2:
+        raise error(f"{name} has shape {array.shape}. Give a matrix, with at most two dimensions.")
+    if limited:
+        check_size(name, array.shape, error)
+    bad = ~np.isfinite(array) | np.ma.getmask(value)
+    if bad.any():
+        where = np.argwhere(np.atleast_1d(bad))[0].tolist()
+        raise error(f"{name} has a NaN or infinite entry at {where}. Every entry must be finite.")
+    if np.iscomplexobj(array) and array.imag.any():
+        raise error(f"{name} has complex entries. Give a real realisation.")
+    result = np.array(array.real, dtype=float, order="C")
+    if np.abs(result).max(initial=0.0) > _MAX_ENTRY:
+        raise error(f"{name} has an entry above {_MAX_ENTRY:g}, which would overflow. Rescale it.")
+    return result
+
+
+def state_space(
+    names: str, A: Any, B: Any, C: Any, error: type[LMIDesignError] = PlantError
+) -> tuple[Array, Array, Array]:
+    """Check a state, input and output matrix, named by the three letters of ``names``."""
+    a, b, c = (real_array(name, x, error) for name, x in zip(names, (A, B, C), strict=True))
+    a = np.atleast_2d(a)
+    n = len(a)
+    if a.shape != (n, n) or n == 0:
+        raise error(f"{names[0]} must be square with at least one state, but has shape {a.shape}.")
+    given_b, given_c = b.shape, c.shape
+    if b.ndim < 2:
+        b = b.reshape(1, -1) if n == 1 else b.reshape(-1, 1)
+    if c.ndim < 2:
+        c = c.reshape(-1, 1) if n == 1 else c.reshape(1, -1)
+    for name, matrix, given, side in ((names[1], b, given_b, 0), (names[2], c, given_c, 1)):
+        if matrix.shape[side] != n or matrix.size == 0:
+            wanted = f"({n}, k)" if side == 0 else f"(k, {n})"
+            hint = " Transpose it." if matrix.size and matrix.shape[1 - side] == n else ""
+            raise error(
+                f"{name} has shape {given}, but {names[0]} is {n} by {n}, so {name} must have "
+                f"shape {wanted} with k at least 1.{hint}"
+            )
+    return a, b, c
+
+
+def weight(name: str, value: Any, size: int, *, definite: bool) -> Array:
+    """Expand a scalar, a diagonal or a matrix into a symmetric (semi)definite matrix."""
+    if value is None:
+        return np.eye(size)
+    given = real_array(name, value)
+    if given.ndim == 0 or given.shape == (size,):
+        matrix = np.eye(size) * given
+    elif given.shape == (size, size):
+        matrix = given
+    else:
+        raise PlantError(
+            f"{name} has shape {given.shape}. Give a scalar, {size} diagonal entries "
+            f"or a {size} by {size} matrix."
+        )
+    # Judge the matrix with a unit diagonal, so that the verdict does not depend on units.
+    diagonal = np.abs(np.diag(matrix))
+    floor = 0.0 if definite else 1e-7 * diagonal.max()
+    scale = np.sqrt(np.maximum(diagonal, max(floor, 1e-200)))
+    unit = matrix / np.outer(scale, scale)
+    if np.abs(unit - unit.T).max() > 1e-8:
+        raise PlantError(f"{name} is not symmetric. Check it, or pass ({name} + {name}.T) / 2.")
+    least = np.linalg.eigvalsh(unit)[0]
+    if least < (1e-14 if definite else -1e-8):
+        fault = "indefinite: it has a negative eigenvalue" if least < -1e-8 else "singular"
+        need = "positive definite" if definite else "positive semidefinite"
+        raise PlantError(f"{name} is {fault}. Give a {need} {name}.")
+    return (matrix + matrix.T) / 2
+
+
+def number(
+    name: str,
+    value: Any,
+    low: float,
+    high: float = math.inf,
+    *,
+    closed: bool = False,
+    why: str = "",
+    error: type[LMIDesignError] = ArgumentError,
+) -> float:
+    """Return a finite real number between ``low`` and ``high``, ends included if ``closed``."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        x = float(value)
+        if math.isfinite(x) and (low <= x <= high if closed else low < x < high):
+            return x
+    if high == math.inf:
+        wanted = f"of at least {low:g}" if closed else f"greater than {low:g}"
+    else:
+        wanted = f"from {low:g} to {high:g}" if closed else f"strictly between {low:g} and {high:g}"
+    raise error(f"{name} must be a finite number {wanted}, not {value!r:.60}. {why}".strip())
+
+
+def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """Return a whole number from ``low`` to ``high``."""
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if whole and not isinstance(value, bool) and low <= value <= high:
+        return int(value)
+    wanted = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+    raise ArgumentError(f"{name} must be a whole number {wanted}, not {value!r:.60}.")
+
+
+def indices(name: str, value: Any, count: int) -> tuple[int, ...]:
+    """Return the sorted channel numbers in ``value``, each counted from 0."""
+    items = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    if not items:
+        raise ArgumentError(f"{name} is empty. List at least one channel, or leave it out.")
+    chosen = [integer(f"Each index in {name} (counted from 0)", i, 0, count - 1) for i in items]
+    if len(set(chosen)) < len(chosen):
+        raise ArgumentError(f"{name} lists a channel twice: {chosen}. List each once.")
+    return tuple(sorted(chosen))
+
+
+def per_actuator(name: str, value: Any, count: int) -> tuple[float, ...]:
+    """Expand one non-negative limit, or one per actuator. ``inf`` and None mean no limit."""
+    listed = np.iterable(value) and not isinstance(value, str)
+    items = list(value) if listed else [value] * count
+    if len(items) != count:
+        raise ArgumentError(
+            f"{name} has {len(items)} values. Give one number, or one per actuator ({count})."
+        )
+    return tuple(
+        math.inf
+        if x is None or (isinstance(x, numbers.Real) and float(x) == math.inf)
+        else number(name, x, 0, closed=True)
+        for x in items
+    )
+
+
+def growth_target(delta: Any) -> float:
+    """Check the growth rate that a caller asks for."""
+    why = "It is the factor by which the residual grows at each step of a replay, such as 1.03."
+    return number("delta", delta, 1, why=why)
+
+
+def period(dt: Any) -> float | None:
+    """Check a sample period. None, and python-control's True, mean that it is unknown."""
+    if dt is None or dt is True:
+        return None
+    why = "It is the sample period; for a continuous model, use Plant.from_continuous."
+    return number("dt", dt, 0, why=why, error=PlantError)
+
+
+def rule(beta: Any, window: Any) -> tuple[int, int]:
+    """Check a detection rule: ``beta`` alarms within ``window`` steps."""
+    window = integer("window", window, 1)
+    return integer("beta (the alarms needed in one window)", beta, 1, window), window

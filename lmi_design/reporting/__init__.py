@@ -1,0 +1,1 @@
+"""A design and its simulations, as tables and as a page."""

@@ -1,0 +1,123 @@
+"""Turn a whitened generator into a verified Design, or say why there is none."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._numerics.linalg import spectral_radius
+from ..analysis.channel import Channel
+from ..analysis.performance import replay_matrix, true_loss
+from ..design.certificate import certify
+from ..design.history import History
+from ..design.result import Design
+from ..design.verification import verify_design
+from ..errors import ArgumentError, InfeasibleError, LMIDesignError, NumericalError
+from ..model.detector import Detector
+from ..model.limits import Limits
+from ..model.plant import Plant
+from .problem import CAP_AIM
+from .realisations import padded
+from .search import Search
+
+# Relative changes of the gain, tried in turn until the growth rate is clear of round-off.
+_NUDGES = [sign * 10.0**power for power in range(-8, -3) for sign in (1, -1)]
+_REMEDY = "Lower delta, reduce the model, or choose actuators and sensors that are closer together."
+
+
+def finish(search: Search, method: str, multipliers: tuple[float, ...]) -> Design:
+    """Return the search's best generator as a design that has passed verification."""
+    if search.best is None:
+        raise _failure(search, method)
+    task = search.task
+    channel, plant, limits = task.channel, task.channel.plant, task.channel.limits
+    A, M, K = padded(search.best.generator, limits.order or 0, limits.radius / 2)
+    for nudge in _NUDGES:
+        detector = Detector(A, M @ channel.from_sensors, channel.to_actuators @ K * (1 + nudge))
+        certificate = replace(certify(plant, detector), multipliers=multipliers)
+        growth = abs(certificate.eigenvalue)
+        # The transpose has the same eigenvalues and other rounding errors.
+        doubt = abs(growth - spectral_radius(replay_matrix(plant, detector).T))
+        if growth - 4 * doubt >= task.delta * (1 + 1e-14):
+            break
+    else:
+        raise NumericalError(
+            f"Round-off hides whether the growth rate reaches delta: it computes as {growth:.9g}, "
+            f"give or take {doubt:.1e}, at a loss of {search.best.loss:.3g}. {_REMEDY}"
+        )
+    loss, bound, history = true_loss(plant, detector), task.bound.value, search.history
+    design = Design(
+        plant, detector, task.delta, loss, growth, bound, certificate, history, method, limits
+    )
+    verification = verify_design(design, recompute_bound=False)
+    if not verification:
+        raise NumericalError(f"Round-off spoiled the design: {verification.failures}. {_REMEDY}")
+    return replace(design, lower_bound=min(bound, loss))
+
+
+def without_generator(plant: Plant, delta: float, limits: Limits, method: str) -> Design | None:
+    """Return the zero-loss design if the plain LQG loop grows at δ under replay."""
+    q = limits.order or 1
+    detector = Detector(
+        limits.radius / 2 * np.eye(q), np.zeros((q, plant.p)), np.zeros((plant.m, q))
+    )
+    certificate = certify(plant, detector)
+    growth = abs(certificate.eigenvalue)
+    if growth < delta:
+        return None
+    history = History((), "no generator is needed")
+    design = Design(plant, detector, delta, 0.0, growth, 0.0, certificate, history, method, limits)
+    design.verify()
+    return design
+
+
+def _failure(search: Search, method: str) -> LMIDesignError:
+    task = search.task
+    if not len(task.cap_rows):
+        if method == "nlp":
+            return InfeasibleError(
+                "None found: no restart of the nonlinear program reached delta. A design "
+                "exists, so raise restarts, or use method='lmi'."
+            )
+        status = search.steps[-1].status if search.steps else "not run"
+        return NumericalError(
+            f"No verified generator came out of method={method!r} (last solver status: "
+            f"{status}). Try method='analytic', or a less extreme delta."
+        )
+    least, proved = search.cap_factor, search.hopeless
+    if method == "analytic" and not proved:
+        return ArgumentError(
+            "method='analytic' cannot honour max_injection_rms: the closed form ignores the caps, "
+            "and here it breaks them. Use method='lmi'."
+        )
+    text = (
+        f"Proved impossible: to reach delta = {task.delta:.6g}, every generator within the other "
+        f"limits needs at least {least:.4g} times max_injection_rms on some actuator. "
+        if proved
+        else f"None found: method={method!r} did not reach delta = {task.delta:.6g} within "
+        "max_injection_rms, though no bound rules that out. "
+    )
+    factor = None
+    if search.nearest is not None:
+        factor = _rounded_up(math.sqrt(search.nearest.usage / CAP_AIM))
+        text += f"Raise max_injection_rms by a factor of {factor:g}, at which a design was found"
+    else:
+        text += f"Raise max_injection_rms by a factor of more than {max(least, 1):.3g}"
+    return InfeasibleError(f"{text}, or {_other_remedies(task.channel)}.", proved, factor)
+
+
+def _rounded_up(value: float) -> float:
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return float(f"{math.ceil(value * 1.001 / unit) * unit:.3g}")
+
+
+def _other_remedies(channel: Channel) -> str:
+    limits = channel.limits
+    remedies = ["lower delta"]
+    if limits.radius < 1:
+        remedies.append("raise max_pole_radius")
+    if limits.radius < 1 or limits.order == 1:
+        remedies.append("raise order")
+    if channel.restricted:
+        remedies.append("allow more actuators or sensors")
+    return ", or ".join(remedies)

@@ -1,0 +1,1 @@
+"""What the method is measured against: a nonlinear program, and watermarks."""

@@ -1,0 +1,104 @@
+"""method="lmi": choose the starts, and run an SDP iteration from each that could win."""
+
+import numpy as np
+
+from ...analysis.performance import replay_matrix
+from ...model.detector import Detector
+from ..closed_form import best_pairs
+from ..problem import Generator, Start, Task
+from ..scan import MILD_PENALTY, first_order_leads, left_vector, pair_leads, real_starts
+from ..search import PENALTIES, Branch, Search
+from .complex_pair import ComplexPair
+from .placed_poles import PlacedPoles
+from .real_root import RealRoot
+
+_MOST_LEADS = 4
+
+
+def solve_lmi(search: Search, start: Detector | None = None) -> None:
+    """Run the iterations. A start gives only an angle and directions; SDPs give the generator."""
+    if start is not None:
+        _from_detector(search, start)
+    elif search.task.limited:
+        _real_roots(search)
+        _limited_pairs(search, MILD_PENALTY)
+        # Where the caps are dear, a mild penalty lures every start into breaking them.
+        dear = search.least_loss > 10 * search.task.bound.value
+        if len(search.task.cap_rows) and dear and not search.hopeless:
+            _limited_pairs(search, PENALTIES[1])
+    else:
+        _free_optimum(search)
+
+
+def _real_floors(task: Task) -> list[tuple[float, float]]:
+    """Return the least loss at each real point, with the point, cheapest first."""
+    points = (task.delta, -task.delta)
+    return sorted(((z * z - 1) / np.linalg.norm(task.real_gain(z), 2) ** 2, z) for z in points)
+
+
+def _real_roots(search: Search, start: Generator | None = None) -> None:
+    """Iterate at ±δ, from the dominant direction of ``start`` or else from scanned ones."""
+    task = search.task
+    for floor, z in _real_floors(task):
+        G = task.real_gain(z)
+        if start is None:
+            directions = real_starts(G, task.cap_rows)
+        else:
+            directions = [np.linalg.svd(start.at(z).real)[0][:, 0]]
+        for v in directions:
+            if floor < search.least_loss and not search.reached_bound:
+                search.run(RealRoot(task, G, z, v, task.order))
+
+
+def _free_optimum(search: Search) -> None:
+    task = search.task
+    real = _real_floors(task)[0][0]
+    if real > task.bound.value * (1 + 1e-7):
+        judged = [(task.judge(generator), angle) for angle, generator in best_pairs(task, real)]
+        cheaper = [(x, angle) for x, angle in judged if x and x.loss < real * (1 - 1e-7)]
+        if cheaper:
+            best, angle = min(cheaper, key=lambda pair: pair[0].loss)
+            z = task.point(angle)
+            G = task.response.at(z)
+            u = left_vector(G, best.generator.at(z))
+            search.run(_pair_branch(task, Start(angle, u, (u @ G).conj())))
+    if real < search.least_loss:
+        _real_roots(search)
+
+
+def _limited_pairs(search: Search, penalty: float) -> None:
+    task = search.task
+    if search.reached_bound:
+        return
+    if task.order == 1:
+        leads = first_order_leads(task, penalty)
+    else:
+        leads = pair_leads(
+            task.response, task.delta, task.cap_rows, task.radius, task.order, penalty
+        )
+    for merit, floor, start in leads[:_MOST_LEADS]:
+        # Without caps the scan's estimate is close; with them it can be far too high.
+        hopeful = len(task.cap_rows) or merit < np.log(3 * search.least_loss)
+        if hopeful and floor < 1.1 * search.least_loss:
+            search.run(_pair_branch(task, start), penalty)
+
+
+def _pair_branch(task: Task, start: Start) -> Branch:
+    # A radius barely above 1/δ leaves no room for the solver's error in the free poles.
+    if task.order > 1 and task.radius < 1 / task.delta + 1e-3 * (1 - 1 / task.delta):
+        return PlacedPoles(task, start)
+    return ComplexPair(task, start, min(task.order, 2))
+
+
+def _from_detector(search: Search, detector: Detector) -> None:
+    """Start at the angle of the detector's dominant eigenvalue, in its dominant directions."""
+    task = search.task
+    channel = task.channel
+    values = np.linalg.eigvals(replay_matrix(channel.plant, detector))
+    angle = abs(float(np.angle(values[np.argmax(np.abs(values))])))
+    M = detector.M @ np.linalg.pinv(channel.from_sensors)
+    generator = Generator(detector.A, M, np.linalg.pinv(channel.to_actuators) @ detector.K)
+    if 0 < angle < np.pi:
+        left, _, right = np.linalg.svd(generator.at(task.point(angle)))
+        search.run(_pair_branch(task, Start(angle, right[0].conj(), left[:, 0])))
+    _real_roots(search, generator)

@@ -1,0 +1,133 @@
+"""The whitened problem that every method solves, and the measure of an answer to it."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.linalg import lyapunov, spectral_radius
+from .._numerics.response import Response
+from .._numerics.values import Array
+from ..analysis.bound import Bound
+from ..analysis.channel import Channel
+from ..errors import NumericalError
+
+# Shares of the squared RMS caps. Subproblems aim a little lower than is accepted, and what is
+# accepted leaves room for the last nudge of the gain past δ.
+CAP_AIM = 1 - 1e-5
+CAP_ACCEPT = 1 - 1e-6
+
+
+class Generator(NamedTuple):
+    """A whitened generator F̄(z) = K (zI − A)⁻¹ M."""
+
+    A: Array
+    M: Array
+    K: Array
+
+    def at(self, z: complex) -> Array:
+        """Return F̄(z)."""
+        return self.K @ np.linalg.solve(z * np.eye(len(self.A)) - self.A, self.M)
+
+    def transposed(self) -> "Generator":
+        """Return F̄ᵀ."""
+        return Generator(self.A.T, self.K.T, self.M.T)
+
+
+class Start(NamedTuple):
+    """Where an iteration begins: the eigenvalue's angle, and left and right directions."""
+
+    angle: float
+    u: Array
+    v: Array
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A generator that reaches δ, with figures recomputed from its matrices.
+
+    ``usage`` is the largest (RMS / cap)², and ``overshoot`` how far a pole is past the radius.
+    """
+
+    generator: Generator
+    loss: float
+    usage: float
+    overshoot: float
+
+    @property
+    def within_limits(self) -> bool:
+        """Whether it keeps the caps and the radius."""
+        return self.usage <= CAP_ACCEPT and self.overshoot == 0
+
+    def merit(self, penalty: float) -> float:
+        """The logarithm of the loss, plus an exact penalty for broken limits."""
+        broken = math.log(max(1.0, self.usage / CAP_ACCEPT)) + self.overshoot
+        return math.log(self.loss) + penalty * broken
+
+
+@dataclass(frozen=True)
+class Task:
+    """Reach ``delta`` through a channel, at a loss that cannot be below ``bound``."""
+
+    channel: Channel
+    delta: float
+    bound: Bound
+
+    @property
+    def response(self) -> Response:
+        """Ḡ."""
+        return self.channel.response
+
+    @property
+    def cap_rows(self) -> Array:
+        """One row per capped actuator; see :class:`Channel`."""
+        return self.channel.cap_rows
+
+    @property
+    def radius(self) -> float:
+        """The largest pole modulus allowed."""
+        return self.channel.limits.radius
+
+    @property
+    def order(self) -> int:
+        """The largest order allowed. Two is enough unless the radius binds."""
+        return self.channel.limits.order or 2
+
+    @property
+    def radius_binds(self) -> bool:
+        """Whether the radius rules out the free optimum, whose poles have modulus 1/δ."""
+        return self.radius * self.delta < 1
+
+    @property
+    def limited(self) -> bool:
+        """Whether caps, the radius or the order may rule out the closed-form optimum."""
+        return len(self.cap_rows) > 0 or self.radius_binds or self.order == 1
+
+    def point(self, angle: float) -> complex:
+        """Return δ e^{i angle}."""
+        return self.delta * complex(math.cos(angle), math.sin(angle))
+
+    def angle_scale(self, angle: float) -> float:
+        """Return the change of angle over which Ḡ varies appreciably."""
+        return float(self.response.scale(np.asarray(self.point(angle)))) / self.delta
+
+    def real_gain(self, z: float) -> Array:
+        """Return Ḡ at a real point."""
+        return self.response.at(z).real
+
+    def judge(self, generator: Generator) -> Candidate | None:
+        """Measure a generator, or return None if it is not finite and stable."""
+        A, M, K = generator
+        if not all(np.isfinite(matrix).all() for matrix in generator):
+            return None
+        try:
+            X = lyapunov(A, M @ M.T)
+        except NumericalError:
+            return None
+        loss, capped = float(np.sum((K @ X) * K)), self.cap_rows @ K
+        usage = float(np.sum((capped @ X) * capped, axis=1).max(initial=0.0))
+        overshoot = spectral_radius(A) - self.radius if self.radius < 1 else 0.0
+        if not 0 < loss < math.inf:
+            return None
+        return Candidate(generator, loss, usage, overshoot if overshoot > 1e-14 else 0.0)

@@ -1,0 +1,92 @@
+"""Programs and pickles from a release keep working. The files in data/ are never regenerated."""
+
+import json
+import pickle
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+import released
+
+import lmi_design as ld
+from lmi_design.cli import main
+from lmi_design.cli.arguments import build_parser
+
+DATA = Path(__file__).parent / "data"
+RELEASED = json.loads((DATA / "released.json").read_text())
+
+
+@pytest.mark.parametrize("name", RELEASED["surface"])
+def test_a_released_call_still_binds_alike(name, surface):
+    old, new = RELEASED["surface"][name] or [], surface[name] or []
+    assert [x for x in old if x not in new] == []
+    positional = [x for x in old if x[1].startswith("POSITIONAL")]
+    assert new[: len(positional)] == positional
+    assert all(x[2] is not None or x[1].startswith("VAR") for x in new if x not in old)
+
+
+@pytest.fixture(scope="module")
+def surface():
+    return released.surface()
+
+
+@pytest.mark.parametrize("module", RELEASED["modules"])
+def test_public_names_stay_in_the_module_that_defined_them(module):
+    found = import_module(module)
+    for name in set(RELEASED["modules"][module].split()) & set(ld.__all__):
+        assert getattr(found, name) is getattr(ld, name)
+    assert not hasattr(found, "no_such_name")
+
+
+def test_old_paths_work_as_the_first_import():
+    code = (
+        "from lmi_design.plant import Plant; from lmi_design.design import *; "
+        "import lmi_design.synthesis.questions as q, lmi_design; "
+        "assert lmi_design.monitor.Monitor is lmi_design.Monitor and Design and q.tradeoff"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_released_flags_keep_their_defaults_and_choices():
+    now = released.flags(build_parser())
+    for command, flags in RELEASED["flags"].items():
+        for flag, (default, choices) in flags.items():
+            assert now[command][flag][0] == default
+            assert set(now[command][flag][1]) >= set(choices)
+
+
+def test_released_json_keys_are_printed(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for line, keys in RELEASED["json_keys"].items():
+        assert main([*line.split(), "--json"]) == 0
+        printed = json.loads(capsys.readouterr().out)
+        for outer, _, inner in (key.partition(".") for key in keys):
+            value = printed[outer]
+            assert not inner or inner in (value[0] if isinstance(value, list) else value)
+
+
+def test_released_pickles_load_and_work():
+    old = pickle.loads((DATA / "released.pickle").read_bytes())
+    design = old["design"]
+    assert design.verify()
+    assert "709.33" in str(design)
+    assert ld.synthesize(design.plant, 1.03).loss == pytest.approx(design.loss)
+    assert ld.margins(design).rows() == old["margins"].rows()
+    np.testing.assert_allclose(old["monitor"].step(0.3).u, old["next_sample"].u)
+    assert old["monitor"].generator_on
+    old["monitor"].reset()
+    assert old["result"].summary(2, 5) == old["summary"]
+    assert "2 runs of 8 steps" in str(old["result"])
+    np.testing.assert_allclose(old["result"].peaks(2, 5).state, old["peaks"].state)
+    assert ld.simulate(old["watermark"], attack=old["attack"], steps=2, runs=2).cost > 0
+    assert old["error"].proved
+
+
+def test_seeded_results_are_those_of_the_release():
+    old = pickle.loads((DATA / "released.pickle").read_bytes())
+    again = ld.simulate(old["design"], attack=ld.ReplayAttack(20), steps=8, runs=2, seed=3)
+    np.testing.assert_allclose(again.statistic, old["result"].statistic, rtol=1e-6)
+    np.testing.assert_allclose(again.run_costs, old["result"].run_costs, rtol=1e-6)
