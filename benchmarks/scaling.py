@@ -1,4 +1,4 @@
-"""Time and memory of a synthesis as the plant grows, against its two Riccati solves."""
+"""Time and memory of a synthesis as the plant grows, against python-control's Riccati solves."""
 
 import argparse
 import tracemalloc
@@ -17,7 +17,7 @@ from .common import fresh, machine, table, timed, warm_up
 
 
 def plants(n: int) -> dict[str, Plant]:
-    """Return a usual case, and the dearest: one input and a complex peak need a 4n pencil."""
+    """Return a usual case, and the dearest: one input and a complex peak need the largest pencil."""
     rng = np.random.default_rng(n)
     A = examples.random_plant(n, seed=n).A
     A = A * 0.9 / spectral_radius(A)
@@ -36,30 +36,35 @@ def riccati_pair(plant: Plant) -> None:
         control.dare(plant.A.T, plant.C.T, plant.Q, plant.R, method="scipy")
 
 
-def measure(plant: Plant, repeats: int) -> list[Any]:
-    """Return the order, the Riccati seconds, each method's ratio to them, and the peak memory."""
+def measure(plant: Plant, repeats: int, reference: bool) -> list[Any]:
+    """Return the order, the seconds of python-control and of each method, and the peak memory."""
     times = []
     for _ in range(repeats):
         runs = [timed(synthesize, fresh(plant), DELTA, method=x) for x in ("lmi", "analytic")]
-        times.append([timed(riccati_pair, plant)[1], *(seconds for _, seconds in runs)])
+        riccati = timed(riccati_pair, plant)[1] if reference else 0.0
+        times.append([riccati, *(seconds for _, seconds in runs)])
     riccati, lmi, analytic = np.min(times, axis=0).tolist()
     tracemalloc.start()
     design = synthesize(fresh(plant), DELTA)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    ratios = [lmi / riccati, analytic / riccati]
-    return [design.detector.order, riccati, *ratios, peak / 1e6, round(peak / (8 * plant.n**2))]
+    ratios = [riccati, riccati / lmi, riccati / analytic] if reference else ["-"] * 3
+    return [design.detector.order, lmi, *ratios, round(peak / 1e6), round(peak / (8 * plant.n**2))]
 
 
 def main(argv: list[str] | None = None) -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[50, 200, 400, 1000])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[50, 200, 400, 1000, 2000])
+    parser.add_argument("--reference-up-to", type=int, default=1000, help="states (1000)")
     args = parser.parse_args(argv)
     warm_up()
     cases = [(n, name, plant) for n in args.sizes for name, plant in plants(n).items()]
-    rows = [[n, name, *measure(plant, 3 if n <= 200 else 1)] for n, name, plant in tqdm(cases)]
-    header = ["n", "Plant", "Order", "Riccati s", "lmi / Riccati", "analytic / Riccati"]
+    rows = [
+        [n, name, *measure(plant, 3 if n <= 200 else 1, n <= args.reference_up_to)]
+        for n, name, plant in tqdm(cases)
+    ]
+    header = ["n", "Plant", "Order", "lmi s", "Riccati s", "Riccati / lmi", "Riccati / analytic"]
     print(machine(), table([*header, "Peak MB", "Peak / 8n² bytes"], rows), sep="\n")
 
 

@@ -30,7 +30,7 @@ MOVED = {
     "history": "design.history",
     "interconnect": "model.interconnect",
     "limits": "model.limits",
-    "linalg": "_numerics.linalg",
+    "linalg": "_numerics.linalg _numerics.silence",
     "lqg": "model.lqg",
     "monitor": "runtime.monitor",
     "plant": "model.plant",

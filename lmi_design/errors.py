@@ -2,38 +2,109 @@
 
 
 class LMIDesignError(Exception):
-    """Base class of every error that the toolbox raises on purpose."""
+    """Base class of every error that the toolbox raises on purpose.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> try:
+    ...     ld.examples.dc_motor(dt=-1)
+    ... except ld.LMIDesignError as error:
+    ...     print(str(error).split(',')[0])
+    dt must be a finite number greater than 0
+    """
 
 
 class PlantError(LMIDesignError, ValueError):
-    """The plant is malformed, or breaks an assumption of the method."""
+    """The plant is malformed, or breaks an assumption of the method.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> try:
+    ...     ld.Plant(0.5, 1, 1, R=0)
+    ... except ld.PlantError as error:
+    ...     print(str(error).split('.')[0])
+    R is singular
+    """
 
 
 class ArgumentError(LMIDesignError, ValueError):
-    """An argument other than the plant is out of range, or does not suit the method."""
+    """An argument other than the plant is out of range, or does not suit the method.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> try:
+    ...     ld.synthesize(ld.examples.dc_motor(), 0.9)
+    ... except ld.ArgumentError as error:
+    ...     print(str(error).split(',')[0])
+    delta must be a finite number greater than 1
+    """
 
 
 class FileError(LMIDesignError, ValueError):
-    """A file cannot be read or written."""
+    """A file cannot be read or written.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> try:
+    ...     ld.load_design("absent.json")
+    ... except ld.FileError as error:
+    ...     print(str(error).split('. ')[0])
+    absent.json does not exist
+    """
 
 
 class NumericalError(LMIDesignError):
-    """Double precision is not enough for a result that can be trusted."""
+    """Double precision is not enough for a result that can be trusted.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> try:
+    ...     ld.synthesize(ld.examples.dc_motor(), 1.03, method="determinant")
+    ... except ld.NumericalError as error:
+    ...     print(str(error).split(' (')[0])
+    Gamma is numerically singular
+    """
 
 
 class VerificationError(LMIDesignError):
-    """A design's matrices do not bear out one of its claims."""
+    """A design's matrices do not bear out one of its claims.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> try:
+    ...     ld.evaluate(ld.examples.dc_motor(), ld.Detector(0.5, 0.1, 0.1)).verify()
+    ... except ld.VerificationError as error:
+    ...     print(str(error).split(' (')[0])
+    The design fails verification: residual grows at delta
+    """
 
 
 class InfeasibleError(LMIDesignError):
     """No design meets the request.
 
-    Attributes
+    Parameters
     ----------
+    message
+        The cause and the remedy.
     proved
         True when a bound shows that none exists, False when the search found none.
     relax_factor
         A factor on ``max_injection_rms`` at which a design was found, if one was.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> try:
+    ...     ld.synthesize(ld.examples.dc_motor(), 1.03, max_injection_rms=1)
+    ... except ld.InfeasibleError as error:
+    ...     print(str(error).split(':')[0])
+    Proved impossible
     """
 
     def __init__(
@@ -45,4 +116,19 @@ class InfeasibleError(LMIDesignError):
 
 
 class NoPathError(InfeasibleError, PlantError):
-    """No input reaches any output, so no injected signal can show in the residual."""
+    """No input reaches any output, so no injected signal can show in the residual.
+
+    Parameters
+    ----------
+    message, proved, relax_factor
+        As for :class:`InfeasibleError`.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> try:
+    ...     ld.synthesize(ld.Plant(0.5, 0, 1), 1.03)
+    ... except ld.NoPathError as error:
+    ...     print(str(error).split(':')[0])
+    Proved impossible
+    """

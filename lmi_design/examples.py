@@ -16,9 +16,26 @@ FAMILIES = ("stable", "unstable", "lightly_damped", "stiff", "non_minimum_phase"
 
 
 def dc_motor(dt: float = 0.01) -> Plant:
-    """The motor of Khazraei, Kebriaei and Salmasi: angle, speed and current; voltage in."""
+    """The motor of Khazraei, Kebriaei and Salmasi: angle, speed and current; voltage in.
+
+    Parameters
+    ----------
+    dt
+        The sample period in seconds.
+
+    Returns
+    -------
+    Plant
+        The angle is measured.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> ld.examples.dc_motor()
+    Plant(n=3, m=1, p=1, dt=0.01)
+    """
     friction, inertia, inductance, constant, resistance = 3.5e-6, 3.23e-6, 2.75e-6, 0.0274, 4.0
-    A = [
+    A: list[list[float]] = [
         [0, 1, 0],
         [0, -friction / inertia, constant / inertia],
         [0, -constant / inductance, -resistance / inductance],
@@ -27,13 +44,44 @@ def dc_motor(dt: float = 0.01) -> Plant:
 
 
 def paper_detector() -> Detector:
-    """The two-digit detector that the same paper prints for its motor."""
+    """The two-digit detector that the same paper prints for its motor.
+
+    Returns
+    -------
+    Detector
+        For :func:`dc_motor`.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> ld.examples.paper_detector().order
+    3
+    """
     A = [[0.48, -0.81, 0.02], [0.01, 0.61, -0.92], [0.89, 0.73, -0.9]]
     return Detector(A, [-0.84, -0.49, -0.81], [0.9, -0.1, 0.35])
 
 
 def quadruple_tank(dt: float = 8.0, *, minimum_phase: bool = True) -> Plant:
-    """Johansson's four tanks (two pumps, two level sensors) at either operating point."""
+    """Johansson's four tanks (two pumps, two level sensors) at either operating point.
+
+    Parameters
+    ----------
+    dt
+        The sample period in seconds.
+    minimum_phase
+        Which operating point.
+
+    Returns
+    -------
+    Plant
+        In deviations from that point.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> ld.examples.quadruple_tank()
+    Plant(n=4, m=2, p=2, dt=8.0)
+    """
     area, outlet = np.array([28, 32, 28, 32]), np.array([0.071, 0.057, 0.071, 0.057])
     if minimum_phase:
         level, pump, valve = [12.4, 12.7, 1.8, 1.4], [3.33, 3.35], [0.70, 0.60]
@@ -49,8 +97,24 @@ def lightly_damped(dt: float = 0.2) -> Plant:
     """A mass on a spring with 2% damping and a velocity sensor.
 
     Up to δ = 1.1 its cheapest detector needs a complex pair.
+
+    Parameters
+    ----------
+    dt
+        The sample period in seconds.
+
+    Returns
+    -------
+    Plant
+        Its states are the position and the velocity.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> ld.synthesize(ld.examples.lightly_damped(), 1.05).detector.order
+    2
     """
-    return Plant.from_continuous([[0, 1], [-1, -0.04]], [0, 1], [0, 1], dt=dt)
+    return Plant.from_continuous([[0.0, 1.0], [-1.0, -0.04]], [0, 1], [0, 1], dt=dt)
 
 
 NAMED: dict[str, Callable[..., Plant]] = {
@@ -68,6 +132,24 @@ def random_plant(
     It has one input and one output unless ``m`` and ``p`` say otherwise, or two to four of each
     in the "mimo" family. A "non_minimum_phase" plant has a zero outside the unit circle from
     its first input to every output.
+
+    Parameters
+    ----------
+    n, m, p
+        The numbers of states, inputs and outputs.
+    seed, family
+        Which plant.
+
+    Returns
+    -------
+    Plant
+        Discrete, with an unknown period.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> ld.examples.random_plant(5, 2, 3, seed=1)
+    Plant(n=5, m=2, p=3, dt=None)
     """
     if family not in FAMILIES:
         raise ArgumentError(f"There is no family {family!r}. Choose from {', '.join(FAMILIES)}.")

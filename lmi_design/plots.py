@@ -51,11 +51,33 @@ def plot_detection_time(
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Mean detection time against β. It is dotted where undetected runs make it a lower bound."""
+    """Mean detection time against β. It is dotted where undetected runs make it a lower bound.
+
+    Parameters
+    ----------
+    results
+        A result of :func:`simulate`, or a dict of them by label.
+    betas, window
+        The numbers of alarms to try, and the steps over which they are counted.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> result = ld.simulate(design, attack=ld.ReplayAttack(), steps=400, runs=50)
+    >>> ax = ld.plots.plot_detection_time(result)
+    """
     (named, dt), ax = _labelled(results, "mean time"), _axes(ax)
-    window = checks.integer("window", window, 1)
+    window = checks.integer("window", window, 1, checks.MAX_WINDOW)
     usual = np.union1d(np.arange(1, min(window, 12) + 1), np.linspace(1, window, 23).round())
-    counts = usual if betas is None else np.array(list(betas))
+    counts = usual if betas is None else np.array(checks.listed("betas", betas, checks.MAX_POINTS))
     censored = False
     for label, result in named.items():
         summaries = [result.summary(beta, window) for beta in counts]
@@ -74,7 +96,28 @@ def plot_detection_time(
 
 
 def plot_inputs(results: Results, run: int = 0, *, ax: "Axes | None" = None) -> "Axes":
-    """The applied inputs of one run. The results need ``keep_trajectories=True``."""
+    """The applied inputs of one run. The results need ``keep_trajectories=True``.
+
+    Parameters
+    ----------
+    results
+        A result of :func:`simulate`, or a dict of them by label.
+    run
+        Which run, counted from 0.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> ax = ld.plots.plot_inputs(ld.simulate(design, runs=1, keep_trajectories=True))
+    """
     (named, dt), ax = _labelled(results, "input"), _axes(ax)
     for label, result in named.items():
         if result.trajectories is None:
@@ -89,7 +132,26 @@ def plot_inputs(results: Results, run: int = 0, *, ax: "Axes | None" = None) -> 
 
 
 def plot_tradeoff(curve: Tradeoff, *, ax: "Axes | None" = None) -> "Axes":
-    """The loss against δ, with the lower bound and the LQG cost."""
+    """The loss against δ, with the lower bound and the LQG cost.
+
+    Parameters
+    ----------
+    curve
+        The result of :func:`tradeoff`.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> curve = ld.tradeoff(ld.examples.dc_motor(), [1.01, 1.03])
+    >>> ax = ld.plots.plot_tradeoff(curve)
+    """
     if not isinstance(curve, Tradeoff):
         raise ArgumentError("Pass the result of tradeoff(plant, deltas).")
     ax, order = _axes(ax), np.argsort(curve.deltas)
@@ -108,7 +170,27 @@ def plot_tradeoff(curve: Tradeoff, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_statistic(result: SimulationResult, *, ax: "Axes | None" = None) -> "Axes":
-    """The chi-square statistic over time: its spread over the runs, one run, and the threshold."""
+    """The chi-square statistic over time: its spread over the runs, one run, and the threshold.
+
+    Parameters
+    ----------
+    result
+        A result of :func:`simulate`.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> result = ld.simulate(design, attack=ld.ReplayAttack(), steps=400, runs=50)
+    >>> ax = ld.plots.plot_statistic(result)
+    """
     (_, dt), ax = _labelled(result, ""), _axes(ax)
     time = np.arange(result.statistic.shape[1]) * (dt or 1)
     low, median, high = np.quantile(result.statistic, [0.1, 0.5, 0.9], axis=0)
@@ -131,7 +213,28 @@ def plot_alarm_probability(
     result: SimulationResult | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The predicted alarm probability through a replay, over a simulation's if one is given."""
+    """The predicted alarm probability through a replay, over a simulation's if one is given.
+
+    Parameters
+    ----------
+    design, steps, alpha, record
+        As for :func:`alarm_probability`.
+    result
+        A simulation of the same replay.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> ax = ld.plots.plot_alarm_probability(design, 200)
+    """
     predicted = alarm_probability(design, steps, alpha, record=record)
     ax, dt = _axes(ax), design.plant.dt
     if result is not None:
@@ -145,7 +248,26 @@ def plot_alarm_probability(
 
 
 def plot_eigenvalues(design: Design, *, ax: "Axes | None" = None) -> "Axes":
-    """The eigenvalues of Γ and Δ, with the unit circle and the circle of radius δ."""
+    """The eigenvalues of Γ and Δ, with the unit circle and the circle of radius δ.
+
+    Parameters
+    ----------
+    design
+        A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> ax = ld.plots.plot_eigenvalues(design)
+    """
     design, ax = require_design(design), _axes(ax)
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
     plain = np.linalg.eigvals(design.plant.lqg.Gamma)
@@ -161,7 +283,26 @@ def plot_eigenvalues(design: Design, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_convergence(design: Design, *, ax: "Axes | None" = None) -> "Axes":
-    """The loss of each subproblem, the best so far, and the lower bound."""
+    """The loss of each subproblem, the best so far, and the lower bound.
+
+    Parameters
+    ----------
+    design
+        A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> ax = ld.plots.plot_convergence(design)
+    """
     design, ax = require_design(design), _axes(ax)
     steps = list(enumerate(design.history, 1))
     tried = np.array([(i, x.trial_loss) for i, x in steps if x.trial_loss]).reshape(-1, 2)

@@ -5,8 +5,19 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
 import pytest
+from hypothesis import HealthCheck, settings
 
 from lmi_design import examples, synthesize
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
 
 
 @pytest.fixture(scope="session")

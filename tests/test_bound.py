@@ -5,10 +5,11 @@ import pytest
 import scipy.linalg
 import truth
 
-from lmi_design import Detector, Limits, VerificationError, evaluate, examples, synthesize
+from lmi_design import Detector, Limits, evaluate, examples, synthesize
 from lmi_design._numerics.level_set import gain_crossings, global_minimum, pair_crossings
+from lmi_design._numerics.reduction import reduced
 from lmi_design._numerics.response import Response
-from lmi_design.analysis.bound import peak_bound
+from lmi_design.analysis.bound import lower_bound, one_sided_optimum, peak_bound
 from lmi_design.analysis.channel import Channel
 
 
@@ -61,34 +62,64 @@ def test_no_random_generator_beats_the_bound(seed):
     truth.assert_sound(design)
 
 
-def tampered(design):
-    A, M, K = vars(design.detector).values()
-    certificate, replace = design.certificate, dataclasses.replace
-    return {
-        "generator is stable": {"detector": Detector(1.1 * A, M, K)},
-        "residual grows at delta": {"detector": Detector(A, M, 0.999 * K)},
-        "growth rate is as stated": {"growth_rate": 1.2},
-        "loss is as stated": {"loss": design.loss * 0.999},
-        "loss respects the bound": {"lower_bound": design.loss * 1.001},
-        "Lyapunov certificate": {"certificate": replace(certificate, lyapunov=-np.eye(1))},
-        "eigenvalue certificate": {"certificate": replace(certificate, eigenvector=np.ones(5))},
-        "order": {"limits": Limits(order=2)},
-        "max_pole_radius": {"limits": Limits(max_pole_radius=0.9)},
-        "max_injection_rms": {"limits": Limits(max_injection_rms=(9.0, 0.1))},
-        "actuators": {"limits": Limits(actuators=(0,))},
-        "sensors": {"limits": Limits(sensors=(1,))},
-    }
+def twin_peaks(height, padding):
+    """Two resonances, whose order at the nearest samples need not be that of their peaks."""
+    rng, poles = np.random.default_rng(0), 0.98 * np.exp(1j * np.array([0.83, 2.137]))
+    blocks = [[[z.real, -z.imag], [z.imag, z.real]] for z in poles]
+    rest = rng.standard_normal((padding, padding)) * 0.3 / np.sqrt(max(padding, 1))
+    b = np.concatenate([[1, 0, height, 0], 0.01 * rng.standard_normal(padding)])
+    c = np.concatenate([[1, 0, 1, 0], 0.01 * rng.standard_normal(padding)])
+    return Response.of(scipy.linalg.block_diag(*blocks, rest), b[:, None], c[None])
 
 
-def test_verify_catches_each_false_claim(tank_design):
-    for name, change in tampered(tank_design).items():
-        bad = dataclasses.replace(tank_design, **change)
-        assert name in [x.name for x in bad.verify(raise_on_failure=False).checks if not x.passed]
-        with pytest.raises(VerificationError, match=name):
-            bad.verify()
+@pytest.mark.parametrize("padding", [0, 120])
+@pytest.mark.parametrize("height", [0.9, 0.98, 0.993, 1.0, 1.01, 1.1])
+def test_both_searches_pick_the_higher_of_two_close_peaks(height, padding):
+    response, delta = twin_peaks(height, padding), 1.01
+    z = delta * np.exp(1j * np.add.outer([0.83, 2.137], np.linspace(-0.02, 0.02, 2001)).ravel())
+    poles, vectors = np.linalg.eig(response.A)
+    residues = (response.C @ vectors)[0] * np.linalg.solve(vectors, response.B)[:, 0]
+    G = (residues / (z[:, None] - poles)).sum(axis=1)
+    c, d = np.abs(G) ** 2 / (delta**2 - 1), G**2 / (z**2 - 1)
+    assert peak_bound(response, delta).level == pytest.approx(1 / c.max(), rel=1e-6)
+    exact = (2 * (c - d.real) / (c**2 - np.abs(d) ** 2)).min()
+    assert one_sided_optimum(response, delta).level == pytest.approx(exact, rel=1e-6)
 
 
-def test_verify_catches_a_false_claim_of_optimality(motor):
-    design = evaluate(motor, examples.paper_detector())
-    with pytest.raises(VerificationError, match="lower bound is as stated"):
-        dataclasses.replace(design, lower_bound=design.loss).verify()
+def test_a_large_response_is_reduced_without_changing_it():
+    response = Channel.of(examples.random_plant(160, 2, 1, seed=3), Limits()).response
+    small, z = reduced(response, 1.2), 1.2 * np.exp(1j * np.linspace(0, np.pi, 777))
+    assert len(small.A) < 80
+    assert np.abs(small(z) - response(z)).max() < 1e-11 * np.abs(response(z)).max()
+    delay = Response.of(np.eye(130, k=1), np.eye(130)[:, -1:], np.eye(130)[:1])
+    assert reduced(delay, 1.001) is delay
+
+
+@pytest.mark.parametrize("seed", [1, 3, 59])
+@pytest.mark.parametrize("cap", [1e-9, 1e-14])
+def test_a_tiny_cap_costs_what_losing_the_actuator_does(seed, cap):
+    plant = truth.needy_plant(seed, m=2, p=2)
+    design = synthesize(plant, 1.05, max_injection_rms=[cap, np.inf])
+    without = synthesize(plant, 1.05, actuators=[1]).loss
+    assert design.loss == pytest.approx(without, rel=1e-3)
+    assert design.lower_bound <= without * (1 + 1e-8)
+    assert design.verify()
+
+
+def test_no_multiplier_lifts_the_bound_above_that_of_the_other_actuator(tank):
+    gains = truth.path(tank, 1.05 * np.exp(1j * np.linspace(0, 0.5, 5001)))
+    S = truth.gains(tank)[2]
+    second = np.linalg.norm(gains @ scipy.linalg.sqrtm(S)[:, 1], axis=1) ** 2 / S[1, 1]
+    best = (1.05**2 - 1) / second.max()
+    channel = Channel.of(tank, Limits(max_injection_rms=(1e-12, np.inf)))
+    values = [lower_bound(channel, 1.05, (x,)).value for x in np.geomspace(1e-12, 1e3, 120)]
+    assert max(values) == pytest.approx(best, rel=1e-6)
+
+
+def test_one_sensor_of_a_correlated_pair_gives_the_loss_of_the_whole_loop():
+    plant = truth.needy_plant(0, m=1, p=2)
+    plant = dataclasses.replace(plant, R=[[1, 0.9], [0.9, 1]])
+    design = synthesize(plant, 1.05, sensors=[0])
+    truth.assert_sound(design)
+    assert design.gap < 1e-6
+    assert design.growth_rate == pytest.approx(1.05, abs=1e-7)

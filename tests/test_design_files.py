@@ -112,3 +112,20 @@ def test_the_matlab_export_holds_the_controller_and_the_plant(tmp_path, design):
     )
     np.testing.assert_array_equal(stored["K_tilde"], design.detector.K)
     assert load_plant(tmp_path / "d.mat") == design.plant
+
+
+def test_a_released_file_whose_bound_carries_round_off_opens_with_the_right_bound():
+    path = FIXTURE.with_name("design_format_1_tiny_cap.json")
+    design, stored = load_design(path), json.loads(path.read_text())
+    assert design.loss == stored["loss"]
+    assert stored["lower_bound"] * (1 - 1e-4) < design.lower_bound < stored["lower_bound"]
+
+
+@pytest.mark.parametrize("name", ["d.npz", "d.h", "d.CSV"])
+def test_a_misleading_suffix_is_warned_of_and_still_loads(tmp_path, motor_design, name):
+    with pytest.warns(UserWarning, match="will hold JSON"):
+        motor_design.save(tmp_path / name)
+    assert load_design(tmp_path / name) == motor_design
+    motor_design.save(tmp_path / "d.mat")
+    with pytest.raises(FileError, match="not a saved design"):
+        load_design(tmp_path / "d.mat")

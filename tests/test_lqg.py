@@ -4,8 +4,8 @@ import pytest
 import scipy.linalg
 import truth
 
-from lmi_design import NumericalError, Plant, PlantError, synthesize
-from lmi_design._numerics.linalg import lyapunov
+from lmi_design import NumericalError, Plant, PlantError, examples, synthesize
+from lmi_design._numerics.linalg import lyapunov, radius_bound
 
 
 def test_the_motor_has_its_known_figures(motor):
@@ -80,3 +80,25 @@ def test_lyapunov_is_accurate_near_minus_one_and_refuses_instability():
     np.testing.assert_allclose(X, 1 / (1 - np.outer(poles, poles)), rtol=1e-7)
     with pytest.raises(NumericalError, match="no steady state"):
         lyapunov(np.array([[1.01]]), np.eye(1))
+
+
+def test_a_large_plant_is_solved_by_doubling_to_the_same_gains(monkeypatch):
+    plant = examples.random_plant(130, 2, 3, seed=1, family="unstable")
+    K, L, _, _ = truth.gains(plant)
+    monkeypatch.setattr(control, "dare", lambda *_, **__: pytest.fail("QZ was not needed"))
+    np.testing.assert_allclose(plant.lqg.K, K, atol=1e-8)
+    np.testing.assert_allclose(plant.lqg.L, L, atol=1e-8)
+
+
+def test_python_control_takes_over_where_doubling_does_not_stabilise():
+    # No cost on the unstable mode, so the least solution, which doubling finds, leaves it alone.
+    first = np.eye(110)[0]
+    plant = Plant(np.diag(0.5 + first), first, first, W=1 - first)
+    assert plant.lqg.P[0, 0] == pytest.approx(1.5**2 - 1)
+
+
+@pytest.mark.parametrize("radius", [0.3, 0.999, 1 - 1e-9, 1.001])
+def test_the_quick_bound_on_a_radius_is_never_too_low(radius):
+    A = examples.random_plant(110, seed=2).A
+    found = radius_bound(A * radius / truth.radius(A), 1 - 1e-7)
+    assert radius * (1 - 1e-12) <= found <= max(radius * (1 + 1e-12), 1 - 1e-7)

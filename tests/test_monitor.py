@@ -1,5 +1,6 @@
 import pickle
 
+import joblib
 import numpy as np
 import pytest
 import truth
@@ -49,7 +50,9 @@ def test_detection_latches_switches_the_generator_off_and_resets(motor_design):
         np.testing.assert_array_equal(monitor.state, [*estimate, 0])
 
 
-@pytest.mark.parametrize("gap", [None, [np.nan, 0], [0, np.inf], [1e300, 0], [None, 1]])
+@pytest.mark.parametrize(
+    "gap", [None, [np.nan, 0], [0, np.inf], [1e300, 0], [10**400, 0], [None, 1]]
+)
 def test_a_missing_sample_coasts_on_the_model(tank_design, gap):
     monitor, twin = Monitor(tank_design, beta=3), Monitor(tank_design)
     for each in (monitor, twin):
@@ -83,3 +86,21 @@ def test_an_endless_replay_stays_finite_in_constant_memory(motor_design):
             sizes.append(len(pickle.dumps(monitor)))
     assert np.isfinite([*sample.u, sample.statistic, *monitor.state]).all()
     assert sizes[1] < sizes[0] + 50
+
+
+def test_a_stored_monitor_knows_that_it_injects(motor_design, tmp_path):
+    joblib.dump(Monitor(motor_design), tmp_path / "monitor.joblib")
+    monitor = joblib.load(tmp_path / "monitor.joblib")
+    assert monitor.generator_on
+    while not monitor.step(1.0).detected:
+        pass
+    assert not monitor.generator_on
+
+
+def test_dropped_samples_raise_the_alarm_rate_of_the_rest_as_the_docs_say(motor_design):
+    monitor, plant = Monitor(motor_design, missing="ignore", beta=100), motor_design.plant
+    rng, x, alarms = np.random.default_rng(0), np.zeros(3), 0
+    for noise in rng.standard_normal((40_000, 4)):
+        sample = monitor.step(None if rng.random() < 0.3 else plant.C @ x + noise[3])
+        x, alarms = plant.A @ x + plant.B @ sample.u + noise[:3], alarms + sample.alarm
+    assert 0.015 < alarms / (40_000 - monitor.missed) < 0.035

@@ -108,3 +108,48 @@ def test_fewer_channels_do_not_make_the_tradeoff_factorise_for_each_delta(monkey
 def test_bad_questions_name_the_cause(ask, cause):
     with pytest.raises(ArgumentError, match=cause):
         ask(Plant(0.5, 1, 1))
+
+
+def test_a_small_budget_at_a_fast_sample_rate_gets_a_design():
+    design = synthesize_for_loss(examples.dc_motor(dt=1e-4), 0.001, relative=True)
+    assert design.loss == pytest.approx(0.001 * design.nominal_cost, rel=1e-5)
+    assert 1 + 4e-8 < design.delta < 1 + 1e-7
+    assert design.verify()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"max_pole_radius": 0.5}, {"max_injection_rms": 1e-9}, {"order": 1}]
+)
+def test_a_budget_that_a_slower_or_larger_generator_could_meet_is_not_called_proved(motor, options):
+    with pytest.raises(InfeasibleError, match="None found") as caught:
+        synthesize_for_loss(motor, 1e-12, **options)
+    assert not caught.value.proved
+
+
+def test_the_price_of_any_growth_is_the_limit_of_the_loss(motor):
+    limits = {"max_pole_radius": 0.5, "order": 2}
+    price = synthesize(motor, 1 + 1e-7, **limits).loss
+    with pytest.raises(InfeasibleError, match=f"any growth costs at least {price:.5g}") as caught:
+        synthesize_for_loss(motor, 0.999 * price, **limits)
+    assert caught.value.proved
+    assert synthesize_for_loss(motor, 1.001 * price, **limits).verify()
+
+
+def test_a_recording_too_short_for_the_promise_is_refused_and_the_advice_works():
+    plant, target = examples.lightly_damped(), {"probability": 0.5, "steps": 20}
+    with pytest.raises(ArgumentError, match="record=41 or more"):
+        synthesize_for_detection(plant, record=21, **target)
+    design = synthesize_for_detection(plant, record=41, **target)
+    assert alarm_probability(design, 41, record=41)[20:].min() >= 0.5
+
+
+@pytest.mark.parametrize(("seed", "probability"), [(78, 0.4306), (194, 0.8952)])
+def test_the_cheapest_design_is_found_where_the_probability_dips(seed, probability):
+    plant = examples.random_plant(2 + seed % 5, seed=seed, family="lightly_damped")
+    design = synthesize_for_detection(plant, probability=probability, steps=3, method="analytic")
+    slower = 1 + (design.delta - 1) * np.linspace(0.3, 0.999, 60)
+    reached = [
+        alarm_probability(x, 7)[3:].min()
+        for x in (design, *tradeoff(plant, slower, method="analytic").designs)
+    ]
+    assert reached[0] >= probability > max(reached[1:])

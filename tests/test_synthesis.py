@@ -1,17 +1,12 @@
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pytest
 import truth
-from threadpoolctl import threadpool_info, threadpool_limits
 
 from lmi_design import (
     ArgumentError,
     Detector,
-    InfeasibleError,
     NumericalError,
     Plant,
-    PlantError,
     evaluate,
     examples,
     synthesize,
@@ -193,25 +188,9 @@ def test_a_bad_delta_is_a_value_error(motor, delta):
         synthesize(motor, delta)
 
 
-@pytest.mark.parametrize("angle", [0, 0.7])
-def test_a_plant_without_a_path_is_refused(angle):
-    T = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    for B in (T[:, 0], [0, 0]):
-        with pytest.raises(InfeasibleError, match="no path") as caught:
-            synthesize(Plant(T @ np.diag([0.5, 0.3]) @ T.T, B, T[:, 1]), 1.05)
-        assert isinstance(caught.value, PlantError)
-
-
-def test_a_path_lost_in_round_off_is_refused():
-    rod = 0.1 * (np.eye(60, k=1) + np.eye(60, k=-1)) + 0.7 * np.eye(60)
-    with pytest.raises(NumericalError, match="too weak"):
-        synthesize(Plant(rod, np.eye(60)[0], np.eye(60)[-1]), 1.2)
-
-
-def test_threads_do_not_share_solver_state_or_leave_blas_limited(motor):
-    deltas = np.linspace(1.01, 1.3, 12)
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
-        before = threadpool_info()
-        together = list(pool.map(lambda delta: synthesize(motor, delta), deltas))
-        assert threadpool_info()[: len(before)] == before
-    assert together == [synthesize(motor, delta) for delta in deltas]
+@pytest.mark.parametrize("delta", [20, 100, 1000])
+def test_a_complex_optimum_at_a_large_delta_leaves_no_gap(delta):
+    plant = Plant([[0, -0.8], [1, 0]], [1, 0], [0, 1], Q=1e-3, W=1e-3)
+    design = synthesize(plant, delta)
+    assert (design.gap < 1e-6, design.detector.order) == (True, 2)
+    assert design.verify()

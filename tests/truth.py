@@ -99,3 +99,14 @@ def oscillator_bank():
     A = la.block_diag([[0, 1], [-1, -0.04]], [[0, 1], [-2.2, -0.1]])
     B = [[0, 0], [1, 0.4], [0, 0], [-0.3, 0.6]]
     return Plant.from_continuous(A, B, [[0, 1, 0, 0.3], [0.2, 0.4, 0, -0.5]], dt=0.2)
+
+
+def delayed_lag(steps, angle_seed=None):
+    """A delay into a pole at 0.9, with two actuators and two sensors, perhaps rotated."""
+    A = np.eye(steps + 1, k=1)
+    A[0, 0] = 0.9
+    B, C = np.outer(np.eye(steps + 1)[-1], [1, 0.5]), np.outer([1, 0.5], np.eye(steps + 1)[0])
+    T = np.eye(steps + 1)
+    if angle_seed is not None:
+        T = np.linalg.qr(np.random.default_rng(angle_seed).standard_normal(A.shape))[0]
+    return Plant(T @ A @ T.T, T @ B, C @ T.T)

@@ -1,6 +1,5 @@
 """Linear algebra that checks its own answers and does not depend on units."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,7 +7,11 @@ import numpy as np
 import scipy.linalg
 
 from ..errors import LMIDesignError, NumericalError
+from .silence import quiet
 from .values import Array
+
+LARGE = 100
+"""Above this many states, methods made of matrix products go first."""
 
 
 @contextmanager
@@ -19,6 +22,11 @@ def guarded(task: str) -> Iterator[None]:
             yield
     except LMIDesignError:
         raise
+    except MemoryError:
+        raise NumericalError(
+            f"Memory ran out while {task}. Reduce the model, ask for less at a time, "
+            "or free some memory."
+        ) from None
     except (ValueError, ArithmeticError) as error:  # LinAlgError is a ValueError
         raise NumericalError(
             f"Double precision broke down while {task} ({error}). Rescale the model, "
@@ -26,17 +34,32 @@ def guarded(task: str) -> Iterator[None]:
         ) from error
 
 
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Silence a library's accuracy warnings, where the caller checks the answer itself."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        yield
-
-
 def spectral_radius(A: Array) -> float:
     """Return the largest modulus of an eigenvalue."""
     return float(np.abs(np.linalg.eigvals(A)).max())
+
+
+def flushed(X: Array) -> Array:
+    """Zero the entries whose products would be subnormal, which processors handle very slowly."""
+    return np.where(np.abs(X) < 1e-100 * np.abs(X).max(), 0.0, X) if X.size > 400 else X
+
+
+def radius_bound(A: Array, enough: float) -> float:
+    """Return the spectral radius, or an upper bound on it that is below ``enough``.
+
+    Any norm of Aᵏ bounds the k-th power of the radius, and a few squarings of a large matrix cost
+    far less than its eigenvalues.
+    """
+    if len(A) > LARGE:
+        power = A
+        for k in range(1, 15):
+            power = flushed(power @ power)
+            size = float(np.linalg.norm(power))
+            if not size < 1e4:  # round-off would soon dominate
+                break
+            if size < 0.1 and (bound := 0.5 ** (0.5**k)) < enough:
+                return bound
+    return spectral_radius(A)
 
 
 def symmetric(X: Array) -> Array:
@@ -63,6 +86,19 @@ def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array, Array]:
     """Return the same system in balanced coordinates, and the scales of its states."""
     d = state_scales(A, B, C)
     return A * d / d[:, None], B / d[:, None], C * d, d
+
+
+def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:
+    """Return an orthonormal basis of the states that B reaches, by Arnoldi's method."""
+    basis, new = np.zeros((len(A), 0)), B / np.maximum(np.linalg.norm(B, axis=0), 1e-290)
+    size = np.linalg.norm(A, 2) or 1.0
+    while new.size and basis.shape[1] < len(A):
+        for _ in range(2):
+            new = new - basis @ (basis.T @ new)
+        vectors, sizes, _ = np.linalg.svd(new, full_matrices=False)
+        vectors = vectors[:, sizes > tolerance]
+        basis, new = np.hstack([basis, vectors]), A @ vectors / size
+    return basis
 
 
 def psd_factor(X: Array) -> Array:
@@ -92,7 +128,7 @@ def power_series(A: Array, Q: Array) -> Array:
     X = Q
     for _ in range(64):
         X = X + A @ X @ A.T
-        A = A @ A
+        A = flushed(A @ A)
         if not np.abs(A).max() > 1e-12:
             break
     return symmetric(X)

@@ -1,4 +1,4 @@
-"""The stabilising Riccati solution: python-control, checked, with a fallback and a diagnosis."""
+"""The stabilising Riccati solution: by python-control or by doubling, checked and diagnosed."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,10 +7,20 @@ import numpy as np
 import scipy.linalg
 
 from ..errors import LMIDesignError, NumericalError, PlantError
-from .linalg import power_series, quiet, relative_residual, spectral_radius, state_scales, symmetric
+from .linalg import (
+    LARGE,
+    flushed,
+    power_series,
+    radius_bound,
+    relative_residual,
+    state_scales,
+    symmetric,
+)
+from .silence import quiet
 from .values import Array
 
 _POLE_MARGIN = 1e-13
+_MARGINAL = 1 - 1e-7
 _GOOD_RESIDUAL = 1e-12
 _WORST_RESIDUAL = 1e-7
 
@@ -46,14 +56,15 @@ def solve_riccati(A: Array, B: Array, W: Array, U: Array, role: Role) -> Array:
     A, B, W = A * d / d[:, None], B / d[:, None], W * np.outer(d, d)
 
     best, least, slowest = W, np.inf, 1.0
-    for method in (_python_control, _doubling):
+    methods = [_python_control, _doubling]
+    for method in reversed(methods) if len(A) > LARGE else methods:
         P, residual, radius = _refined(method, A, B, W)
         if residual < least:
             best, least, slowest = P, residual, radius
         if least < 1e3 * _GOOD_RESIDUAL:
             break
     # Round-off can nudge a fixed pole just inside the circle, so look at marginal results too.
-    if least > _WORST_RESIDUAL or slowest > 1 - 1e-7:
+    if least > _WORST_RESIDUAL or slowest > _MARGINAL:
         fault = _structural_fault(A, B, W, role, 1e-8 if least > _WORST_RESIDUAL else 1e-14)
         if fault is not None:
             raise fault
@@ -77,19 +88,20 @@ def _doubling(A: Array, B: Array, W: Array) -> Array:
     n = len(A)
     G, P = B @ B.T, W
     for _ in range(64):
-        solved = np.linalg.solve(np.eye(n) + G @ P, np.hstack([A, G]))
+        solved = flushed(np.linalg.solve(np.eye(n) + G @ P, np.hstack([A, G])))
         change = symmetric(A.T @ P @ solved[:, :n])
-        G = symmetric(G + A @ solved[:, n:] @ A.T)
-        A, P = A @ solved[:, :n], P + change
+        P = P + change
         if not 1e-16 < relative_residual(change, P) < np.inf:
             break
+        G = flushed(symmetric(G + A @ solved[:, n:] @ A.T))
+        A = flushed(A @ solved[:, :n])
     return P
 
 
 def _refined(
     method: Callable[[Array, Array, Array], Array], A: Array, B: Array, W: Array
 ) -> tuple[Array, float, float]:
-    """Run a method and a few Newton corrections: the solution, its residual, its slowest pole."""
+    """Run a method and a few Newton corrections: the solution, its residual, its pole radius."""
     best = W, np.inf, 1.0
     with quiet():
         try:
@@ -98,7 +110,7 @@ def _refined(
                 K = -np.linalg.solve(B.T @ P @ B + np.eye(B.shape[1]), B.T @ P @ A)
                 closed = A + B @ K
                 defect = symmetric(closed.T @ P @ closed + W + K.T @ K - P)
-                residual, radius = relative_residual(defect, P), spectral_radius(closed)
+                residual, radius = relative_residual(defect, P), radius_bound(closed, _MARGINAL)
                 if radius > 1 - _POLE_MARGIN:
                     break
                 if residual < best[1]:

@@ -4,19 +4,26 @@ import numpy as np
 
 from .._numerics.linalg import lyapunov, psd_factor
 from .._numerics.values import Array
+from ..errors import ArgumentError
 from ..model.detector import Detector
 from ..model.plant import Plant
 from .chi_square import weighted_tail
 from .performance import replay_matrix
 
 _CERTAIN = 1e40  # a residual this large alarms to within double precision
+_MAX_NUMBERS = 5 * 10**7
 
 
 def alarm_curve(
     plant: Plant, detector: Detector, steps: int, level: float, record: int | None
 ) -> Array:
     """Return the chance that the statistic is above ``level`` at each step of a full replay."""
-    lqg = plant.lqg
+    lqg, width = plant.lqg, plant.p * (1 if record is None else plant.n + detector.order)
+    if steps * width > _MAX_NUMBERS:
+        raise ArgumentError(
+            f"steps = {steps:,} is above the limit of {_MAX_NUMBERS // width:,} for a plant of "
+            f"this size{'' if record is None else ' with record='}. Ask for fewer steps."
+        )
     # In normal operation c = (x̂(t|t−1), ζ) obeys c⁺ = F c + G r̄, with r̄ unit white noise.
     regulated = plant.A + plant.B @ lqg.K
     F = np.block(
@@ -27,10 +34,10 @@ def alarm_curve(
     start = 2 * stationary  # of σ(0) = c(0) − c(−record)
     links = np.zeros((0, *G.shape))  # E[σ(0) r̄(t − record)ᵀ], for t = 0, 1, ...
     if record is not None:
-        lagged = np.linalg.matrix_power(F, int(record)) @ stationary
+        lagged = np.linalg.matrix_power(F, record) @ stationary
         start = start - lagged - lagged.T
         links = np.empty((steps, *G.shape))
-        links[-1] = np.linalg.matrix_power(F, int(record) - steps) @ G
+        links[-1] = np.linalg.matrix_power(F, record - steps) @ G
         for t in range(steps - 2, -1, -1):
             links[t] = F @ links[t + 1]
 
@@ -45,8 +52,13 @@ def alarm_curve(
             covariance -= cross + cross.T
         weights[t] = np.linalg.eigvalsh(covariance)
         if weights[t, -1] > _CERTAIN:
-            weights[t:] = _CERTAIN
+            weights = weights[:t]
             break
         readout = readout @ Delta
-    # Round-off in the largest weight must not pass for a tiny one, which slows the series.
-    return weighted_tail(np.maximum(weights, np.minimum(1, 1e-8 * weights[:, -1:])), level)
+    curve, chunk = np.ones(steps), max(1, 2**20 // plant.p)
+    for first in range(0, len(weights), chunk):
+        part = weights[first : first + chunk]
+        # Round-off in the largest weight must not pass for a tiny one, which slows the series.
+        part = np.maximum(part, np.minimum(1, 1e-8 * part[:, -1:]))
+        curve[first : first + len(part)] = weighted_tail(part, level)
+    return curve

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 
 from .._numerics.level_set import Minimum, gain_crossings, global_minimum, pair_crossings
-from .._numerics.linalg import inverse_root
+from .._numerics.reduction import reduced
 from .._numerics.response import Response, largest_gain
 from .._numerics.values import Array
 from .channel import Channel
@@ -23,14 +23,17 @@ class Bound:
 
 def peak_bound(response: Response, delta: float) -> Minimum:
     """Minimise (δ² − 1) / σ_max(Ḡ(z))² over |z| = δ."""
+    level, angle = _inverse_peak(response, delta)
+    return Minimum((delta**2 - 1) * level, angle)
 
-    def loss(angles: Array) -> Array:
-        return (delta**2 - 1) / largest_gain(response(delta * np.exp(1j * angles))) ** 2
 
-    def crossings(level: float) -> Array:
-        return gain_crossings(response, delta, np.sqrt((delta**2 - 1) / level))
-
-    return global_minimum(loss, crossings, response.angles(delta, density=1))
+def _inverse_peak(response: Response, radius: float) -> Minimum:
+    small = reduced(response, radius)
+    return global_minimum(
+        lambda angles: 1 / largest_gain(response(radius * np.exp(1j * angles))) ** 2,
+        lambda level: gain_crossings(small, radius, 1 / np.sqrt(level)),
+        response.angles(radius, density=1),
+    )
 
 
 def one_sided_optimum(response: Response, delta: float) -> Minimum:
@@ -43,7 +46,8 @@ def one_sided_optimum(response: Response, delta: float) -> Minimum:
         real = (angles == 0) | (angles == np.pi)
         return np.where(real, 1 / c, pair_energy(np.ones(1), np.ones(1), c, d))
 
-    return global_minimum(loss, lambda x: pair_crossings(column, delta, x), column.angles(delta))
+    small = reduced(column, delta)
+    return global_minimum(loss, lambda x: pair_crossings(small, delta, x), column.angles(delta))
 
 
 def least_energy(response: Response, delta: float, radius: float, order: int | None) -> Bound:
@@ -73,9 +77,20 @@ def lower_bound(channel: Channel, delta: float, multipliers: tuple[float, ...] =
         return Bound(0.0, 0.0)
     response, limits = channel.response, channel.limits
     if multipliers:
-        response = response.times(inverse_root(_weighting(channel, np.array(multipliers))).T)
+        response = response.times(channel.weighted_inputs(np.array(multipliers)))
     bound = least_energy(response, delta, limits.radius, limits.order)
     return Bound(max(0.0, bound.value - sum(multipliers)), bound.angle)
+
+
+def least_loss_to_grow(channel: Channel) -> float:
+    """Bound the loss of every generator whose residual grows at all: the limit as δ falls to 1.
+
+    It is positive only where the order and the pole radius are both limited.
+    """
+    radius, order = channel.limits.radius, channel.limits.order
+    if order is None or radius == 1 or channel.natural_growth >= 1:
+        return 0.0
+    return (1 - radius) / ((1 + radius) * order) * _inverse_peak(channel.response, 1.0).level
 
 
 def cap_multipliers(channel: Channel, delta: float) -> tuple[float, ...]:
@@ -93,11 +108,6 @@ def least_cap_factor(channel: Channel, delta: float) -> float:
     return float(np.sqrt(energy / weights.sum()))
 
 
-def _weighting(channel: Channel, weights: Array) -> Array:
-    rows = channel.cap_rows
-    return np.eye(rows.shape[1]) + rows.T @ (weights[:, None] * rows)
-
-
 def _weighted_inputs(rows: Array, weights: Array) -> Array:
     return np.linalg.inv(rows) / np.sqrt(weights)
 
@@ -111,10 +121,7 @@ def _best_weights(channel: Channel, delta: float, *, with_loss: bool) -> Array:
 
     def negative_dual(logs: Array) -> tuple[float, Array]:
         weights = unit * np.exp(logs)
-        if with_loss:
-            inputs = inverse_root(_weighting(channel, weights)).T
-        else:
-            inputs = _weighted_inputs(rows, weights)
+        inputs = channel.weighted_inputs(weights) if with_loss else _weighted_inputs(rows, weights)
         weighted = G @ inputs
         _, gains, right = np.linalg.svd(weighted[np.argmax(largest_gain(weighted))])
         energy = 1 / (kernel * gains[0] ** 2)
@@ -123,7 +130,7 @@ def _best_weights(channel: Channel, delta: float, *, with_loss: bool) -> Array:
             return (weights.sum() - energy) / unit, (weights - shares) / unit
         return np.log(weights.sum() / energy), weights / weights.sum() - shares / energy
 
-    # Keep every weighted row within 1e6 of the loss term, so that the factorisation is accurate.
+    # Keep every weighted row within 1e6 of the loss term, so that its share is accurate.
     sizes = np.log(unit * np.sum(rows**2, axis=1))
     highest = 27 - sizes if with_loss else np.full(len(rows), 14.0)
     start = np.minimum(-np.maximum(sizes, 0), highest) if with_loss else np.zeros(len(rows))

@@ -50,6 +50,20 @@ class Channel:
         """Whether some actuator or sensor is left out."""
         return self.response.shape != (self.plant.p, self.plant.m)
 
+    def weighted_inputs(self, multipliers: Array) -> Array:
+        """Return X with X Xᵀ = (I + Σ λᵢ rᵢᵀrᵢ)⁻¹, for the rows rᵢ of ``cap_rows``.
+
+        A tiny cap makes that sum too ill-conditioned to factorise. At the actuators it is S plus
+        a diagonal, which is well-conditioned once its diagonal is scaled to 1.
+        """
+        actuators = self.limits.usable_actuators(self.plant.m)
+        caps = np.array(self.limits.caps(self.plant.m))[actuators]
+        added = np.zeros(len(actuators))
+        added[np.isfinite(caps)] = multipliers / caps[np.isfinite(caps)] ** 2
+        S = self.plant.lqg.S[np.ix_(actuators, actuators)]
+        whitened = self.to_actuators[actuators]
+        return np.linalg.solve(whitened, inverse_root(S + np.diag(added)).T)
+
     @cached_property
     def whole_response(self) -> Response:
         """Ḡ on every actuator and sensor, factorised on first use and then kept."""

@@ -23,6 +23,12 @@ class FalseDetection:
         Exact: how often per step the count rises to β, in a long run that is never reset.
     hazard_bound
         An upper bound on the chance per step of the first detection after a start or reset.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> ld.false_detection_rate(1, 1, alpha=0.25).mean_steps_bound
+    4.0
     """
 
     window_probability: float
@@ -35,12 +41,43 @@ class FalseDetection:
         return 1 / self.hazard_bound if self.hazard_bound > 1e-300 else math.inf
 
     def probability_bound(self, steps: int) -> float:
-        """An upper bound on the chance of any false detection within ``steps``."""
-        return -math.expm1(checks.integer("steps", steps, 0) * math.log1p(-self.hazard_bound))
+        """An upper bound on the chance of any false detection within ``steps``.
+
+        Parameters
+        ----------
+        steps
+            The length of the run.
+
+        Returns
+        -------
+        float
+            The bound.
+        """
+        steps = checks.integer("steps", steps, 0, 10**18)
+        return -math.expm1(steps * math.log1p(-self.hazard_bound))
 
 
 def false_detection_rate(beta: int, window: int, alpha: float = 0.01) -> FalseDetection:
-    """Return the false-detection figures of the rule: ``beta`` alarms within ``window`` steps."""
+    """Return the false-detection figures of the rule: ``beta`` alarms within ``window`` steps.
+
+    Parameters
+    ----------
+    beta, window
+        The rule. The window is at most 1e9 steps.
+    alpha
+        The false-alarm probability per step.
+
+    Returns
+    -------
+    FalseDetection
+        Exact rates, and bounds on the time to a false detection.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> f"{ld.false_detection_rate(10, 100).mean_steps_bound:.1e}"
+    '1.3e+08'
+    """
     beta, window = checks.rule(beta, window)
     alpha, binomial = alarm_rate(alpha), scipy.stats.binom
     return FalseDetection(
@@ -51,9 +88,30 @@ def false_detection_rate(beta: int, window: int, alpha: float = 0.01) -> FalseDe
 
 
 def choose_beta(mean_steps: float, window: int, alpha: float = 0.01) -> int:
-    """Return the least β whose bound guarantees ``mean_steps`` between false detections."""
+    """Return the least β whose bound guarantees ``mean_steps`` between false detections.
+
+    Parameters
+    ----------
+    mean_steps
+        The least mean number of steps to a false detection.
+    window
+        The steps over which alarms are counted.
+    alpha
+        The false-alarm probability per step.
+
+    Returns
+    -------
+    int
+        The alarms needed in one window.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> ld.choose_beta(1e8, window=100)
+    10
+    """
     wanted = checks.number("mean_steps", mean_steps, 0)
-    window = checks.integer("window", window, 1)
+    window = checks.integer("window", window, 1, checks.MAX_WINDOW)
 
     def guaranteed(beta: int) -> float:
         return false_detection_rate(beta, window, alpha).mean_steps_bound

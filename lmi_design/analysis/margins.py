@@ -28,6 +28,14 @@ class LoopMargins:
         The phase margin in degrees; ``inf`` if no phase shift alone destabilises the loop.
     disk
         The symmetric disk margin α, for gain and phase changes at once.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> motor = ld.margins(design).with_generator[0]
+    >>> round(motor.gain_lower, 2), round(motor.gain_upper, 1)
+    (0.47, 13.3)
     """
 
     gain_lower: float
@@ -38,7 +46,23 @@ class LoopMargins:
 
 @dataclass(frozen=True)
 class Margins:
-    """One :class:`LoopMargins` per actuator or sensor, with the generator and without."""
+    """One :class:`LoopMargins` per actuator or sensor, with the generator and without.
+
+    Attributes
+    ----------
+    at
+        "actuators" or "sensors".
+    with_generator, without_generator
+        The margins of each channel.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> found = ld.margins(design)
+    >>> found.with_generator[0].disk < found.without_generator[0].disk
+    True
+    """
 
     at: str
     with_generator: tuple[LoopMargins, ...]

@@ -75,7 +75,9 @@ def _figures(design: Design) -> dict[str, Any]:
 
 def _synthesize(args: Namespace) -> None:
     _check_output(args.output, args.plant)
-    options = {field.name: _listed(getattr(args, field.name)) for field in fields(Limits)}
+    options: dict[str, Any] = {
+        field.name: _listed(getattr(args, field.name)) for field in fields(Limits)
+    }
     with progress("synthesizing"):
         if args.loss is None:
             checks.growth_target(args.delta)

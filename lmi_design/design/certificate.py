@@ -23,6 +23,13 @@ class Certificate(Value):
         Δx = zx, where |z| is the growth rate.
     multipliers
         The Lagrange multipliers of the RMS caps in the lower bound; empty if it uses none.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> round(abs(design.certificate.eigenvalue), 6)
+    1.03
     """
 
     lyapunov: Array

@@ -1,7 +1,5 @@
 """Judge anyone's detector."""
 
-from typing import Any
-
 from .._numerics.linalg import guarded, spectral_radius
 from ..analysis.bound import lower_bound
 from ..analysis.channel import Channel
@@ -9,20 +7,42 @@ from ..analysis.performance import true_loss
 from ..errors import ArgumentError
 from ..model import checks
 from ..model.detector import Detector, check_fit
+from ..model.inputs import System
 from ..model.limits import Limits
-from ..model.plant import as_plant
+from ..model.plant import Plant, as_plant
 from .certificate import certify
 from .history import History
 from .result import Design
 
 
 @guarded("evaluating the detector")
-def evaluate(plant: Any, detector: Detector, delta: float | None = None) -> Design:
+def evaluate(plant: Plant | System, detector: Detector, delta: float | None = None) -> Design:
     """Return the loss, growth rate, bound and certificate of a given detector.
 
     The bound is the least loss at the detector's own growth rate, or at ``delta`` if that is
     given and lower. ``verify()`` on the result fails if the residual does not grow, or grows
     more slowly than ``delta``.
+
+    Parameters
+    ----------
+    plant
+        A :class:`Plant`, or a discrete python-control or scipy.signal system.
+    detector
+        A stable generator with the plant's inputs and outputs.
+    delta
+        The growth rate that it is meant to reach.
+
+    Returns
+    -------
+    Design
+        Not yet verified, since the detector may be useless.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.evaluate(ld.examples.dc_motor(), ld.examples.paper_detector())
+    >>> round(design.loss, 2), round(design.growth_rate, 4)
+    (390.23, 1.011)
     """
     plant = as_plant(plant)
     check_fit(plant, detector)

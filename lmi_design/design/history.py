@@ -31,7 +31,22 @@ class Step:
 
 @dataclass(frozen=True)
 class History:
-    """The subproblems in order, and why the iteration stopped. It indexes like a tuple."""
+    """The subproblems in order, and why the iteration stopped. It indexes like a tuple.
+
+    Attributes
+    ----------
+    steps
+        One :class:`Step` per subproblem.
+    stop_reason
+        Why the search ended, in words.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> design.history[0].kind, design.history.stop_reason
+    ('real root', 'the loss reached the lower bound')
+    """
 
     steps: tuple[Step, ...]
     stop_reason: str

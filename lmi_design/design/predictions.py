@@ -20,10 +20,37 @@ def alarm_probability(
 
     By default the recording is long enough for its two ends to be independent. With ``record``
     the result is exact for a recording of that many steps, up to the point where it loops.
+
+    Parameters
+    ----------
+    design
+        A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
+    steps
+        The length of the curve, at most 1e7.
+    alpha
+        The false-alarm probability per step.
+    record
+        The length of the recording, at least ``steps``.
+
+    Returns
+    -------
+    ndarray
+        One probability per step.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> ld.alarm_probability(design, 101)[[50, 100]].round(2).tolist()
+    [0.41, 0.84]
     """
     design = require_design(design)
-    steps, level = checks.integer("steps", steps, 1, 10**7), threshold(alpha, design.plant.p)
-    if record is not None and checks.integer("record", record, 1) < steps:
+    steps, level = (
+        checks.integer("steps", steps, 1, checks.MAX_STEPS),
+        threshold(alpha, design.plant.p),
+    )
+    record = None if record is None else checks.integer("record", record, 1, 10**18)
+    if record is not None and record < steps:
         raise ArgumentError(
             f"The formula holds until the recording loops, but steps = {steps} is above "
             f"record = {record}. Lower steps, or use simulate."
@@ -36,6 +63,25 @@ def margins(design: Design, *, at: Literal["actuators", "sensors"] = "actuators"
     """Return the loop-at-a-time margins at the actuators, or at the sensors.
 
     The change is unknown to the controller: its estimator keeps the nominal model.
+
+    Parameters
+    ----------
+    design
+        A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
+    at
+        Where the loop is broken: "actuators" or "sensors".
+
+    Returns
+    -------
+    Margins
+        With the generator and without. ``print`` it for a table.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> round(ld.margins(design).with_generator[0].phase)
+    51
     """
     design = require_design(design)
     if at not in ("actuators", "sensors"):

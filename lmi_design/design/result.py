@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import ArgumentError
 from ..model.interconnect import closed_loop_system, controller_system
 from .claims import Claims
 from .summary import summary_text
 from .verification import Verification, verify_design
+
+if TYPE_CHECKING:
+    from control import StateSpace
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,31 +31,78 @@ class Design(Claims):
         it holds for every generator of every order.
     certificate, history
         The evidence that :meth:`verify` checks, and how the design was found.
+    plant, detector, limits, method
+        What was asked for, and the generator that was found.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> round(design.loss, 2), design.optimal
+    (709.33, True)
     """
 
     def verify(self, *, raise_on_failure: bool = True) -> Verification:
         """Check every claim and limit again from the matrices, with no solver.
 
-        Returns the checks, which are true as a whole when all passed. A failure raises
-        VerificationError unless ``raise_on_failure`` is False.
+        Parameters
+        ----------
+        raise_on_failure
+            Whether a failed check raises VerificationError.
+
+        Returns
+        -------
+        Verification
+            The checks, which are true as a whole when all passed.
+
+        Examples
+        --------
+        >>> import lmi_design as ld
+        >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+        >>> design.verify().ok
+        True
         """
         verification = verify_design(self)
         if raise_on_failure:
             verification.require()
         return verification
 
-    def controller(self) -> Any:
+    def controller(self) -> "StateSpace":
         """Return the whole controller as a python-control system from ``y[i]`` to ``u[i]``.
 
         The sign is included, so close the loop with positive feedback. It is open-loop unstable.
+
+        Returns
+        -------
+        control.StateSpace
+            Its states are the estimate and the generator's.
+
+        Examples
+        --------
+        >>> import lmi_design as ld
+        >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+        >>> design.controller().nstates
+        4
         """
         return controller_system(self.plant, self.detector)
 
-    def closed_loop(self) -> Any:
+    def closed_loop(self) -> "StateSpace":
         """Return the normal loop as a python-control system.
 
         Its inputs are the noises ``w`` and ``v``. Its outputs are ``x``, ``u``, ``y``, the
         innovation ``r`` and the injected signal ``xi``.
+
+        Returns
+        -------
+        control.StateSpace
+            Its signals are named, for ``control.interconnect``.
+
+        Examples
+        --------
+        >>> import lmi_design as ld
+        >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+        >>> design.closed_loop().output_labels[-2:]
+        ['r[0]', 'xi[0]']
         """
         return closed_loop_system(self.plant, self.detector)
 
@@ -60,6 +110,17 @@ class Design(Claims):
         """Write the design atomically, as JSON for ``load_design``.
 
         A name that ends in ``.mat`` exports it for MATLAB instead.
+
+        Parameters
+        ----------
+        path
+            The file. An old one is replaced only once the new one is complete.
+
+        Examples
+        --------
+        >>> import lmi_design as ld
+        >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+        >>> design.save("motor.json")
         """
         from ..files.designs import save_design
 

@@ -30,7 +30,20 @@ class Check:
 
 @dataclass(frozen=True)
 class Verification:
-    """The checks of a design. It is true when all of them passed."""
+    """The checks of a design. It is true when all of them passed.
+
+    Attributes
+    ----------
+    checks
+        Each claim, with its ``name``, whether it ``passed``, and the ``detail``.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> design.verify().checks[0].name
+    'generator is stable'
+    """
 
     checks: tuple[Check, ...]
 
@@ -62,13 +75,19 @@ class Verification:
 
 
 @guarded("verifying the design")
-def verify_design(design: Claims, *, recompute_bound: bool = True) -> Verification:
-    """Run every check. Synthesis skips the bound, which it has just taken from this package."""
+def verify_design(
+    design: Claims, *, recompute_bound: bool = True, growth: float | None = None
+) -> Verification:
+    """Run every check.
+
+    Synthesis has just computed the bound, and ``growth`` as the spectral radius of Δᵀ. It does not
+    pay for them twice.
+    """
     check_fit(design.plant, design.detector)
     radius = spectral_radius(design.detector.A)
     checks = [Check("generator is stable", radius < 1, f"pole radius {radius:.9g}")]
     if radius < 1:
-        checks += [*_figures(design), *_certificate(design), *_limits(design, radius)]
+        checks += [*_figures(design, growth), *_certificate(design), *_limits(design, radius)]
     if radius < 1 and recompute_bound:
         checks.append(_bound(design))
     return Verification(tuple(Check(c.name, bool(c.passed), c.detail) for c in checks))
@@ -78,18 +97,28 @@ def _agree(claimed: float, actual: float) -> bool:
     return abs(claimed - actual) <= FIGURE_TOLERANCE * abs(actual)
 
 
-def _figures(design: Claims) -> Iterator[Check]:
-    growth = spectral_radius(replay_matrix(design.plant, design.detector))
+def _same_growth(claimed: float, actual: float, Delta: Array) -> bool:
+    """Judge the distance from 1, which sets the speed, allowing for the eigenvalue's round-off."""
+    excess = abs(claimed - actual) - FIGURE_TOLERANCE * abs(actual - 1) - 1e-14 * actual
+    if excess <= 0 or not _agree(claimed, actual):
+        return excess <= 0
+    return excess <= 4 * abs(spectral_radius(Delta) - spectral_radius(Delta.T))
+
+
+def _figures(design: Claims, growth: float | None) -> Iterator[Check]:
+    Delta, delta = replay_matrix(design.plant, design.detector), design.delta
+    growth = spectral_radius(Delta) if growth is None else growth
+    nearly = growth >= delta * (1 - GROWTH_TOLERANCE) and _same_growth(delta, growth, Delta)
     loss = true_loss(design.plant, design.detector)
     yield Check(
         "residual grows at delta",
-        growth > 1 and growth >= design.delta * (1 - GROWTH_TOLERANCE),
+        growth > 1 and (growth >= delta or nearly),
         f"growth rate {growth:.12g}, delta {design.delta:.12g}",
     )
     yield Check(
         "growth rate is as stated",
-        _agree(design.growth_rate, growth),
-        f"stated {design.growth_rate:.9g}, computed {growth:.9g}",
+        _same_growth(design.growth_rate, growth, Delta),
+        f"stated {design.growth_rate:.12g}, computed {growth:.12g}",
     )
     yield Check(
         "loss is as stated",
@@ -124,8 +153,8 @@ def _certificate(design: Claims) -> Iterator[Check]:
         residual = float(np.linalg.norm((Delta @ x - z * x) / d) / (size or 1.0))
     yield Check(
         "eigenvalue certificate",
-        residual < FIGURE_TOLERANCE and _agree(abs(z), design.growth_rate),
-        f"|z| = {abs(z):.9g}, relative residual {residual:.1e}",
+        residual < FIGURE_TOLERANCE and _same_growth(abs(z), design.growth_rate, Delta),
+        f"|z| = {abs(z):.12g}, relative residual {residual:.1e}",
     )
 
 

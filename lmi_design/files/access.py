@@ -1,6 +1,5 @@
 """Open, decode and write files, with errors that name the file."""
 
-import json
 import os
 import secrets
 from collections.abc import Callable, Iterator
@@ -15,7 +14,6 @@ from ..model.checks import MAX_STATES
 FileName = str | PathLike[str]
 
 MAX_MATRIX_BYTES = 8 * MAX_STATES**2
-_MAX_JSON_BYTES = 16 * MAX_MATRIX_BYTES  # five matrices at the size limit, in full digits
 
 
 def as_path(path: Any) -> Path:
@@ -33,8 +31,13 @@ def reading(path: Path, kind: str) -> Iterator[None]:
             fault = "is not a file" if path.exists() else "does not exist"
             raise FileError(f"{path} {fault}. Check the name.")
         yield
-    except LMIDesignError:
+    except (LMIDesignError, TimeoutError):  # a caller's alarm says nothing about the file
         raise
+    except MemoryError:
+        raise FileError(
+            f"{path} does not fit in the free memory. Reduce the model, remove other data from "
+            "the file, or free some memory."
+        ) from None
     except PermissionError as error:
         raise FileError(f"{path} cannot be read: permission denied. Check its mode.") from error
     except Exception as error:
@@ -42,39 +45,6 @@ def reading(path: Path, kind: str) -> Iterator[None]:
             f"{path} is not a readable {kind} file ({str(error)[:200] or type(error).__name__}). "
             "Correct it, or save it again."
         ) from error
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    """Read a JSON object in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for key, value in pairs:
-            if found.setdefault(key, value) is not value and found[key] != value:
-                raise FileError(f"{path} gives {key!r:.40} twice with different values. Keep one.")
-        return found
-
-    with reading(path, "JSON"):
-        if path.stat().st_size > _MAX_JSON_BYTES:
-            raise FileError(
-                f"{path} is too large for a model within the size limit of {MAX_STATES} states. "
-                "Reduce the model, or remove other data from the file."
-            )
-        data = path.read_bytes()
-        # Only numbers and ASCII keys matter, so a legacy code page in a comment does no harm.
-        text = data.decode(json.detect_encoding(data), errors="replace")
-        try:
-            content = json.loads(text.rstrip("\x1a\x00"), object_pairs_hook=unique, strict=False)
-        except json.JSONDecodeError as error:
-            near = text[error.pos : error.pos + 20]
-            raise FileError(
-                f"{path} is not valid JSON at line {error.lineno}, column {error.colno} "
-                f"({error.msg}, found {near!r}). Save it whole, as UTF-8, with no comments or "
-                "trailing commas."
-            ) from error
-    if not isinstance(content, dict):
-        raise FileError(f'{path} must hold a JSON object, such as {{"A": ..., "B": ...}}.')
-    return content
 
 
 def write_atomically(name: FileName, write: Callable[[BinaryIO], object]) -> None:
@@ -94,6 +64,8 @@ def write_atomically(name: FileName, write: Callable[[BinaryIO], object]) -> Non
             os.replace(temporary, path)
         finally:
             temporary.unlink(missing_ok=True)
+    except TimeoutError:
+        raise
     except OSError as error:
         raise FileError(
             f"{name} cannot be written ({error.strerror or error}). "

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.io
 
-from .._numerics.linalg import quiet
+from .._numerics.silence import quiet
 from ..errors import FileError
 from ..model.checks import MAX_STATES
-from .access import MAX_MATRIX_BYTES, read_json, reading
+from .access import MAX_MATRIX_BYTES, reading
+from .json_text import read_json
 
 RESAVE_OBJECT = "[A,B,C,D] = ssdata(sys); Ts = sys.Ts; save('plant.mat','A','B','C','D','Ts','-v7')"
 _MAX_STRUCT_BYTES = 8 * MAX_MATRIX_BYTES

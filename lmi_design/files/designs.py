@@ -2,41 +2,77 @@
 
 import json
 import math
-from dataclasses import asdict
+import warnings
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import scipy.io
 
+from .._numerics.linalg import guarded
+from ..analysis.bound import lower_bound
+from ..analysis.channel import Channel
 from ..design.certificate import Certificate
 from ..design.history import History, Step
 from ..design.result import Design
+from ..design.verification import FIGURE_TOLERANCE
 from ..errors import ArgumentError, FileError, PlantError, VerificationError
 from ..model import checks
 from ..model.controller import Controller
 from ..model.detector import Detector, check_fit
 from ..model.limits import Limits
 from ..model.plant import Plant
-from .access import FileName, as_path, read_json, write_atomically
+from .access import FileName, as_path, reading, write_atomically
+from .json_text import read_json
 
 FORMAT = "lmi_design.design"
 VERSION = 1
+_OTHER_FORMATS = (
+    "bin c cc cpp csv gz h h5 hdf5 hpp htm html ini joblib m md mdl mlx npy npz parquet pdf "
+    "pickle pkl png py slx st svg toml tsv xls xlsx xml yaml yml zip"
+)
 _FIGURES = ("delta", "loss", "growth_rate", "lower_bound")
 
 
 def save_design(design: Design, path: FileName) -> None:
     """Write a verified design as JSON, or as a MATLAB export if the name ends in ``.mat``."""
     design.verify()  # never write a file that load_design would refuse
-    if as_path(path).suffix.lower() == ".mat":
+    suffix = as_path(path).suffix.lower()
+    if suffix == ".mat":
         write_atomically(path, lambda file: scipy.io.savemat(file, _for_matlab(design)))
         return
+    if suffix[1:] in _OTHER_FORMATS.split():
+        warnings.warn(
+            f"{path} will hold JSON, whatever {suffix} suggests. Name it .json, or .mat for the "
+            "MATLAB export.",
+            stacklevel=3,
+        )
     lines = (f' "{key}": {json.dumps(x, allow_nan=False)}' for key, x in encode(design).items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     write_atomically(path, lambda file: file.write(text.encode()))
 
 
 def load_design(path: FileName) -> Design:
-    """Read a design that ``Design.save`` wrote, and verify it again."""
+    """Read a design that ``Design.save`` wrote, and verify it again.
+
+    Parameters
+    ----------
+    path
+        The JSON file.
+
+    Returns
+    -------
+    Design
+        Equal to the one that was saved.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> design.save("motor.json")
+    >>> ld.load_design("motor.json") == design
+    True
+    """
     design = read_design(path)
     try:
         design.verify()
@@ -48,7 +84,9 @@ def load_design(path: FileName) -> Design:
 def read_design(path: FileName) -> Design:
     """Read a design without verifying it."""
     file = as_path(path)
-    if file.suffix.lower() in (".mat", ".npz"):
+    with reading(file, "design"), file.open("rb") as stream:
+        binary = stream.read(6).startswith((b"PK", b"MATLAB"))
+    if binary:
         raise FileError(f"{file} is not a saved design. Give the JSON file that holds one.")
     content = read_json(file)
     if content.get("format") != FORMAT:
@@ -59,7 +97,7 @@ def read_design(path: FileName) -> Design:
             f"version {VERSION}. Upgrade lmi_design."
         )
     try:
-        return _decode(content)
+        design = _decode(content)
     except (KeyError, TypeError, AttributeError, ValueError, OverflowError) as error:
         fault = f"it has no {error}" if isinstance(error, KeyError) else str(error)
         known = isinstance(error, KeyError | PlantError | ArgumentError)
@@ -67,6 +105,30 @@ def read_design(path: FileName) -> Design:
             f"{file} is damaged: {fault.rstrip('.') if known else 'a field has the wrong type'}. "
             "Restore it, or synthesize the design again."
         ) from error
+    return _without_round_off(design)
+
+
+@guarded("checking the lower bound")
+def _without_round_off(design: Design) -> Design:
+    """Lower a bound that is too high by no more than release 0.1.0's round-off under a tiny cap."""
+    multipliers = design.certificate.multipliers
+    if (
+        not multipliers
+        or min(multipliers) < 0
+        or not design.limits.usable_actuators(design.plant.m)
+    ):
+        return design
+    channel = Channel.of(design.plant, design.limits)
+    if len(multipliers) != len(channel.cap_rows):
+        return design
+    condition = np.sum(channel.cap_rows**2, axis=1) @ multipliers
+    if not 1e8 < condition < 1e12 * len(multipliers):  # that release's search stayed below this
+        return design
+    bound = lower_bound(channel, min(design.delta, design.growth_rate), multipliers).value
+    round_off = 1e-15 * condition * (bound + sum(multipliers))
+    if FIGURE_TOLERANCE * bound < design.lower_bound - bound <= round_off:
+        return replace(design, lower_bound=bound)
+    return design
 
 
 def encode_generator(design: Design) -> dict[str, Any]:

@@ -28,6 +28,21 @@ def load_plant(path: FileName, *, dt: float | None = None, continuous: bool | No
         The sample period. For a continuous model it overrides the file's.
     continuous
         Whether the model is in continuous time. It is required unless the file says.
+    path
+        The file.
+
+    Returns
+    -------
+    Plant
+        Discrete.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> import pathlib
+    >>> _ = pathlib.Path("lag.json").write_text('{"A": 0.9, "B": 1, "C": 1, "dt": 0.1}')
+    >>> ld.load_plant("lag.json")
+    Plant(n=1, m=1, p=1, dt=0.1)
     """
     file = as_path(path)
     if continuous not in (None, True, False):

@@ -1,7 +1,9 @@
 """Turn what a caller passes into clean numbers and arrays, or say what is wrong with it."""
 
+import itertools
 import math
 import numbers
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,30 @@ from ..errors import ArgumentError, LMIDesignError, PlantError
 MAX_STATES = 2000
 """The largest number of states, inputs or outputs."""
 
+MAX_STEPS = 10**7  # of a predicted curve or a recording
+MAX_WINDOW = 10**9
+MAX_SAMPLES = 10**10  # runs times steps
+MAX_POINTS = 10**4  # of a curve on which each point is a design or a summary
 _MAX_ENTRY = 1e100
+
+
+def shown(value: object) -> str:
+    """Return a caller's value, short enough for a message."""
+    try:
+        text = repr(value)
+    except ValueError:  # Python refuses to print an integer of thousands of digits
+        return "a number of thousands of digits"
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def listed(name: str, value: Any, most: int) -> list[Any]:
+    """Return the items of an iterable, or a lone value as one item. An endless one is refused."""
+    if isinstance(value, str) or not np.iterable(value):
+        return [value]
+    items = list(itertools.islice(value, most + 1))
+    if len(items) > most:
+        raise ArgumentError(f"{name} has more than the limit of {most:,} values. Give fewer.")
+    return items
 
 
 def check_size(name: str, shape: tuple[int, ...], error: type[LMIDesignError] = PlantError) -> None:
@@ -30,8 +55,8 @@ def real_array(
     """Return a dense, finite float copy of ``value``, which has at most two dimensions."""
     if limited and hasattr(value, "shape"):
         check_size(name, value.shape, error)
-    elif limited and isinstance(value, list | tuple):
-        check_size(name, (len(value),), error)
+    elif limited and isinstance(value, list | tuple | range):
+        check_size(name, _leading_shape(value), error)
     if hasattr(value, "toarray"):
         value = value.toarray()
     try:
@@ -63,6 +88,15 @@ def real_array(
     if np.abs(result).max(initial=0.0) > _MAX_ENTRY:
         raise error(f"{name} has an entry above {_MAX_ENTRY:g}, which would overflow. Rescale it.")
     return result
+
+
+def _leading_shape(value: Any) -> tuple[int, ...]:
+    """Return the shape of nested sequences, as their first items show it."""
+    shape: list[int] = []
+    while isinstance(value, list | tuple | range) and len(shape) < 8:
+        shape.append(len(value[: 2**62]))
+        value = value[0] if shape[-1] else None
+    return (*shape, *getattr(value, "shape", ()))
 
 
 def state_space(
@@ -133,14 +167,16 @@ def number(
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        x = float(value)
+        x = math.inf
+        with suppress(OverflowError):
+            x = float(value)
         if math.isfinite(x) and (low <= x <= high if closed else low < x < high):
             return x
     if high == math.inf:
         wanted = f"of at least {low:g}" if closed else f"greater than {low:g}"
     else:
         wanted = f"from {low:g} to {high:g}" if closed else f"strictly between {low:g} and {high:g}"
-    raise error(f"{name} must be a finite number {wanted}, not {value!r:.60}. {why}".strip())
+    raise error(f"{name} must be a finite number {wanted}, not {shown(value)}. {why}".strip())
 
 
 def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
@@ -148,13 +184,13 @@ def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if whole and not isinstance(value, bool) and low <= value <= high:
         return int(value)
-    wanted = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
-    raise ArgumentError(f"{name} must be a whole number {wanted}, not {value!r:.60}.")
+    wanted = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
+    raise ArgumentError(f"{name} must be a whole number {wanted}, not {shown(value)}.")
 
 
 def indices(name: str, value: Any, count: int) -> tuple[int, ...]:
     """Return the sorted channel numbers in ``value``, each counted from 0."""
-    items = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    items = listed(name, value, MAX_STATES)
     if not items:
         raise ArgumentError(f"{name} is empty. List at least one channel, or leave it out.")
     chosen = [integer(f"Each index in {name} (counted from 0)", i, 0, count - 1) for i in items]
@@ -165,15 +201,15 @@ def indices(name: str, value: Any, count: int) -> tuple[int, ...]:
 
 def per_actuator(name: str, value: Any, count: int) -> tuple[float, ...]:
     """Expand one non-negative limit, or one per actuator. ``inf`` and None mean no limit."""
-    listed = np.iterable(value) and not isinstance(value, str)
-    items = list(value) if listed else [value] * count
+    lone = isinstance(value, str) or not np.iterable(value)
+    items = [value] * count if lone else listed(name, value, MAX_STATES)
     if len(items) != count:
         raise ArgumentError(
             f"{name} has {len(items)} values. Give one number, or one per actuator ({count})."
         )
     return tuple(
         math.inf
-        if x is None or (isinstance(x, numbers.Real) and float(x) == math.inf)
+        if x is None or (isinstance(x, numbers.Real) and x == math.inf)
         else number(name, x, 0, closed=True)
         for x in items
     )
@@ -195,5 +231,16 @@ def period(dt: Any) -> float | None:
 
 def rule(beta: Any, window: Any) -> tuple[int, int]:
     """Check a detection rule: ``beta`` alarms within ``window`` steps."""
-    window = integer("window", window, 1)
+    window = integer("window", window, 1, MAX_WINDOW)
     return integer("beta (the alarms needed in one window)", beta, 1, window), window
+
+
+def experiment(runs: Any, steps: Any, name: str = "steps") -> tuple[int, int]:
+    """Check the size of a simulation."""
+    steps, runs = integer(name, steps, 1, MAX_SAMPLES), integer("runs", runs, 1, MAX_SAMPLES)
+    if runs * steps > MAX_SAMPLES:
+        raise ArgumentError(
+            f"runs times {name} is {runs * steps:.3g}, above the limit of {MAX_SAMPLES:.0e} that "
+            "time and memory set. Use fewer runs at a time, each batch with its own seed."
+        )
+    return runs, steps

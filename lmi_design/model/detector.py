@@ -6,6 +6,7 @@ from typing import Any
 from .._numerics.values import Array, Value
 from ..errors import ArgumentError
 from . import checks
+from .inputs import Matrix
 from .plant import Plant
 
 
@@ -14,13 +15,24 @@ class Detector(Value):
     """The filter ζ⁺ = A ζ + M (y − C x̂), whose output ξ = K ζ is added to the LQG input.
 
     ``A``, ``M`` and ``K`` are the paper's Ã, M̃ and K̃. The detector keeps read-only copies.
+
+    Parameters
+    ----------
+    A, M, K
+        Its state, input and output matrices. A 1-D ``M`` is one sensor, a 1-D ``K`` one actuator.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> ld.Detector(0.97, 1.0, -0.64).order
+    1
     """
 
     A: Array
     M: Array
     K: Array
 
-    def __init__(self, A: Any, M: Any, K: Any) -> None:
+    def __init__(self, A: Matrix, M: Matrix, K: Matrix) -> None:
         A, M, K = checks.state_space("AMK", A, M, K, ArgumentError)
         self._assign(A=A, M=M, K=K)
 

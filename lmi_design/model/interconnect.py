@@ -24,6 +24,7 @@ def controller_system(plant: Plant, detector: Detector) -> Any:
         outputs=_names(u=plant.m),
         states=_names(xhat=plant.n, zeta=detector.order),
         name="controller",
+        remove_useless_states=False,
     )
 
 
@@ -47,4 +48,5 @@ def closed_loop_system(plant: Plant, detector: Detector) -> Any:
         outputs=_names(x=n, u=m, y=p, r=p, xi=m),
         states=_names(x=n, xhat=n, zeta=detector.order),
         name="closed_loop",
+        remove_useless_states=False,
     )

@@ -24,6 +24,12 @@ class Limits:
         The largest RMS of ξ on each actuator.
     actuators, sensors
         The inputs that it may drive and the outputs that it may read, counted from 0.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> print(ld.synthesize(ld.examples.quadruple_tank(), 1.05, sensors=[0]).limits)
+    sensors=[0]
     """
 
     order: int | None = None
@@ -33,7 +39,7 @@ class Limits:
     sensors: tuple[int, ...] | None = None
 
     @classmethod
-    def checked(cls, plant: Plant, **given: Any) -> "Limits":
+    def checked(cls, plant: Plant, **given: object) -> "Limits":
         """Build limits from a caller's keywords, checked against the plant."""
         rules: dict[str, Callable[[str, Any], Any]] = {
             "order": lambda name, x: checks.integer(name, x, 1, checks.MAX_STATES),
@@ -64,7 +70,7 @@ class Limits:
         return list(self.sensors or range(p))
 
     def __str__(self) -> str:
-        def text(value: Any) -> str:
+        def text(value: object) -> str:
             return f"[{', '.join(map(text, value))}]" if isinstance(value, tuple) else f"{value:g}"
 
         given = ((field.name, getattr(self, field.name)) for field in fields(self))

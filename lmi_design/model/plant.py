@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 from .._numerics.values import Array, Value
 from ..errors import PlantError
 from . import checks, systems
+from .inputs import Matrix, System
 from .lqg import LQG, Matrices, solve_lqg
 
 Noise = Literal["per_step", "intensity"]
@@ -28,7 +29,11 @@ class Plant(Value):
     dt
         The sample period in seconds, if known. It only labels times.
 
-    The plant keeps read-only copies of its arguments.
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> ld.Plant([[0.9, 0.1], [0, 0.8]], [0, 0.1], [1, 0], R=0.01, dt=0.1)
+    Plant(n=2, m=1, p=1, dt=0.1)
     """
 
     A: Array
@@ -42,14 +47,14 @@ class Plant(Value):
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any,
+        A: Matrix,
+        B: Matrix,
+        C: Matrix,
         *,
-        Q: Any = None,
-        R: Any = None,
-        W: Any = None,
-        U: Any = None,
+        Q: Matrix | None = None,
+        R: Matrix | None = None,
+        W: Matrix | None = None,
+        U: Matrix | None = None,
         dt: float | None = None,
     ) -> None:
         A, B, C = checks.state_space("ABC", A, B, C)
@@ -67,21 +72,41 @@ class Plant(Value):
     @classmethod
     def from_continuous(
         cls,
-        A: Any,
-        B: Any,
-        C: Any,
+        A: Matrix,
+        B: Matrix,
+        C: Matrix,
         *,
         dt: float | None = None,
-        Q: Any = None,
-        R: Any = None,
-        W: Any = None,
-        U: Any = None,
+        Q: Matrix | None = None,
+        R: Matrix | None = None,
+        W: Matrix | None = None,
+        U: Matrix | None = None,
         noise: Noise = "per_step",
     ) -> "Plant":
         """Sample ẋ = Ax + Bu with a zero-order hold at the period ``dt``, which is required.
 
         ``Q`` and ``R`` are covariances per step. With ``noise="intensity"`` they are the
         intensities of continuous white noises instead. ``W`` and ``U`` are always per step.
+
+        Parameters
+        ----------
+        A, B, C, Q, R, W, U
+            As for :class:`Plant`.
+        dt
+            The sample period in seconds.
+        noise
+            "per_step" or "intensity".
+
+        Returns
+        -------
+        Plant
+            The sampled plant.
+
+        Examples
+        --------
+        >>> import lmi_design as ld
+        >>> ld.Plant.from_continuous(0, 1, 1, dt=0.5).B.tolist()
+        [[0.5]]
         """
         step = checks.period(dt)
         if step is None:
@@ -98,19 +123,38 @@ class Plant(Value):
     @classmethod
     def from_system(
         cls,
-        sys: Any,
+        sys: System,
         *,
         dt: float | None = None,
-        Q: Any = None,
-        R: Any = None,
-        W: Any = None,
-        U: Any = None,
+        Q: Matrix | None = None,
+        R: Matrix | None = None,
+        W: Matrix | None = None,
+        U: Matrix | None = None,
         noise: Noise = "per_step",
     ) -> "Plant":
         """Take a python-control or scipy.signal system, and sample it at ``dt`` if continuous.
 
         A transfer function is realised in state space first. ``Q`` and ``W`` then refer to that
         realisation, so pass a state-space model when the states have a meaning.
+
+        Parameters
+        ----------
+        sys
+            The model.
+        dt, Q, R, W, U, noise
+            As for :meth:`from_continuous`.
+
+        Returns
+        -------
+        Plant
+            The sampled plant.
+
+        Examples
+        --------
+        >>> import lmi_design as ld
+        >>> import control
+        >>> ld.Plant.from_system(control.ss(-1, 1, 1, 0), dt=0.5)
+        Plant(n=1, m=1, p=1, dt=0.5)
         """
         A, B, C, continuous, own_period = systems.unpack(sys)
         if continuous:
@@ -143,6 +187,6 @@ class Plant(Value):
         return f"Plant(n={self.n}, m={self.m}, p={self.p}, dt={self.dt})"
 
 
-def as_plant(plant: Any) -> Plant:
+def as_plant(plant: Plant | System) -> Plant:
     """Accept a Plant, or a discrete system with identity weights."""
     return plant if isinstance(plant, Plant) else Plant.from_system(plant)

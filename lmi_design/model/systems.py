@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._numerics.linalg import balanced, guarded, quiet, state_scales, symmetric
+from .._numerics.linalg import balanced, guarded, reachable_basis, state_scales, symmetric
+from .._numerics.silence import quiet
 from .._numerics.values import Array
 from ..errors import PlantError
 from . import checks
@@ -21,7 +22,7 @@ def zero_order_hold(A: Array, B: Array, C: Array, dt: float) -> tuple[Array, Arr
     units = np.abs(B).max(axis=0) * dt
     units[units == 0] = 1.0
     with quiet():
-        system = control.ss(A, B / units, C, 0, remove_useless_states=False)
+        system = control.ss(A, B / units, C, 0, dt=0, remove_useless_states=False)
         sampled = control.c2d(system, dt, "zoh")
     if not np.abs(sampled.A).max() < 1e100:
         raise PlantError(f"An unstable mode overflows within dt = {dt:g}. Use a shorter period.")
@@ -122,11 +123,5 @@ def _realise(sys: Any) -> tuple[Array, Array, Array, Array]:
 
 
 def _reachable_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
-    basis, new = np.zeros((len(A), 0)), B / np.maximum(np.linalg.norm(B, axis=0), 1e-290)
-    while new.size and basis.shape[1] < len(A):
-        for _ in range(2):
-            new = new - basis @ (basis.T @ new)
-        vectors, sizes, _ = np.linalg.svd(new, full_matrices=False)
-        vectors = vectors[:, sizes > 1e-10]
-        basis, new = np.hstack([basis, vectors]), A @ vectors / (np.linalg.norm(A, 2) or 1.0)
+    basis = reachable_basis(A, B, 1e-10)
     return basis.T @ A @ basis, basis.T @ B, C @ basis

@@ -19,6 +19,14 @@ class Watermark(Value):
         The mean cost per step above that of plain LQG.
     statistic_increase
         How much a long replay raises the mean of the chi-square statistic.
+    plant, A, N, K
+        The plant that it is for, and the matrices above.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> ld.white_watermark(ld.examples.dc_motor(), 700).kind
+    'white'
     """
 
     plant: Plant

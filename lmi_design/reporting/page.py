@@ -53,9 +53,31 @@ def write_report(
 ) -> None:
     """Write the figures, margins, certificate and plots of a verified design as one page.
 
-    ``progress`` is called with the name of each of the four stages as it begins.
+    Parameters
+    ----------
+    design
+        A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
+    path
+        The HTML file to write.
+    title
+        The heading of the page.
+    alpha
+        The false-alarm probability per step.
+    beta, window
+        The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
+    runs, seed
+        The number of simulated replays, and their random seed.
+    progress
+        Called with the name of each of the four stages as it begins.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> ld.write_report(design, "motor.html", runs=20)
     """
-    beta, window = checks.rule(beta, window)
+    beta, window = checks.rule(beta, checks.integer("window", window, 1, 10**6))
+    checks.experiment(runs, window, "window")
     progress("verifying")
     verification, certificate = require_design(design).verify(), design.certificate
     progress("margins")

@@ -5,6 +5,7 @@ from collections import deque
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
@@ -30,6 +31,8 @@ class Monitor:
 
     Parameters
     ----------
+    design
+        The design to run.
     alpha
         The false-alarm probability per step.
     window, beta
@@ -44,6 +47,14 @@ class Monitor:
         attack; with "ignore" it does not.
     state
         The initial (x̂(0|−1), ζ), or x̂(0|−1) alone. Zero by default.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> monitor = ld.Monitor(design)
+    >>> any(monitor.step(1.0).detected for _ in range(500))  # a frozen sensor
+    True
     """
 
     def __init__(
@@ -55,7 +66,7 @@ class Monitor:
         beta: int = 10,
         switch_off: bool = True,
         missing: Literal["alarm", "ignore"] = "alarm",
-        state: Any = None,
+        state: ArrayLike | None = None,
     ) -> None:
         plant = require_design(design).plant
         if missing not in ("alarm", "ignore"):
@@ -84,17 +95,20 @@ class Monitor:
     @property
     def generator_on(self) -> bool:
         """Whether the generator is adding its signal to the input."""
-        return self._matrix is self._armed
+        return not (self._detected and self._switch_off)
 
     @property
     def state(self) -> Array:
         """A copy of (x̂(t|t−1), ζ)."""
         return self._seen[: self._size].copy()
 
-    def reset(self, state: Any = None) -> None:
+    def reset(self, state: ArrayLike | None = None) -> None:
         """Re-arm: clear the detection and the window, and restart the generator from rest.
 
-        The estimate is kept, so that the input does not jump, unless ``state`` replaces it.
+        Parameters
+        ----------
+        state
+            Replaces the estimate, which is otherwise kept so that the input does not jump.
         """
         values = self._seen[: self._n].copy()
         if state is not None:
@@ -111,12 +125,23 @@ class Monitor:
         self._time = 0
         self._alarm_times: deque[int] = deque(maxlen=self._beta)
 
-    def step(self, y: Any, applied: Any = None) -> Sample:
-        """Take the measurement ``y`` and return the input to apply now, with the test's verdict.
+    def step(self, y: ArrayLike | None, applied: ArrayLike | None = None) -> Sample:
+        """Take a measurement and return the input to apply now, with the test's verdict.
 
-        ``applied`` is the input that really acted after the previous step, if it differed from
-        the one returned, as it does under saturation. If it is not finite it is ignored.
         An argument of the wrong size raises ArgumentError and changes nothing.
+
+        Parameters
+        ----------
+        y
+            The measurement. None, NaN and anything above 1e100 count as missing.
+        applied
+            The input that really acted after the previous step, if it differed from the one
+            returned, as it does under saturation. If it is not finite it is ignored.
+
+        Returns
+        -------
+        Sample
+            ``(u, statistic, alarm, detected)``.
         """
         seen, p, size = self._seen, self._p, self._size
         sample = _reading("y", y, p)
@@ -160,6 +185,10 @@ def _reading(name: str, value: Any, size: int) -> Array | None:
         if vector.dtype.kind in "cUS":
             raise TypeError
         vector = vector.astype(float, copy=False).reshape(size)
+    except OverflowError:  # an integer beyond any float is above the limit too
+        return _reading(name, np.full(np.shape(value), np.inf), size)
     except (TypeError, ValueError):
-        raise ArgumentError(f"{name} must be {size} real number(s), not {value!r:.60}.") from None
+        raise ArgumentError(
+            f"{name} must be {size} real number(s), not {checks.shown(value)}."
+        ) from None
     return vector if math.hypot(*vector.tolist()) < _ABSURD else None

@@ -1,13 +1,15 @@
 """The attacker."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._numerics.values import Array
 from ..errors import ArgumentError
 from ..model import checks
+from ..model.inputs import Channels, Matrix
 from ..model.plant import Plant
 
 
@@ -17,21 +19,32 @@ class ReplayAttack:
 
     Parameters
     ----------
+    record
+        The length of the recording, at most 1e7 steps.
     Ba, f
         The disturbance Bᵃ f(t) added to the state during the replay. ``Ba`` defaults to the
         plant's B. ``f`` is a constant, a function of the step, or an array with a row per step.
     sensors
         The replayed outputs, counted from 0; all by default. The others stay live.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> result = ld.simulate(design, attack=ld.ReplayAttack(), steps=400, runs=50)
+    >>> result.summary(beta=10).share
+    1.0
     """
 
     record: int = 1500
     _: KW_ONLY
-    Ba: Any = None
-    f: Any = None
-    sensors: Any = None
+    Ba: Matrix | None = None
+    f: ArrayLike | Callable[[int], ArrayLike] | None = None
+    sensors: Channels | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "record", checks.integer("record", self.record, 1))
+        record = checks.integer("record", self.record, 1, checks.MAX_STEPS)
+        object.__setattr__(self, "record", record)
         if self.Ba is not None and self.f is None:
             raise ArgumentError("Ba was given without f. Give the signal f that enters through it.")
 
@@ -49,7 +62,7 @@ class ReplayAttack:
         if len(Ba) != plant.n:
             raise ArgumentError(f"Ba has shape {Ba.shape}. It needs one row per state ({plant.n}).")
         width, timed = Ba.shape[1], callable(self.f)
-        given = [self.f(t) for t in range(steps)] if timed else self.f
+        given = [self.f(t) for t in range(steps)] if callable(self.f) else self.f
         f = checks.real_array("f", given, ArgumentError, limited=False)
         if not timed and (f.ndim == 0 or f.shape == (width,)):
             return Ba, np.broadcast_to(f, (steps, width))

@@ -74,10 +74,35 @@ def compare(
 
     Every test's threshold is set by simulation, so that it falsely detects about once in
     ``mean_steps``. Each scheme then faces ``runs`` replays of ``steps`` steps.
+
+    Parameters
+    ----------
+    design
+        A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
+    mean_steps
+        The mean time between false detections, from 100 to 1e7 steps.
+    steps, runs, seed
+        The length and number of the replays, and their random seed.
+    attack
+        The replay; ``ReplayAttack()`` by default.
+
+    Returns
+    -------
+    Comparison
+        Every scheme with every test in ``entries``, and each scheme's ``best``.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.quadruple_tank(), 1.1)
+    >>> next(iter(ld.compare(design, mean_steps=1000, steps=100, runs=50).best))
+    'generator'
     """
     plant, loss = require_design(design).plant, design.loss
-    mean_steps = checks.integer("mean_steps", mean_steps, 100)
+    mean_steps = checks.integer("mean_steps", mean_steps, 100, checks.MAX_STEPS)
     runs, seed = checks.integer("runs", runs, 20), checks.integer("seed", seed, 0)
+    checks.experiment(runs, steps)
+    checks.experiment(runs, mean_steps, "mean_steps")
     schemes: dict[str, Scheme] = {"generator": design, "plain LQG": plant}
     schemes["white watermark"] = white_watermark(plant, loss)
     for radius in RADII:

@@ -46,8 +46,8 @@ class SimulationResult:
 
     Attributes
     ----------
-    statistic, alarms
-        The chi-square statistic and whether it exceeded ``threshold``, as runs × steps.
+    statistic, alarms, threshold
+        The chi-square statistic and whether it exceeded the threshold, as runs × steps.
     log_likelihood_ratio
         For a watermark, the evidence of each step for a replay, as runs × steps. Otherwise None.
     run_costs
@@ -57,6 +57,14 @@ class SimulationResult:
         statistics and peaks are lower bounds.
     trajectories
         The signals, if ``keep_trajectories`` was set.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> result = ld.simulate(design, attack=ld.ReplayAttack(), steps=400, runs=50)
+    >>> result.alarms.shape
+    (50, 400)
     """
 
     statistic: Array
@@ -87,6 +95,16 @@ class SimulationResult:
         """Return each run's first step at which the window holds ``beta`` alarms, or ``inf``.
 
         The window is empty at step 0.
+
+        Parameters
+        ----------
+        beta, window
+            The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
+
+        Returns
+        -------
+        ndarray
+            One step per run.
         """
         beta, window = checks.rule(beta, window)
         return self._first(lambda rows: window_counts(self.alarms[rows], window) >= beta)
@@ -96,6 +114,16 @@ class SimulationResult:
 
         For a watermark the test knows the watermark; otherwise it looks for a doubled residual
         covariance. Either way, false detections are at least exp(threshold) steps apart on average.
+
+        Parameters
+        ----------
+        threshold
+            The level of the log-likelihood ratio that declares a replay.
+
+        Returns
+        -------
+        ndarray
+            One step per run.
         """
         level, outputs = checks.number("threshold", threshold, 0), self._engine.loop.model.p
 
@@ -112,13 +140,34 @@ class SimulationResult:
         return np.concatenate([first_true(flags(slice(i, i + size))) for i in range(0, runs, size)])
 
     def summary(self, beta: int, window: int = 100) -> DetectionSummary:
-        """Return the detected share and the detection time, with confidence intervals."""
+        """Return the detected share and the detection time, with confidence intervals.
+
+        Parameters
+        ----------
+        beta, window
+            The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
+
+        Returns
+        -------
+        DetectionSummary
+            ``print`` it for one line.
+        """
         return DetectionSummary.of(self.detection_times(beta, window), self._engine.steps, self.dt)
 
     def peaks(self, beta: int, window: int = 100) -> Peaks:
         """Return the peak input and state before detection; over the whole run if undetected.
 
         The simulation is repeated from its seed, so that no trajectory has to be stored.
+
+        Parameters
+        ----------
+        beta, window
+            The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
+
+        Returns
+        -------
+        Peaks
+            ``input`` and ``state``, each with one row per run.
         """
         times, loop = self.detection_times(beta, window), self._engine.loop
         peaks = Peaks(np.zeros((len(times), loop.truth.m)), np.zeros((len(times), loop.truth.n)))

@@ -1,7 +1,6 @@
 """Simulate the real loop."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ..analysis.chi_square import threshold
 from ..design.result import Design
 from ..errors import ArgumentError, NumericalError
 from ..model import checks
+from ..model.inputs import PerActuator, System
 from ..model.plant import Plant, as_plant
 from ..model.watermark import Watermark
 from .attack import ReplayAttack
@@ -28,8 +28,8 @@ def simulate(
     runs: int = 1000,
     seed: int = 0,
     alpha: float = 0.01,
-    saturation: Any = None,
-    true_plant: Any = None,
+    saturation: PerActuator | None = None,
+    true_plant: Plant | System | None = None,
     keep_trajectories: bool = False,
     progress: Callable[[int], object] | None = None,
 ) -> SimulationResult:
@@ -51,6 +51,21 @@ def simulate(
         Whether to keep x, u, y and the controller's state.
     progress
         Called with the number of samples (runs times steps) just finished.
+    steps, runs, seed
+        The length and number of the runs, and their random seed. Runs times steps is at most 1e10.
+
+    Returns
+    -------
+    SimulationResult
+        The statistic and alarms of every step, and each run's cost.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> result = ld.simulate(design, attack=ld.ReplayAttack(), steps=400, runs=50)
+    >>> result.summary(beta=10, window=100).detected
+    50
     """
     if not isinstance(design, Design | Watermark | Plant):
         raise ArgumentError(
@@ -69,10 +84,12 @@ def simulate(
         raise ArgumentError(f"true_plant has period {truth.dt:g}. Sample it at {model.dt:g}.")
     if saturation is not None:
         saturation = np.array(checks.per_actuator("saturation", saturation, model.m))
-    steps, runs = checks.integer("steps", steps, 1), checks.integer("runs", runs, 1)
+    runs, steps = checks.experiment(runs, steps)
+    if attack is not None:
+        checks.experiment(runs, attack.record, "record")
     level, seed = threshold(alpha, model.p), checks.integer("seed", seed, 0)
-    engine = Engine(Loop(design, truth), attack, saturation, steps, runs, seed)
     try:
+        engine = Engine(Loop(design, truth), attack, saturation, steps, runs, seed)
         return _collect(engine, level, keep_trajectories, progress)
     except MemoryError:
         raise ArgumentError(
@@ -89,7 +106,7 @@ def _collect(
     engine: Engine, level: float, keep: bool, progress: Callable[[int], object] | None
 ) -> SimulationResult:
     loop, shape = engine.loop, (engine.steps, engine.runs)
-    statistic = np.empty(shape)
+    statistic, alarms = np.empty(shape), np.empty(shape, bool)
     ratio = None if loop.offset is None else np.empty(shape)
     costs, diverged = np.zeros(engine.runs), np.zeros(engine.runs, bool)
     parts = (loop.x, loop.u, loop.y, loop.c) if keep else ()
@@ -115,7 +132,7 @@ def _collect(
         )
     return SimulationResult(
         statistic.T,
-        level < statistic.T,
+        np.greater(statistic, level, out=alarms).T,
         level,
         None if ratio is None else ratio.T,
         costs,

@@ -37,7 +37,8 @@ def finish(search: Search, method: str, multipliers: tuple[float, ...]) -> Desig
         certificate = replace(certify(plant, detector), multipliers=multipliers)
         growth = abs(certificate.eigenvalue)
         # The transpose has the same eigenvalues and other rounding errors.
-        doubt = abs(growth - spectral_radius(replay_matrix(plant, detector).T))
+        transposed = spectral_radius(replay_matrix(plant, detector).T)
+        doubt = abs(growth - transposed)
         if growth - 4 * doubt >= task.delta * (1 + 1e-14):
             break
     else:
@@ -49,7 +50,7 @@ def finish(search: Search, method: str, multipliers: tuple[float, ...]) -> Desig
     design = Design(
         plant, detector, task.delta, loss, growth, bound, certificate, history, method, limits
     )
-    verification = verify_design(design, recompute_bound=False)
+    verification = verify_design(design, recompute_bound=False, growth=transposed)
     if not verification:
         raise NumericalError(f"Round-off spoiled the design: {verification.failures}. {_REMEDY}")
     return replace(design, lower_bound=min(bound, loss))

@@ -1,79 +1,57 @@
 """Choose δ from what the user knows: a budget or a deadline."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Unpack
 
+import numpy as np
 import scipy.optimize
+import scipy.special
 
 from .._numerics.linalg import guarded
+from ..analysis.bound import least_loss_to_grow
 from ..analysis.chi_square import alarm_rate
 from ..design.predictions import alarm_probability
 from ..design.result import Design
-from ..errors import ArgumentError, InfeasibleError, NumericalError
+from ..errors import ArgumentError, InfeasibleError
 from ..model import checks
+from ..model.inputs import System
+from ..model.plant import Plant
 from .designer import Designer
-
-_SLOWEST, _FASTEST = 1e-7, 1e6  # the range of δ − 1 that is searched
-
-
-class _Ladder:
-    """Designs indexed by x = log(δ − δ₀), where δ₀ is the growth that comes for free."""
-
-    def __init__(self, designer: Designer) -> None:
-        self.designer = designer
-        self.free = max(1.0, designer.channel.natural_growth)
-        self.designs: dict[float, Design] = {}
-        self.errors: dict[float, Exception] = {}
-        limits = designer.limits
-        self.tolerance = 1e-4 if limits.max_injection_rms or designer.method == "nlp" else 1e-8
-
-    def at(self, x: float) -> Design | None:
-        """Return the design at x, or None where there is none."""
-        if x not in self.designs and x not in self.errors:
-            try:
-                self.designs[x] = self.designer.design(self.free + math.exp(x))
-            except (InfeasibleError, NumericalError) as error:
-                self.errors[x] = error
-        return self.designs.get(x)
-
-    def free_design(self) -> Design | None:
-        """Return the zero-loss design, if the plain loop grows under replay."""
-        return self.designer.design(self.free - 1e-9 * (self.free - 1)) if self.free > 1 else None
-
-    def cross(self, excess: Callable[[Design], float], first: float) -> None:
-        """Close in on where ``excess`` turns positive or the designs end, starting at ``first``."""
-
-        def function(x: float) -> float:
-            design = self.at(x)
-            return 10.0 if design is None else excess(design)
-
-        x = math.log(first)
-        sign = 1 if function(x) <= 0 else -1
-        stride = 0.5
-        while math.log(_SLOWEST) < x < math.log(_FASTEST):
-            last, x = x, min(max(x + sign * stride, math.log(_SLOWEST)), math.log(_FASTEST))
-            if (function(x) > 0) == (sign > 0):
-                scipy.optimize.brentq(function, last, x, xtol=self.tolerance, disp=False)
-                return
-            stride *= 1.5
-
-    def slowest_error(self) -> Exception:
-        """Return why there is no design even at the lowest δ."""
-        return self.errors[min(self.errors)]
+from .ladder import Ladder
+from .options import Options
 
 
 @guarded("searching for delta")
 def synthesize_for_loss(
-    plant: Any, loss: float, *, relative: bool = False, **options: Any
+    plant: Plant | System, loss: float, *, relative: bool = False, **options: Unpack[Options]
 ) -> Design:
     """Return the design with the fastest growth whose loss is at most ``loss``.
 
-    With ``relative=True`` the budget is a share of the LQG cost, so 0.1 means 10%. ``options``
-    are the method and limits of :func:`synthesize`; an RMS cap may leave some budget unspent.
+    Parameters
+    ----------
+    plant
+        A :class:`Plant`, or a discrete python-control or scipy.signal system.
+    loss
+        The budget per step. An RMS cap may leave some of it unspent.
+    relative
+        Whether the budget is a share of the LQG cost, so that 0.1 means 10%.
+    **options
+        The method and limits of :func:`synthesize`.
+
+    Returns
+    -------
+    Design
+        Verified, as from :func:`synthesize`.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> motor = ld.examples.dc_motor()
+    >>> round(ld.synthesize_for_loss(motor, 0.5, relative=True).delta, 4)
+    1.0025
     """
     budget = checks.number("loss", loss, 0)
-    ladder = _Ladder(Designer(plant, **options))
+    ladder = Ladder(Designer(plant, **options))
     if relative:
         budget *= ladder.designer.plant.lqg.cost
         if budget <= 0:
@@ -86,55 +64,87 @@ def synthesize_for_loss(
     if not ladder.designs:
         raise ladder.slowest_error()
     slowest = ladder.designs[min(ladder.designs)]
-    proved = slowest.lower_bound > budget
+    floor = least_loss_to_grow(ladder.designer.channel)
+    proved = floor > budget
+    verdict = f"Proved impossible: any growth costs at least {floor:.5g}, and"
     poles = ", or raise order or max_pole_radius" if slowest.limits.radius < 1 else ""
     raise InfeasibleError(
-        f"{'Proved impossible' if proved else 'None found'}: even delta = {slowest.delta:.9g} "
-        f"costs {slowest.loss:.5g} (at least {slowest.lower_bound:.5g}), above the budget of "
-        f"{budget:.5g}. Raise the budget by a factor of more than "
-        f"{slowest.loss / budget:.3g}{poles}.",
+        f"{verdict if proved else 'None found:'} even delta = {slowest.delta:.12g} costs "
+        f"{slowest.loss:.5g}, above the budget of {budget:.5g}. Raise the budget by a factor of "
+        f"more than {slowest.loss / budget:.3g}{poles}.",
         proved,
     )
 
 
 @guarded("searching for delta")
 def synthesize_for_detection(
-    plant: Any,
+    plant: Plant | System,
     *,
     probability: float,
     steps: int | None = None,
     seconds: float | None = None,
     alpha: float = 0.01,
     record: int | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Design:
     """Return the cheapest design whose alarm probability has reached ``probability`` in time.
 
-    The deadline is a step of the replay (it starts at step 0), or ``seconds``. The probability
-    must hold from then until twice that time, so that the brief spike where the recording is
-    spliced in does not count. The search is over δ, among the designs of :func:`synthesize`,
-    whose method and limits are the ``options``. ``record`` is as in :func:`alarm_probability`.
+    The probability must hold from the deadline until twice that time, so that the brief spike where
+    the recording is spliced in does not count. The search is over δ, among the designs of
+    :func:`synthesize`.
+
+    Parameters
+    ----------
+    plant
+        A :class:`Plant`, or a discrete python-control or scipy.signal system.
+    probability
+        The chance of an alarm at each step from the deadline on.
+    steps, seconds
+        The deadline, as one or the other. A replay starts at step 0.
+    alpha
+        The false-alarm probability per step.
+    record
+        The length of the recording, which must exceed twice the deadline.
+    **options
+        The method and limits of :func:`synthesize`.
+
+    Returns
+    -------
+    Design
+        Verified, as from :func:`synthesize`.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> motor = ld.examples.dc_motor()
+    >>> round(ld.synthesize_for_detection(motor, probability=0.9, seconds=1).delta, 3)
+    1.034
     """
     wanted = checks.number("probability", probability, alarm_rate(alpha), 1)
     designer = Designer(plant, **options)
     deadline = _deadline(steps, seconds, designer.plant.dt)
     horizon = 2 * deadline + 1
-    if record is not None:
-        horizon = min(horizon, checks.integer("record", record, deadline + 1))
-    ladder, reached = _Ladder(designer), {}
+    if record is not None and checks.integer("record", record, 1) < horizon:
+        raise ArgumentError(
+            f"The probability must hold until step {2 * deadline}, but a recording of {record} "
+            f"steps loops before that. Give record={horizon} or more, or leave it out."
+        )
+    ladder, reached = Ladder(designer), {}
 
     def surplus(design: Design) -> float:
         if design.delta not in reached:
             curve = alarm_probability(design, horizon, alpha, record=record)
             reached[design.delta] = float(curve[deadline:].min())
-        return reached[design.delta] - wanted
+        odds = scipy.special.logit(np.clip([reached[design.delta], wanted], 1e-300, 1 - 1e-16))
+        return float(odds[0] - odds[1])
 
     free = ladder.free_design()
     if free is not None and surplus(free) >= 0:
         return free
     ladder.cross(surplus, 0.3 / deadline)
-    enough = [design for design in ladder.designs.values() if surplus(design) >= 0]
-    if enough:
+    if any(surplus(design) >= 0 for design in ladder.designs.values()):
+        ladder.look_below(surplus)
+        enough = (design for design in ladder.designs.values() if surplus(design) >= 0)
         return min(enough, key=lambda design: design.loss)
     if not ladder.designs:
         raise ladder.slowest_error()
@@ -153,5 +163,6 @@ def _deadline(steps: int | None, seconds: float | None, dt: float | None) -> int
     if seconds is not None:
         if dt is None:
             raise ArgumentError("seconds= needs a plant with a sample period. Give steps= instead.")
-        steps = math.floor(checks.number("seconds", seconds, dt, closed=True) / dt + 1e-9)
+        seconds = checks.number("seconds", seconds, dt, dt * 10**6, closed=True)
+        steps = math.floor(seconds / dt + 1e-9)
     return checks.integer("steps", steps, 1, 10**6)

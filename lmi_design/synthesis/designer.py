@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 from .._numerics.linalg import guarded
 from .._numerics.threads import blas_threads_for
@@ -13,16 +13,17 @@ from ..design.result import Design
 from ..errors import ArgumentError, InfeasibleError
 from ..model import checks
 from ..model.detector import Detector, check_fit
+from ..model.inputs import Channels, PerActuator, System
 from ..model.limits import Limits
 from ..model.plant import Plant, as_plant
 from .acceptance import finish, without_generator
 from .baselines.nlp import Restarts, solve_nlp
 from .closed_form import solve_analytic
+from .options import Method, Solver
 from .path_check import require_path
 from .problem import Task
 from .search import Search
 
-Method = Literal["lmi", "analytic", "determinant", "nlp"]
 METHODS = get_args(Method)
 
 
@@ -31,7 +32,7 @@ class Designer:
 
     def __init__(
         self,
-        plant: Any,
+        plant: Plant | System,
         *,
         method: str = "lmi",
         start: Detector | None = None,
@@ -123,17 +124,17 @@ def _tighten_bound(search: Search) -> tuple[float, ...]:
 
 
 def synthesize(
-    plant: Any,
+    plant: Plant | System,
     delta: float,
     *,
     method: Method = "lmi",
     order: int | None = None,
     max_pole_radius: float | None = None,
-    max_injection_rms: Any = None,
-    actuators: Any = None,
-    sensors: Any = None,
+    max_injection_rms: PerActuator | None = None,
+    actuators: Channels | None = None,
+    sensors: Channels | None = None,
     start: Detector | None = None,
-    solver: Literal["SLSQP", "trust-constr"] | None = None,
+    solver: Solver | None = None,
     restarts: int | None = None,
     seed: int = 0,
 ) -> Design:
@@ -176,6 +177,13 @@ def synthesize(
         The limits cannot be met. The message says whether that is proved.
     NumericalError
         Double precision cannot confirm a design.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> round(design.loss, 2), design.detector.order, design.optimal
+    (709.33, 1, True)
     """
     checks.growth_target(delta)
     designer = Designer(

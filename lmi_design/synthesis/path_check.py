@@ -1,40 +1,59 @@
 """Check that an injected signal can reach the residual at all."""
 
-import numpy as np
+from fractions import Fraction
 
-from .._numerics.linalg import balanced
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from .._numerics.linalg import balanced, reachable_basis
 from .._numerics.response import Response, largest_gain
+from .._numerics.values import Array
 from ..analysis.channel import Channel
 from ..errors import InfeasibleError, NoPathError, NumericalError
 from ..model.plant import Plant
 
+_EXACT_STATES = 12  # up to here, rational arithmetic is quick
+
 
 def require_path(channel: Channel, delta: float) -> None:
     """Raise unless Ḡ stands clear of round-off somewhere on |z| = δ."""
-    response, plant = channel.response, channel.plant
-    gain, noise = _gain_and_noise(response, delta)
-    if gain > 1e-13 * noise and not channel.restricted:
+    gain, noise = _gain_and_noise(channel.response, delta)
+    whole = _gain_and_noise(channel.whole_response, delta)[0] if channel.restricted else gain
+    if gain > 1e-13 * noise and gain > 1e-12 * whole:
         return
-    if not _has_path(plant):
+    refuse_missing_path(channel)
+    raise NumericalError(
+        f"At delta = {delta:.6g} the path from input to output is too weak for double "
+        f"precision: its gain of {gain:.1e} is lost in round-off, as happens behind a long "
+        "delay or slow diffusion. Choose a delta closer to 1, or a longer sample period"
+        f"{', or allow more actuators or sensors' * channel.restricted}."
+    )
+
+
+def refuse_missing_path(channel: Channel) -> None:
+    """Raise if no δ has a path. That is called proved only where exact arithmetic shows it."""
+    plant, path = channel.plant, channel.response
+    proved = _exactly_zero(plant.A, plant.B, plant.C)
+    if proved or _nearly_zero(plant.A, plant.B, plant.C):
         raise NoPathError(
-            "Proved impossible: there is no path from any input to any output (the transfer "
+            f"{_verdict(proved)} there is no path from any input to any output (the transfer "
             "function is zero), so no injected signal can show in the residual. Check B and C.",
-            proved=True,
+            proved,
         )
     if channel.restricted:
-        whole = _gain_and_noise(channel.whole_response, delta)[0]
-        if not gain > 1e-12 * whole:
+        limits = channel.limits
+        proved = _decoupled(plant, limits.usable_actuators(plant.m), limits.usable_sensors(plant.p))
+        if proved or _nearly_zero(path.A, path.B, path.C):
             raise InfeasibleError(
-                "Proved impossible: to working precision there is no path from the allowed "
-                "actuators to the allowed sensors. Add at least one to actuators= or sensors=.",
-                proved=True,
+                f"{_verdict(proved)} there is no path from the allowed actuators to the allowed "
+                "sensors. Add at least one to actuators= or sensors=.",
+                proved,
             )
-    if not gain > 1e-13 * noise:
-        raise NumericalError(
-            f"At delta = {delta:.6g} the path from input to output is too weak for double "
-            f"precision: its gain of {gain:.1e} is lost in round-off, as happens behind a long "
-            "delay or slow diffusion. Choose a delta closer to 1, or a longer sample period."
-        )
+
+
+def _verdict(proved: bool) -> str:
+    return "Proved impossible:" if proved else "None found: to working precision"
 
 
 def _gain_and_noise(response: Response, delta: float) -> tuple[float, float]:
@@ -47,13 +66,40 @@ def _gain_and_noise(response: Response, delta: float) -> tuple[float, float]:
     return float(gain), float(noise)
 
 
-def _has_path(plant: Plant) -> bool:
-    """Look for a Markov parameter C Aᵏ B that is more than the round-off of its terms."""
-    A, B, C, _ = balanced(plant.A, plant.B, plant.C)
-    terms = np.abs(B)
-    for _ in range(plant.n):
-        if (np.abs(C @ B) > 1e-12 * (np.abs(C) @ terms)).any():
-            return True
-        size = terms.max() or 1.0
-        B, terms = A @ B / size, np.abs(A) @ terms / size
-    return False
+def _exactly_zero(A: Array, B: Array, C: Array) -> bool:
+    """Whether every C Aᵏ B is zero, by the pattern of zeros or in rational arithmetic."""
+    reached = new = B.any(axis=1)
+    while new.any():
+        new = A[:, new].any(axis=1) & ~reached
+        reached = reached | new
+    if not C[:, reached].any():
+        return True
+    if max(*B.shape, len(C)) > _EXACT_STATES:
+        return False
+    A, B, C = (np.vectorize(Fraction, otypes=[object])(x) for x in (A, B, C))
+    for _ in range(len(A)):
+        if C.dot(B).any():
+            return False
+        B = A.dot(B)
+    return True
+
+
+def _nearly_zero(A: Array, B: Array, C: Array) -> bool:
+    """Whether the outputs see only round-off of the states that the inputs reach."""
+    A, B, C, _ = balanced(A, B, C)
+    seen = np.linalg.norm(C @ reachable_basis(A, B, 1e-14), axis=1)
+    return bool((seen <= 1e-13 * np.linalg.norm(C, axis=1)).all())
+
+
+def _decoupled(plant: Plant, actuators: list[int], sensors: list[int]) -> bool:
+    """Whether no matrix links the two sets, so that the LQG loop falls into separate loops."""
+    driving = [plant.n + i for i in actuators if plant.B[:, i].any()]
+    links = scipy.sparse.bmat(
+        [
+            [np.abs(plant.A) + np.abs(plant.Q) + np.abs(plant.W), plant.B, None],
+            [None, plant.U, None],
+            [plant.C, None, plant.R],
+        ]
+    )
+    parts = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    return not set(parts[driving]) & set(parts[-plant.p :][sensors])

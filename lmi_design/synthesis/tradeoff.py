@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from .._numerics.linalg import guarded
 from .._numerics.values import Array, Value
 from ..analysis.bound import lower_bound
 from ..design.result import Design
-from ..errors import ArgumentError, InfeasibleError
+from ..errors import ArgumentError, InfeasibleError, NumericalError
 from ..model import checks
+from ..model.inputs import System
 from ..model.plant import Plant
 from .designer import Designer
+from .options import Options
 from .path_check import require_path
 
 
@@ -22,8 +25,22 @@ from .path_check import require_path
 class Tradeoff(Value):
     """The least loss found at each δ, with its bound.
 
-    Where the limits could not be met, the loss is ``inf``, the design is None, and ``failures``
-    holds the reason.
+    Where the limits or double precision allow no design, the loss is ``inf``, the design is None,
+    and ``failures`` holds the reason.
+
+    Attributes
+    ----------
+    plant, deltas
+        What was asked for.
+    loss, lower_bound, designs, failures
+        One entry per δ.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> curve = ld.tradeoff(ld.examples.dc_motor(), [1.01, 1.03])
+    >>> curve.failures
+    (None, None)
     """
 
     plant: Plant
@@ -40,24 +57,53 @@ class Tradeoff(Value):
 
 
 @guarded("tracing the trade-off")
-def tradeoff(plant: Any, deltas: Iterable[float], **options: Any) -> Tradeoff:
+def tradeoff(
+    plant: Plant | System, deltas: Iterable[float], **options: Unpack[Options]
+) -> Tradeoff:
     """Design for every δ in ``deltas``, on one factorisation of the plant.
 
-    ``options`` are the method and limits of :func:`synthesize`.
+    Parameters
+    ----------
+    plant
+        A :class:`Plant`, or a discrete python-control or scipy.signal system.
+    deltas
+        Up to 10,000 growth rates, each above 1.
+    **options
+        The method and limits of :func:`synthesize`.
+
+    Returns
+    -------
+    Tradeoff
+        ``print`` it for a table.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> curve = ld.tradeoff(ld.examples.dc_motor(), [1.01, 1.03])
+    >>> curve.loss.round().tolist()
+    [216.0, 709.0]
     """
-    targets = [checks.growth_target(x) for x in (deltas if np.iterable(deltas) else [deltas])]
+    targets = [checks.growth_target(x) for x in checks.listed("deltas", deltas, checks.MAX_POINTS)]
     if not targets:
         raise ArgumentError("deltas is empty. Give at least one growth rate above 1.")
     designer = Designer(plant, **options)
-    points: list[tuple[float, float, Design | None, str | None]] = []
-    for delta in targets:
-        try:
-            design = designer.design(delta)
-            points.append((design.loss, design.lower_bound, design, None))
-        except InfeasibleError as error:
-            require_path(designer.channel, delta)  # without one, no δ will do
-            points.append((math.inf, lower_bound(designer.channel, delta).value, None, str(error)))
+    points = [_point(designer, delta) for delta in targets]
     loss, bound, designs, failures = zip(*points, strict=True)
-    return Tradeoff(
-        designer.plant, np.array(targets), np.array(loss), np.array(bound), designs, failures
-    )
+    # A bound holds for every faster growth too, which covers points lost in round-off.
+    order, bounds = np.argsort(targets), np.array(bound)
+    below = np.maximum.accumulate(bounds[order])[np.argsort(order)]
+    bounds = np.where(np.isinf(loss), below, bounds)
+    return Tradeoff(designer.plant, np.array(targets), np.array(loss), bounds, designs, failures)
+
+
+def _point(designer: Designer, delta: float) -> tuple[float, float, Design | None, str | None]:
+    """Return the loss, bound, design and failure at one δ. What no δ can mend is raised."""
+    try:
+        design = designer.design(delta)
+    except (InfeasibleError, NumericalError) as error:
+        channel, bound = designer.channel, 0.0
+        with suppress(NumericalError), guarded("bounding the loss"):
+            require_path(channel, delta)
+            bound = lower_bound(channel, delta).value
+        return math.inf, bound, None, str(error)
+    return design.loss, design.lower_bound, design, None

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from ..._numerics.linalg import power_series, quiet, spectral_radius
+from ..._numerics.linalg import power_series, spectral_radius
+from ..._numerics.silence import quiet
 from ..._numerics.values import Array
 from ...errors import ArgumentError
 from ...model import checks
@@ -35,7 +36,8 @@ class Restarts:
     def __post_init__(self) -> None:
         if self.solver not in SOLVERS:
             raise ArgumentError(f"There is no solver {self.solver!r}. Use {' or '.join(SOLVERS)}.")
-        object.__setattr__(self, "restarts", checks.integer("restarts", self.restarts, 1))
+        restarts = checks.integer("restarts", self.restarts, 1, checks.MAX_POINTS)
+        object.__setattr__(self, "restarts", restarts)
         object.__setattr__(self, "seed", checks.integer("seed", self.seed, 0))
 
 

@@ -1,7 +1,5 @@
 """The optimal white and coloured watermarks, as baselines."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._numerics.level_set import zoom
@@ -11,14 +9,15 @@ from ..._numerics.values import Array
 from ...analysis.channel import Channel
 from ...errors import NumericalError, PlantError
 from ...model import checks
+from ...model.inputs import System
 from ...model.limits import Limits
-from ...model.plant import as_plant
+from ...model.plant import Plant, as_plant
 from ...model.watermark import Watermark
 from ..path_check import require_path
 from ..realisations import rotation, stacked
 
 
-def _path(plant: Any) -> tuple[Channel, Array]:
+def _path(plant: Plant | System) -> tuple[Channel, Array]:
     """Return Ḡ and its observability Gramian."""
     channel = Channel.of(as_plant(plant), Limits())
     if channel.natural_growth >= 1:
@@ -31,10 +30,28 @@ def _path(plant: Any) -> tuple[Channel, Array]:
 
 
 @guarded("designing the watermark")
-def white_watermark(plant: Any, loss: float) -> Watermark:
+def white_watermark(plant: Plant | System, loss: float) -> Watermark:
     """Return Mo and Sinopoli's i.i.d. watermark: the largest rise of the statistic for a loss.
 
     It solves an SDP in the covariance, and is checked against the eigenvalue that bounds it.
+
+    Parameters
+    ----------
+    plant
+        A :class:`Plant`, or a discrete python-control or scipy.signal system.
+    loss
+        The extra cost per step that it may cause.
+
+    Returns
+    -------
+    Watermark
+        For :func:`simulate`.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> round(ld.white_watermark(ld.examples.dc_motor(), 709.33).statistic_increase, 3)
+    0.043
     """
     from ..lmi import programs, solver
 
@@ -58,11 +75,33 @@ def white_watermark(plant: Any, loss: float) -> Watermark:
 
 
 @guarded("designing the watermark")
-def coloured_watermark(plant: Any, loss: float, *, radius: float = 0.99) -> Watermark:
+def coloured_watermark(plant: Plant | System, loss: float, *, radius: float = 0.99) -> Watermark:
     """Return the stationary watermark of Mo, Weerakkody and Sinopoli.
 
     It is a damped random oscillation at the best frequency and in the best direction. Its
     autocorrelation decays as ``radius`` per step: nearer 1 is stronger but easier to predict.
+
+    Parameters
+    ----------
+    plant
+        A :class:`Plant`, or a discrete python-control or scipy.signal system.
+    loss
+        The extra cost per step that it may cause.
+    radius
+        The decay of its autocorrelation per step, from 0 to below 1.
+
+    Returns
+    -------
+    Watermark
+        For :func:`simulate`.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> motor = ld.examples.dc_motor()
+    >>> white = ld.white_watermark(motor, 700)
+    >>> ld.coloured_watermark(motor, 700).statistic_increase > white.statistic_increase
+    True
     """
     loss = checks.number("loss", loss, 0, closed=True)
     if radius != 0:

@@ -66,7 +66,7 @@ class ComplexPair(TrustRegion[_Solved]):
         return programs.eigenvalue_problem(self.q, *task.response.shape, len(task.cap_rows), moving)
 
     def settle(self, x: Array, penalty: float) -> tuple[str, Candidate | None, _Solved | None]:
-        z, _, U = self._unpack(x)
+        z, centre, U = self._unpack(x)
         G = self.task.response.at(z)
         data, unit = self._data(x, G, penalty)
         solution = solver.solve(self._problem(moving=False), **data)
@@ -81,7 +81,15 @@ class ComplexPair(TrustRegion[_Solved]):
         else:
             factor = z.imag / shift[1, 0]
             A, K = z.real - factor * shift[:1], factor * K
-        return solution.status, self.task.judge(Generator(A, M, K)), _Solved(X, D, N)
+        trial = self.task.judge(Generator(A, M, K))
+        if self.q == 2 and (
+            trial is None or trial.loss > unit**2 * solution.objective * (1 + 1e-8)
+        ):
+            # That multiplies the solver's error by |z|. Keep its Ã instead, and correct the gain.
+            A = centre + self.epsilon * np.linalg.solve(X, D.T).T
+            trials = trial, self.task.judge(_regained(Generator(A, M, K), G, z))
+            trial = min(filter(None, trials), key=lambda x: x.merit(penalty), default=None)
+        return solution.status, trial, _Solved(X, D, N)
 
     def propose(self, low: Array, high: Array, penalty: float) -> solver.Solution:
         (X, D, N), eta, root = self.state, self.eta, np.sqrt(self.epsilon)
@@ -107,3 +115,14 @@ class ComplexPair(TrustRegion[_Solved]):
         # With one output, u is a scalar and only sets the scale of the state.
         direction = np.linalg.norm(self.x[1:]) * (0.5 if task.response.shape[0] > 1 else 1e-6)
         return np.append(angle, np.full(len(self.x) - 1, direction))
+
+
+def _regained(generator: Generator, G: Array, z: complex) -> Generator:
+    """Replace the gain of a second-order generator by one that puts an eigenvalue exactly at z."""
+    A, M, K = generator
+    states = np.linalg.solve(z * np.eye(2) - A, M @ G)
+    values, vectors = np.linalg.eig(states @ K)
+    v = K @ vectors[:, np.argmin(np.abs(values + 1))]
+    if not abs(np.linalg.det(stacked(states @ v))) > 0:
+        return Generator(A, M, K * np.nan)
+    return Generator(A, M, -np.linalg.solve(stacked(states @ v), stacked(v)).T)

@@ -7,11 +7,17 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
-from ..._numerics.linalg import quiet
+from ..._numerics.silence import quiet
 from ..._numerics.values import Array
 
-_TOLERANCE = 1e-10
+_SETTINGS = {"max_threads": 1, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+if hasattr(CLARABEL, "ACCEPT_UNKNOWN"):  # older releases of cvxpy reject the option
+    _SETTINGS["accept_unknown"] = True
+
+# cvxpy numbers its objects from one counter, and some releases keep process-wide flags.
+_cvxpy_lock = threading.RLock()
 
 
 class Solution(NamedTuple):
@@ -23,7 +29,7 @@ class Solution(NamedTuple):
 
 
 def solve(problem: cp.Problem, **parameters: Any) -> Solution:
-    """Set the named parameters and call Clarabel. Only an interrupt gets out as an exception."""
+    """Set the named parameters and call Clarabel. Its own failures become a status."""
     slots = problem.param_dict
     for name, value in parameters.items():
         if name in slots:
@@ -31,19 +37,12 @@ def solve(problem: cp.Problem, **parameters: Any) -> Solution:
                 return Solution("data not finite", np.inf, {})
             slots[name].value = value
     try:
-        with quiet():
-            problem.solve(
-                solver=cp.CLARABEL,
-                warm_start=False,
-                max_threads=1,
-                tol_gap_abs=_TOLERANCE,
-                tol_gap_rel=_TOLERANCE,
-                tol_feas=_TOLERANCE,
-                accept_unknown=True,
-            )
-    except (KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException as error:  # a panic in Rust is not an Exception
+        with _cvxpy_lock, quiet():
+            problem.solve(solver=cp.CLARABEL, warm_start=False, **_SETTINGS)
+    except BaseException as error:
+        # A panic in Rust is no Exception, and its class cannot be imported.
+        if not isinstance(error, cp.SolverError) and "Panic" not in type(error).__name__:
+            raise
         return Solution(f"solver failed ({type(error).__name__})", np.inf, {})
     values = {name: variable.value for name, variable in problem.var_dict.items()}
     if any(value is None or not np.isfinite(value).all() for value in values.values()):
@@ -57,4 +56,9 @@ def compiled(build: Callable[..., cp.Problem]) -> Callable[..., cp.Problem]:
     A problem holds its parameters' values, so each thread gets its own.
     """
     cached = functools.lru_cache(maxsize=128)(lambda _thread, *shape: build(*shape))
-    return lambda *shape: cached(threading.get_ident(), *shape)
+
+    def problem(*shape: int) -> cp.Problem:
+        with _cvxpy_lock:
+            return cached(threading.get_ident(), *shape)
+
+    return problem

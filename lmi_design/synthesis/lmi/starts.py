@@ -61,7 +61,11 @@ def _free_optimum(search: Search) -> None:
             z = task.point(angle)
             G = task.response.at(z)
             u = left_vector(G, best.generator.at(z))
-            search.run(_pair_branch(task, Start(angle, u, (u @ G).conj())))
+            branch = _pair_branch(task, Start(angle, u, (u @ G).conj()))
+            search.run(branch)
+            if branch.current is None:  # the SDP's conditioning worsens as δ⁴
+                search.record("closed form", "the SDP gave no generator", best, True)
+                search.stop_reason = "the SDP gave no generator, so its start was kept"
     if real < search.least_loss:
         _real_roots(search)
 

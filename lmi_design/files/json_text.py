@@ -1,0 +1,77 @@
+"""Read JSON in any Unicode encoding, without building a matrix that is above the size limit."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import FileError
+from ..model.checks import MAX_STATES
+from .access import MAX_MATRIX_BYTES, reading
+
+_MAX_JSON_BYTES = 16 * MAX_MATRIX_BYTES  # five matrices at the size limit, in full digits
+_MAX_VALUES = 12 * MAX_STATES**2
+_STRING_OR_ARRAY = re.compile(r'"(?:[^"\\]++|\\.)*+"|\[[^"{}]*+', re.DOTALL)
+_MARK = "\0oversized"
+
+
+class Oversized(NamedTuple):
+    """Stands for an array that was not parsed. Its shape gets it refused wherever it is used."""
+
+    shape: tuple[int, int]
+
+
+def _without_oversized(text: str) -> str:
+    """Replace each array of too many numbers by its shape, keeping the line numbers."""
+    if text.count(",") <= MAX_STATES**2:
+        return text
+    pieces, kept = [], 0
+    for match in _STRING_OR_ARRAY.finditer(text):
+        start = match.start()
+        end = text.rfind("]", start, match.end()) + 1
+        if text[start] == "[" and (count := text.count(",", start, end) + 1) > MAX_STATES**2:
+            opened = text.count("[", start, end)
+            if opened == text.count("]", start, end):
+                rows = max(1, opened - 1)
+                stand_in = json.dumps({_MARK: [rows, count // rows]})
+                pieces += [text[kept:start], stand_in, "\n" * text.count("\n", start, end)]
+                kept = end
+    return "".join([*pieces, text[kept:]])
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read a JSON object in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> Any:
+        found: dict[str, Any] = {}
+        for key, value in pairs:
+            if found.setdefault(key, value) is not value and found[key] != value:
+                raise FileError(f"{path} gives {key!r:.40} twice with different values. Keep one.")
+        return Oversized(tuple(found[_MARK])) if _MARK in found else found
+
+    too_large = FileError(
+        f"{path} is too large for a model within the size limit of {MAX_STATES} states. "
+        "Reduce the model, or remove other data from the file."
+    )
+    with reading(path, "JSON"):
+        if path.stat().st_size > _MAX_JSON_BYTES:
+            raise too_large
+        data = path.read_bytes()
+        # Only numbers and ASCII keys matter, so a legacy code page in a comment does no harm.
+        text = data.decode(json.detect_encoding(data), errors="replace")
+        del data
+        text = _without_oversized(text)
+        if text.count(",") > _MAX_VALUES:
+            raise too_large
+        try:
+            content = json.loads(text.rstrip("\x1a\x00"), object_pairs_hook=unique, strict=False)
+        except json.JSONDecodeError as error:
+            near = text[error.pos : error.pos + 20]
+            raise FileError(
+                f"{path} is not valid JSON at line {error.lineno}, column {error.colno} "
+                f"({error.msg}, found {near!r}). Save it whole, as UTF-8, with no comments or "
+                "trailing commas."
+            ) from error
+    if not isinstance(content, dict):
+        raise FileError(f'{path} must hold a JSON object, such as {{"A": ..., "B": ...}}.')
+    return content

@@ -1,0 +1,28 @@
+"""The types that public functions accept."""
+
+from collections.abc import Iterable
+from typing import Protocol, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from .._numerics.values import Array
+
+
+class Sparse(Protocol):
+    """A scipy.sparse matrix."""
+
+    def toarray(self) -> Array:
+        """Return the dense matrix."""
+
+
+class System(Protocol):
+    """A linear system of python-control or scipy.signal."""
+
+    @property
+    def dt(self) -> float | bool | None:
+        """The time base."""
+
+
+Matrix: TypeAlias = ArrayLike | Sparse
+Channels: TypeAlias = int | Iterable[int]
+PerActuator: TypeAlias = float | Iterable[float | None]

@@ -1,0 +1,24 @@
+"""The keywords that every synthesis function takes."""
+
+from typing import Literal, TypedDict
+
+from ..model.detector import Detector
+from ..model.inputs import Channels, PerActuator
+
+Method = Literal["lmi", "analytic", "determinant", "nlp"]
+Solver = Literal["SLSQP", "trust-constr"]
+
+
+class Options(TypedDict, total=False):
+    """The method and limits of :func:`synthesize`."""
+
+    method: Method
+    order: int | None
+    max_pole_radius: float | None
+    max_injection_rms: PerActuator | None
+    actuators: Channels | None
+    sensors: Channels | None
+    start: Detector | None
+    solver: Solver | None
+    restarts: int | None
+    seed: int
