@@ -17,7 +17,7 @@ from .common import fresh, machine, table, timed, warm_up
 
 
 def plants(n: int) -> dict[str, Plant]:
-    """Return a usual case, and the dearest: one input and a complex peak need the largest pencil."""
+    """Return a usual case, and the dearest: one input and a complex peak."""
     rng = np.random.default_rng(n)
     A = examples.random_plant(n, seed=n).A
     A = A * 0.9 / spectral_radius(A)

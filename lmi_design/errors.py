@@ -1,5 +1,20 @@
 """The errors that the toolbox raises. Every message names a cause and a remedy."""
 
+import contextlib
+import inspect
+import os
+import warnings
+
+_DECORATORS = contextlib.contextmanager.__code__.co_filename
+
+
+def warn(message: str) -> None:
+    """Issue a UserWarning that points at the caller's line, however deep the package is."""
+    frame, level, package = inspect.currentframe(), 1, os.path.dirname(__file__) + os.sep
+    while frame and frame.f_code.co_filename.startswith((package, _DECORATORS)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
 
 class LMIDesignError(Exception):
     """Base class of every error that the toolbox raises on purpose.

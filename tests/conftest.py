@@ -4,7 +4,11 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
+import json
+
+import numpy as np
 import pytest
+import scipy.io
 from hypothesis import HealthCheck, settings
 
 from lmi_design import examples, synthesize
@@ -44,3 +48,20 @@ def tank_design(tank):
 def design(request):
     """One design with a single output, and one with two."""
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(suffix, content, **options):
+        path = tmp_path / f"plant{suffix}"
+        if isinstance(content, bytes):
+            path.write_bytes(content)
+        elif suffix == ".json":
+            path.write_text(json.dumps(content))
+        elif suffix == ".npz":
+            np.savez(path, **content)
+        else:
+            scipy.io.savemat(path, content, **options)
+        return path
+
+    return write

@@ -22,6 +22,8 @@ RELEASED = json.loads((DATA / "released.json").read_text())
 @pytest.mark.parametrize("name", RELEASED["surface"])
 def test_a_released_call_still_binds_alike(name, surface):
     old, new = RELEASED["surface"][name] or [], surface[name] or []
+    required = [x[0] for x in old if x[2] is None]
+    new = [[*x[:2], None] if x[0] in required else x for x in new]  # a default may be added
     assert [x for x in old if x not in new] == []
     positional = [x for x in old if x[1].startswith("POSITIONAL")]
     assert new[: len(positional)] == positional

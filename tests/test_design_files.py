@@ -69,7 +69,7 @@ def test_the_format_1_fixture_opens_whole():
         (["certificate", "multipliers"], [-1.0], VerificationError, "multipliers"),
         (["certificate", "lyapunov"], [[1.0]], VerificationError, "Lyapunov"),
         (["plant", "R"], 2, VerificationError, "loss is as stated"),
-        (["version"], 2, FileError, "Upgrade"),
+        (["version"], 3, FileError, "Upgrade"),
         (["format"], "other", FileError, "not a saved design"),
         (["detector"], {}, FileError, "has no 'A'"),
         (["detector", "K"], [[1, 2, 3]], FileError, "does not fit"),

@@ -60,3 +60,8 @@ def test_links_lead_somewhere():
                     "^#+ (.*)", (page.parent / name).read_text("utf-8"), re.MULTILINE
                 )
                 assert anchor in [title.lower().replace(" ", "-") for title in titles]
+
+
+def test_the_models_page_runs(capsys):
+    exec("\n".join(blocks("docs/models.md", "python")), {})
+    assert "2.5 steps (2.5 s)" in capsys.readouterr().out

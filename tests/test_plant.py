@@ -148,7 +148,7 @@ def test_a_transfer_matrix_with_a_shared_unstable_pole_is_realised_minimally():
         (control.ss(A, B, C, 0), 1e5, "overflows"),
         (control.ss(A, B, C, 0, None), 0.1, "time base"),
         (control.ss(A, B, C, 0, 0.1), 0.2, "already discrete"),
-        (control.c2d(control.ss(A, B, C, 0), 0.1, "tustin"), None, "D is nonzero"),
+        (control.tf(2, 1, 0), 0.1, "constant"),
         (control.tf([1, 0, 0], [1, 1]), 0.1, "strictly proper"),
         ((A, B, C), None, "Expected a Plant"),
     ],

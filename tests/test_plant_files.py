@@ -13,24 +13,8 @@ from lmi_design import FileError, LMIDesignError, Plant, PlantError, load_plant
 
 ABC = {"A": [[0, 1], [-2, -3]], "B": [[0], [200]], "C": [[1, 0]]}
 DISCRETE, SAMPLED = Plant(**ABC, dt=0.1), Plant.from_continuous(**ABC, dt=0.1)
+pytestmark = pytest.mark.filterwarnings("ignore:.*(poles look like|ends this warning)")
 formats = pytest.mark.parametrize("suffix", [".json", ".npz", ".mat"])
-
-
-@pytest.fixture
-def save(tmp_path):
-    def write(suffix, content, **options):
-        path = tmp_path / f"plant{suffix}"
-        if isinstance(content, bytes):
-            path.write_bytes(content)
-        elif suffix == ".json":
-            path.write_text(json.dumps(content))
-        elif suffix == ".npz":
-            np.savez(path, **content)
-        else:
-            scipy.io.savemat(path, content, **options)
-        return path
-
-    return write
 
 
 @formats
@@ -61,7 +45,7 @@ def test_all_keys_are_read_in_either_case(save, suffix):
         ({"Ts": 0.1, "dt": 0.2}, {}, "contradict"),
         ({"dt": 0.1}, {"dt": 0.2}, "already discrete"),
         ({"continuous": "maybe"}, {}, "true or false"),
-        ({"dt": 0.1, "D": 1}, {}, "D is nonzero"),
+        ({"dt": 0.1, "D": 1}, {}, Plant(**ABC, D=1, dt=0.1)),
     ],
 )
 def test_the_time_base_is_never_guessed(save, suffix, stored, given, expected):
@@ -157,12 +141,6 @@ def test_unreadable_files_name_the_remedy(save, suffix, content, cause):
         load_plant(save(suffix, content))
 
 
-@formats
-def test_a_descriptor_matrix_does_not_go_unnoticed(save, suffix):
-    with pytest.warns(UserWarning, match="descriptor"):
-        assert load_plant(save(suffix, ABC | {"dt": 0.1, "E": [[2, 0], [0, 1]]})) == DISCRETE
-
-
 def test_a_sparse_matrix_with_a_wild_index_is_refused(save):
     parts = [(5, ">i4", [10**9]), (5, ">i4", [0, 1, 1]), (9, ">f8", [1])]
     body = b"".join(element(kind, np.array(x, dtype).tobytes()) for kind, dtype, x in parts)
@@ -216,3 +194,18 @@ def test_the_size_limit_is_applied_to_headers(save):
     for content in (None, *contents):
         with pytest.raises(LMIDesignError, match="size limit"):
             load_plant(archive if content is None else save(".mat", content), continuous=False)
+
+
+def test_a_cell_that_claims_more_than_it_holds_is_never_allocated(save):
+    cell = element(14, matlab_header("", (20_000, 20_000), 1))
+    names = element(5, struct.pack(">i", 8)) + element(1, b"A".ljust(8, b"\0"))
+    content = matlab_file(element(14, matlab_header("sys", (1, 1), 2) + names + cell))
+    with pytest.raises(FileError, match="size limit"):
+        load_plant(save(".mat", content))
+
+
+def test_a_matrix_that_lacks_its_imaginary_part_never_reaches_scipy(save):
+    """scipy would take the next variable for it, and crash the interpreter."""
+    broken = element(14, matlab_header("A", (1, 1), 0x806) + element(9, bytes(8)))
+    with pytest.raises(FileError, match="incomplete"):
+        load_plant(save(".mat", matlab_file(broken, *BIG_ENDIAN[1:])), continuous=False)

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from lmi_design import Plant, examples, load_design, synthesize
 from lmi_design._numerics.silence import quiet
-from lmi_design.files import json_text
+from lmi_design.files.formats import json_text
 
 
 def test_threads_do_not_share_solver_state_or_leave_blas_limited(motor):

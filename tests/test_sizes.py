@@ -6,7 +6,7 @@ import tracemalloc
 import pytest
 
 import lmi_design as ld
-from lmi_design.files import json_text
+from lmi_design.files.formats import json_text
 
 HUGE = 10**19
 ASKS = {

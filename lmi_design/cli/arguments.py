@@ -1,10 +1,12 @@
 """The arguments of ``lmi-design``. Nothing heavy is imported until they have been parsed."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
 from .console import printable
+
+_SETTINGS = ("Q", "R", "W", "U", "G", "Wy", "delay", "noise")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -28,18 +30,48 @@ def _budget(text: str) -> tuple[float, bool]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number or a percentage") from None
 
 
+def _pair(text: str) -> tuple[str, str]:
+    role, equals, value = text.partition("=")
+    if not equals or "=" in value:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form ROLE=VALUE, one at a time")
+    return role.strip(), value.strip()
+
+
+def _setting(text: str) -> tuple[str, object]:
+    role, value = _pair(text)
+    if role not in _SETTINGS:
+        raise argparse.ArgumentTypeError(f"{role!r} is none of {', '.join(_SETTINGS)}")
+    if role == "noise" or value == "B":
+        return role, value
+    rows = [_numbers(row) for row in value.split(";")]
+    return role, rows if len(rows) > 1 else rows[0] if len(rows[0]) > 1 else rows[0][0]
+
+
+def _plant_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "plant", help="a .mat, .npz or .json file, or dc_motor, quadruple_tank or lightly_damped"
+    )
+    group = parser.add_argument_group("reading the plant")
+    add = group.add_argument
+    add("--dt", type=float, help="the sample period in seconds")
+    base = group.add_mutually_exclusive_group().add_argument
+    base("--continuous", action="store_const", const=True, help="the model is in continuous time")
+    base("--discrete", dest="continuous", action="store_const", const=False, help="it is not")
+    add("--system", metavar="NAME", help="the object or struct to read, if there are several")
+    several: dict[str, Any] = {"action": "append", "default": []}
+    add("--use", type=_pair, metavar="ROLE=NAME", help="such as W=Q; Q= ignores a role", **several)
+    add("--set", type=_setting, metavar="ROLE=X", help="such as R=0.01, W=10,1 or G=B", **several)
+    add("--delay", type=_numbers, metavar="T", help="dead time at the inputs, in seconds")
+
+
 def _synthesize_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("plant", help="a .mat, .npz or .json file, or dc_motor, quadruple_tank or lightly_damped")
     goal = parser.add_mutually_exclusive_group(required=True).add_argument
     goal("--delta", type=float, metavar="D", help="growth of the residual per step, above 1")
     goal("--loss", type=_budget, help="a budget instead: 50, or 10%% of the LQG cost")
     add("-o", "--output", metavar="FILE", help="save the design as JSON, or export it to a .mat")
     add("--method", choices=["lmi", "analytic", "determinant", "nlp"], default="lmi")
-    add("--dt", type=float, help="the sample period in seconds")
-    base = parser.add_mutually_exclusive_group().add_argument
-    base("--continuous", action="store_const", const=True, help="the model is in continuous time")
-    base("--discrete", dest="continuous", action="store_const", const=False, help="it is not")
+    _plant_arguments(parser)
     limit = parser.add_argument_group("limits").add_argument
     limit("--order", type=int, metavar="Q", help="the generator's number of states")
     limit("--max-pole-radius", type=float, metavar="R", help="the largest modulus of its poles")
@@ -71,11 +103,12 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, text: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
         sub.add_argument("--json", action="store_true", default=argparse.SUPPRESS, help=json_help)
-        if name != "synthesize":
+        if name not in ("synthesize", "inspect"):
             sub.add_argument("file", help="a design that synthesize saved")
         return sub
 
     _synthesize_arguments(command("synthesize", "find the cheapest detector for a plant"))
+    _plant_arguments(command("inspect", "say what would be read from a plant file"))
     command("verify", "check a saved design from its matrices")
     simulate = command("simulate", "run replay attacks against a saved design")
     _experiment_arguments(simulate, runs=1000)

@@ -1,18 +1,16 @@
 """What each ``lmi-design`` command does: call the library, and print text or JSON."""
 
 from argparse import Namespace
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
-from .. import examples
 from ..design.result import Design
-from ..errors import ArgumentError, FileError
+from ..design.summary import timing_rows
+from ..errors import FileError
 from ..files.designs import encode_generator, load_design, read_design
-from ..files.plants import load_plant
 from ..model import checks
 from ..model.limits import Limits
-from ..model.plant import Plant
 from ..reporting.detection_table import detection_rows
 from ..reporting.page import write_report
 from ..simulation.attack import ReplayAttack
@@ -20,12 +18,14 @@ from ..simulation.run import simulate
 from ..synthesis.delta_search import synthesize_for_loss
 from ..synthesis.designer import synthesize
 from .console import progress, show
+from .plant_source import file_reading, named_plant
 
 
 def run(args: Namespace) -> None:
     """Run the parsed command."""
     handlers = {
         "synthesize": _synthesize,
+        "inspect": _inspect,
         "verify": _verify,
         "simulate": _simulate,
         "report": _report,
@@ -42,18 +42,6 @@ def _check_output(output: str | None, source: str) -> None:
         raise FileError(f"The folder of {output} does not exist. Create it, or choose another.")
     if path.exists() and Path(source).exists() and path.samefile(source):
         raise FileError(f"{output} is the input file. Choose another name for the output.")
-
-
-def _plant(args: Namespace) -> Plant:
-    name = args.plant.replace("-", "_")
-    if name in examples.NAMED and not Path(args.plant).is_file():
-        return examples.NAMED[name](**({} if args.dt is None else {"dt": args.dt}))
-    if not Path(args.plant).suffix:
-        raise ArgumentError(
-            f"{args.plant!r} is neither a .mat, .npz or .json file nor an example. "
-            f"The examples are {', '.join(examples.NAMED)}."
-        )
-    return load_plant(args.plant, dt=args.dt, continuous=args.continuous)
 
 
 def _listed(value: Any) -> Any:
@@ -78,19 +66,37 @@ def _synthesize(args: Namespace) -> None:
     options: dict[str, Any] = {
         field.name: _listed(getattr(args, field.name)) for field in fields(Limits)
     }
+    if args.loss is None:
+        checks.growth_target(args.delta)
+    with progress("reading"):
+        plant, reading = named_plant(args)
+    if reading is not None and not args.json:  # before the work, which may fail or take long
+        show(args, str(reading), {})
     with progress("synthesizing"):
         if args.loss is None:
-            checks.growth_target(args.delta)
-            design = synthesize(_plant(args), args.delta, method=args.method, **options)
+            design = synthesize(plant, args.delta, method=args.method, **options)
         else:
             loss, relative = args.loss
             design = synthesize_for_loss(
-                _plant(args), loss, relative=relative, method=args.method, **options
+                plant, loss, relative=relative, method=args.method, **options
             )
         if args.output is not None:
             design.save(args.output)
     saved = "" if args.output is None else f"\nSaved to {args.output}"
-    show(args, f"{design}{saved}", _figures(design) | {"output": args.output})
+    show(
+        args,
+        f"{design}{saved}",
+        _figures(design) | {"output": args.output, "read": reading and reading.rows},
+    )
+
+
+def _inspect(args: Namespace) -> None:
+    with progress("reading"):
+        reading = file_reading(args)
+        if reading.unsettled is None:
+            rows = timing_rows(reading.plant())
+            reading = replace(reading, rows=reading.rows | dict(rows))
+    show(args, str(reading), {"read": reading.rows})
 
 
 def _verify(args: Namespace) -> None:

@@ -19,10 +19,9 @@ def main(argv: list[str] | None = None) -> int:
     try:
         from . import commands
 
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings():  # shown at once, so that a later error does not hide them
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
             commands.run(args)
-        for warning in caught:
-            say("warning", warning.message)
     except LMIDesignError as error:
         say("error", error)
         return 1

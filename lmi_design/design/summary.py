@@ -1,7 +1,14 @@
 """A design in words. The text is ASCII, so that every console can print it."""
 
 from ..model.limits import Limits
+from ..model.plant import Plant
 from .claims import Claims
+
+_FEEDTHROUGH = {
+    "sampled before": "y is sampled just before the input changes",
+    "one step later": "the input is applied one step later: u computed from y(t) acts from t + 1",
+    "behind a delay": "the dead time already keeps y(t) from depending on u(t)",
+}
 
 
 def figure(value: float) -> str:
@@ -12,6 +19,20 @@ def figure(value: float) -> str:
 def duration(steps: float, dt: float | None) -> str:
     """Format a number of steps, with seconds where the period is known."""
     return f"{steps:.4g} steps" + ("" if dt is None else f" ({steps * dt:.3g} s)")
+
+
+def timing_rows(plant: Plant) -> list[tuple[str, str]]:
+    """Return how feedthrough and dead time enter the loop that the design is for."""
+    if plant.timing is None:
+        return []
+    timing, rows = plant.timing, []
+    if timing.feedthrough != "none":
+        rows.append(("feedthrough", _FEEDTHROUGH[timing.feedthrough]))
+    for name, delays in (("input", timing.input_delay), ("output", timing.output_delay)):
+        if any(delays):
+            shown = delays if len(set(delays)) > 1 else delays[:1]
+            rows.append((f"{name} delay", ", ".join(duration(x, plant.dt) for x in shown)))
+    return rows
 
 
 def summary_rows(design: Claims) -> list[tuple[str, str]]:
@@ -26,6 +47,7 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     solved = f", {len(history)} subproblem{'s' * (len(history) > 1)}" if history.steps else ""
     rows = [
         ("plant", f"n = {plant.n}, m = {plant.m}, p = {plant.p}{period}"),
+        *timing_rows(plant),
         ("loss", loss),
         ("lower bound", f"{figure(design.lower_bound)} (gap {design.gap:.2%}: {verdict})"),
         ("cost", f"{figure(design.cost)}, against {figure(design.nominal_cost)} for plain LQG"),

@@ -24,7 +24,7 @@ def as_path(path: Any) -> Path:
 
 
 @contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
+def reading(path: Path, kind: str, advice: str = "") -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into a FileError."""
     try:
         if not path.is_file():
@@ -43,7 +43,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except Exception as error:
         raise FileError(
             f"{path} is not a readable {kind} file ({str(error)[:200] or type(error).__name__}). "
-            "Correct it, or save it again."
+            f"Correct it, or save it again. {advice}".strip()
         ) from error
 
 

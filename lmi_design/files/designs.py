@@ -2,9 +2,8 @@
 
 import json
 import math
-import warnings
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import scipy.io
@@ -16,17 +15,18 @@ from ..design.certificate import Certificate
 from ..design.history import History, Step
 from ..design.result import Design
 from ..design.verification import FIGURE_TOLERANCE
-from ..errors import ArgumentError, FileError, PlantError, VerificationError
+from ..errors import ArgumentError, FileError, PlantError, VerificationError, warn
 from ..model import checks
 from ..model.controller import Controller
 from ..model.detector import Detector, check_fit
 from ..model.limits import Limits
 from ..model.plant import Plant
+from ..model.timing import Feedthrough, Timing
 from .access import FileName, as_path, reading, write_atomically
-from .json_text import read_json
+from .formats.json_text import read_json
 
 FORMAT = "lmi_design.design"
-VERSION = 1
+VERSION = 2
 _OTHER_FORMATS = (
     "bin c cc cpp csv gz h h5 hdf5 hpp htm html ini joblib m md mdl mlx npy npz parquet pdf "
     "pickle pkl png py slx st svg toml tsv xls xlsx xml yaml yml zip"
@@ -42,10 +42,9 @@ def save_design(design: Design, path: FileName) -> None:
         write_atomically(path, lambda file: scipy.io.savemat(file, _for_matlab(design)))
         return
     if suffix[1:] in _OTHER_FORMATS.split():
-        warnings.warn(
+        warn(
             f"{path} will hold JSON, whatever {suffix} suggests. Name it .json, or .mat for the "
-            "MATLAB export.",
-            stacklevel=3,
+            "MATLAB export."
         )
     lines = (f' "{key}": {json.dumps(x, allow_nan=False)}' for key, x in encode(design).items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
@@ -91,10 +90,10 @@ def read_design(path: FileName) -> Design:
     content = read_json(file)
     if content.get("format") != FORMAT:
         raise FileError(f"{file} is not a saved design. If it is a plant, synthesize one from it.")
-    if content.get("version") != VERSION:
+    if content.get("version") not in range(1, VERSION + 1):
         raise FileError(
             f"{file} has format version {content.get('version')!r:.20}, and this release reads "
-            f"version {VERSION}. Upgrade lmi_design."
+            f"up to version {VERSION}. Upgrade lmi_design."
         )
     try:
         design = _decode(content)
@@ -145,13 +144,16 @@ def encode(design: Design) -> dict[str, Any]:
     """Return a design as plain JSON values."""
     plant, certificate = design.plant, design.certificate
     z, x = certificate.eigenvalue, certificate.eigenvector
+    newer = {} if plant.timing is None else {"timing": asdict(plant.timing)}
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 2 if newer else 1,  # the oldest that holds it, so that old releases read it
         "method": design.method,
         **{name: getattr(design, name) for name in _FIGURES},
         **encode_generator(design),
-        "plant": {name: getattr(plant, name).tolist() for name in "ABCQRWU"} | {"dt": plant.dt},
+        "plant": {name: getattr(plant, name).tolist() for name in "ABCQRWU"}
+        | {"dt": plant.dt}
+        | newer,
         "certificate": {
             "lyapunov": certificate.lyapunov.tolist(),
             "eigenvalue": [z.real, z.imag],
@@ -175,6 +177,8 @@ def _decode(content: dict[str, Any]) -> Design:
 
     matrices = {name: content["plant"][name] for name in "ABCQRWU"}
     plant, history = Plant(**matrices, dt=content["plant"]["dt"]), content["history"]
+    if content["plant"].get("timing") is not None:
+        plant = replace(plant, timing=_timing(plant, **content["plant"]["timing"]))
     real, imaginary = array("eigenvector")
     delta, loss, growth_rate, bound = (amount(name, content[name]) for name in _FIGURES)
     return Design(
@@ -194,6 +198,18 @@ def _decode(content: dict[str, Any]) -> Design:
         str(content["method"]),
         Limits.checked(plant, **content["limits"]),
     )
+
+
+def _timing(
+    plant: Plant, model_states: Any, feedthrough: Any, input_delay: Any, output_delay: Any
+) -> Timing:
+    delays = [checks.real_array("A delay", x, ArgumentError) for x in (input_delay, output_delay)]
+    if [x.shape for x in delays] != [(plant.m,), (plant.p,)] or feedthrough not in get_args(
+        Feedthrough
+    ):
+        raise ArgumentError("its timing does not fit its plant")
+    states = checks.integer("model_states", model_states, 1, plant.n)
+    return Timing(states, feedthrough, *(tuple(x.tolist()) for x in delays))
 
 
 def _for_matlab(design: Design) -> dict[str, Any]:

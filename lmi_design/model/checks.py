@@ -56,7 +56,7 @@ def real_array(
     if limited and hasattr(value, "shape"):
         check_size(name, value.shape, error)
     elif limited and isinstance(value, list | tuple | range):
-        check_size(name, _leading_shape(value), error)
+        check_size(name, leading_shape(value), error)
     if hasattr(value, "toarray"):
         value = value.toarray()
     try:
@@ -90,7 +90,7 @@ def real_array(
     return result
 
 
-def _leading_shape(value: Any) -> tuple[int, ...]:
+def leading_shape(value: Any) -> tuple[int, ...]:
     """Return the shape of nested sequences, as their first items show it."""
     shape: list[int] = []
     while isinstance(value, list | tuple | range) and len(shape) < 8:

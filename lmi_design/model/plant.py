@@ -2,13 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
 
 from .._numerics.values import Array, Value
-from ..errors import PlantError
-from . import checks, systems
+from ..errors import LMIDesignError, PlantError, warn
+from .discretise import discretise
 from .inputs import Matrix, System
+from .linear import LinearModel
 from .lqg import LQG, Matrices, solve_lqg
+from .realisation import rebalanced
+from .systems import linear_model
+from .timing import Timing
 
 Noise = Literal["per_step", "intensity"]
 
@@ -17,23 +23,43 @@ Noise = Literal["per_step", "intensity"]
 class Plant(Value):
     """A discrete plant x⁺ = Ax + Bu + w, y = Cx + v, with the cost E[xᵀWx + uᵀUu] per step.
 
+    ``D``, ``E``, ``G``, ``Wy`` and ``delay`` are absorbed into those seven matrices, which the
+    plant keeps as read-only arrays. Feedthrough and dead time add states after the model's own.
+
     Parameters
     ----------
     A, B, C
         Arrays, lists or sparse matrices. A 1-D ``B`` is one input and a 1-D ``C`` one output.
+    D
+        Feedthrough. No controller can read a y that depends on the u it has yet to compute, so
+        the input computed from y(t) then acts from step t + 1, unless ``delay`` sees to that.
     Q, R
         Covariances per step of w (semidefinite) and v (definite).
     W, U
         Weights on the state (semidefinite) and the input (definite). Like ``Q`` and ``R``, each
         is a scalar, a diagonal or a matrix, and the identity by default.
     dt
-        The sample period in seconds, if known. It only labels times.
+        The sample period in seconds, if known.
+    G
+        The matrix through which the process noise enters, or "B" for noise at the inputs. ``Q``
+        then has one row per column of it.
+    Wy
+        A weight on the noise-free outputs. It adds to ``W``, whose default becomes zero.
+    delay
+        Dead time at the inputs, as one value or one per input: whole periods, in seconds, or in
+        steps if there is no ``dt``.
+    E
+        An invertible matrix on the left: E x⁺ = Ax + Bu + Gw.
+    N
+        A cross term. It must be zero.
+    timing
+        The record of the states that were added. ``dataclasses.replace`` passes it on.
 
     Examples
     --------
     >>> import lmi_design as ld
-    >>> ld.Plant([[0.9, 0.1], [0, 0.8]], [0, 0.1], [1, 0], R=0.01, dt=0.1)
-    Plant(n=2, m=1, p=1, dt=0.1)
+    >>> ld.Plant([[0.9, 0.1], [0, 0.8]], [0, 0.1], [1, 0], G="B", Wy=10, dt=0.1, delay=0.3)
+    Plant(n=5, m=1, p=1, dt=0.1)
     """
 
     A: Array
@@ -44,30 +70,61 @@ class Plant(Value):
     W: Array
     U: Array
     dt: float | None
+    timing: Timing | None = None
 
     def __init__(
         self,
         A: Matrix,
-        B: Matrix,
-        C: Matrix,
+        B: Matrix | None = None,
+        C: Matrix | None = None,
+        D: Matrix | None = None,
         *,
         Q: Matrix | None = None,
         R: Matrix | None = None,
         W: Matrix | None = None,
         U: Matrix | None = None,
         dt: float | None = None,
+        G: Matrix | Literal["B"] | None = None,
+        Wy: Matrix | None = None,
+        delay: ArrayLike | None = None,
+        E: Matrix | None = None,
+        N: Matrix | None = None,
+        timing: Timing | None = None,
     ) -> None:
-        A, B, C = checks.state_space("ABC", A, B, C)
-        self._assign(
-            A=A,
-            B=B,
-            C=C,
-            Q=checks.weight("Q", Q, len(A), definite=False),
-            R=checks.weight("R", R, len(C), definite=True),
-            W=checks.weight("W", W, len(A), definite=False),
-            U=checks.weight("U", U, B.shape[1], definite=True),
-            dt=checks.period(dt),
-        )
+        if B is None or C is None:
+            raise PlantError(
+                "Plant takes the matrices A, B and C. For a python-control or scipy.signal system "
+                "use Plant.from_system(sys); for a file, load_plant(path)."
+            )
+        model = LinearModel.of(A, B, C, D, E, continuous=False)
+        fields = discretise(model, dt=dt, Q=Q, R=R, W=W, U=U, G=G, Wy=Wy, N=N, delay=delay)
+        if not isinstance(timing, Timing | None):
+            raise PlantError("timing is set by the constructors. For dead time, pass delay=.")
+        self._assign(**fields | {"timing": fields["timing"] or timing})
+
+    @classmethod
+    def _from_model(cls, model: LinearModel, **options: Any) -> "Plant":
+        if not model.realised:
+            return cls(**discretise(model, **options))
+        if options.get("G") is None or options.get("Wy") is None:
+            warn(
+                "A transfer function's states have no meaning, so noise and cost on them have "
+                'none. Pass G="B" for noise at the inputs and Wy=1 for a cost on the outputs '
+                "(--set G=B --set Wy=1), which do not depend on the realisation."
+            )
+        # In an unusual time unit the canonical states differ so much in size that equal weights on
+        # them are beyond double precision. Only then do they give way to balanced ones.
+        plant, other = cls(**discretise(model, **options)), rebalanced(model, options.get("dt"))
+        if other is not None and not plant._solvable():
+            second = cls(**discretise(other, **options))
+            return second if second._solvable() else plant
+        return plant
+
+    def _solvable(self) -> bool:
+        try:
+            return self.lqg is not None
+        except LMIDesignError:
+            return False
 
     @classmethod
     def from_continuous(
@@ -75,6 +132,7 @@ class Plant(Value):
         A: Matrix,
         B: Matrix,
         C: Matrix,
+        D: Matrix | None = None,
         *,
         dt: float | None = None,
         Q: Matrix | None = None,
@@ -82,20 +140,28 @@ class Plant(Value):
         W: Matrix | None = None,
         U: Matrix | None = None,
         noise: Noise = "per_step",
+        G: Matrix | Literal["B"] | None = None,
+        Wy: Matrix | None = None,
+        delay: ArrayLike | None = None,
+        E: Matrix | None = None,
+        N: Matrix | None = None,
     ) -> "Plant":
-        """Sample ẋ = Ax + Bu with a zero-order hold at the period ``dt``, which is required.
-
-        ``Q`` and ``R`` are covariances per step. With ``noise="intensity"`` they are the
-        intensities of continuous white noises instead. ``W`` and ``U`` are always per step.
+        """Sample E ẋ = Ax + Bu, y = Cx + Du with a zero-order hold.
 
         Parameters
         ----------
-        A, B, C, Q, R, W, U
-            As for :class:`Plant`.
+        A, B, C, Q, R, W, U, Wy, E, N
+            As for :class:`Plant`. The weights are per step.
+        D
+            Feedthrough. y is sampled just before the input changes.
         dt
-            The sample period in seconds.
+            The sample period in seconds. It is required.
         noise
-            "per_step" or "intensity".
+            With "intensity", ``Q`` and ``R`` are the intensities of continuous white noises.
+        G
+            As for :class:`Plant`. A noise per step is held over the period, as an input is.
+        delay
+            Dead time at the inputs in seconds. A fraction of a period is exact.
 
         Returns
         -------
@@ -105,20 +171,13 @@ class Plant(Value):
         Examples
         --------
         >>> import lmi_design as ld
-        >>> ld.Plant.from_continuous(0, 1, 1, dt=0.5).B.tolist()
-        [[0.5]]
+        >>> ld.Plant.from_continuous(0, 1, 1, dt=0.5, delay=0.125).B.tolist()
+        [[0.375], [1.0]]
         """
-        step = checks.period(dt)
-        if step is None:
-            raise PlantError("A continuous system needs a sample period. Pass dt, in seconds.")
-        if noise not in ("per_step", "intensity"):
-            raise PlantError(f"noise must be 'per_step' or 'intensity', not {noise!r}.")
-        A, B, C = checks.state_space("ABC", A, B, C)
-        sampled = systems.zero_order_hold(A, B, C, step)
-        if noise == "intensity":
-            Q = systems.sampled_noise(A, checks.weight("Q", Q, len(A), definite=False), step)
-            R = checks.weight("R", R, len(C), definite=True) / step
-        return cls(*sampled, C, Q=Q, R=R, W=W, U=U, dt=step)
+        model = LinearModel.of(A, B, C, D, E, continuous=True)
+        return cls._from_model(
+            model, dt=dt, Q=Q, R=R, W=W, U=U, noise=noise, G=G, Wy=Wy, delay=delay, N=N
+        )
 
     @classmethod
     def from_system(
@@ -131,37 +190,36 @@ class Plant(Value):
         W: Matrix | None = None,
         U: Matrix | None = None,
         noise: Noise = "per_step",
+        G: Matrix | Literal["B"] | None = None,
+        Wy: Matrix | None = None,
+        delay: ArrayLike | None = None,
+        N: Matrix | None = None,
     ) -> "Plant":
         """Take a python-control or scipy.signal system, and sample it at ``dt`` if continuous.
-
-        A transfer function is realised in state space first. ``Q`` and ``W`` then refer to that
-        realisation, so pass a state-space model when the states have a meaning.
 
         Parameters
         ----------
         sys
-            The model.
-        dt, Q, R, W, U, noise
-            As for :meth:`from_continuous`.
+            The model. A transfer function is realised in state space, and its states have no
+            meaning, so give it ``G="B"`` and ``Wy``.
+        dt, Q, R, W, U, noise, G, Wy, delay, N
+            As for :meth:`from_continuous`, or for :class:`Plant` if the system is discrete.
 
         Returns
         -------
         Plant
-            The sampled plant.
+            The discrete plant.
 
         Examples
         --------
-        >>> import lmi_design as ld
         >>> import control
-        >>> ld.Plant.from_system(control.ss(-1, 1, 1, 0), dt=0.5)
-        Plant(n=1, m=1, p=1, dt=0.5)
+        >>> import lmi_design as ld
+        >>> ld.Plant.from_system(control.tf(2, [20, 1]), dt=1, delay=2.5, G="B", Wy=1)
+        Plant(n=4, m=1, p=1, dt=1.0)
         """
-        A, B, C, continuous, own_period = systems.unpack(sys)
-        if continuous:
-            return cls.from_continuous(A, B, C, dt=dt, Q=Q, R=R, W=W, U=U, noise=noise)
-        if noise != "per_step":
-            raise PlantError("A discrete system takes Q and R per step. Leave out noise=.")
-        return cls(A, B, C, Q=Q, R=R, W=W, U=U, dt=systems.agreed_period(own_period, dt))
+        return cls._from_model(
+            linear_model(sys), dt=dt, Q=Q, R=R, W=W, U=U, noise=noise, G=G, Wy=Wy, delay=delay, N=N
+        )
 
     @property
     def n(self) -> int:

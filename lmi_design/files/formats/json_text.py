@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import FileError
-from ..model.checks import MAX_STATES
-from .access import MAX_MATRIX_BYTES, reading
+from ...errors import FileError
+from ...model.checks import MAX_STATES
+from ..access import MAX_MATRIX_BYTES, reading
 
 _MAX_JSON_BYTES = 16 * MAX_MATRIX_BYTES  # five matrices at the size limit, in full digits
 _MAX_VALUES = 12 * MAX_STATES**2

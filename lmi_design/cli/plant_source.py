@@ -1,0 +1,56 @@
+"""The plant that a command names: a file, or an example."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from .. import examples
+from ..errors import ArgumentError
+from ..files.reading import Reading, read_plant
+from ..model.plant import Plant
+
+
+def _once(flag: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found = dict(pairs)
+    if len(found) < len(pairs):
+        raise ArgumentError(f"{flag} gives a role twice. Give each once.")
+    return found
+
+
+def _settings(args: Namespace) -> dict[str, Any]:
+    return _once("--set", args.set + [("delay", args.delay)] * (args.delay is not None))
+
+
+def file_reading(args: Namespace) -> Reading:
+    """Read the named file."""
+    if not Path(args.plant).suffix and not Path(args.plant).is_file():
+        raise ArgumentError(
+            f"{args.plant!r} is no file. Name a .mat, .npz or .json file. To synthesize, there are "
+            f"also the examples {', '.join(examples.NAMED)}."
+        )
+    names = _once("--use", args.use)
+    return read_plant(
+        args.plant,
+        system=args.system,
+        variables={role: None if x in ("", "None", "none") else x for role, x in names.items()},
+        dt=args.dt,
+        continuous=args.continuous,
+        **_settings(args),
+    )
+
+
+def named_plant(args: Namespace) -> tuple[Plant, Reading | None]:
+    """Return the plant, and for a file, how it was read."""
+    name = args.plant.replace("-", "_")
+    if name not in examples.NAMED or Path(args.plant).is_file():
+        reading = file_reading(args)
+        return reading.plant(), reading
+    if args.system or args.use:
+        raise ArgumentError(f"{name} is an example, not a file. Leave out --system and --use.")
+    x, settings = (
+        examples.NAMED[name](**({} if args.dt is None else {"dt": args.dt})),
+        _settings(args),
+    )
+    if "noise" in settings:
+        raise ArgumentError(f"{name} is sampled already. Leave out --set noise.")
+    return Plant(x.A, x.B, x.C, dt=x.dt, **settings), None

@@ -1,0 +1,105 @@
+"""A file's variables, each loaded only when it is asked for."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...errors import FileError, PlantError
+from ...model import checks
+from ..access import MAX_MATRIX_BYTES
+
+MAX_UNPACKED = 8 * MAX_MATRIX_BYTES
+MAX_ELEMENTS = 10_000  # of a cell or struct array that is looked into
+RESAVE_OCTAVE = "save -v7 plant.mat"
+
+
+class Variable(NamedTuple):
+    """A value in a file.
+
+    ``shape`` comes from a header, where the format has one. ``kind`` is "" for what may be
+    numbers, "text", "struct", "cell", or the class of an object. The ``members`` of a cell or of a
+    struct array are named "1", "2", and so on, column by column.
+    """
+
+    load: Callable[[], Any] = lambda: None
+    shape: tuple[int, ...] | None = None
+    kind: str = ""
+    members: "Callable[[], Variables]" = dict
+
+    def read(self, name: str) -> Any:
+        """Load the value, once its header has passed the size limit."""
+        checks.check_size(name, self.shape or ())
+        if self.kind not in ("", "text"):
+            raise PlantError(f"{name} is a {self.kind!r:.30}, not a matrix. Save it as numbers.")
+        value = self.load()
+        if hasattr(value, "check_format"):  # expanding a sparse matrix trusts its indices
+            try:
+                value.check_format(full_check=True)
+            except ValueError as error:
+                raise PlantError(
+                    f"the sparse {name} is damaged ({error}). Save it again."
+                ) from error
+        return value
+
+    @property
+    def empty(self) -> bool:
+        """Whether it has no entries, which counts as being absent."""
+        return 0 in (self.shape or ())
+
+
+Variables = dict[str, Variable]
+Reread = Callable[[], Variable]
+
+
+def wrap(value: Any, reread: Reread | None = None) -> Variable:
+    """Wrap a value of the JSON parser, scipy or mat-io.
+
+    scipy cannot look inside a MATLAB object, so ``reread`` gives the same variable from mat-io.
+    """
+
+    def group(kind: str, shape: tuple[int, ...], items: Callable[[], dict[str, Any]]) -> Variable:
+        def members() -> Variables:
+            return {k: wrap(x, reread and partial(member, reread, k)) for k, x in items().items()}
+
+        return Variable(shape=shape, kind=kind, members=members)
+
+    name = getattr(value, "classname", None)
+    if isinstance(value, dict):
+        return group("struct", (1, 1), lambda: value)
+    if type(value).__name__ == "MatlabOpaque":
+        if not isinstance(value, np.ndarray):
+            known = isinstance(value.properties, dict)
+            return group(name or "object", (1, 1), lambda: value.properties if known else {})
+        name = value.ravel()[0][-2]
+        kind = name.decode("latin-1") if isinstance(name, bytes) else str(name)
+        return Variable(kind=kind, members=lambda: reread().members() if reread else {})
+    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+        fields = value.dtype.names
+        return group(name or "struct", (1, 1), lambda: {x: value[x].item() for x in fields})
+    if isinstance(value, np.ndarray) and (value.dtype.names or value.dtype.hasobject):
+        items = np.asarray(value).ravel("F")
+        count = len(items) if len(items) <= MAX_ELEMENTS else 0
+        pick = (lambda i: items[i : i + 1]) if value.dtype.names else items.__getitem__
+        return group("cell", value.shape, lambda: {str(i + 1): pick(i) for i in range(count)})
+    text = isinstance(value, str) or getattr(getattr(value, "dtype", None), "kind", "") == "U"
+    shape = (0,) if value is None else getattr(value, "shape", None) or checks.leading_shape(value)
+    return Variable(lambda: value, tuple(shape), "text" if text else "")
+
+
+def member(parent: Reread, name: str) -> Variable:
+    """Return one member of a variable, or an empty one."""
+    return parent().members().get(name, Variable(shape=(0,)))
+
+
+def check_unpacked(path: Path, name: str, size: float) -> None:
+    """Refuse what would take too much memory once it is unpacked."""
+    if size > MAX_UNPACKED:
+        amount = f"{size / 1e6:.0f} MB" if math.isfinite(size) else "more than it holds"
+        raise FileError(
+            f"{name} in {path} unpacks to {amount}, too much for the size limit of "
+            f"{checks.MAX_STATES} states. Save the plant on its own."
+        )

@@ -1,0 +1,269 @@
+"""Read a plant file as far as it goes, and keep the account of what was taken from where."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._numerics.linalg import guarded
+from ..errors import ArgumentError, FileError, LMIDesignError, PlantError, warn
+from ..model import checks
+from ..model.linear import LinearModel
+from ..model.plant import Plant
+from .access import FileName, as_path
+from .formats.containers import file_variables
+from .model_objects import READABLE, object_model
+from .roles.extras import read_extras
+from .roles.matrices import Matrices, choose, feedthrough
+from .roles.scope import Scope, checked_choices
+from .roles.systems import Found, find_system
+from .roles.time_base import UNSTATED, TimeBase, looks_continuous, sampled_twin
+from .roles.weights import MEANINGS, read_weights
+
+_MOST_OBJECTS = 12  # that are opened to compare them with loose matrices
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A file's model and options. ``rows`` says where each came from.
+
+    ``unsettled`` is what must still be said about the time base, if anything.
+    """
+
+    file: Path
+    model: LinearModel
+    options: dict[str, Any]
+    rows: dict[str, str]
+    unsettled: str | None
+
+    def plant(self) -> Plant:
+        """Return the discrete plant."""
+        with _naming(self.file):
+            if self.unsettled:
+                raise PlantError(self.unsettled)
+            return Plant._from_model(self.model, **self.options)
+
+    def __str__(self) -> str:
+        rows = (f"  {role:<16}{text}" for role, text in self.rows.items())
+        return "\n".join([f"Read from {self.file}", *rows])
+
+
+@contextmanager
+def _naming(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except (PlantError, FileError) as error:
+        if str(file) in str(error):
+            raise
+        raise type(error)(f"{file}: {error}") from error
+
+
+@guarded("reading the plant")
+def read_plant(
+    path: FileName,
+    *,
+    system: str | None = None,
+    variables: Any = None,
+    dt: float | None = None,
+    continuous: bool | None = None,
+    **given: Any,
+) -> Reading:
+    """Read a file. The arguments are those of ``load_plant``."""
+    file, choices = as_path(path), checked_choices(variables)
+    if not isinstance(continuous, bool | np.bool_ | int | None) or continuous not in (None, 0, 1):
+        raise ArgumentError(
+            f"continuous must be True, False or None, not {checks.shown(continuous)}."
+        )
+    continuous = None if continuous is None else bool(continuous)
+    given = {role: value for role, value in given.items() if value is not None}
+    for role in given.keys() & {role for role, name in choices.items() if name}:
+        raise ArgumentError(f"{role} is given both as a value and in variables. Give it once.")
+    top, workspace = file_variables(file)
+    with _naming(file):
+        found, others = find_system(top, system, choices)
+        scope = Scope(found.levels, choices, workspace)
+        if found.name:
+            scope.rows["system"] = str(found)
+        if found.model is None:
+            model, dt, unsettled = _loose_model(scope, others, continuous, dt)
+        else:
+            model, dt, unsettled = _object_model(scope, found, continuous, dt, given)
+        extras = read_extras(scope, model, given, loose=found.model is None)
+        if "E" in extras:
+            model = replace(
+                model,
+                E=LinearModel.of(model.A, model.B, model.C, E=extras.pop("E"), continuous=False).E,
+            )
+        options = extras | given
+        G = model.noise_input(options.get("G"))
+        options |= read_weights(scope, model, len(model.A) if G is None else G.shape[1], given)
+    for message in scope.warnings:
+        warn(f"{file}: {message}")
+    return Reading(file, model, options | {"dt": dt}, _rows(scope, options, given), unsettled)
+
+
+Timed = tuple[LinearModel, float | None, str | None]
+
+
+def _loose_model(scope: Scope, others: list[Found], asked: bool | None, dt: float | None) -> Timed:
+    time = TimeBase(scope, asked, dt)
+    matrices = choose(scope, time.continuous)
+    scope.upper_case = not any(name.islower() for name in matrices.names)
+    A, B, C = checks.state_space("ABC", *map(scope.take, "ABC", matrices.names))
+    model = LinearModel.of(
+        A, B, C, feedthrough(scope, matrices, len(C), B.shape[1]), continuous=False
+    )
+    time.weigh_doubtful_period(A)
+    objects = _opened(others)
+    continuous, (period, source) = time.continuous, time.period(time.continuous)
+    reason = "as the caller says" if asked is not None else "as the file says"
+    if matrices.discrete:
+        if continuous and asked and "A" not in scope.choices:
+            raise PlantError(
+                f"{matrices} name a discrete model, and the caller says that it is continuous. "
+                f"Leave out continuous=, or to insist, pass {scope.how(matrices.choices)} too."
+            )
+        if not (continuous and asked):
+            continuous, reason = False, f"as the names {matrices} say"
+    elif not continuous:
+        twin = sampled_twin(scope, A, period or checks.period(dt) or np.nan, objects)
+        continuous, reason = _weigh_twin(scope, matrices, twin, continuous, others) or (
+            continuous,
+            reason,
+        )
+        if continuous is None and period is not None:
+            continuous, reason = False, f"as a positive {source} implies"
+    _mention_others(scope, matrices, others, objects, model)
+    if continuous is None:
+        scope.rows["time base"] = "not stated: pass --continuous and --dt, or --discrete"
+        return model, dt, " ".join([UNSTATED, *(f"Or pass {x.argument}." for x in others[:5])])
+    if not continuous and time.flag is None and looks_continuous(A):
+        scope.warnings.append(
+            "the model is read as discrete, but its poles look like those of a continuous one. "
+            "If it is, pass continuous=True (--continuous)."
+        )
+    model = replace(model, continuous=continuous, period=None if continuous else period)
+    return _timed(scope, model, reason, dt, period, source)
+
+
+def _weigh_twin(
+    scope: Scope, matrices: Matrices, twin: str | None, said: bool | None, others: list[Found]
+) -> tuple[bool, str] | None:
+    """Act on evidence that A is continuous, where a period alone would make it discrete."""
+    picked = "A" in scope.choices
+    if twin is None:
+        if picked and said is None and any(scope.free("Ad", "A_d", "Phi")):
+            raise PlantError(UNSTATED)
+        return None
+    if picked:
+        return (True, f"since {twin}") if said is None else None
+    raise scope.two_readings(
+        f"{matrices} would be read as discrete, but {twin}",
+        ("If they are continuous", scope.how({}, continuous=True)),
+        ("If they are discrete", scope.how(matrices.choices, continuous=False)),
+        *((f"For {x}", x.argument) for x in others[:5]),
+    )
+
+
+def _opened(others: list[Found]) -> dict[str, LinearModel]:
+    """Return the state-space objects that can be read. The others never block a load."""
+    models = {}
+    for other in [x for x in others if x.model and x.model.kind in ("ss", "idss")][:_MOST_OBJECTS]:
+        with suppress(LMIDesignError):
+            assert other.model is not None
+            models[other.name] = object_model(other.name, other.model)
+    return models
+
+
+def _mention_others(
+    scope: Scope,
+    matrices: Matrices,
+    others: list[Found],
+    objects: dict[str, LinearModel],
+    model: LinearModel,
+) -> None:
+    def same(other: LinearModel | None) -> bool:
+        if other is None or other.has_delay or other.E is not None:
+            return False
+        return all(np.array_equal(getattr(other, x), getattr(model, x)) for x in "ABCD")
+
+    rivals = [x for x in others if not x.model or x.model.kind in READABLE]
+    rivals = [x for x in rivals if x.name and not same(objects.get(x.name))]
+    if rivals and "A" not in scope.choices:
+        scope.warnings.append(
+            f"read {matrices}, and not {', '.join(map(str, rivals[:5]))}. For another, pass "
+            f"{rivals[0].argument}. {scope.how(matrices.choices)} ends this warning."
+        )
+
+
+def _object_model(
+    scope: Scope, found: Found, asked: bool | None, dt: float | None, given: dict[str, Any]
+) -> Timed:
+    assert found.model is not None
+    for role in (x for x in ("A", "B", "C", "D", "E", "continuous") if x in scope.choices):
+        raise ArgumentError(f"{found} has its own {role}. Leave that out of variables.")
+    model = object_model(found.name, found.model)
+    if asked not in (None, model.continuous):
+        raise PlantError(
+            f"the file says that the model is {'discrete' if asked else 'continuous'}, and the "
+            "caller says that it is not. Leave out continuous=."
+        )
+    if model.has_delay and scope.choices.get("delay", "") is None:
+        model = replace(
+            model, input_delay=0 * model.input_delay, output_delay=0 * model.output_delay
+        )
+    if model.has_delay and ("delay" in given or "delay" in scope.choices):
+        raise ArgumentError(
+            f"{found} has its own delays. Leave out delay, or to replace them, pass delay= with "
+            'variables={"delay": None} (--use delay=).'
+        )
+    own = f"{len(model.A)} states, {model.m} input(s), {len(model.C)} output(s)"
+    scope.rows["A, B, C, D"] = (
+        f"{'a realisation of' if model.realised else 'those of'} {found.name}: {own}"
+    )
+    if model.E is not None:
+        scope.rows["E"] = f"that of {found.name}"
+    if model.has_delay:
+        scope.rows["delay"] = f"those of {found.name}"
+    period, source = model.period, found.name
+    if model.continuous and dt is None:
+        time = TimeBase(scope, None, None)
+        time.weigh_doubtful_period(None)
+        period, source = time.period(True)
+    return _timed(scope, model, f"as {found.name} says", dt, period, source)
+
+
+def _timed(
+    scope: Scope,
+    model: LinearModel,
+    reason: str,
+    dt: float | None,
+    period: float | None,
+    source: str,
+) -> Timed:
+    step = period if dt is None else checks.period(dt)
+    at = f"a period of {step:g} s from {source if dt is None else 'the caller'}" if step else ""
+    if model.continuous:
+        at = f"sampled with a zero-order hold, at {at}" if at else "it needs a period: pass --dt"
+    kind = "continuous" if model.continuous else "discrete"
+    scope.rows["time base"] = f"{kind}, {reason}; {at or 'the period is unknown'}"
+    missing = model.continuous and step is None
+    advice = "A continuous system needs a sample period. Pass dt (--dt), in seconds."
+    return model, step, advice if missing else None
+
+
+def _rows(scope: Scope, options: dict[str, Any], given: dict[str, Any]) -> dict[str, str]:
+    rows = dict(scope.rows)
+    time = rows.pop("time base")
+    if "A" in rows:
+        rows.setdefault("D", "zero, by default")
+    rows |= dict.fromkeys(given, "from the caller")
+    for role, meaning in MEANINGS.items():
+        default = "zero" if role == "W" and "Wy" in options else "the identity"
+        if role != "Wy" or role in options:
+            source = rows.pop(role, None) if role in options else None
+            rows[role] = f"{meaning}: {source or f'{default}, by default'}"
+    return rows | {"time base": time}

@@ -1,0 +1,75 @@
+"""Find E, G, N and a delay. They change the plant, but their names have many other uses."""
+
+from typing import Any
+
+import numpy as np
+
+from ...model.linear import LinearModel
+from .scope import Scope
+
+_MEANINGS = {
+    "E": "a descriptor matrix, on the left of the state equation",
+    "G": "the matrix through which the noise enters",
+    "N": "a cross term, which is not supported",
+    "delay": "a dead time in seconds",
+}
+
+
+def read_extras(
+    scope: Scope, model: LinearModel, given: dict[str, Any], loose: bool
+) -> dict[str, Any]:
+    """Return those that are settled, and stop at those that may be meant.
+
+    Beside an object, which has its own E and delays, only G and N are in question.
+    """
+    found, doubts, names = {}, [], {role: role for role in _MEANINGS}
+    if not scope.upper_case:  # as in a, b, c, d, e
+        names["E"] = next(iter(scope.spellings("E")), "E")
+    for role in _MEANINGS:
+        if role in given:
+            continue
+        if role in scope.choices:
+            found[role] = scope.chosen(role)
+        elif not any(scope.free(names[role])) or not (
+            loose or (role in "GN" and not model.realised)
+        ):
+            continue
+        elif not scope.workspace and (
+            role == "delay" or (role == "G" and scope["G"].kind == "text")
+        ):
+            found[role] = scope.take(role, role)
+        elif _could_be(scope, role, names[role], model):
+            doubts.append(role)
+    if isinstance(G := found.get("G"), np.ndarray) and G.dtype.kind == "U" and G.size == 1:
+        found["G"] = G.item()
+    # G and N belong to a noise or a cost, so without one in the file they are something else.
+    weighted = any(scope.free("Q", "Qn", "W")) or bool(scope.choices.keys() & {"Q", "W"})
+    serious = [role for role in doubts if weighted or role not in "GN" or not scope.workspace]
+    if serious:
+        usable = {role: None if role == "N" else names[role] for role in serious}
+        unused = dict.fromkeys(serious)
+        readings = [("To ignore " + " and ".join(serious), scope.how(unused))]
+        if usable != unused:
+            used = " and ".join(filter(None, usable.values()))
+            readings.insert(0, (f"To use {used}", scope.how(usable)))
+        facts = "; ".join(f"{names[role]} may be {_MEANINGS[role]}" for role in serious)
+        raise scope.two_readings(facts, *readings)
+    for role in doubts:
+        advice = "" if role == "N" else f" To use it, pass {scope.how({role: role})}."
+        scope.warnings.append(f"ignored {role!r}, which may be {_MEANINGS[role]}.{advice}")
+    return {role: value for role, value in found.items() if value is not None}
+
+
+def _could_be(scope: Scope, role: str, name: str, model: LinearModel) -> bool:
+    n, m, p = len(model.A), model.m, len(model.C)
+    width = (*(scope["G"].shape or ()), 1, 1)[1] if any(scope.free("G")) else n
+    shapes = {
+        "E": [(n, n)],
+        "G": [(n, width)],
+        "N": [shape for shape in ((n, m), (n, p), (width, p)) if shape != (1, 1)],
+        "delay": [(1, 1), (1, m), (m, 1)],
+    }
+    values = scope.numbers(name, *shapes[role])
+    if values is None or not values.any():
+        return False
+    return role not in "EG" or not np.array_equal(np.atleast_2d(values), np.eye(n))

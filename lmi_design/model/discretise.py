@@ -1,0 +1,74 @@
+"""From a model with its noise and weights to the matrices of a discrete plant."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._numerics.linalg import guarded, symmetric
+from .._numerics.values import Array
+from ..errors import PlantError
+from . import checks
+from .linear import LinearModel
+from .sampling import agreed_period, sampled_noise, zero_order_hold
+from .timing import strictly_causal
+
+
+@guarded("sampling the plant")
+def discretise(
+    model: LinearModel,
+    *,
+    dt: Any = None,
+    Q: Any = None,
+    R: Any = None,
+    W: Any = None,
+    U: Any = None,
+    G: Any = None,
+    Wy: Any = None,
+    N: Any = None,
+    delay: Any = None,
+    noise: str = "per_step",
+) -> dict[str, Any]:
+    """Return the fields of a Plant. The arguments are those of its constructors."""
+    dt = _period(model, dt, noise)
+    if N is not None and checks.real_array("N", N).any():
+        raise PlantError(
+            "N is a cross term, between state and input in the cost or between the two noises, "
+            "and cross terms are not supported. Leave it out."
+        )
+    n, p, G = len(model.A), len(model.C), model.noise_input(G)
+    Q = checks.weight("Q", Q, n if G is None else G.shape[1], definite=False)
+    R = checks.weight("R", R, p, definite=True)
+    W = checks.weight("W", 0 if W is None and Wy is not None else W, n, definite=False)
+    U = checks.weight("U", U, model.m, definite=True)
+
+    G = None if G is None else model.solved(G)
+    model = replace(model, A=model.solved(model.A), B=model.solved(model.B), E=None).delayed(delay)
+    A, B, C, timing = strictly_causal(model, dt)
+    if model.continuous and dt is not None:
+        if noise == "intensity":
+            Q, R, G = sampled_noise(model.A, _through(G, Q), dt), R / dt, None
+        elif G is not None:  # held over each period, as an input is
+            G = zero_order_hold(model.A, G, model.C, dt)[1]
+    Q = _through(G, Q)
+    if len(A) > n:
+        Q, W = (np.pad(X, (0, len(A) - n)) for X in (Q, W))
+    if Wy is not None:
+        W = W + _through(C.T, checks.weight("Wy", Wy, p, definite=False))
+    return {"A": A, "B": B, "C": C, "Q": Q, "R": R, "W": W, "U": U, "dt": dt, "timing": timing}
+
+
+def _through(G: Array | None, Q: Array) -> Array:
+    return Q if G is None else symmetric(G @ Q @ G.T)
+
+
+def _period(model: LinearModel, dt: Any, noise: str) -> float | None:
+    if noise not in ("per_step", "intensity"):
+        raise PlantError(f"noise must be 'per_step' or 'intensity', not {checks.shown(noise)}.")
+    if not model.continuous:
+        if noise != "per_step":
+            raise PlantError("A discrete system takes Q and R per step. Leave out noise=.")
+        return agreed_period(model.period, dt)
+    if checks.period(dt) is None:
+        raise PlantError("A continuous system needs a sample period. Pass dt (--dt), in seconds.")
+    return checks.period(dt)
