@@ -1,6 +1,7 @@
 """Monitor.step against the same recursion in bare numpy, with no checks and no window."""
 
 import argparse
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,6 +34,15 @@ def monitored(design: Design, samples: Array) -> Array:
     return sample.u
 
 
+def with_every_option(design: Design, samples: Array) -> Array:
+    """Run a monitor with an operating point, drift, dither, a command and the applied input."""
+    monitor, command = Monitor(design, switch_off=False), design.plant.u0
+    applied = command
+    for y in samples:
+        applied = monitor.step(y, applied, command=command).u
+    return applied
+
+
 def main(argv: list[str] | None = None) -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -46,12 +56,16 @@ def main(argv: list[str] | None = None) -> None:
         # Logged samples are a replay, so short pieces keep the controller from diverging.
         pieces = np.array_split(result.trajectories.y[0], max(1, steps // 1000))
         np.testing.assert_allclose(monitored(design, pieces[0]), textbook(design, pieces[0]), 1e-6)
-        times = [
-            [timed(run, design, x)[1] / len(x) for run in (textbook, monitored)] for x in pieces
-        ]
-        bare, step = (1e6 * np.median(times, axis=0)).tolist()
-        rows.append([name, bare, step, step / bare])
-    print(machine(), table(["Plant", "Bare µs", "`step` µs", "Ratio"], rows), sep="\n")
+        site = replace(
+            plant, u0=np.ones(plant.m), y0=np.ones(plant.p), drift=1e-3 * np.eye(plant.m)
+        )
+        loaded = synthesize(site, 1.003, controller="external", dither=0.05)
+        runs = ((textbook, design), (monitored, design), (with_every_option, loaded))
+        times = [[timed(run, subject, x)[1] / len(x) for run, subject in runs] for x in pieces]
+        bare, step, full = (1e6 * np.median(times, axis=0)).tolist()
+        rows.append([name, bare, step, step / bare, full / bare])
+    header = ["Plant", "Bare µs", "`step` µs", "Ratio", "Ratio with every option"]
+    print(machine(), table(header, rows), sep="\n")
 
 
 if __name__ == "__main__":

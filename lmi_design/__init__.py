@@ -29,14 +29,17 @@ if TYPE_CHECKING:
         VerificationError,
     )
     from .files.designs import load_design
-    from .files.plants import load_plant
+    from .files.logs import load_log
+    from .files.plants import load_plant, save_plant
     from .model.checks import MAX_STATES
     from .model.detector import Detector
     from .model.limits import Limits
     from .model.plant import Plant
     from .model.watermark import Watermark
     from .reporting.page import write_report
+    from .runtime.log_check import LogCheck, check_log
     from .runtime.monitor import Monitor
+    from .runtime.noise_fit import fit_noise
     from .simulation.attack import ReplayAttack
     from .simulation.comparison import compare
     from .simulation.result import SimulationResult
@@ -60,14 +63,17 @@ _MODULES = {
     "errors": "ArgumentError FileError InfeasibleError LMIDesignError "
     "NoPathError NumericalError PlantError VerificationError",
     "files.designs": "load_design",
-    "files.plants": "load_plant",
+    "files.logs": "load_log",
+    "files.plants": "load_plant save_plant",
     "model.checks": "MAX_STATES",
     "model.detector": "Detector",
     "model.limits": "Limits",
     "model.plant": "Plant",
     "model.watermark": "Watermark",
     "reporting.page": "write_report",
+    "runtime.log_check": "LogCheck check_log",
     "runtime.monitor": "Monitor",
+    "runtime.noise_fit": "fit_noise",
     "simulation.attack": "ReplayAttack",
     "simulation.comparison": "compare",
     "simulation.result": "SimulationResult",
@@ -90,6 +96,7 @@ __all__ = [
     "InfeasibleError",
     "LMIDesignError",
     "Limits",
+    "LogCheck",
     "LoopMargins",
     "Margins",
     "Monitor",
@@ -104,16 +111,20 @@ __all__ = [
     "VerificationError",
     "Watermark",
     "alarm_probability",
+    "check_log",
     "choose_beta",
     "coloured_watermark",
     "compare",
     "evaluate",
     "examples",
     "false_detection_rate",
+    "fit_noise",
     "load_design",
+    "load_log",
     "load_plant",
     "margins",
     "plots",
+    "save_plant",
     "simulate",
     "synthesize",
     "synthesize_for_detection",

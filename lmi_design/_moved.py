@@ -60,6 +60,7 @@ MOVED = {
     "values": "_numerics.values",
     "watermark": "model.watermark",
 }
+RENAMED = {"simulation.loop.Loop": "Wiring"}
 
 
 def forward(old: str) -> Callable[[str], Any]:
@@ -72,6 +73,7 @@ def forward(old: str) -> Callable[[str], Any]:
             homes = [import_module(_PREFIX + x) for x in MOVED[old.removeprefix(_PREFIX)].split()]
             if name == "__all__":
                 return [x for home in homes for x in vars(home) if not x.startswith("_")]
+            name = RENAMED.get(f"{old.removeprefix(_PREFIX)}.{name}", name)
             for home in homes:
                 if hasattr(home, name):
                     return getattr(home, name)

@@ -3,6 +3,7 @@
 matplotlib is imported on first use. Times are in seconds where the period is known.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from .design.predictions import alarm_probability
 from .design.result import Design, require_design
 from .errors import ArgumentError
 from .model import checks
+from .runtime.log_check import LogCheck
 from .simulation.result import SimulationResult
 from .synthesis.tradeoff import Tradeoff
 
@@ -42,6 +44,10 @@ def _labelled(results: Results, lone: str) -> tuple[Mapping[str, SimulationResul
 
 def _unit(dt: float | None) -> str:
     return "(steps)" if dt is None else "(s)"
+
+
+def _loss_label(external: bool) -> str:
+    return "injected power" if external else "loss per step"
 
 
 def plot_detection_time(
@@ -158,12 +164,13 @@ def plot_tradeoff(curve: Tradeoff, *, ax: "Axes | None" = None) -> "Axes":
     deltas, loss = curve.deltas[order], curve.loss[order]
     ax.plot(deltas, loss, "o-", markersize=4, label="loss")
     ax.plot(deltas, curve.lower_bound[order], "--", label="lower bound")
-    ax.axhline(curve.plant.lqg.cost, color="grey", linestyle=":", label="LQG cost J*")
+    if not curve.external:
+        ax.axhline(curve.plant.lqg.cost, color="grey", linestyle=":", label="LQG cost J*")
     missing = deltas[np.isinf(loss)]
     if len(missing):
         top = np.full(len(missing), 0.97)
         ax.plot(missing, top, "x", transform=ax.get_xaxis_transform(), label="no design")
-    ax.set(xlabel="growth rate δ per step", ylabel="loss per step")
+    ax.set(xlabel="growth rate δ per step", ylabel=_loss_label(curve.external))
     ax.set_yscale("log" if loss.min() > 0 else "linear")
     ax.legend()
     return ax
@@ -270,12 +277,13 @@ def plot_eigenvalues(design: Design, *, ax: "Axes | None" = None) -> "Axes":
     """
     design, ax = require_design(design), _axes(ax)
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
-    plain = np.linalg.eigvals(design.plant.lqg.Gamma)
-    whole = np.linalg.eigvals(replay_matrix(design.plant, design.detector))
+    plain = np.linalg.eigvals(design.loop.path.Gamma)
+    whole = np.linalg.eigvals(replay_matrix(design.loop, design.detector))
+    plain_name = "the filter alone" if design.external else "plain LQG"
     ax.plot(circle.real, circle.imag, color="grey", linewidth=0.8, label="|z| = 1")
     target = design.delta * circle
     ax.plot(target.real, target.imag, "--", color="C3", linewidth=0.8, label="|z| = δ")
-    ax.plot(plain.real, plain.imag, "o", color="C0", fillstyle="none", label="Γ: plain LQG")
+    ax.plot(plain.real, plain.imag, "o", color="C0", fillstyle="none", label=f"Γ: {plain_name}")
     ax.plot(whole.real, whole.imag, "x", color="C3", label="Δ: with generator")
     ax.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
@@ -311,7 +319,7 @@ def plot_convergence(design: Design, *, ax: "Axes | None" = None) -> "Axes":
         ax.plot(*tried.T, ".", color="grey", label="subproblem")
     ax.plot(*best.T, "o-", drawstyle="steps-post", markersize=3, label="best so far")
     ax.axhline(design.lower_bound, color="C1", linestyle="--", label="lower bound")
-    ax.set(xlabel="subproblem", ylabel="loss per step", xlim=(-0.5, len(steps) + 1.5))
+    ax.set(xlabel="subproblem", ylabel=_loss_label(design.external), xlim=(-0.5, len(steps) + 1.5))
     ax.locator_params(axis="x", integer=True)
     highest = max(best[:, 1].max(), tried[:, 1].max(initial=0))
     if highest > 5 * design.lower_bound > 0:
@@ -319,4 +327,51 @@ def plot_convergence(design: Design, *, ax: "Axes | None" = None) -> "Axes":
     else:
         ax.set_ylim(0, 1.15 * highest or 1)
     ax.legend()
+    return ax
+
+
+def plot_log(check: LogCheck, *, ax: "Axes | None" = None) -> "Axes":
+    """The statistic over a log, with its alarms and detections.
+
+    Parameters
+    ----------
+    check
+        The result of :func:`check_log`.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> tank = ld.examples.quadruple_tank()
+    >>> log = ld.simulate(tank, steps=500, runs=1, keep_trajectories=True).trajectories
+    >>> ax = ld.plots.plot_log(ld.check_log(tank, log.u[0], log.y[0]))
+    """
+    if not isinstance(check, LogCheck):
+        raise ArgumentError("Pass the result of check_log.")
+    ax, unit, stride = _axes(ax), check.dt or 1, math.ceil(len(check.alarms) / 4000)
+    steps = np.arange(0, len(check.alarms), stride)
+    values, gaps = (np.maximum.reduceat(x, steps) for x in (check.statistic, check.missing))
+    label = "statistic" if stride == 1 else f"largest statistic in {stride} steps"
+    ax.plot(
+        steps * unit, np.where(values > 0, values, np.nan), color="grey", linewidth=0.6, label=label
+    )
+    above = values > check.threshold
+    ax.plot(steps[above] * unit, values[above], ".", color="C1", markersize=4, label="alarm")
+    ax.axhline(check.threshold, color="C1", linestyle="--", linewidth=1, label="threshold")
+    for marked, height, style, name in (
+        (steps[gaps], 0.03, "C0|", "gap"),
+        (check.detections[:1000], 0.97, "C3v", "detection"),
+    ):
+        if len(marked):
+            level = np.full(len(marked), height)
+            ax.plot(marked * unit, level, style, transform=ax.get_xaxis_transform(), label=name)
+    ax.set(xlabel=f"time {_unit(check.dt)}", ylabel="chi-square statistic", yscale="log")
+    ax.set_ylim(check.threshold / 300, 3 * max(values.max(), 2 * check.threshold))
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False, columnspacing=1)
     return ax

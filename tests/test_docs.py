@@ -65,3 +65,11 @@ def test_links_lead_somewhere():
 def test_the_models_page_runs(capsys):
     exec("\n".join(blocks("docs/models.md", "python")), {})
     assert "2.5 steps (2.5 s)" in capsys.readouterr().out
+
+
+def test_both_worked_examples_stay_quiet_and_then_detect(capsys):
+    exec("\n".join(blocks("docs/real_loop.md", "python")), {})
+    out = capsys.readouterr().out
+    assert out.count("replay detected after") == 2
+    without_drift, with_drift = map(int, re.findall(r"false detections: (\d+)", out))
+    assert without_drift > with_drift == 0

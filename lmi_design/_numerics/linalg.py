@@ -101,6 +101,19 @@ def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:
     return basis
 
 
+def independent_rows(X: Array, tolerance: float) -> list[int]:
+    """Return the first rows that span the rest. Unlike an SVD's, the choice has no free signs."""
+    rows: list[int] = []
+    basis = np.zeros((0, X.shape[1]))
+    for i, row in enumerate(X):
+        for _ in range(2):
+            row = row - (basis @ row) @ basis
+        if (size := np.linalg.norm(row)) > tolerance:
+            rows.append(i)
+            basis = np.vstack([basis, row / size])
+    return rows
+
+
 def psd_factor(X: Array) -> Array:
     """Return F with F Fᵀ = X for a semidefinite X, accurate in every state's own units."""
     d = np.sqrt(np.maximum(np.diag(X), 0.0))

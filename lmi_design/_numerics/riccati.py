@@ -36,7 +36,8 @@ class Role(NamedTuple):
 REGULATOR = Role(
     "regulator",
     "The plant is not stabilisable: no input reaches its mode at z = {}, so the mode cannot be "
-    "stabilised. Add an actuator that does, or remove the mode from the model.",
+    "stabilised. Add an actuator that does, or remove the mode from the model. "
+    'controller="external" needs no regulator.',
     "W puts no cost on the mode at z = {}, on the unit circle, so the regulator does not "
     "stabilise it. Give that state some weight in W.",
 )
@@ -46,6 +47,10 @@ FILTER = Role(
     "detected. Add a sensor that does, or remove the mode from the model.",
     "Q puts no noise on the mode at z = {}, on the unit circle, so the Kalman filter never "
     "corrects it. Give that state some process noise in Q.",
+)
+_DRIFT_HINT = (
+    " If it is a constant disturbance, or an integrator that was added to remove offsets, leave it "
+    "out and give the plant drift= or sensor_drift= instead."
 )
 
 
@@ -144,5 +149,6 @@ def _structural_fault(
             pencil = np.hstack([(matrix - mode * np.eye(len(A))) / size, inputs])
             if scipy.linalg.svdvals(pencil)[-1] < tolerance:
                 pair = f" ± {mode.imag:.6g}j" if mode.imag > 1e-7 else ""
-                return PlantError(message.format(f"{mode.real:.6g}{pair}"))
+                hint = _DRIFT_HINT if abs(mode - 1) < 1e-6 else ""
+                return PlantError(message.format(f"{mode.real:.6g}{pair}") + hint)
     return None

@@ -9,6 +9,7 @@ from .._numerics.linalg import inverse_root
 from .._numerics.response import Response
 from .._numerics.values import Array
 from ..model.limits import Limits
+from ..model.loop import Loop, as_loop
 from ..model.plant import Plant
 
 
@@ -21,7 +22,7 @@ class Channel:
     whitened signal to that of one capped actuator, divided by its cap.
     """
 
-    plant: Plant
+    loop: Loop
     limits: Limits
     response: Response
     to_actuators: Array
@@ -29,21 +30,29 @@ class Channel:
     cap_rows: Array
 
     @classmethod
-    def of(cls, plant: Plant, limits: Limits) -> "Channel":
+    def of(cls, loop: Loop | Plant, limits: Limits) -> "Channel":
         """Whiten and factorise the path."""
-        lqg = plant.lqg
+        loop = as_loop(loop)
+        plant, (Gamma, B, C), whitener = loop.plant, loop.path, loop.plant.kalman.whitener
         actuators, sensors = limits.usable_actuators(plant.m), limits.usable_sensors(plant.p)
         to_actuators = np.zeros((plant.m, len(actuators)))
-        to_actuators[actuators] = inverse_root(lqg.S[np.ix_(actuators, actuators)]).T
+        to_actuators[actuators] = inverse_root(loop.S[np.ix_(actuators, actuators)]).T
         # The rows of E H^½ that the generator reads, split into a triangle and orthonormal rows.
-        basis, triangle = np.linalg.qr(lqg.whitener @ plant.R[:, sensors])
+        basis, triangle = np.linalg.qr(whitener @ plant.R[:, sensors])
+        # Dither is one more noise in what it reads, which the path does not gain from.
+        basis, triangle = basis / np.sqrt(1 + loop.dither), triangle * np.sqrt(1 + loop.dither)
         from_sensors = np.zeros((len(sensors), plant.p))
         from_sensors[:, sensors] = np.linalg.inv(triangle).T
-        response = Response.of(lqg.Gamma, plant.B @ to_actuators, basis.T @ lqg.whitener @ plant.C)
+        response = Response.of(Gamma, B @ to_actuators, basis.T @ whitener @ C)
         caps = np.array(limits.caps(plant.m))
         capped = [i for i in actuators if np.isfinite(caps[i])]
         cap_rows = to_actuators[capped] / caps[capped, None]
-        return cls(plant, limits, response, to_actuators, from_sensors, cap_rows)
+        return cls(loop, limits, response, to_actuators, from_sensors, cap_rows)
+
+    @property
+    def plant(self) -> Plant:
+        """The plant of the loop."""
+        return self.loop.plant
 
     @property
     def restricted(self) -> bool:
@@ -60,14 +69,14 @@ class Channel:
         caps = np.array(self.limits.caps(self.plant.m))[actuators]
         added = np.zeros(len(actuators))
         added[np.isfinite(caps)] = multipliers / caps[np.isfinite(caps)] ** 2
-        S = self.plant.lqg.S[np.ix_(actuators, actuators)]
+        S = self.loop.S[np.ix_(actuators, actuators)]
         whitened = self.to_actuators[actuators]
         return np.linalg.solve(whitened, inverse_root(S + np.diag(added)).T)
 
     @cached_property
     def whole_response(self) -> Response:
         """Ḡ on every actuator and sensor, factorised on first use and then kept."""
-        return Channel.of(self.plant, Limits()).response
+        return Channel.of(self.loop, Limits()).response
 
     @property
     def natural_growth(self) -> float:

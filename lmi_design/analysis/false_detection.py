@@ -4,11 +4,25 @@ import bisect
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import scipy.stats
 
+from .._numerics.values import Array
 from ..errors import InfeasibleError
 from ..model import checks
 from .chi_square import alarm_rate
+
+
+def window_counts(alarms: Array, window: int) -> Array:
+    """Count each row's alarms over the last ``window`` steps."""
+    counts = np.cumsum(alarms, axis=1, dtype=np.int32)
+    counts[:, window:] -= counts[:, :-window].copy()
+    return counts
+
+
+def rises(counts: Array, beta: int) -> Array:
+    """Mark the steps at which each row's count reaches ``beta`` from below."""
+    return np.diff((counts >= beta).astype(np.int8), axis=1, prepend=np.int8(0)) > 0
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from .._numerics.values import Array
 from ..errors import ArgumentError
 from ..model.controller import Controller
 from ..model.detector import Detector
-from ..model.plant import Plant
+from ..model.loop import Loop
 
 
 @dataclass(frozen=True)
@@ -82,9 +82,10 @@ class Margins:
         return "\n".join("".join(f"{x:<13}" for x in row).rstrip() for row in self.rows())
 
 
-def channel_margins(plant: Plant, detector: Detector | None, at: str) -> tuple[LoopMargins, ...]:
+def channel_margins(loop: Loop, detector: Detector | None, at: str) -> tuple[LoopMargins, ...]:
     """Return the margins of each actuator or sensor, with a generator or with none."""
-    step = Controller.of(plant, detector)
+    loop.require_closed("A stability margin")
+    plant, step = loop.plant, Controller.of(loop, detector)
     A, B, seen = step.around(plant)
     C = seen[step.size :]
     if at == "actuators":

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from .console import printable
 
-_SETTINGS = ("Q", "R", "W", "U", "G", "Wy", "delay", "noise")
+_SETTINGS = ("Q", "R", "W", "U", "G", "Wy", "delay", "noise", "u0", "y0", "drift", "sensor_drift")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -60,7 +60,13 @@ def _plant_arguments(parser: argparse.ArgumentParser) -> None:
     add("--system", metavar="NAME", help="the object or struct to read, if there are several")
     several: dict[str, Any] = {"action": "append", "default": []}
     add("--use", type=_pair, metavar="ROLE=NAME", help="such as W=Q; Q= ignores a role", **several)
-    add("--set", type=_setting, metavar="ROLE=X", help="such as R=0.01, W=10,1 or G=B", **several)
+    add(
+        "--set",
+        type=_setting,
+        metavar="ROLE=X",
+        help="such as R=0.01, G=B, u0=3,3 or drift=1e-4",
+        **several,
+    )
     add("--delay", type=_numbers, metavar="T", help="dead time at the inputs, in seconds")
 
 
@@ -71,6 +77,8 @@ def _synthesize_arguments(parser: argparse.ArgumentParser) -> None:
     goal("--loss", type=_budget, help="a budget instead: 50, or 10%% of the LQG cost")
     add("-o", "--output", metavar="FILE", help="save the design as JSON, or export it to a .mat")
     add("--method", choices=["lmi", "analytic", "determinant", "nlp"], default="lmi")
+    add("--controller", metavar="FILE", help="external, to keep your own; or a file with its model")
+    add("--dither", type=float, default=0.0, metavar="S", help="the share of secret noise (0)")
     _plant_arguments(parser)
     limit = parser.add_argument_group("limits").add_argument
     limit("--order", type=int, metavar="Q", help="the generator's number of states")
@@ -83,11 +91,32 @@ def _synthesize_arguments(parser: argparse.ArgumentParser) -> None:
         limit(flag, type=_numbers, nargs="+", metavar=metavar, help=text)
 
 
-def _experiment_arguments(parser: argparse.ArgumentParser, runs: int) -> None:
+def _log_arguments(parser: argparse.ArgumentParser) -> None:
+    _plant_arguments(parser)
+    parser.add_argument("log", help="a CSV file with one row per step")
+    add = parser.add_argument_group("reading the log").add_argument
+    for flags, what in ((("-u", "--inputs"), "inputs"), (("-y", "--outputs"), "outputs")):
+        add(
+            *flags,
+            nargs="+",
+            required=True,
+            metavar="COLUMN",
+            help=f"the {what}, by name or from 0",
+        )
+    add("--time", metavar="COLUMN", help="times in seconds, to check the period and find lost rows")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="if 1,234 could be read both ways")
+
+
+def _rule_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--alpha", type=float, default=0.01, help="false-alarm probability per step (0.01)")
     add("--beta", type=int, default=10, help="alarms in a window that declare a replay (10)")
     add("--window", type=int, default=100, help="the window, in steps (100)")
+
+
+def _experiment_arguments(parser: argparse.ArgumentParser, runs: int) -> None:
+    _rule_arguments(parser)
+    add = parser.add_argument
     add("--runs", type=int, default=runs, help=f"simulated runs ({runs})")
     add("--seed", type=int, default=0, help="the random seed (0)")
 
@@ -103,7 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, text: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
         sub.add_argument("--json", action="store_true", default=argparse.SUPPRESS, help=json_help)
-        if name not in ("synthesize", "inspect"):
+        if name in ("verify", "simulate", "report"):
             sub.add_argument("file", help="a design that synthesize saved")
         return sub
 
@@ -117,6 +146,21 @@ def build_parser() -> argparse.ArgumentParser:
     add("--record", type=int, default=1500, help="steps that the attacker records (1500)")
     add("--no-attack", action="store_true", help="simulate normal operation")
     add("--saturation", type=_numbers, nargs="+", metavar="U", help="the largest input size")
+    add("--reference", type=_numbers, nargs="+", metavar="Y", help="a constant setpoint")
+    add(
+        "--load", type=_numbers, nargs="+", metavar="U", help="a constant disturbance at the inputs"
+    )
+    add("--quantisation", type=_numbers, nargs="+", metavar="STEP", help="of the sensors")
+    add("--true-plant", metavar="FILE", help="the plant that really runs")
+    fit = command("fit", "fit a plant's noise and drift to a log")
+    _log_arguments(fit)
+    fit.add_argument("-o", "--output", metavar="FILE", help="save the fitted plant as JSON")
+    fit.add_argument("--drift", choices=["auto", "actuators", "sensors", "none"], default="auto")
+    check = command("check", "run the test of a saved design, or of a plant, over a log")
+    _log_arguments(check)
+    _rule_arguments(check)
+    check.add_argument("--missing", choices=["alarm", "ignore"], default="alarm", help="at a gap")
+    check.add_argument("--plot", metavar="FILE", help="draw the statistic to a .png, .svg or .pdf")
     report = command("report", "write a self-contained HTML page about a saved design")
     report.add_argument(
         "-o", "--output", metavar="FILE", default="report.html", help="(report.html)"

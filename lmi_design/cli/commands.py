@@ -7,8 +7,8 @@ from typing import Any
 
 from ..design.result import Design
 from ..design.summary import timing_rows
-from ..errors import FileError
 from ..files.designs import encode_generator, load_design, read_design
+from ..files.plants import load_plant
 from ..model import checks
 from ..model.limits import Limits
 from ..reporting.detection_table import detection_rows
@@ -18,7 +18,8 @@ from ..simulation.run import simulate
 from ..synthesis.delta_search import synthesize_for_loss
 from ..synthesis.designer import synthesize
 from .console import progress, show
-from .plant_source import file_reading, named_plant
+from .log_commands import run_check, run_fit
+from .plant_source import check_output, file_reading, named_controller, named_plant
 
 
 def run(args: Namespace) -> None:
@@ -26,22 +27,13 @@ def run(args: Namespace) -> None:
     handlers = {
         "synthesize": _synthesize,
         "inspect": _inspect,
+        "fit": run_fit,
+        "check": run_check,
         "verify": _verify,
         "simulate": _simulate,
         "report": _report,
     }
     handlers[args.command](args)
-
-
-def _check_output(output: str | None, source: str) -> None:
-    """Find out before the work, not after it, that the result has nowhere to go."""
-    if output is None:
-        return
-    path = Path(output)
-    if not path.parent.is_dir():
-        raise FileError(f"The folder of {output} does not exist. Create it, or choose another.")
-    if path.exists() and Path(source).exists() and path.samefile(source):
-        raise FileError(f"{output} is the input file. Choose another name for the output.")
 
 
 def _listed(value: Any) -> Any:
@@ -54,7 +46,10 @@ def _listed(value: Any) -> Any:
 
 def _figures(design: Design) -> dict[str, Any]:
     names = "method delta loss nominal_cost cost growth_rate lower_bound gap optimal doubling_time"
-    return {name: getattr(design, name) for name in names.split()} | {
+    unknown = () if design.loop.closed else ("nominal_cost", "cost")
+    return {name: None if name in unknown else getattr(design, name) for name in names.split()} | {
+        "controller": "external" if design.external else "lqg",
+        "dither": design.dither,
         "order": design.detector.order,
         "injection_rms": design.injection_rms.tolist(),
         **encode_generator(design),
@@ -62,7 +57,7 @@ def _figures(design: Design) -> dict[str, Any]:
 
 
 def _synthesize(args: Namespace) -> None:
-    _check_output(args.output, args.plant)
+    check_output(args.output, args.plant, args.controller)
     options: dict[str, Any] = {
         field.name: _listed(getattr(args, field.name)) for field in fields(Limits)
     }
@@ -70,6 +65,7 @@ def _synthesize(args: Namespace) -> None:
         checks.growth_target(args.delta)
     with progress("reading"):
         plant, reading = named_plant(args)
+        options |= {"controller": named_controller(args.controller), "dither": args.dither}
     if reading is not None and not args.json:  # before the work, which may fail or take long
         show(args, str(reading), {})
     with progress("synthesizing"):
@@ -122,6 +118,10 @@ def _simulate(args: Namespace) -> None:
             seed=args.seed,
             alpha=args.alpha,
             saturation=_listed(args.saturation),
+            reference=_listed(args.reference),
+            load=_listed(args.load),
+            quantisation=_listed(args.quantisation),
+            true_plant=args.true_plant and load_plant(args.true_plant),
             progress=bar.update,
         )
         peaks = result.peaks(beta, window)
@@ -130,6 +130,9 @@ def _simulate(args: Namespace) -> None:
         "alarm_share": float(result.alarms.mean()),
         "cost": result.cost,
         "cost_standard_error": result.cost_standard_error,
+        "false_detections": int(result.false_detections(beta, window).sum())
+        if args.no_attack
+        else None,
         "diverged_runs": int(result.diverged.sum()),
         "peak_input": peaks.input.max(axis=0).tolist(),
         "peak_state": peaks.state.max(axis=0).tolist(),
@@ -138,7 +141,7 @@ def _simulate(args: Namespace) -> None:
 
 
 def _report(args: Namespace) -> None:
-    _check_output(args.output, args.file)
+    check_output(args.output, args.file)
     with progress("loading") as bar:
         write_report(
             read_design(args.file),

@@ -1,11 +1,11 @@
-"""The plant that a command names: a file, or an example."""
+"""The files that a command names: the plant or example, the controller, and the output."""
 
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 from .. import examples
-from ..errors import ArgumentError
+from ..errors import ArgumentError, FileError
 from ..files.reading import Reading, read_plant
 from ..model.plant import Plant
 
@@ -54,3 +54,32 @@ def named_plant(args: Namespace) -> tuple[Plant, Reading | None]:
     if "noise" in settings:
         raise ArgumentError(f"{name} is sampled already. Leave out --set noise.")
     return Plant(x.A, x.B, x.C, dt=x.dt, **settings), None
+
+
+def named_controller(name: str | None) -> Any:
+    """Return what ``controller=`` takes: a word, or the discrete model in a file."""
+    if name in (None, "lqg", "external"):
+        return name
+    import control
+
+    reading = read_plant(str(name))
+    model = reading.model
+    if reading.unsettled or model.continuous or model.has_delay:
+        raise ArgumentError(
+            f"{name} must hold the controller as it runs: a discrete model with its period, and "
+            "with any delay as states."
+        )
+    return control.ss(
+        model.solved(model.A), model.solved(model.B), model.C, model.D, model.period or True
+    )
+
+
+def check_output(output: str | None, *sources: str | None) -> None:
+    """Find out before the work, not after it, that the result has nowhere to go."""
+    if output is None:
+        return
+    path = Path(output)
+    if not path.parent.is_dir():
+        raise FileError(f"The folder of {output} does not exist. Create it, or choose another.")
+    if path.exists() and any(x and Path(x).exists() and path.samefile(x) for x in sources):
+        raise FileError(f"{output} is the input file. Choose another name for the output.")

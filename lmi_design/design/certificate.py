@@ -8,7 +8,7 @@ from .._numerics.linalg import lyapunov, state_scales
 from .._numerics.values import Array, Value
 from ..analysis.performance import replay_matrix
 from ..model.detector import Detector
-from ..model.plant import Plant
+from ..model.loop import Loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +38,9 @@ class Certificate(Value):
     multipliers: tuple[float, ...] = ()
 
 
-def certify(plant: Plant, detector: Detector) -> Certificate:
+def certify(loop: Loop, detector: Detector) -> Certificate:
     """Compute the certificate of a detector whose Ã is Schur."""
-    values, vectors = np.linalg.eig(replay_matrix(plant, detector))
+    values, vectors = np.linalg.eig(replay_matrix(loop, detector))
     top = int(np.argmax(np.abs(values)))
     P = lyapunov(detector.A, np.diag(state_scales(detector.A) ** 2))
     return Certificate(P, complex(values[top]), vectors[:, top].astype(complex))

@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from .._numerics.values import Array, Value
-from ..analysis.performance import injection_rms
+from ..analysis.performance import injection_rms, loop_cost
 from ..model.detector import Detector
+from ..model.external import ControllerModel
 from ..model.limits import Limits
+from ..model.loop import Loop
 from ..model.plant import Plant
 from .certificate import Certificate
 from .history import History
@@ -28,16 +31,28 @@ class Claims(Value):
     history: History
     method: str
     limits: Limits
+    external: bool = False
+    controller_model: ControllerModel | None = None
+    dither: float = 0.0
 
-    @property
+    @cached_property
+    def loop(self) -> Loop:
+        """The plant with whatever controls it."""
+        return Loop(self.plant, self.external, self.controller_model, self.dither)
+
+    @cached_property
     def nominal_cost(self) -> float:
-        """J*, the mean cost per step of plain LQG."""
-        return self.plant.lqg.cost
+        """The mean cost per step without the generator: J* under LQG."""
+        self.loop.require_closed("The cost")
+        return loop_cost(self.loop, None) if self.external else self.plant.lqg.cost
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """The mean cost per step with the generator running."""
-        return self.nominal_cost + self.loss
+        self.loop.require_closed("The cost")
+        return (
+            loop_cost(self.loop, self.detector) if self.external else self.nominal_cost + self.loss
+        )
 
     @property
     def gap(self) -> float:
@@ -57,4 +72,4 @@ class Claims(Value):
     @property
     def injection_rms(self) -> Array:
         """The RMS of ξ on each actuator in normal operation."""
-        return injection_rms(self.plant, self.detector)
+        return injection_rms(self.loop, self.detector)

@@ -7,16 +7,24 @@ from ..analysis.performance import true_loss
 from ..errors import ArgumentError
 from ..model import checks
 from ..model.detector import Detector, check_fit
-from ..model.inputs import System
+from ..model.inputs import ControllerChoice, System
 from ..model.limits import Limits
+from ..model.loop import Loop
 from ..model.plant import Plant, as_plant
 from .certificate import certify
 from .history import History
-from .result import Design
+from .result import Design, design_for
 
 
 @guarded("evaluating the detector")
-def evaluate(plant: Plant | System, detector: Detector, delta: float | None = None) -> Design:
+def evaluate(
+    plant: Plant | System,
+    detector: Detector,
+    delta: float | None = None,
+    *,
+    controller: ControllerChoice | None = None,
+    dither: float = 0.0,
+) -> Design:
     """Return the loss, growth rate, bound and certificate of a given detector.
 
     The bound is the least loss at the detector's own growth rate, or at ``delta`` if that is
@@ -31,6 +39,8 @@ def evaluate(plant: Plant | System, detector: Detector, delta: float | None = No
         A stable generator with the plant's inputs and outputs.
     delta
         The growth rate that it is meant to reach.
+    controller, dither
+        As for :func:`synthesize`.
 
     Returns
     -------
@@ -46,20 +56,21 @@ def evaluate(plant: Plant | System, detector: Detector, delta: float | None = No
     """
     plant = as_plant(plant)
     check_fit(plant, detector)
+    loop = Loop.checked(plant, controller, dither)
     radius = spectral_radius(detector.A)
     if radius >= 1:
         raise ArgumentError(
             f"The detector is unstable (a pole has modulus {radius:.6g}), so the normal loop "
             "diverges and the loss is infinite. Its A must be Schur."
         )
-    certificate = certify(plant, detector)
-    growth, loss = abs(certificate.eigenvalue), true_loss(plant, detector)
+    certificate = certify(loop, detector)
+    growth, loss = abs(certificate.eigenvalue), true_loss(loop, detector)
     target = growth if delta is None else checks.growth_target(delta)
-    channel, reached = Channel.of(plant, Limits()), min(target, growth)
+    channel, reached = Channel.of(loop, Limits()), min(target, growth)
     bound = 0.0
     if loss > 0 and reached > channel.natural_growth * (1 + 1e-9):
         bound = lower_bound(channel, reached).value
     history = History((), "the detector was given")
-    return Design(
-        plant, detector, target, loss, growth, bound, certificate, history, "evaluate", Limits()
+    return design_for(
+        loop, detector, target, loss, growth, bound, certificate, history, "evaluate", Limits()
     )

@@ -55,7 +55,7 @@ def alarm_probability(
             f"The formula holds until the recording loops, but steps = {steps} is above "
             f"record = {record}. Lower steps, or use simulate."
         )
-    return alarm_curve(design.plant, design.detector, steps, level, record)
+    return alarm_curve(design.loop, design.detector, steps, level, record)
 
 
 @guarded("computing the margins")
@@ -86,4 +86,4 @@ def margins(design: Design, *, at: Literal["actuators", "sensors"] = "actuators"
     design = require_design(design)
     if at not in ("actuators", "sensors"):
         raise ArgumentError(f"at must be 'actuators' or 'sensors', not {at!r}.")
-    return Margins(at, *(channel_margins(design.plant, x, at) for x in (design.detector, None)))
+    return Margins(at, *(channel_margins(design.loop, x, at) for x in (design.detector, None)))

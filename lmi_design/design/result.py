@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import ArgumentError
 from ..model.interconnect import closed_loop_system, controller_system
+from ..model.loop import Loop
 from .claims import Claims
 from .summary import summary_text
 from .verification import Verification, verify_design
@@ -23,7 +24,8 @@ class Design(Claims):
     delta
         The growth rate that was asked for.
     loss
-        The mean cost per step above that of plain LQG.
+        The mean cost per step above that of plain LQG. With an external controller it is the
+        injected power, E[ξᵀUξ].
     growth_rate
         ρ(Δ), the factor by which the residual grows at each step of a replay.
     lower_bound
@@ -33,6 +35,9 @@ class Design(Claims):
         The evidence that :meth:`verify` checks, and how the design was found.
     plant, detector, limits, method
         What was asked for, and the generator that was found.
+    external, controller_model, dither
+        Whether the controller is the user's own, its matrices if they were given, and the share of
+        secret noise.
 
     Examples
     --------
@@ -84,7 +89,7 @@ class Design(Claims):
         >>> design.controller().nstates
         4
         """
-        return controller_system(self.plant, self.detector)
+        return controller_system(self.loop, self.detector)
 
     def closed_loop(self) -> "StateSpace":
         """Return the normal loop as a python-control system.
@@ -104,7 +109,7 @@ class Design(Claims):
         >>> design.closed_loop().output_labels[-2:]
         ['r[0]', 'xi[0]']
         """
-        return closed_loop_system(self.plant, self.detector)
+        return closed_loop_system(self.loop, self.detector)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the design atomically, as JSON for ``load_design``.
@@ -144,3 +149,9 @@ def require_design(design: Any) -> Design:
             "Make one with synthesize, evaluate or load_design."
         )
     return design
+
+
+def design_for(loop: Loop, *fields: Any) -> Design:
+    """Return the design of a loop, from its fields ``detector`` to ``limits``."""
+    more = {"external": loop.external, "controller_model": loop.model, "dither": loop.dither}
+    return Design(loop.plant, *fields, **more)  # type: ignore[arg-type]

@@ -1,5 +1,8 @@
 """A design in words. The text is ASCII, so that every console can print it."""
 
+import math
+from collections.abc import Iterable
+
 from ..model.limits import Limits
 from ..model.plant import Plant
 from .claims import Claims
@@ -35,12 +38,46 @@ def timing_rows(plant: Plant) -> list[tuple[str, str]]:
     return rows
 
 
+def _values(values: Iterable[float]) -> str:
+    return ", ".join(f"{x:.4g}" for x in values)
+
+
+def _loop_rows(design: Claims) -> list[tuple[str, str]]:
+    plant, model, rows = design.plant, design.controller_model, []
+    if plant.u0.any() or plant.y0.any():
+        rows.append(("operating point", f"u0 = {_values(plant.u0)}; y0 = {_values(plant.y0)}"))
+    for name, drift in (("drift", plant.drift), ("sensor drift", plant.sensor_drift)):
+        if drift.any():
+            rows.append((name, f"variance {_values(drift.diagonal())} per step"))
+    if design.external:
+        known = f"a model of order {len(model.A)}" if model else "no model"
+        rows.append(("controller", f"external, with {known}"))
+    if design.dither:
+        rows.append(("dither", f"{design.dither:g}, counted in the figures below"))
+    return rows
+
+
+def _loss_row(design: Claims) -> tuple[str, str]:
+    text = figure(design.loss)
+    if design.external:
+        return "loss", f"{text} per step of injected power, which is not the rise in the cost"
+    if design.nominal_cost > 0:
+        text += f" per step, {design.loss / design.nominal_cost:,.4g} times the LQG cost"
+    return "loss", text
+
+
+def _cost_text(design: Claims) -> str:
+    if not design.loop.closed:
+        return "unknown without a model of the controller"
+    if math.isinf(design.cost):
+        return "unbounded, since the controller does not cancel the drift"
+    plain = "without the generator" if design.external else "for plain LQG"
+    return f"{figure(design.cost)}, against {figure(design.nominal_cost)} {plain}"
+
+
 def summary_rows(design: Claims) -> list[tuple[str, str]]:
     """Return the labelled figures of a design."""
     plant, history = design.plant, design.history
-    loss = figure(design.loss)
-    if design.nominal_cost > 0:
-        loss += f" per step, {design.loss / design.nominal_cost:,.4g} times the LQG cost"
     verdict = "proved optimal" if design.optimal else "not proved optimal"
     growth = f"{design.growth_rate:.8g} per step (delta = {design.delta:.8g})"
     period = "" if plant.dt is None else f", dt = {plant.dt:g} s"
@@ -48,15 +85,16 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     rows = [
         ("plant", f"n = {plant.n}, m = {plant.m}, p = {plant.p}{period}"),
         *timing_rows(plant),
-        ("loss", loss),
+        *_loop_rows(design),
+        _loss_row(design),
         ("lower bound", f"{figure(design.lower_bound)} (gap {design.gap:.2%}: {verdict})"),
-        ("cost", f"{figure(design.cost)}, against {figure(design.nominal_cost)} for plain LQG"),
+        ("cost", _cost_text(design)),
         ("growth rate", growth),
     ]
     if design.growth_rate > 1:
         rows.append(("doubling time", duration(design.doubling_time, plant.dt)))
     rows.append(("generator order", str(design.detector.order)))
-    rows.append(("injection RMS", ", ".join(f"{x:.4g}" for x in design.injection_rms)))
+    rows.append(("injection RMS", _values(design.injection_rms)))
     if design.limits != Limits():
         rows.append(("limits", str(design.limits)))
     rows.append(("method", f"{design.method}{solved}: {history.stop_reason}"))
@@ -72,9 +110,14 @@ def summary_notes(design: Claims) -> list[str]:
         notes.append("The growth rate falls short of delta.")
     elif design.loss == 0:
         notes.append("No generator is needed: the plain LQG loop already exposes a replay.")
-    if design.loss > 100 * design.nominal_cost > 0:
+    if design.loop.closed and design.cost > 101 * design.nominal_cost > 0:
+        what = (
+            "the rise in cost is {} times the cost without it"
+            if design.external
+            else "the loss is {} times the LQG cost"
+        )
         notes.append(
-            f"Warning: the loss is {design.loss / design.nominal_cost:,.0f} times the LQG cost. "
+            f"Warning: {what.format(f'{design.cost / design.nominal_cost - 1:,.0f}')}. "
             "Delta is a rate per step, so a fast sample rate calls for a delta close to 1. "
             "Lower it, or set a budget with synthesize_for_loss."
         )

@@ -106,10 +106,10 @@ def _same_growth(claimed: float, actual: float, Delta: Array) -> bool:
 
 
 def _figures(design: Claims, growth: float | None) -> Iterator[Check]:
-    Delta, delta = replay_matrix(design.plant, design.detector), design.delta
+    Delta, delta = replay_matrix(design.loop, design.detector), design.delta
     growth = spectral_radius(Delta) if growth is None else growth
     nearly = growth >= delta * (1 - GROWTH_TOLERANCE) and _same_growth(delta, growth, Delta)
-    loss = true_loss(design.plant, design.detector)
+    loss = true_loss(design.loop, design.detector)
     yield Check(
         "residual grows at delta",
         growth > 1 and (growth >= delta or nearly),
@@ -144,7 +144,7 @@ def _certificate(design: Claims) -> Iterator[Check]:
         least = min(_least_scaled_eigenvalue(P), _least_scaled_eigenvalue(P - A @ P @ A.T))
     yield Check("Lyapunov certificate", least > 0, f"least scaled eigenvalue {least:.3g}")
 
-    Delta = replay_matrix(design.plant, design.detector)
+    Delta = replay_matrix(design.loop, design.detector)
     z, x = design.certificate.eigenvalue, design.certificate.eigenvector
     residual = np.inf
     if x.shape == (len(Delta),) and x.any():
@@ -167,7 +167,7 @@ def _limits(design: Claims, radius: float) -> Iterator[Check]:
         yield Check("max_pole_radius", passed, f"{radius:.9g} of {limits.max_pole_radius:g}")
     if limits.max_injection_rms is not None:
         pairs = list(
-            zip(injection_rms(design.plant, detector), limits.max_injection_rms, strict=True)
+            zip(injection_rms(design.loop, detector), limits.max_injection_rms, strict=True)
         )
         yield Check(
             "max_injection_rms",
@@ -187,7 +187,7 @@ def _bound(design: Claims) -> Check:
     name, multipliers = "lower bound is as stated", design.certificate.multipliers
     if design.lower_bound <= 0:
         return Check(name, design.lower_bound == 0, "no loss is negative")
-    channel = Channel.of(design.plant, design.limits)
+    channel = Channel.of(design.loop, design.limits)
     if multipliers and (len(multipliers) != len(channel.cap_rows) or min(multipliers) < 0):
         return Check(name, False, "the multipliers do not match the caps")
     value = lower_bound(channel, min(design.delta, design.growth_rate), multipliers).value

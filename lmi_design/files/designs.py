@@ -1,9 +1,8 @@
 """Save and load designs. docs/files.md describes the format."""
 
-import json
 import math
 from dataclasses import asdict, replace
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import scipy.io
@@ -13,17 +12,19 @@ from ..analysis.bound import lower_bound
 from ..analysis.channel import Channel
 from ..design.certificate import Certificate
 from ..design.history import History, Step
-from ..design.result import Design
+from ..design.result import Design, design_for
 from ..design.verification import FIGURE_TOLERANCE
 from ..errors import ArgumentError, FileError, PlantError, VerificationError, warn
 from ..model import checks
-from ..model.controller import Controller
 from ..model.detector import Detector, check_fit
+from ..model.external import ControllerModel
 from ..model.limits import Limits
-from ..model.plant import Plant
-from ..model.timing import Feedthrough, Timing
+from ..model.loop import Loop
 from .access import FileName, as_path, reading, write_atomically
-from .formats.json_text import read_json
+from .formats.json_text import read_json, write_json
+from .formats.text import decode
+from .matlab_export import matlab_variables
+from .plant_json import decode_plant, encode_plant
 
 FORMAT = "lmi_design.design"
 VERSION = 2
@@ -39,16 +40,14 @@ def save_design(design: Design, path: FileName) -> None:
     design.verify()  # never write a file that load_design would refuse
     suffix = as_path(path).suffix.lower()
     if suffix == ".mat":
-        write_atomically(path, lambda file: scipy.io.savemat(file, _for_matlab(design)))
+        write_atomically(path, lambda file: scipy.io.savemat(file, matlab_variables(design)))
         return
     if suffix[1:] in _OTHER_FORMATS.split():
         warn(
             f"{path} will hold JSON, whatever {suffix} suggests. Name it .json, or .mat for the "
             "MATLAB export."
         )
-    lines = (f' "{key}": {json.dumps(x, allow_nan=False)}' for key, x in encode(design).items())
-    text = "{\n" + ",\n".join(lines) + "\n}\n"
-    write_atomically(path, lambda file: file.write(text.encode()))
+    write_json(path, encode(design))
 
 
 def load_design(path: FileName) -> Design:
@@ -78,6 +77,16 @@ def load_design(path: FileName) -> Design:
     except VerificationError as error:
         raise VerificationError(f"{path}: {error}") from error
     return design
+
+
+def is_design_file(path: FileName) -> bool:
+    """Whether a file holds a design, and not a plant."""
+    file = as_path(path)
+    if not file.is_file():
+        return False
+    with reading(file, "design"), file.open("rb") as stream:
+        start = decode(stream.read(4096)).lstrip()
+    return start.startswith("{") and (FORMAT in start or read_json(file).get("format") == FORMAT)
 
 
 def read_design(path: FileName) -> Design:
@@ -117,7 +126,7 @@ def _without_round_off(design: Design) -> Design:
         or not design.limits.usable_actuators(design.plant.m)
     ):
         return design
-    channel = Channel.of(design.plant, design.limits)
+    channel = Channel.of(design.loop, design.limits)
     if len(multipliers) != len(channel.cap_rows):
         return design
     condition = np.sum(channel.cap_rows**2, axis=1) @ multipliers
@@ -140,20 +149,29 @@ def encode_generator(design: Design) -> dict[str, Any]:
     return {"limits": limits, "detector": detector}
 
 
+def _encode_loop(design: Design) -> dict[str, Any]:
+    found: dict[str, Any] = {"dither": design.dither} if design.dither else {}
+    if design.controller_model is not None:
+        found["controller"] = {x: getattr(design.controller_model, x).tolist() for x in "ABCD"}
+    elif design.external:
+        found["controller"] = "external"
+    return found
+
+
 def encode(design: Design) -> dict[str, Any]:
     """Return a design as plain JSON values."""
     plant, certificate = design.plant, design.certificate
     z, x = certificate.eigenvalue, certificate.eigenvector
-    newer = {} if plant.timing is None else {"timing": asdict(plant.timing)}
+    loop = _encode_loop(design)
+    newer = loop or encode_plant(plant).keys() - {*"ABCQRWU", "dt"}
     return {
         "format": FORMAT,
         "version": 2 if newer else 1,  # the oldest that holds it, so that old releases read it
         "method": design.method,
         **{name: getattr(design, name) for name in _FIGURES},
         **encode_generator(design),
-        "plant": {name: getattr(plant, name).tolist() for name in "ABCQRWU"}
-        | {"dt": plant.dt}
-        | newer,
+        "plant": encode_plant(plant),
+        **loop,
         "certificate": {
             "lyapunov": certificate.lyapunov.tolist(),
             "eigenvalue": [z.real, z.imag],
@@ -175,14 +193,15 @@ def _decode(content: dict[str, Any]) -> Design:
         trial, loss = (item[k] and amount(k, item[k]) for k in ("trial_loss", "loss"))
         return Step(str(item["kind"]), str(item["status"]), trial, bool(item["accepted"]), loss)
 
-    matrices = {name: content["plant"][name] for name in "ABCQRWU"}
-    plant, history = Plant(**matrices, dt=content["plant"]["dt"]), content["history"]
-    if content["plant"].get("timing") is not None:
-        plant = replace(plant, timing=_timing(plant, **content["plant"]["timing"]))
+    plant, history = decode_plant(content["plant"]), content["history"]
+    controller = content.get("controller")
+    if isinstance(controller, dict):
+        controller = ControllerModel(*(controller[name] for name in "ABCD"))
+    loop = Loop.checked(plant, controller, content.get("dither", 0.0))
     real, imaginary = array("eigenvector")
     delta, loss, growth_rate, bound = (amount(name, content[name]) for name in _FIGURES)
-    return Design(
-        plant,
+    return design_for(
+        loop,
         check_fit(plant, Detector(*(content["detector"][name] for name in "AMK"))),
         delta,
         loss,
@@ -198,28 +217,3 @@ def _decode(content: dict[str, Any]) -> Design:
         str(content["method"]),
         Limits.checked(plant, **content["limits"]),
     )
-
-
-def _timing(
-    plant: Plant, model_states: Any, feedthrough: Any, input_delay: Any, output_delay: Any
-) -> Timing:
-    delays = [checks.real_array("A delay", x, ArgumentError) for x in (input_delay, output_delay)]
-    if [x.shape for x in delays] != [(plant.m,), (plant.p,)] or feedthrough not in get_args(
-        Feedthrough
-    ):
-        raise ArgumentError("its timing does not fit its plant")
-    states = checks.integer("model_states", model_states, 1, plant.n)
-    return Timing(states, feedthrough, *(tuple(x.tolist()) for x in delays))
-
-
-def _for_matlab(design: Design) -> dict[str, Any]:
-    plant, parts = design.plant, Controller.of(design.plant, design.detector).state_space()
-    return {
-        **{name: getattr(plant, name) for name in "ABCQRWU"},
-        "D": np.zeros((plant.p, plant.m)),
-        "Ts": plant.dt or -1.0,
-        **{name: getattr(plant.lqg, name) for name in "KLH"},
-        **{f"{name}_tilde": getattr(design.detector, name) for name in "AMK"},
-        **dict(zip(("Ac", "Bc", "Cc", "Dc"), parts, strict=True)),
-        **{name: getattr(design, name) for name in (*_FIGURES, "nominal_cost")},
-    }

@@ -1,13 +1,16 @@
-"""Read a plant from a file, as people save them."""
+"""Load a plant from a file as people save them, and save one."""
 
 from collections.abc import Mapping
 from typing import Literal
 
 from numpy.typing import ArrayLike
 
+from ..errors import FileError
 from ..model.inputs import Matrix
-from ..model.plant import Noise, Plant
-from .access import FileName
+from ..model.plant import Noise, Plant, as_plant
+from .access import FileName, as_path
+from .formats.json_text import write_json
+from .plant_json import encode_plant
 from .reading import read_plant
 
 
@@ -26,6 +29,10 @@ def load_plant(
     Wy: Matrix | None = None,
     delay: ArrayLike | None = None,
     noise: Noise | None = None,
+    u0: ArrayLike | None = None,
+    y0: ArrayLike | None = None,
+    drift: Matrix | None = None,
+    sensor_drift: Matrix | None = None,
 ) -> Plant:
     """Read a plant from a file of MATLAB or Octave, or from ``.npz`` or ``.json``.
 
@@ -45,7 +52,7 @@ def load_plant(
         The sample period. For a continuous model it overrides the file's.
     continuous
         Whether the model is in continuous time. It is required unless the file says.
-    Q, R, W, U, G, Wy, delay, noise
+    Q, R, W, U, G, Wy, delay, noise, u0, y0, drift, sensor_drift
         As for :meth:`Plant.from_continuous`. They override the file's.
 
     Returns
@@ -62,6 +69,34 @@ def load_plant(
     [[5.0]]
     """
     given = {"Q": Q, "R": R, "W": W, "U": U, "G": G, "Wy": Wy, "delay": delay, "noise": noise}
+    given |= {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
     return read_plant(
         path, system=system, variables=variables, dt=dt, continuous=continuous, **given
     ).plant()
+
+
+def save_plant(plant: Plant, path: FileName) -> None:
+    """Write a plant as JSON, from which :func:`load_plant` returns an equal one.
+
+    Parameters
+    ----------
+    plant
+        The plant, such as one from :func:`fit_noise`.
+    path
+        A name that ends in ``.json``.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> ld.save_plant(ld.examples.dc_motor(), "motor.json")
+    >>> ld.load_plant("motor.json") == ld.examples.dc_motor()
+    True
+    """
+    write_json(plant_file(path), encode_plant(as_plant(plant)) | {"continuous": False})
+
+
+def plant_file(path: FileName) -> FileName:
+    """Return ``path`` if a plant saved there would load again."""
+    if as_path(path).suffix.lower() != ".json":
+        raise FileError(f"A plant is saved as JSON, so {path} would not load. Name it .json.")
+    return path

@@ -16,7 +16,8 @@ from ..model.plant import Plant
 from .access import FileName, as_path
 from .formats.containers import file_variables
 from .model_objects import READABLE, object_model
-from .roles.extras import read_extras
+from .plant_json import with_timing
+from .roles.extras import read_extras, read_site
 from .roles.matrices import Matrices, choose, feedthrough
 from .roles.scope import Scope, checked_choices
 from .roles.systems import Found, find_system
@@ -38,13 +39,17 @@ class Reading:
     options: dict[str, Any]
     rows: dict[str, str]
     unsettled: str | None
+    timing: dict[str, Any] | None  # as save_plant writes it
 
     def plant(self) -> Plant:
         """Return the discrete plant."""
         with _naming(self.file):
             if self.unsettled:
                 raise PlantError(self.unsettled)
-            return Plant._from_model(self.model, **self.options)
+            plant = Plant._from_model(self.model, **self.options)
+        with suppress(TypeError, ArgumentError):  # some other program's "timing"
+            return with_timing(plant, None if plant.timing else self.timing)
+        return plant
 
     def __str__(self) -> str:
         rows = (f"  {role:<16}{text}" for role, text in self.rows.items())
@@ -82,6 +87,7 @@ def read_plant(
     for role in given.keys() & {role for role, name in choices.items() if name}:
         raise ArgumentError(f"{role} is given both as a value and in variables. Give it once.")
     top, workspace = file_variables(file)
+    workspace &= not {"A_tilde", "M_tilde", "K_tilde"} <= top.keys()  # an export has no strays
     with _naming(file):
         found, others = find_system(top, system, choices)
         scope = Scope(found.levels, choices, workspace)
@@ -97,12 +103,15 @@ def read_plant(
                 model,
                 E=LinearModel.of(model.A, model.B, model.C, E=extras.pop("E"), continuous=False).E,
             )
-        options = extras | given
+        options = extras | read_site(scope, model, given) | given
         G = model.noise_input(options.get("G"))
         options |= read_weights(scope, model, len(model.A) if G is None else G.shape[1], given)
     for message in scope.warnings:
         warn(f"{file}: {message}")
-    return Reading(file, model, options | {"dt": dt}, _rows(scope, options, given), unsettled)
+    stored = top["timing"].members() if "timing" in top and not workspace else {}
+    timing = {name: x.load() for name, x in stored.items()} or None
+    rows = _rows(scope, options, given)
+    return Reading(file, model, options | {"dt": dt}, rows, unsettled, timing)
 
 
 Timed = tuple[LinearModel, float | None, str | None]

@@ -244,3 +244,10 @@ def experiment(runs: Any, steps: Any, name: str = "steps") -> tuple[int, int]:
             "time and memory set. Use fewer runs at a time, each batch with its own seed."
         )
     return runs, steps
+
+
+def missing_alarms(missing: Any) -> bool:
+    """Check what a missing sample counts as, and return whether that is an alarm."""
+    if not isinstance(missing, str) or missing not in ("alarm", "ignore"):
+        raise ArgumentError(f"missing must be 'alarm' or 'ignore', not {shown(missing)}.")
+    return missing == "alarm"

@@ -28,6 +28,7 @@ def discretise(
     N: Any = None,
     delay: Any = None,
     noise: str = "per_step",
+    **site: Any,
 ) -> dict[str, Any]:
     """Return the fields of a Plant. The arguments are those of its constructors."""
     dt = _period(model, dt, noise)
@@ -55,7 +56,28 @@ def discretise(
         Q, W = (np.pad(X, (0, len(A) - n)) for X in (Q, W))
     if Wy is not None:
         W = W + _through(C.T, checks.weight("Wy", Wy, p, definite=False))
-    return {"A": A, "B": B, "C": C, "Q": Q, "R": R, "W": W, "U": U, "dt": dt, "timing": timing}
+    fields = {"A": A, "B": B, "C": C, "Q": Q, "R": R, "W": W, "U": U, "dt": dt, "timing": timing}
+    return fields | site_fields(model.m, p, **site)
+
+
+def site_fields(
+    m: int, p: int, u0: Any = None, y0: Any = None, drift: Any = None, sensor_drift: Any = None
+) -> dict[str, Array]:
+    """Return the operating point and the drifts. Zeros of any shape mean none."""
+    fields = {}
+    for name, value, size in (("u0", u0, m), ("y0", y0, p)):
+        point = checks.real_array(name, 0 if value is None else value).ravel()
+        if point.any() and len(point) not in (1, size):
+            raise PlantError(
+                f"{name} has {len(point)} values. Give one, or one per channel ({size})."
+            )
+        fields[name] = np.zeros(size) + (point if point.any() else 0)
+    for name, value, size in (("drift", drift, m), ("sensor_drift", sensor_drift, p)):
+        given = value is not None and checks.real_array(name, value).any()
+        fields[name] = (
+            checks.weight(name, value, size, definite=False) if given else np.zeros((size, size))
+        )
+    return fields
 
 
 def _through(G: Array | None, Q: Array) -> Array:

@@ -1,7 +1,7 @@
 """The types that public functions accept."""
 
-from collections.abc import Iterable
-from typing import Protocol, TypeAlias
+from collections.abc import Callable, Iterable
+from typing import Literal, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike
 
@@ -26,3 +26,5 @@ class System(Protocol):
 Matrix: TypeAlias = ArrayLike | Sparse
 Channels: TypeAlias = int | Iterable[int]
 PerActuator: TypeAlias = float | Iterable[float | None]
+ControllerChoice: TypeAlias = Literal["lqg", "external"] | System
+Signal: TypeAlias = ArrayLike | Callable[[int], ArrayLike]

@@ -6,33 +6,42 @@ import numpy as np
 
 from .controller import Controller
 from .detector import Detector
-from .plant import Plant
+from .loop import Loop
 
 
 def _names(**counts: int) -> list[str]:
     return [f"{name}[{i}]" for name, count in counts.items() for i in range(count)]
 
 
-def controller_system(plant: Plant, detector: Detector) -> Any:
+def _states(loop: Loop, detector: Detector) -> list[str]:
+    own = len(loop.model.A) if loop.model else 0
+    return _names(xhat=loop.plant.n, dhat=loop.plant.walks.size, zeta=detector.order, own=own)
+
+
+def controller_system(loop: Loop, detector: Detector) -> Any:
     """Return the controller from y to u."""
     import control
 
+    loop.require_closed("The whole controller")
+    plant = loop.plant
     return control.ss(
-        *Controller.of(plant, detector).state_space(),
+        *Controller.of(loop, detector).state_space(),
         plant.dt or True,
         inputs=_names(y=plant.p),
         outputs=_names(u=plant.m),
-        states=_names(xhat=plant.n, zeta=detector.order),
+        states=_states(loop, detector),
         name="controller",
         remove_useless_states=False,
     )
 
 
-def closed_loop_system(plant: Plant, detector: Detector) -> Any:
+def closed_loop_system(loop: Loop, detector: Detector) -> Any:
     """Return the normal loop from the noises (w, v) to (x, u, y, r, xi)."""
     import control
 
-    n, m, p, step = plant.n, plant.m, plant.p, Controller.of(plant, detector)
+    loop.require_closed("The closed loop")
+    plant = loop.plant
+    n, m, p, step = plant.n, plant.m, plant.p, Controller.of(loop, detector)
     A, from_sensor, seen = step.around(plant)
     measured = np.eye(step.size + p)[step.size :]
     signals = np.vstack([step.command, measured, step.innovation, step.injection])
@@ -46,7 +55,7 @@ def closed_loop_system(plant: Plant, detector: Detector) -> Any:
         plant.dt or True,
         inputs=_names(w=n, v=p),
         outputs=_names(x=n, u=m, y=p, r=p, xi=m),
-        states=_names(x=n, xhat=n, zeta=detector.order),
+        states=_names(x=n) + _states(loop, detector),
         name="closed_loop",
         remove_useless_states=False,
     )

@@ -6,13 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.linalg import guarded, inverse_root, symmetric
-from .._numerics.riccati import FILTER, REGULATOR, solve_riccati
+from .._numerics.riccati import REGULATOR, solve_riccati
 from .._numerics.values import Array, Value
+from .drift import Walks
+from .kalman import Kalman
 
 
 @dataclass(frozen=True, eq=False)
 class LQG(Value):
     """Gains and covariances of the LQG loop.
+
+    With drift, the estimate x̂ holds the walks after the states, and Γ has poles at 1.
 
     Attributes
     ----------
@@ -42,31 +46,38 @@ class LQG(Value):
     cost: float
 
 
-class Matrices(NamedTuple):
-    """A system with its noise covariances and cost weights."""
+class Regulator(NamedTuple):
+    """The gain K (u = K x), the Riccati solution P, and S = BᵀPB + U."""
 
-    A: Array
-    B: Array
-    C: Array
-    Q: Array
-    R: Array
-    W: Array
-    U: Array
+    K: Array
+    P: Array
+    S: Array
+
+    @classmethod
+    @guarded("solving the regulator's Riccati equation")
+    def of(cls, A: Array, B: Array, W: Array, U: Array) -> "Regulator":
+        """Solve the regulator's Riccati equation."""
+        P = solve_riccati(A, B, W, U, REGULATOR)
+        S = symmetric(B.T @ P @ B + U)
+        root = inverse_root(S)
+        return cls(root.T @ (-root @ B.T @ P @ A), P, S)
 
 
 @guarded("solving the Riccati equations")
-def solve_lqg(plant: Matrices) -> LQG:
-    """Solve both Riccati equations of a plant."""
-    A, B, C = plant.A, plant.B, plant.C
-    P = solve_riccati(A, B, plant.W, plant.U, REGULATOR)
-    Sigma = solve_riccati(A.T, C.T, plant.Q, plant.R, FILTER)
-    S, H = symmetric(B.T @ P @ B + plant.U), symmetric(C @ Sigma @ C.T + plant.R)
-    root, whitener = inverse_root(S), inverse_root(H)
-    white_K = -root @ B.T @ P @ A
-    K = root.T @ white_K
-    L = Sigma @ (whitener @ C).T @ whitener
-    correction = np.eye(len(A)) - L @ C
-    filtered = correction @ Sigma @ correction.T + L @ plant.R @ L.T
-    cost = float(np.sum(P * plant.Q) + np.sum((white_K @ filtered) * white_K))
-    E = plant.R @ whitener.T @ whitener  # equals I − CL, without the cancellation
-    return LQG(K, P, S, L, Sigma, H, E, (A + B @ K) @ correction, whitener, cost)
+def join(
+    regulator: Regulator,
+    kalman: Kalman,
+    Q: Array,
+    R: Array,
+    walks: Walks,
+    rest: tuple[Array, Array],
+) -> LQG:
+    """Regulate about ``rest``: the x and the u that cancel each walk."""
+    (K, P, S), L = regulator, kalman.L
+    K = np.hstack([K, rest[1] - K @ rest[0]])
+    correction = np.eye(len(L)) - L @ kalman.C
+    filtered = correction @ kalman.Sigma @ correction.T + L @ R @ L.T
+    noise = Q + rest[0] @ walks.covariance @ rest[0].T
+    cost = float(np.sum(P * noise) + np.sum(S * (K @ filtered @ K.T)))
+    Gamma = (kalman.A + kalman.B @ K) @ correction
+    return LQG(K, P, S, L, kalman.Sigma, kalman.H, kalman.E, Gamma, kalman.whitener, cost)

@@ -4,16 +4,20 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._numerics.values import Array, Value
 from ..errors import LMIDesignError, PlantError, warn
-from .discretise import discretise
+from .discretise import discretise, site_fields
+from .drift import Walks
 from .inputs import Matrix, System
+from .kalman import Kalman, solve_filter
 from .linear import LinearModel
-from .lqg import LQG, Matrices, solve_lqg
+from .lqg import LQG, Regulator, join
 from .realisation import rebalanced
 from .systems import linear_model
+from .targets import Targets
 from .timing import Timing
 
 Noise = Literal["per_step", "intensity"]
@@ -52,6 +56,12 @@ class Plant(Value):
         An invertible matrix on the left: E x⁺ = Ax + Bu + Gw.
     N
         A cross term. It must be zero.
+    u0, y0
+        The operating point: the input and the output at which the model's are zero. The monitor,
+        logs and simulations then use absolute values.
+    drift, sensor_drift
+        Covariances per step of random walks that add to the inputs and to the outputs. The filter
+        estimates them and the regulator cancels them, which gives offset-free tracking.
     timing
         The record of the states that were added. ``dataclasses.replace`` passes it on.
 
@@ -70,6 +80,10 @@ class Plant(Value):
     W: Array
     U: Array
     dt: float | None
+    u0: Array
+    y0: Array
+    drift: Array
+    sensor_drift: Array
     timing: Timing | None = None
 
     def __init__(
@@ -89,6 +103,10 @@ class Plant(Value):
         delay: ArrayLike | None = None,
         E: Matrix | None = None,
         N: Matrix | None = None,
+        u0: ArrayLike | None = None,
+        y0: ArrayLike | None = None,
+        drift: Matrix | None = None,
+        sensor_drift: Matrix | None = None,
         timing: Timing | None = None,
     ) -> None:
         if B is None or C is None:
@@ -97,10 +115,15 @@ class Plant(Value):
                 "use Plant.from_system(sys); for a file, load_plant(path)."
             )
         model = LinearModel.of(A, B, C, D, E, continuous=False)
-        fields = discretise(model, dt=dt, Q=Q, R=R, W=W, U=U, G=G, Wy=Wy, N=N, delay=delay)
+        site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
+        fields = discretise(model, dt=dt, Q=Q, R=R, W=W, U=U, G=G, Wy=Wy, N=N, delay=delay, **site)
         if not isinstance(timing, Timing | None):
             raise PlantError("timing is set by the constructors. For dead time, pass delay=.")
         self._assign(**fields | {"timing": fields["timing"] or timing})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A plant pickled by release 0.1.0 has no operating point or drift.
+        super().__setstate__(site_fields(state["B"].shape[1], len(state["C"])) | state)
 
     @classmethod
     def _from_model(cls, model: LinearModel, **options: Any) -> "Plant":
@@ -145,12 +168,16 @@ class Plant(Value):
         delay: ArrayLike | None = None,
         E: Matrix | None = None,
         N: Matrix | None = None,
+        u0: ArrayLike | None = None,
+        y0: ArrayLike | None = None,
+        drift: Matrix | None = None,
+        sensor_drift: Matrix | None = None,
     ) -> "Plant":
         """Sample E ẋ = Ax + Bu, y = Cx + Du with a zero-order hold.
 
         Parameters
         ----------
-        A, B, C, Q, R, W, U, Wy, E, N
+        A, B, C, Q, R, W, U, Wy, E, N, u0, y0, drift, sensor_drift
             As for :class:`Plant`. The weights are per step.
         D
             Feedthrough. y is sampled just before the input changes.
@@ -175,8 +202,9 @@ class Plant(Value):
         [[0.375], [1.0]]
         """
         model = LinearModel.of(A, B, C, D, E, continuous=True)
+        site = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
         return cls._from_model(
-            model, dt=dt, Q=Q, R=R, W=W, U=U, noise=noise, G=G, Wy=Wy, delay=delay, N=N
+            model, dt=dt, Q=Q, R=R, W=W, U=U, noise=noise, G=G, Wy=Wy, delay=delay, N=N, **site
         )
 
     @classmethod
@@ -194,6 +222,10 @@ class Plant(Value):
         Wy: Matrix | None = None,
         delay: ArrayLike | None = None,
         N: Matrix | None = None,
+        u0: ArrayLike | None = None,
+        y0: ArrayLike | None = None,
+        drift: Matrix | None = None,
+        sensor_drift: Matrix | None = None,
     ) -> "Plant":
         """Take a python-control or scipy.signal system, and sample it at ``dt`` if continuous.
 
@@ -202,7 +234,7 @@ class Plant(Value):
         sys
             The model. A transfer function is realised in state space, and its states have no
             meaning, so give it ``G="B"`` and ``Wy``.
-        dt, Q, R, W, U, noise, G, Wy, delay, N
+        dt, Q, R, W, U, noise, G, Wy, delay, N, u0, y0, drift, sensor_drift
             As for :meth:`from_continuous`, or for :class:`Plant` if the system is discrete.
 
         Returns
@@ -217,8 +249,20 @@ class Plant(Value):
         >>> ld.Plant.from_system(control.tf(2, [20, 1]), dt=1, delay=2.5, G="B", Wy=1)
         Plant(n=4, m=1, p=1, dt=1.0)
         """
+        site = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
         return cls._from_model(
-            linear_model(sys), dt=dt, Q=Q, R=R, W=W, U=U, noise=noise, G=G, Wy=Wy, delay=delay, N=N
+            linear_model(sys),
+            dt=dt,
+            Q=Q,
+            R=R,
+            W=W,
+            U=U,
+            noise=noise,
+            G=G,
+            Wy=Wy,
+            delay=delay,
+            N=N,
+            **site,
         )
 
     @property
@@ -237,9 +281,32 @@ class Plant(Value):
         return self.C.shape[0]
 
     @cached_property
+    def walks(self) -> Walks:
+        """The drifts, as independent random walks."""
+        return Walks.of(self.drift, self.sensor_drift)
+
+    @cached_property
+    def targets(self) -> Targets:
+        """The steady state for each setpoint."""
+        return Targets.of(self.A, self.B, self.C, self.R, self.W, self.U)
+
+    @cached_property
+    def rest(self) -> tuple[Array, Array]:
+        """The x and the u that cancel each walk. Costs are taken about them."""
+        if self.sensor_drift.any():
+            return self.targets.of_walks(self.walks)
+        return np.zeros((self.n, self.walks.size)), -self.walks.to_inputs
+
+    @cached_property
+    def kalman(self) -> Kalman:
+        """The Kalman filter, solved on first use and then kept."""
+        return solve_filter(self.A, self.B, self.C, self.Q, self.R, self.walks)
+
+    @cached_property
     def lqg(self) -> LQG:
         """The LQG controller, solved on first use and then kept."""
-        return solve_lqg(Matrices(self.A, self.B, self.C, self.Q, self.R, self.W, self.U))
+        regulator = Regulator.of(self.A, self.B, self.W, self.U)
+        return join(regulator, self.kalman, self.Q, self.R, self.walks, self.rest)
 
     def __repr__(self) -> str:
         return f"Plant(n={self.n}, m={self.m}, p={self.p}, dt={self.dt})"

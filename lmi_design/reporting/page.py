@@ -80,30 +80,45 @@ def write_report(
     checks.experiment(runs, window, "window")
     progress("verifying")
     verification, certificate = require_design(design).verify(), design.certificate
+    closed, detection, stability, simulated = design.loop.closed, [], [], None
     progress("margins")
-    header, *loops = margins(design).rows()
+    if closed:
+        header, *loops = margins(design).rows()
+        stability = [
+            "<h2>Stability margins</h2>",
+            "<p>One actuator at a time. The loop is stable for gain factors between the lower and "
+            "the upper gain. Saturation acts like a lower gain.</p>",
+            _table(loops, header),
+        ]
     progress("simulating")
-    growing = min(5000, math.ceil(12 * design.doubling_time))
-    attack = ReplayAttack(max(1500, 2 * (growing + window)))
-    result = simulate(
-        design, attack=attack, steps=growing + window, runs=runs, seed=seed, alpha=alpha
-    )
-    detection = detection_rows(result, result.peaks(beta, window), alpha, beta, window)
+    if closed:
+        growing = min(5000, math.ceil(12 * design.doubling_time))
+        attack = ReplayAttack(max(1500, 2 * (growing + window)))
+        result = simulate(
+            design, attack=attack, steps=growing + window, runs=runs, seed=seed, alpha=alpha
+        )
+        simulated = result, attack.record
+        detection = [
+            "<h2>Detection</h2>",
+            f"<p>{runs} simulated replays of a {attack.record}-step recording, with seed "
+            f"{seed}.</p>",
+            _table(detection_rows(result, result.peaks(beta, window), alpha, beta, window)),
+        ]
+    else:
+        detection = [
+            '<p class="note">Detection times, costs and margins need a model of the controller. '
+            "Synthesize with controller=sys to get them.</p>"
+        ]
     progress("plotting")
-    figures = "".join(_figures(design, result, attack.record, alpha, window))
+    figures = "".join(_figures(design, simulated, alpha, window))
     matrices = {f"{name}̃": getattr(design.detector, name) for name in "AMK"}
     z = certificate.eigenvalue
     body = [
         f"<h1>{escape(title)}</h1>",
         *(f'<p class="note">{escape(note)}</p>' for note in summary_notes(design)),
         _table(summary_rows(design)),
-        "<h2>Detection</h2>",
-        f"<p>{runs} simulated replays of a {attack.record}-step recording, with seed {seed}.</p>",
-        _table(detection),
-        "<h2>Stability margins</h2>",
-        "<p>One actuator at a time. The loop is stable for gain factors between the lower and the "
-        "upper gain. Saturation acts like a lower gain.</p>",
-        _table(loops, header),
+        *detection,
+        *stability,
         f'<h2>Plots</h2><div class="plots">{figures}</div>',
         "<h2>Certificate</h2>",
         "<p>Every claim was checked again from the matrices, without a solver.</p>",
@@ -113,7 +128,7 @@ def write_report(
         f"<p>Δ has the eigenvalue {z.real if z.imag == 0 else z:.9g}. "
         "Ã is Schur, because P − ÃPÃᵀ is positive definite for</p>",
         _matrices({"P": certificate.lyapunov}),
-        "<h2>Generator</h2><p>ζ⁺ = Ãζ + M̃(y − Cx̂), and u = Kx̂ + K̃ζ, with</p>",
+        "<h2>Generator</h2><p>ζ⁺ = Ãζ + M̃(y − Cx̂), and K̃ζ is added to the input, with</p>",
         _matrices(matrices),
         f"<footer>lmi_design {__version__}</footer>",
     ]
@@ -143,7 +158,7 @@ def _matrices(named: dict[str, Array]) -> str:
     return "<pre>" + escape("\n\n".join(texts)) + "</pre>"
 
 
-def _figures(
+def _replay_figures(
     design: Design, result: SimulationResult, record: int, alpha: float, window: int
 ) -> Iterator[str]:
     steps = result.alarms.shape[1]
@@ -158,12 +173,20 @@ def _figures(
         "The detection time against the alarms needed.",
         lambda ax: plots.plot_detection_time(result, window=window, ax=ax),
     )
+
+
+def _figures(
+    design: Design, simulated: tuple[SimulationResult, int] | None, alpha: float, window: int
+) -> Iterator[str]:
+    if simulated is not None:
+        yield from _replay_figures(design, *simulated, alpha, window)
     yield _figure(
         "The controller's poles. Those outside the unit circle expose a replay.",
         lambda ax: plots.plot_eigenvalues(design, ax=ax),
     )
     try:
-        curve = tradeoff(design.plant, design.delta ** np.linspace(0.2, 2, 10), method="analytic")
+        deltas = design.delta ** np.linspace(0.2, 2, 10)
+        curve = tradeoff(design.plant, deltas, method="analytic", **design.loop.keywords)
     except LMIDesignError as error:
         yield f"<p>There is no loss curve: {escape(str(error))}</p>"
     else:

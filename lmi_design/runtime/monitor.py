@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ from ..analysis.chi_square import threshold
 from ..design.result import Design, require_design
 from ..errors import ArgumentError
 from ..model import checks
-from ..model.controller import Controller
+from ..model.controller import Controller, warn_if_unreachable
+from ..model.plant import Plant
 
+_FLOAT = np.dtype(float)
 _ABSURD = 1e100  # a sample or residual this large is no measurement, and would soon overflow
 
 
@@ -28,6 +31,8 @@ class Sample(NamedTuple):
 
 class Monitor:
     """The Kalman filter, regulator, generator and detection rule of a design.
+
+    It reads and returns absolute values where the plant has an operating point.
 
     Parameters
     ----------
@@ -46,7 +51,11 @@ class Monitor:
         the statistic is 0. With "alarm" it counts as an alarm, so that an outage cannot hide an
         attack; with "ignore" it does not.
     state
-        The initial (x̂(0|−1), ζ), or x̂(0|−1) alone. Zero by default.
+        The initial (x̂(0|−1), ζ), or x̂(0|−1) alone, in deviations from the operating point. With
+        drift, the walks follow the states in x̂. Zero by default.
+    seed
+        Fixes the dither, for tests. By default it comes from the operating system's entropy, which
+        is what keeps it secret.
 
     Examples
     --------
@@ -56,6 +65,14 @@ class Monitor:
     >>> any(monitor.step(1.0).detected for _ in range(500))  # a frozen sensor
     True
     """
+
+    # Without an operating point, a setpoint, an external controller or dither:
+    _u0: Array | None = None
+    _y0: Array | None = None
+    _reference: Array | None = None
+    _setpoints: "_Setpoints | None" = None
+    _external = False
+    _dither: "_Dither | None" = None
 
     def __init__(
         self,
@@ -67,22 +84,30 @@ class Monitor:
         switch_off: bool = True,
         missing: Literal["alarm", "ignore"] = "alarm",
         state: ArrayLike | None = None,
+        seed: int | None = None,
     ) -> None:
         plant = require_design(design).plant
-        if missing not in ("alarm", "ignore"):
-            raise ArgumentError(f"missing must be 'alarm' or 'ignore', not {missing!r}.")
         self._beta, self._window = checks.rule(beta, window)
         self.threshold = threshold(alpha, plant.p)
         self.missed = 0
         """How many samples were skipped."""
-        self._plant, self._switch_off, self._missing_alarms = plant, switch_off, missing == "alarm"
-        step = Controller.of(plant, design.detector)
-        self._n, self._m, self._p, self._size = plant.n, plant.m, plant.p, step.size
+        self._plant, self._switch_off = plant, switch_off
+        self._missing_alarms = checks.missing_alarms(missing)
+        # An external controller runs outside, even if the design has a model of it.
+        step = Controller.of(replace(design.loop, model=None), design.detector)
+        self._n, self._m, self._p, self._size = len(plant.kalman.A), plant.m, plant.p, step.size
         # One product maps (state, y) to (whitened innovation, u, next state).
-        self._armed = np.vstack([plant.lqg.whitener @ step.innovation, step.command, step.update])
+        whitened = plant.kalman.whitener @ step.innovation
+        self._armed = np.vstack([whitened, step.command, step.update])
         self._plain = self._armed.copy()
-        self._plain[:, plant.n : step.size] = 0
+        self._plain[:, self._n : step.size] = 0
         self._plain[-design.detector.order :] = 0
+        self._u0, self._y0 = (x if x.any() else None for x in (plant.u0, plant.y0))
+        self._external = design.external
+        self._from_command = np.vstack([np.eye(plant.m), plant.kalman.B])
+        rng = np.random.default_rng(seed if seed is None else checks.integer("seed", seed, 0))
+        if design.dither:
+            self._dither = _Dither(step.from_dither[self._n :], rng)
         self._seen = np.zeros(step.size + plant.p)
         self._commanded: Array | None = None
         self.reset(state)
@@ -113,7 +138,7 @@ class Monitor:
         values = self._seen[: self._n].copy()
         if state is not None:
             values = checks.real_array("state", state, ArgumentError, limited=False).ravel()
-            if len(values) not in (self._n, self._size):
+            if len(values) not in (self._plant.n, self._n, self._size):
                 raise ArgumentError(
                     f"state has {len(values)} entries. Give the {self._n} of the estimate, or "
                     f"{self._size} with the generator's."
@@ -125,7 +150,14 @@ class Monitor:
         self._time = 0
         self._alarm_times: deque[int] = deque(maxlen=self._beta)
 
-    def step(self, y: ArrayLike | None, applied: ArrayLike | None = None) -> Sample:
+    def step(
+        self,
+        y: ArrayLike | None,
+        applied: ArrayLike | None = None,
+        *,
+        command: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
+    ) -> Sample:
         """Take a measurement and return the input to apply now, with the test's verdict.
 
         An argument of the wrong size raises ArgumentError and changes nothing.
@@ -137,6 +169,10 @@ class Monitor:
         applied
             The input that really acted after the previous step, if it differed from the one
             returned, as it does under saturation. If it is not finite it is ignored.
+        command
+            For a design with an external controller, its output now. The result is this plus ξ.
+        reference
+            For an LQG design, the setpoint of the outputs. It holds until another is given.
 
         Returns
         -------
@@ -145,14 +181,16 @@ class Monitor:
         """
         seen, p, size = self._seen, self._p, self._size
         sample = _reading("y", y, p)
-        if applied is not None:
-            actual = _reading("applied", applied, self._m)
-            if actual is not None and self._commanded is not None:
-                seen[: self._n] += self._plant.B @ (actual - self._commanded)
+        actual = None if applied is None else _reading("applied", applied, self._m)
+        added = self._reference
+        if self._external or command is not None or reference is not None:
+            added = self._added_input(command, reference)
+        if actual is not None and self._commanded is not None:
+            seen[: self._n] += self._plant.kalman.B.dot(actual - self._commanded)
 
         length = math.inf
         if sample is not None:
-            seen[size:] = sample
+            seen[size:] = sample if self._y0 is None else sample - self._y0
             out = self._matrix.dot(seen)
             length = math.hypot(*out[:p].tolist())
         if length < _ABSURD:
@@ -160,7 +198,7 @@ class Monitor:
             alarm = statistic > self.threshold
         else:
             self.missed += 1
-            seen[size:] = self._plant.C @ seen[: self._n]
+            seen[size:] = self._plant.kalman.C @ seen[: self._n]
             out, statistic, alarm = self._matrix.dot(seen), 0.0, self._missing_alarms
 
         self._time += 1
@@ -171,13 +209,76 @@ class Monitor:
             if self._detected and self._switch_off:
                 self._matrix = self._plain
                 out = self._plain.dot(seen)
+        if added is not None:
+            out[p : p + len(added)] += added
         seen[:size] = out[-size:]
-        self._commanded = out[p:-size]
+        if self._dither is not None and not (self._detected and self._switch_off):
+            seen[self._n : size] += self._dither.draw()
+        self._commanded = out[p:-size] if self._u0 is None else out[p:-size] + self._u0
         return Sample(self._commanded.copy(), statistic, alarm, self._detected)
+
+    def _added_input(self, command: object, reference: object) -> Array:
+        """Return what a command or a setpoint adds to u, and through it to the next estimate."""
+        if not self._external:
+            if command is not None:
+                raise ArgumentError(
+                    "This design computes its own input, so it takes no command. To keep your "
+                    'controller, synthesize with controller="external".'
+                )
+            wanted = _finite("reference", reference, self._p)
+            self._setpoints = self._setpoints or _Setpoints(self._plant)
+            self._reference = self._setpoints.added(wanted)
+            return self._reference
+        if command is None or reference is not None:
+            raise ArgumentError(
+                "This design keeps an external controller. Pass its output as command=, and give "
+                "any reference to that controller, not to the monitor."
+            )
+        u = _finite("command", command, self._m)
+        return self._from_command.dot(u if self._u0 is None else u - self._u0)
+
+
+class _Setpoints:
+    """The feedforward of the LQG loop."""
+
+    def __init__(self, plant: Plant) -> None:
+        gain = Controller.of(plant, None).from_reference()[0]
+        self.plant, self.gain = plant, np.vstack([gain, plant.kalman.B @ gain])
+        self.watch = not np.array_equal(plant.targets.reached, np.eye(plant.p))
+
+    def added(self, reference: Array) -> Array:
+        deviation = reference - self.plant.y0
+        if self.watch:  # warn once
+            self.watch = not warn_if_unreachable(self.plant, deviation[None])
+        return self.gain.dot(deviation)
+
+
+class _Dither:
+    """The secret noise on ζ, drawn many steps at a time."""
+
+    def __init__(self, gain: Array, rng: np.random.Generator) -> None:
+        self.gain, self.rng = gain, rng
+        self.waiting: list[Array] = []
+
+    def draw(self) -> Array:
+        if not self.waiting:
+            self.waiting = list(self.rng.standard_normal((256, self.gain.shape[1])) @ self.gain.T)
+        return self.waiting.pop()
+
+
+def _finite(name: str, value: object, size: int) -> Array:
+    vector = _reading(name, value, size)
+    if vector is None:
+        raise ArgumentError(
+            f"{name} must be finite, not {checks.shown(value)}. Pass its last good value."
+        )
+    return vector
 
 
 def _reading(name: str, value: Any, size: int) -> Array | None:
     """Return a vector of ``size`` numbers, or None if it is missing or not finite."""
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (size,):
+        return value if math.hypot(*value.tolist()) < _ABSURD else None
     if value is None or np.ma.is_masked(value):
         return None
     try:

@@ -1,16 +1,13 @@
 """The attacker."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-
-import numpy as np
-from numpy.typing import ArrayLike
 
 from .._numerics.values import Array
 from ..errors import ArgumentError
 from ..model import checks
-from ..model.inputs import Channels, Matrix
+from ..model.inputs import Channels, Matrix, Signal
 from ..model.plant import Plant
+from .signals import over_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +36,7 @@ class ReplayAttack:
     record: int = 1500
     _: KW_ONLY
     Ba: Matrix | None = None
-    f: ArrayLike | Callable[[int], ArrayLike] | None = None
+    f: Signal | None = None
     sensors: Channels | None = None
 
     def __post_init__(self) -> None:
@@ -61,15 +58,4 @@ class ReplayAttack:
         Ba = Ba.reshape(-1, 1) if Ba.ndim < 2 else Ba
         if len(Ba) != plant.n:
             raise ArgumentError(f"Ba has shape {Ba.shape}. It needs one row per state ({plant.n}).")
-        width, timed = Ba.shape[1], callable(self.f)
-        given = [self.f(t) for t in range(steps)] if callable(self.f) else self.f
-        f = checks.real_array("f", given, ArgumentError, limited=False)
-        if not timed and (f.ndim == 0 or f.shape == (width,)):
-            return Ba, np.broadcast_to(f, (steps, width))
-        f = f.reshape(-1, 1) if f.ndim == 1 else f
-        if len(f) < steps or f.shape[1] != width:
-            raise ArgumentError(
-                f"f has shape {f.shape} over time. Give a constant, or {width} value(s) for each "
-                f"of the {steps} steps."
-            )
-        return Ba, f
+        return Ba, over_time("f", self.f, steps, Ba.shape[1])

@@ -9,6 +9,7 @@ import scipy.ndimage
 
 from .._numerics.values import Array
 from ..design.result import Design, require_design
+from ..errors import ArgumentError
 from ..model import checks
 from ..model.plant import Plant
 from ..model.watermark import Watermark
@@ -99,6 +100,11 @@ def compare(
     'generator'
     """
     plant, loss = require_design(design).plant, design.loss
+    if design.external:
+        raise ArgumentError(
+            "The watermarks are built for the toolbox's LQG, so compare cannot race a design with "
+            "an external controller. Synthesize one without controller=, and compare that."
+        )
     mean_steps = checks.integer("mean_steps", mean_steps, 100, checks.MAX_STEPS)
     runs, seed = checks.integer("runs", runs, 20), checks.integer("seed", seed, 0)
     checks.experiment(runs, steps)

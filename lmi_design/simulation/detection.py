@@ -17,13 +17,6 @@ def first_true(flags: Array) -> Array:
     return np.where(flags.any(axis=1), flags.argmax(axis=1), np.inf)
 
 
-def window_counts(alarms: Array, window: int) -> Array:
-    """Count each row's alarms over the last ``window`` steps."""
-    counts = np.cumsum(alarms, axis=1, dtype=np.int32)
-    counts[:, window:] -= counts[:, :-window].copy()
-    return counts
-
-
 def cusum(increments: Array) -> Array:
     """Return Page's statistic, S = max(0, S + increment), along each row."""
     total = np.cumsum(np.clip(increments, -1e6, 1e6), axis=1)

@@ -7,6 +7,7 @@ import numpy as np
 from .._numerics.linalg import inverse_root, symmetric
 from .._numerics.riccati import FILTER, solve_riccati
 from .._numerics.values import Array
+from ..model.loop import Loop
 from ..model.watermark import Watermark
 
 
@@ -29,10 +30,10 @@ class WatermarkFilter(NamedTuple):
 
 def watermark_filter(watermark: Watermark) -> WatermarkFilter:
     """Build the filter of a watermark."""
-    plant, lqg, q = watermark.plant, watermark.plant.lqg, len(watermark.A)
-    A = np.block([[lqg.Gamma, plant.B @ watermark.K], [np.zeros((q, plant.n)), watermark.A]])
-    N = np.pad(watermark.N, ((plant.n, 0), (0, 0)))
-    C = np.pad(lqg.whitener @ plant.C, ((0, 0), (0, q)))
+    plant, (Gamma, B, C), q = watermark.plant, Loop(watermark.plant).path, len(watermark.A)
+    A = np.block([[Gamma, B @ watermark.K], [np.zeros((q, len(Gamma))), watermark.A]])
+    N = np.pad(watermark.N, ((len(Gamma), 0), (0, 0)))
+    C = np.pad(plant.kalman.whitener @ C, ((0, 0), (0, q)))
     error = solve_riccati(A.T, C.T, N @ N.T, np.eye(plant.p), FILTER)
     whitener = inverse_root(symmetric(C @ error @ C.T) + np.eye(plant.p))
     gain = A @ error @ C.T @ whitener.T @ whitener

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.values import Array
+from ..analysis.false_detection import rises, window_counts
 from ..design.summary import figure
+from ..errors import ArgumentError
 from ..model import checks
 from .detection import (
     DetectionSummary,
@@ -15,7 +17,6 @@ from .detection import (
     first_true,
     mean_and_error,
     variance_increments,
-    window_counts,
 )
 from .engine import CEILING, Engine
 
@@ -23,8 +24,8 @@ from .engine import CEILING, Engine
 class Trajectories(NamedTuple):
     """Signals with shape (runs, steps, size).
 
-    ``y`` is what the controller received, ``u`` what was applied, and ``controller_state`` is
-    (x̂(t|t−1), ζ).
+    ``y`` is what the controller received, and ``u`` what was applied, both absolute.
+    ``controller_state`` is (x̂(t|t−1), ζ), and then the state of an external controller's model.
     """
 
     x: Array
@@ -109,6 +110,28 @@ class SimulationResult:
         beta, window = checks.rule(beta, window)
         return self._first(lambda rows: window_counts(self.alarms[rows], window) >= beta)
 
+    def false_detections(self, beta: int = 10, window: int = 100) -> Array:
+        """Count how often the rule fires in each run of a simulation without attack.
+
+        Parameters
+        ----------
+        beta, window
+            The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
+
+        Returns
+        -------
+        ndarray
+            For each run, the number of times that the count rises to ``beta``.
+        """
+        beta, window = checks.rule(beta, window)
+        if self._engine.record:
+            raise ArgumentError(
+                "These runs are attacked, so no detection is false. Leave out attack=."
+            )
+        return self._by_run(
+            lambda rows: rises(window_counts(self.alarms[rows], window), beta).sum(axis=1)
+        )
+
     def cusum_times(self, threshold: float) -> Array:
         """Return each run's first step at which a CUSUM exceeds ``threshold``, or ``inf``.
 
@@ -135,9 +158,12 @@ class SimulationResult:
         return self._first(lambda rows: cusum(increments(rows)) > level)
 
     def _first(self, flags: Callable[[slice], Array]) -> Array:
+        return self._by_run(lambda rows: first_true(flags(rows)))
+
+    def _by_run(self, values: Callable[[slice], Array]) -> Array:
         runs, steps = self.alarms.shape
         size = max(1, 2**21 // steps)
-        return np.concatenate([first_true(flags(slice(i, i + size))) for i in range(0, runs, size)])
+        return np.concatenate([values(slice(i, i + size)) for i in range(0, runs, size)])
 
     def summary(self, beta: int, window: int = 100) -> DetectionSummary:
         """Return the detected share and the detection time, with confidence intervals.
@@ -174,8 +200,9 @@ class SimulationResult:
         for runs, steps, signals, _ in self._engine:
             early = np.arange(steps.start, steps.stop)[:, None, None] <= times[runs]
             if early.any():
-                for peak, part in zip(peaks, (loop.u, loop.x), strict=True):
-                    seen = (np.abs(signals[:, part]) * early).max(axis=0).T
+                inputs = signals[:, loop.u] + loop.model.u0[:, None]
+                for peak, values in zip(peaks, (inputs, signals[:, loop.x]), strict=True):
+                    seen = (np.abs(values) * early).max(axis=0).T
                     peak[runs] = np.maximum(peak[runs], seen)
         return peaks
 
@@ -188,6 +215,12 @@ class SimulationResult:
             f"  cost              {figure(self.cost)}, "
             f"standard error {self.cost_standard_error:.2g}",
         ]
+        if not engine.record:
+            counts = self.false_detections()
+            lines.append(
+                f"  false detections  {counts.sum()}, in {np.count_nonzero(counts)} runs, "
+                "at 10 alarms in 100 steps"
+            )
         if engine.start is None:
             lines.append("The loop is unstable on the true plant, so the runs start at rest.")
         if self.diverged.any():

@@ -1,6 +1,7 @@
 """Simulate the real loop."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,13 +11,15 @@ from ..analysis.chi_square import threshold
 from ..design.result import Design
 from ..errors import ArgumentError, NumericalError
 from ..model import checks
-from ..model.inputs import PerActuator, System
+from ..model.controller import warn_if_unreachable
+from ..model.inputs import PerActuator, Signal, System
 from ..model.plant import Plant, as_plant
 from ..model.watermark import Watermark
 from .attack import ReplayAttack
 from .engine import Engine
 from .result import SimulationResult, Trajectories
-from .wiring import Loop, Scheme
+from .signals import over_time
+from .wiring import Scheme, Wiring
 
 
 @guarded("simulating the loop")
@@ -30,6 +33,9 @@ def simulate(
     alpha: float = 0.01,
     saturation: PerActuator | None = None,
     true_plant: Plant | System | None = None,
+    reference: Signal | None = None,
+    load: Signal | None = None,
+    quantisation: PerActuator | None = None,
     keep_trajectories: bool = False,
     progress: Callable[[int], object] | None = None,
 ) -> SimulationResult:
@@ -44,9 +50,18 @@ def simulate(
     alpha
         The false-alarm probability per step, which sets the threshold.
     saturation
-        The largest |u|: one value, or one per actuator. The estimator knows the applied input.
+        The largest absolute |u|: one value, or one per actuator. The estimator knows the applied
+        input.
     true_plant
         The Plant that really runs, with its own noise and weights, if it differs from the model.
+    reference, load
+        The absolute setpoint of the outputs, and a disturbance that adds to the inputs. Each is a
+        constant, a function of the step, or an array with a row per step. The runs start at rest
+        for their values at step 0.
+    quantisation
+        The step to which each noisy measurement is rounded: one value, or one per sensor. The
+        model's R is taken to include the rounding, so a twelfth of the squared step comes off it.
+        A ``true_plant`` keeps its R.
     keep_trajectories
         Whether to keep x, u, y and the controller's state.
     progress
@@ -84,18 +99,58 @@ def simulate(
         raise ArgumentError(f"true_plant has period {truth.dt:g}. Sample it at {model.dt:g}.")
     if saturation is not None:
         saturation = np.array(checks.per_actuator("saturation", saturation, model.m))
+        if (saturation < np.abs(model.u0)).any():
+            raise ArgumentError(
+                "saturation limits the absolute input, but is below the operating point u0. Give "
+                "the actuator's own limit."
+            )
+    quantum = None if quantisation is None else _quanta(quantisation, model.p)
+    if quantum is not None and true_plant is None:
+        share = np.sqrt(np.maximum(1 - quantum**2 / 12 / np.diag(model.R), 1e-12))
+        truth = replace(model, R=model.R * np.outer(share, share))
     runs, steps = checks.experiment(runs, steps)
     if attack is not None:
         checks.experiment(runs, attack.record, "record")
     level, seed = threshold(alpha, model.p), checks.integer("seed", seed, 0)
     try:
-        engine = Engine(Loop(design, truth), attack, saturation, steps, runs, seed)
+        given = _given(model, truth, reference, load, steps)
+        wiring = Wiring(design, truth, tracking=reference is not None, driven=given is not None)
+        if (
+            given is not None
+            and not (isinstance(design, Design) and design.external)
+            and reference is not None
+        ):
+            warn_if_unreachable(model, given[:, : model.p])
+        engine = Engine(wiring, attack, saturation, steps, runs, seed, given, quantum)
         return _collect(engine, level, keep_trajectories, progress)
     except MemoryError:
         raise ArgumentError(
             f"The results of {runs} runs of {steps} steps do not fit in memory. "
             "Use fewer runs at a time, each batch with its own seed."
         ) from None
+
+
+def _quanta(quantisation: object, p: int) -> Array | None:
+    quanta = checks.real_array("quantisation", quantisation, ArgumentError).ravel()
+    if len(quanta) not in (1, p) or quanta.min() < 0:
+        raise ArgumentError(
+            f"quantisation must be one step size of at least 0, or one per sensor ({p})."
+        )
+    return np.broadcast_to(quanta, p) if quanta.any() else None
+
+
+def _given(model: Plant, truth: Plant, reference: object, load: object, steps: int) -> Array | None:
+    """Return the reference, load and sensor offset at each step, or None if there are none.
+
+    A true plant with an operating point of its own has a load and an offset in the model's terms.
+    """
+    moved = truth.u0.any() or truth.y0.any()
+    shifts = (model.u0 - truth.u0, truth.y0 - model.y0) if moved else (0 * model.u0, 0 * model.y0)
+    if reference is None and load is None and not any(x.any() for x in shifts):
+        return None
+    setpoints = over_time("reference", model.y0 if reference is None else reference, steps, model.p)
+    loads = over_time("load", 0 if load is None else load, steps, model.m)
+    return np.hstack([setpoints - model.y0, loads + shifts[0], np.tile(shifts[1], (steps, 1))])
 
 
 def _energy(signals: Array) -> Array:
@@ -112,6 +167,8 @@ def _collect(
     parts = (loop.x, loop.u, loop.y, loop.c) if keep else ()
     kept = [np.empty((*shape[::-1], part.stop - part.start)) for part in parts]
     weights = [(psd_factor(loop.truth.W).T, loop.x), (psd_factor(loop.truth.U).T, loop.u)]
+    if loop.costed is not None:
+        weights = [(loop.costed, slice(None))]
     for runs, steps, signals, held in engine:
         statistic[steps, runs] = _energy(signals[:, loop.r])
         if ratio is not None and loop.offset is not None:
@@ -125,6 +182,8 @@ def _collect(
             store[runs, steps] = signals[:, part].transpose(2, 0, 1)
         if progress is not None:
             progress(signals.shape[0] * signals.shape[2])
+    for store, point in zip(kept[1:], (loop.model.u0, loop.model.y0), strict=False):
+        store += point
     if not np.isfinite(costs.sum() + statistic.max()):
         raise NumericalError(
             "The loop grows so fast that a single step overflows. Use a design with a lower "

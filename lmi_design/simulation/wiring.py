@@ -9,6 +9,7 @@ from .._numerics.values import Array
 from ..design.result import Design
 from ..model.controller import Controller
 from ..model.detector import Detector
+from ..model.loop import Loop
 from ..model.plant import Plant
 from ..model.watermark import Watermark
 from .likelihood import watermark_filter
@@ -16,65 +17,112 @@ from .likelihood import watermark_filter
 Scheme = Design | Watermark | Plant
 
 
-class Loop:
+class Wiring:
     """The three stages of a step, each one matrix: ``measure``, ``decide`` and ``advance``.
 
-    A replay acts between the first two and saturation between the last two. The signals are
-    the unit noises (w, v, ν), the states (x, c, d) of plant, controller and watermark test,
-    then y, u, the whitened innovation r, and the watermark test's residual e.
+    A replay and quantisation act between the first two, and saturation between the last two. The
+    signals are the unit noises (w, v, ν and the steps of the walks), the ``given`` ones (reference,
+    load and sensor offset), the states (x, walks, c, d) of plant, controller and watermark test,
+    then y, u, the whitened innovation r, and the watermark test's residual e. All are deviations
+    from the model's operating point.
     """
 
-    def __init__(self, scheme: Scheme, truth: Plant) -> None:
+    given = walks = slice(0, 0)  # a loop that release 0.1.0 pickled has neither
+
+    def __init__(
+        self, scheme: Scheme, truth: Plant, *, tracking: bool = False, driven: bool = False
+    ) -> None:
         model = scheme if isinstance(scheme, Plant) else scheme.plant
-        detector = scheme.detector if isinstance(scheme, Design) else None
-        test, secrets = None, 0
-        if isinstance(scheme, Watermark):
+        loop, detector, test = Loop(model), None, None
+        if isinstance(scheme, Design):
+            loop, detector = scheme.loop, scheme.detector
+        elif isinstance(scheme, Watermark):
             detector = Detector(scheme.A, np.zeros((len(scheme.A), model.p)), scheme.K)
-            test, secrets = watermark_filter(scheme), scheme.N.shape[1]
-        step = Controller.of(model, detector)
+            test = watermark_filter(scheme)
+        loop.require_closed("A simulation")
+        step, walks = Controller.of(loop, detector), truth.walks
+        secret = step.from_dither
+        if isinstance(scheme, Watermark):
+            secret = np.pad(scheme.N, ((len(model.kalman.A), 0), (0, 0)))
         self.model, self.truth, self.offset = model, truth, test.offset if test else None
 
-        n, m, p = truth.n, truth.m, truth.p
-        sizes = [n, p, secrets, n, step.size, len(test.A) if test else 0, p, m, p, p if test else 0]
+        n, m, p, k = truth.n, truth.m, truth.p, walks.size
+        sizes = [n, p, secret.shape[1], k, (2 * p + m) * driven]
+        sizes += [n, k, step.size, len(test.A) if test else 0, p, m, p, p if test else 0]
         edges = np.cumsum([0, *sizes]).tolist()
         parts = [slice(*ends) for ends in itertools.pairwise(edges)]
-        _, _, _, self.x, self.c, _, self.y, self.u, self.r, self.e = parts
-        self.size, self.noise, self.state = edges[-1], slice(edges[3]), slice(edges[3], edges[6])
+        self.given, self.x, self.walks, self.c, _, self.y, self.u, self.r, self.e = parts[4:]
+        self.size, self.noise, self.state = edges[-1], slice(edges[4]), slice(edges[5], edges[9])
 
-        w, v, nu, x, c, d, y, u, r, _ = (
-            np.eye(k, self.size, at) for k, at in zip(sizes, edges, strict=False)
+        w, v, nu, stride, given, x, walk, c, d, y, u, r, _ = (
+            np.eye(size, self.size, at) for size, at in zip(sizes, edges, strict=False)
         )
+        reference, load, offset = np.split(
+            given if driven else np.zeros((2 * p + m, self.size)), [p, p + m]
+        )
+        load, offset = load + walks.to_inputs @ walk, offset + walks.to_outputs @ walk
         seen = np.vstack([c, y])
-        innovation = model.lqg.whitener @ step.innovation @ seen
+        innovation = model.kalman.whitener @ step.innovation @ seen
         decide = [step.command @ seen, innovation]
         advance = [
-            truth.A @ x + truth.B @ u + psd_factor(truth.Q) @ w,
-            step.drift @ seen + step.from_input @ u,
+            truth.A @ x + truth.B @ (u + load) + psd_factor(truth.Q) @ w,
+            walk + psd_factor(walks.covariance) @ stride if k else walk,
+            step.advance @ seen + step.from_input @ u + secret @ nu,
         ]
+        self.feedforward = np.zeros((m, self.size))
+        if tracking:
+            to_command, to_state = step.from_reference()
+            self.feedforward, advance[2] = to_command @ reference, advance[2] + to_state @ reference
         if test is not None:
             decide.append(test.whitener @ (innovation + test.C @ d))
-            advance[1] += test.from_noise @ nu
             advance.append(test.A @ d + test.from_noise @ nu + test.from_residual @ r)
-        self.measure = (truth.C @ x + psd_factor(truth.R) @ v)[:, : self.c.start]
+        self.measure = (truth.C @ x + offset + psd_factor(truth.R) @ v)[:, : self.c.start]
         self.decide = np.vstack(decide)[:, self.c.start : self.y.stop]
         self.advance = np.vstack(advance)
 
+        # The cost is taken about the rest that holds the setpoint and cancels the disturbances.
+        self.costed = None
+        if k or driven:
+            aim, on_x, on_u = reference - offset, x, u + load
+            if aim.any():
+                on_x, on_u = x - truth.targets.state @ aim, on_u - truth.targets.input @ aim
+            self.costed = np.vstack([psd_factor(truth.W).T @ on_x, psd_factor(truth.U).T @ on_u])
+
     def linear(self, replayed: list[int]) -> tuple[Array, Array]:
-        """Return the state and noise matrices of the unsaturated loop, some sensors cut off."""
+        """Return the matrices of the unsaturated loop, with some sensors cut off.
+
+        The first takes the states to the next ones, and the second the noises and given signals.
+        """
         signals = np.eye(self.size, self.state.stop)
         signals[self.y] = self.measure @ signals[: self.c.start]
         signals[self.y][replayed] = 0
         signals[self.u.start :] = self.decide @ signals[self.c.start : self.y.stop]
+        signals[self.u] += self.feedforward[:, : self.state.stop]
         following = self.advance @ signals
-        return following[:, self.state], following[:, self.noise]
+        return following[:, self.state], following[:, : self.state.start]
 
-    def steady_state(self) -> Array | None:
-        """Return a factor of the stationary covariance of the states, or None if unstable."""
+    def steady_state(self) -> tuple[Array, Array] | None:
+        """Return a factor of the states' stationary covariance, and their mean per given signal.
+
+        The walks start at zero. An unstable loop has no steady state.
+        """
         A, G = self.linear([])
+        n, k = self.truth.n, self.truth.walks.size
+        others = np.delete(np.eye(len(A)), np.s_[n : n + k], axis=0)
+        A, by_walks, strides, G = (
+            others @ A @ others.T,
+            others @ A[:, n : n + k],
+            G[n : n + k],
+            others @ G,
+        )
+        if not spectral_radius(A) < 1:
+            return None
+        settled = np.linalg.solve(np.eye(len(A)) - A, np.hstack([by_walks, G[:, self.given]]))
+        G = (G - settled[:, :k] @ strides)[:, self.noise]
         # Work with x − x̂, which can be many orders of magnitude smaller than x.
-        n, shear = self.truth.n, np.zeros_like(A)
+        shear = np.zeros_like(A)
         if n == self.model.n:
             shear[:n, n : 2 * n] = np.eye(n)
         forth, back = np.eye(len(A)) - shear, np.eye(len(A)) + shear
         A, G = forth @ A @ back, forth @ G
-        return back @ psd_factor(lyapunov(A, G @ G.T)) if spectral_radius(A) < 1 else None
+        return others.T @ back @ psd_factor(lyapunov(A, G @ G.T)), others.T @ settled[:, k:]

@@ -10,12 +10,12 @@ from ..analysis.channel import Channel
 from ..analysis.performance import replay_matrix, true_loss
 from ..design.certificate import certify
 from ..design.history import History
-from ..design.result import Design
+from ..design.result import Design, design_for
 from ..design.verification import verify_design
 from ..errors import ArgumentError, InfeasibleError, LMIDesignError, NumericalError
 from ..model.detector import Detector
 from ..model.limits import Limits
-from ..model.plant import Plant
+from ..model.loop import Loop
 from .problem import CAP_AIM
 from .realisations import padded
 from .search import Search
@@ -30,14 +30,14 @@ def finish(search: Search, method: str, multipliers: tuple[float, ...]) -> Desig
     if search.best is None:
         raise _failure(search, method)
     task = search.task
-    channel, plant, limits = task.channel, task.channel.plant, task.channel.limits
+    channel, loop, limits = task.channel, task.channel.loop, task.channel.limits
     A, M, K = padded(search.best.generator, limits.order or 0, limits.radius / 2)
     for nudge in _NUDGES:
         detector = Detector(A, M @ channel.from_sensors, channel.to_actuators @ K * (1 + nudge))
-        certificate = replace(certify(plant, detector), multipliers=multipliers)
+        certificate = replace(certify(loop, detector), multipliers=multipliers)
         growth = abs(certificate.eigenvalue)
         # The transpose has the same eigenvalues and other rounding errors.
-        transposed = spectral_radius(replay_matrix(plant, detector).T)
+        transposed = spectral_radius(replay_matrix(loop, detector).T)
         doubt = abs(growth - transposed)
         if growth - 4 * doubt >= task.delta * (1 + 1e-14):
             break
@@ -46,9 +46,9 @@ def finish(search: Search, method: str, multipliers: tuple[float, ...]) -> Desig
             f"Round-off hides whether the growth rate reaches delta: it computes as {growth:.9g}, "
             f"give or take {doubt:.1e}, at a loss of {search.best.loss:.3g}. {_REMEDY}"
         )
-    loss, bound, history = true_loss(plant, detector), task.bound.value, search.history
-    design = Design(
-        plant, detector, task.delta, loss, growth, bound, certificate, history, method, limits
+    loss, bound, history = true_loss(loop, detector), task.bound.value, search.history
+    design = design_for(
+        loop, detector, task.delta, loss, growth, bound, certificate, history, method, limits
     )
     verification = verify_design(design, recompute_bound=False, growth=transposed)
     if not verification:
@@ -56,18 +56,20 @@ def finish(search: Search, method: str, multipliers: tuple[float, ...]) -> Desig
     return replace(design, lower_bound=min(bound, loss))
 
 
-def without_generator(plant: Plant, delta: float, limits: Limits, method: str) -> Design | None:
-    """Return the zero-loss design if the plain LQG loop grows at δ under replay."""
-    q = limits.order or 1
+def without_generator(loop: Loop, delta: float, limits: Limits, method: str) -> Design | None:
+    """Return the zero-loss design if the plain loop grows at δ under replay."""
+    plant, q = loop.plant, limits.order or 1
     detector = Detector(
         limits.radius / 2 * np.eye(q), np.zeros((q, plant.p)), np.zeros((plant.m, q))
     )
-    certificate = certify(plant, detector)
+    certificate = certify(loop, detector)
     growth = abs(certificate.eigenvalue)
     if growth < delta:
         return None
     history = History((), "no generator is needed")
-    design = Design(plant, detector, delta, 0.0, growth, 0.0, certificate, history, method, limits)
+    design = design_for(
+        loop, detector, delta, 0.0, growth, 0.0, certificate, history, method, limits
+    )
     design.verify()
     return design
 

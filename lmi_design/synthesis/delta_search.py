@@ -10,11 +10,13 @@ import scipy.special
 from .._numerics.linalg import guarded
 from ..analysis.bound import least_loss_to_grow
 from ..analysis.chi_square import alarm_rate
+from ..analysis.performance import loop_cost
 from ..design.predictions import alarm_probability
 from ..design.result import Design
 from ..errors import ArgumentError, InfeasibleError
 from ..model import checks
 from ..model.inputs import System
+from ..model.loop import Loop
 from ..model.plant import Plant
 from .designer import Designer
 from .ladder import Ladder
@@ -34,7 +36,8 @@ def synthesize_for_loss(
     loss
         The budget per step. An RMS cap may leave some of it unspent.
     relative
-        Whether the budget is a share of the LQG cost, so that 0.1 means 10%.
+        Whether the budget is a share of the cost without a generator, so that 0.1 means 10%. With
+        a model of an external controller, it then limits the true rise in the cost.
     **options
         The method and limits of :func:`synthesize`.
 
@@ -51,27 +54,30 @@ def synthesize_for_loss(
     1.0025
     """
     budget = checks.number("loss", loss, 0)
-    ladder = Ladder(Designer(plant, **options))
+    designer = Designer(plant, **options)
+    ladder, true_rise = Ladder(designer), relative and designer.loop.external
     if relative:
-        budget *= ladder.designer.plant.lqg.cost
-        if budget <= 0:
-            raise ArgumentError("The LQG cost is 0, so a share of it is 0. Give an absolute loss.")
-    ladder.cross(lambda design: math.log(max(design.loss / budget, 1e-290)), 0.02)
-    affordable = [design for design in ladder.designs.values() if design.loss <= budget]
+        budget *= _nominal_cost(designer.loop)
+
+    def spent(design: Design) -> float:
+        return design.cost - design.nominal_cost if true_rise else design.loss
+
+    ladder.cross(lambda design: math.log(max(spent(design) / budget, 1e-290)), 0.02)
+    affordable = [design for design in ladder.designs.values() if spent(design) <= budget]
     best = max(affordable, key=lambda design: design.delta, default=None) or ladder.free_design()
     if best is not None:
         return best
     if not ladder.designs:
         raise ladder.slowest_error()
     slowest = ladder.designs[min(ladder.designs)]
-    floor = least_loss_to_grow(ladder.designer.channel)
+    floor = 0.0 if true_rise else least_loss_to_grow(designer.channel)
     proved = floor > budget
     verdict = f"Proved impossible: any growth costs at least {floor:.5g}, and"
     poles = ", or raise order or max_pole_radius" if slowest.limits.radius < 1 else ""
     raise InfeasibleError(
         f"{verdict if proved else 'None found:'} even delta = {slowest.delta:.12g} costs "
-        f"{slowest.loss:.5g}, above the budget of {budget:.5g}. Raise the budget by a factor of "
-        f"more than {slowest.loss / budget:.3g}{poles}.",
+        f"{spent(slowest):.5g}, above the budget of {budget:.5g}. Raise the budget by a factor of "
+        f"more than {spent(slowest) / budget:.3g}{poles}.",
         proved,
     )
 
@@ -122,6 +128,7 @@ def synthesize_for_detection(
     """
     wanted = checks.number("probability", probability, alarm_rate(alpha), 1)
     designer = Designer(plant, **options)
+    designer.loop.require_closed("A deadline")
     deadline = _deadline(steps, seconds, designer.plant.dt)
     horizon = 2 * deadline + 1
     if record is not None and checks.integer("record", record, 1) < horizon:
@@ -155,6 +162,17 @@ def synthesize_for_detection(
         f"Lower the probability to that, allow more time (its residual doubles every "
         f"{best.doubling_time:.3g} steps), or relax the limits."
     )
+
+
+def _nominal_cost(loop: Loop) -> float:
+    loop.require_closed("A relative budget")
+    cost = loop_cost(loop, None) if loop.external else loop.plant.lqg.cost
+    if not 0 < cost < math.inf:
+        why = (
+            "is 0" if cost <= 0 else "has no bound, since the controller does not cancel the drift"
+        )
+        raise ArgumentError(f"The cost without a generator {why}. Give an absolute loss.")
+    return cost
 
 
 def _deadline(steps: int | None, seconds: float | None, dt: float | None) -> int:

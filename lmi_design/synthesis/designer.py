@@ -13,8 +13,9 @@ from ..design.result import Design
 from ..errors import ArgumentError, InfeasibleError
 from ..model import checks
 from ..model.detector import Detector, check_fit
-from ..model.inputs import Channels, PerActuator, System
+from ..model.inputs import Channels, ControllerChoice, PerActuator, System
 from ..model.limits import Limits
+from ..model.loop import Loop
 from ..model.plant import Plant, as_plant
 from .acceptance import finish, without_generator
 from .baselines.nlp import Restarts, solve_nlp
@@ -35,6 +36,8 @@ class Designer:
         plant: Plant | System,
         *,
         method: str = "lmi",
+        controller: ControllerChoice | None = None,
+        dither: float = 0.0,
         start: Detector | None = None,
         solver: str | None = None,
         restarts: int | None = None,
@@ -44,6 +47,7 @@ class Designer:
         if method not in METHODS:
             raise ArgumentError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
         self.plant: Plant = as_plant(plant)
+        self.loop = Loop.checked(self.plant, controller, dither)
         self.method, self.limits = method, Limits.checked(self.plant, **limits)
         if start is not None and method != "lmi":
             raise ArgumentError("Only method='lmi' takes a start. Leave it out.")
@@ -61,7 +65,8 @@ class Designer:
                 "a design without caps reports the RMS that it needs.",
                 proved=True,
             )
-        return Channel.of(self.plant, self.limits)
+        with guarded("factorising the plant"), blas_threads_for(self.plant.n):
+            return Channel.of(self.loop, self.limits)
 
     @guarded("designing the detector")
     def design(self, delta: float) -> Design:
@@ -72,7 +77,7 @@ class Designer:
     def _design(self, delta: float) -> Design:
         usable = self.limits.usable_actuators(self.plant.m)
         if not usable or self.channel.natural_growth >= delta * (1 - 1e-9):
-            design = without_generator(self.plant, delta, self.limits, self.method)
+            design = without_generator(self.loop, delta, self.limits, self.method)
             if design is not None:
                 return design
         channel = self.channel
@@ -128,6 +133,8 @@ def synthesize(
     delta: float,
     *,
     method: Method = "lmi",
+    controller: ControllerChoice | None = None,
+    dither: float = 0.0,
     order: int | None = None,
     max_pole_radius: float | None = None,
     max_injection_rms: PerActuator | None = None,
@@ -149,6 +156,13 @@ def synthesize(
     method
         "lmi" solves a sequence of SDPs. "analytic" is the closed form. "determinant" imposes the
         paper's Theorem 2 as written. "nlp" is the scipy baseline over the full matrices.
+    controller
+        By default the toolbox's LQG. "external" keeps the user's own, whatever it is, and the loss
+        is then the injected power. A discrete python-control model of it, in negative feedback on
+        the error, adds costs, margins and simulation.
+    dither
+        The share of secret noise in the generator, such as 0.05. It multiplies the loss by
+        1 + ``dither``, and keeps the loop moving where a quantised sensor shows no noise.
     order
         The generator's number of states. By default it is 1 or 2, whichever attains the optimum
         (for "nlp", the plant's order).
@@ -189,6 +203,8 @@ def synthesize(
     designer = Designer(
         plant,
         method=method,
+        controller=controller,
+        dither=dither,
         start=start,
         solver=solver,
         restarts=restarts,

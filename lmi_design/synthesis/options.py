@@ -3,7 +3,7 @@
 from typing import Literal, TypedDict
 
 from ..model.detector import Detector
-from ..model.inputs import Channels, PerActuator
+from ..model.inputs import Channels, ControllerChoice, PerActuator
 
 Method = Literal["lmi", "analytic", "determinant", "nlp"]
 Solver = Literal["SLSQP", "trust-constr"]
@@ -13,6 +13,8 @@ class Options(TypedDict, total=False):
     """The method and limits of :func:`synthesize`."""
 
     method: Method
+    controller: ControllerChoice | None
+    dither: float
     order: int | None
     max_pole_radius: float | None
     max_injection_rms: PerActuator | None

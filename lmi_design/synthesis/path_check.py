@@ -97,8 +97,8 @@ def _decoupled(plant: Plant, actuators: list[int], sensors: list[int]) -> bool:
     links = scipy.sparse.bmat(
         [
             [np.abs(plant.A) + np.abs(plant.Q) + np.abs(plant.W), plant.B, None],
-            [None, plant.U, None],
-            [plant.C, None, plant.R],
+            [None, np.abs(plant.U) + np.abs(plant.drift), None],
+            [plant.C, None, np.abs(plant.R) + np.abs(plant.sensor_drift)],
         ]
     )
     parts = scipy.sparse.csgraph.connected_components(links, directed=False)[1]

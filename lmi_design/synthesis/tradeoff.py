@@ -30,8 +30,8 @@ class Tradeoff(Value):
 
     Attributes
     ----------
-    plant, deltas
-        What was asked for.
+    plant, deltas, external
+        What was asked for. With an external controller, the loss is the injected power.
     loss, lower_bound, designs, failures
         One entry per δ.
 
@@ -49,6 +49,7 @@ class Tradeoff(Value):
     lower_bound: Array
     designs: tuple[Design | None, ...]
     failures: tuple[str | None, ...]
+    external: bool = False
 
     def __str__(self) -> str:
         rows = zip(self.deltas, self.loss, self.lower_bound, strict=True)
@@ -93,7 +94,15 @@ def tradeoff(
     order, bounds = np.argsort(targets), np.array(bound)
     below = np.maximum.accumulate(bounds[order])[np.argsort(order)]
     bounds = np.where(np.isinf(loss), below, bounds)
-    return Tradeoff(designer.plant, np.array(targets), np.array(loss), bounds, designs, failures)
+    return Tradeoff(
+        designer.plant,
+        np.array(targets),
+        np.array(loss),
+        bounds,
+        designs,
+        failures,
+        designer.loop.external,
+    )
 
 
 def _point(designer: Designer, delta: float) -> tuple[float, float, Design | None, str | None]:

@@ -13,7 +13,8 @@ from ..access import reading
 from .json_text import read_json
 from .mat5 import mat4_variables, mat5_variables
 from .mat73 import mat73_variables
-from .octave_text import decode, is_octave_text, octave_variables
+from .octave_text import is_octave_text, octave_variables
+from .text import decode
 from .variables import MAX_UNPACKED, RESAVE_OCTAVE, Variable, Variables, check_unpacked, wrap
 
 _START = 4096

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ...errors import FileError
 from ...model.checks import MAX_STATES
-from ..access import MAX_MATRIX_BYTES, reading
+from ..access import MAX_MATRIX_BYTES, FileName, reading, write_atomically
 
 _MAX_JSON_BYTES = 16 * MAX_MATRIX_BYTES  # five matrices at the size limit, in full digits
 _MAX_VALUES = 12 * MAX_STATES**2
@@ -75,3 +75,10 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise FileError(f'{path} must hold a JSON object, such as {{"A": ..., "B": ...}}.')
     return content
+
+
+def write_json(path: FileName, content: dict[str, Any]) -> None:
+    """Write an object atomically, with one line per key."""
+    lines = (f' "{key}": {json.dumps(x, allow_nan=False)}' for key, x in content.items())
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    write_atomically(path, lambda file: file.write(text.encode()))

@@ -1,6 +1,5 @@
 """Octave's default text format: a "# name:" and a "# type:" line, headers, then the values."""
 
-import codecs
 import math
 import re
 from functools import partial
@@ -11,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ...errors import FileError
+from .text import decode
 from .variables import MAX_ELEMENTS, RESAVE_OCTAVE, Variable, Variables, check_unpacked
 
 _MOST_VALUES, _DEEPEST = 300_000, 40
@@ -21,20 +21,6 @@ _NUMERIC = re.compile(
     r"(float )?(complex )?(u?int\d+ |bool |diagonal |permutation |null_)?(scalar|matrix)|bool|"
     r"sparse (complex |bool )?matrix|(double_)?range"
 )
-
-
-def decode(data: bytes) -> str:
-    """Return text in the encoding that its start shows, with plain line ends."""
-    encoding = "utf-8-sig"
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    # Only numbers and ASCII names matter. A stray byte keeps its length, which strings count in.
-    text = data.decode(encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\x00")
 
 
 def is_octave_text(start: bytes) -> bool:

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ...model import checks
 from ...model.linear import LinearModel
+from ..plant_json import SITE
 from .scope import Scope
 
 _MEANINGS = {
@@ -73,3 +75,26 @@ def _could_be(scope: Scope, role: str, name: str, model: LinearModel) -> bool:
     if values is None or not values.any():
         return False
     return role not in "EG" or not np.array_equal(np.atleast_2d(values), np.eye(n))
+
+
+def read_site(scope: Scope, model: LinearModel, given: dict[str, Any]) -> dict[str, Any]:
+    """Return the operating point and the drifts. In a workspace, u0 and y0 often mean the start."""
+    found = {}
+    for role, size in zip(SITE, (model.m, len(model.C)) * 2, strict=True):
+        if role in given or not (role in scope.choices or any(scope.free(role))):
+            continue
+        if role in scope.choices or not scope.workspace:
+            value = scope.chosen(role) if role in scope.choices else scope.take(role, role)
+            if value is not None:
+                array = checks.real_array(role, value)
+                found[role] = array.squeeze() if array.size in (1, size) else array
+        elif (
+            values := scope.numbers(role, (1, 1), (1, size), (size, 1), (size, size))
+        ) is not None and values.any():
+            meaning = (
+                "part of the operating point" if role.endswith("0") else "a drift's covariance"
+            )
+            scope.warnings.append(
+                f"ignored {role!r}. If it is {meaning}, pass {scope.how({role: role})}."
+            )
+    return found

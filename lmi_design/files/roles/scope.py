@@ -8,8 +8,9 @@ from ..._numerics.values import Array
 from ...errors import ArgumentError, FileError, LMIDesignError, PlantError
 from ...model import checks
 from ..formats.variables import Variable, Variables
+from ..plant_json import SITE
 
-ROLES = ("A", "B", "C", "D", "E", "G", "N", "Q", "R", "W", "U", "Wy", "delay", "dt", "continuous")
+ROLES = (*"ABCDEGNQRWU", "Wy", "delay", "dt", "continuous", *SITE)
 Choices = Mapping[str, str | None]
 
 

@@ -98,7 +98,7 @@ def _from_detector(search: Search, detector: Detector) -> None:
     """Start at the angle of the detector's dominant eigenvalue, in its dominant directions."""
     task = search.task
     channel = task.channel
-    values = np.linalg.eigvals(replay_matrix(channel.plant, detector))
+    values = np.linalg.eigvals(replay_matrix(channel.loop, detector))
     angle = abs(float(np.angle(values[np.argmax(np.abs(values))])))
     M = detector.M @ np.linalg.pinv(channel.from_sensors)
     generator = Generator(detector.A, M, np.linalg.pinv(channel.to_actuators) @ detector.K)

@@ -1,0 +1,75 @@
+"""Run a linear recursion over a long signal, many steps in each matrix product."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from .linalg import flushed
+from .values import Array
+
+
+class Recursion:
+    """x⁺ = Ax + Bv, with the outputs Cx + Dv. Signals have one row per step."""
+
+    def __init__(self, A: Array, B: Array, C: Array, D: Array) -> None:
+        self.A, self.B, self.C, self.D = A, B, C, D
+        # Longer blocks mean fewer steps in Python, and more arithmetic in each.
+        self.block = block = int(np.clip(min(3e6 / A.size, math.sqrt(5e3 / D.size)), 1, 32))
+        powers = [np.eye(len(A))]
+        for _ in range(block):
+            powers.append(flushed(A @ powers[-1]))
+        self.powers = powers
+        self.free = np.vstack([C @ power for power in powers[:-1]])
+        self.reach = np.hstack([power @ B for power in powers[-2::-1]])
+        taps = np.array([D, *(C @ power @ B for power in powers[:-2]), 0 * D])
+        lags = np.subtract.outer(np.arange(block), np.arange(block))
+        self.forced = (
+            taps[np.where(lags < 0, -1, lags)].transpose(0, 2, 1, 3).reshape(len(self.free), -1)
+        )
+
+    @cached_property
+    def _over_blocks(self) -> "Recursion":
+        identity = np.eye(len(self.A))
+        return Recursion(self.powers[-1], identity, identity, 0 * identity)
+
+    def run(self, x: Array, inputs: Array) -> tuple[Array, Array]:
+        """Return the outputs from the state x, and the state after the last step."""
+        (p, k), (count, rest) = self.D.shape, divmod(len(inputs), self.block)
+        outputs = np.empty((len(inputs), p))
+        if count:
+            blocks = inputs[: count * self.block].reshape(count, -1)
+            starts = blocks @ self.reach.T
+            if count > 500 and len(x) <= 20:
+                starts, x = self._over_blocks.run(x, starts)
+            else:
+                for row in starts:
+                    row[:], x = x, self.powers[-1].dot(x) + row
+            outputs[: count * self.block] = (starts @ self.free.T + blocks @ self.forced.T).reshape(
+                -1, p
+            )
+        if rest:
+            tail = inputs[-rest:].ravel()
+            last = self.free[: rest * p].dot(x) + self.forced[: rest * p, : rest * k].dot(tail)
+            outputs[-rest:] = last.reshape(-1, p)
+            x = self.powers[rest].dot(x) + self.reach[:, -rest * k :].dot(tail)
+        return outputs, x
+
+
+def stretches(flags: Array) -> Iterator[tuple[slice, bool]]:
+    """Yield each longest stretch of equal flags, with its flag."""
+    edges = [0, *(np.flatnonzero(flags[1:] != flags[:-1]) + 1).tolist(), len(flags)]
+    for start, stop in itertools.pairwise(edges):
+        yield slice(start, stop), bool(flags[start])
+
+
+def run_switched(
+    systems: tuple[Recursion, Recursion], second: Array, x: Array, inputs: Array
+) -> Array:
+    """Return the outputs of the first system, with the second in its place where flagged."""
+    outputs = np.empty((len(inputs), len(systems[0].C)))
+    for steps, flag in stretches(second):
+        outputs[steps], x = systems[flag].run(x, inputs[steps])
+    return outputs

@@ -1,0 +1,103 @@
+"""``lmi-design fit`` and ``lmi-design check``."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from .._numerics.values import Array
+from ..design.result import Design
+from ..errors import ArgumentError
+from ..files.access import write_atomically
+from ..files.designs import is_design_file, load_design
+from ..files.logs import load_log
+from ..files.plant_json import encode_plant
+from ..files.plants import plant_file, save_plant
+from ..model.plant import Plant
+from ..runtime.log_check import LogCheck, check_log
+from ..runtime.noise_fit import fit_noise
+from .console import progress, show
+from .plant_source import check_output, named_plant
+
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def _signals(args: Namespace, plant: Plant) -> tuple[Array, Array]:
+    def columns(given: list[str], count: int) -> list[str]:
+        """Split "1,2", unless the names as they stand are already enough."""
+        return given if len(given) == count else [x for item in given for x in item.split(",")]
+
+    u, y = columns(args.inputs, plant.m), columns(args.outputs, plant.p)
+    if (len(u), len(y)) != (plant.m, plant.p):
+        raise ArgumentError(
+            f"The plant has {plant.m} input(s) and {plant.p} output(s), but -u names {len(u)} "
+            f"column(s) and -y {len(y)}. Name one for each."
+        )
+    return load_log(args.log, u=u, y=y, time=args.time, dt=plant.dt, decimal=args.decimal)
+
+
+def _figures(check: LogCheck) -> dict[str, Any]:
+    plain = "alarm_rate worst_window generator_running believable verdict"
+    arrays = "detections residual_mean autocorrelation"
+    found = {name: getattr(check, name) for name in plain.split()}
+    found |= {name: getattr(check, name).tolist() for name in arrays.split()}
+    return found | {"steps": len(check.alarms), "missing": int(check.missing.sum())}
+
+
+def run_fit(args: Namespace) -> None:
+    """Fit the noise, and check the result on the same log."""
+    check_output(args.output and str(plant_file(args.output)), args.plant, args.log)
+    with progress("fitting"):
+        plant, reading = named_plant(args)
+        u, y = _signals(args, plant)
+        fitted = fit_noise(plant, u, y, drift=args.drift, progress=False)
+        check = check_log(fitted, u, y, missing="ignore")
+        if args.output is not None:
+            save_plant(fitted, args.output)
+    lines = [] if reading is None else [str(reading)]
+    lines.append(f"Variances per step, fitted to {len(u):,} rows")
+    for name in ("Q", "R", "drift", "sensor_drift"):
+        lines.append(
+            f"  {name:<16}" + ", ".join(f"{x:.4g}" for x in getattr(fitted, name).diagonal())
+        )
+    lines.append(
+        f"{check.alarm_rate:.2%} of these steps raise an alarm. Check the fit on another log."
+    )
+    lines += [] if args.output is None else [f"Saved to {args.output}"]
+    data = {"plant": encode_plant(fitted), "check": _figures(check), "output": args.output}
+    show(args, "\n".join(lines), data | {"read": reading and reading.rows})
+
+
+def run_check(args: Namespace) -> None:
+    """Run the test over a log. The status is 0 whatever the verdict."""
+    check_output(args.plot, args.plant, args.log)
+    if args.plot is not None and Path(args.plot).suffix.lower() not in _PICTURES:
+        raise ArgumentError(f"--plot writes {', '.join(_PICTURES)}. Give it such a name.")
+    with progress("checking"):
+        subject: Design | Plant
+        if is_design_file(args.plant):
+            if (
+                args.use
+                or args.set
+                or any(x is not None for x in (args.system, args.dt, args.delay, args.continuous))
+            ):
+                raise ArgumentError(
+                    "A design holds its own plant. Leave out the flags that read one."
+                )
+            subject, reading = load_design(args.plant), None
+        else:
+            subject, reading = named_plant(args)
+        u, y = _signals(args, subject.plant if isinstance(subject, Design) else subject)
+        rule = {name: getattr(args, name) for name in ("alpha", "beta", "window", "missing")}
+        check = check_log(subject, u, y, **rule)
+        if args.plot is not None:
+            _draw(check, args.plot)
+    text = str(check) if reading is None else f"{reading}\n{check}"
+    show(args, text, _figures(check) | {"read": reading and reading.rows})
+
+
+def _draw(check: LogCheck, path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    check.plot(ax=figure.subplots())
+    write_atomically(path, lambda file: figure.savefig(file, format=Path(path).suffix[1:], dpi=120))

@@ -1,0 +1,42 @@
+"""A discrete plant as plain JSON values, for plant files and inside designs."""
+
+from dataclasses import asdict, replace
+from typing import Any, get_args
+
+from ..errors import ArgumentError
+from ..model import checks
+from ..model.plant import Plant
+from ..model.timing import Feedthrough, Timing
+
+SITE = ("u0", "y0", "drift", "sensor_drift")
+
+
+def encode_plant(plant: Plant) -> dict[str, Any]:
+    """Return the matrices and the period, and the other fields where they are in use."""
+    names = [*"ABCQRWU", *(name for name in SITE if getattr(plant, name).any())]
+    found = {name: getattr(plant, name).tolist() for name in names} | {"dt": plant.dt}
+    return found | ({} if plant.timing is None else {"timing": asdict(plant.timing)})
+
+
+def decode_plant(content: dict[str, Any]) -> Plant:
+    """Return the plant that :func:`encode_plant` describes."""
+    site: dict[str, Any] = {name: content.get(name) for name in SITE}
+    plant = Plant(**{name: content[name] for name in "ABCQRWU"}, dt=content["dt"], **site)
+    return with_timing(plant, content.get("timing"))
+
+
+def with_timing(plant: Plant, content: dict[str, Any] | None) -> Plant:
+    """Return the plant with a stored record of its added states."""
+    return plant if content is None else replace(plant, timing=_timing(plant, **content))
+
+
+def _timing(
+    plant: Plant, model_states: Any, feedthrough: Any, input_delay: Any, output_delay: Any
+) -> Timing:
+    delays = [checks.real_array("A delay", x, ArgumentError) for x in (input_delay, output_delay)]
+    if [x.shape for x in delays] != [(plant.m,), (plant.p,)] or feedthrough not in get_args(
+        Feedthrough
+    ):
+        raise ArgumentError("its timing does not fit its plant")
+    states = checks.integer("model_states", model_states, 1, plant.n)
+    return Timing(states, feedthrough, *(tuple(x.tolist()) for x in delays))

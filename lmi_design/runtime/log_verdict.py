@@ -1,0 +1,149 @@
+"""Judge from a log's figures whether the advertised false-detection rate can be believed."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.special
+
+from .._numerics.values import Array
+from ..analysis.false_detection import false_detection_rate
+from ..design.summary import duration
+
+_CHANCE = 1e-3  # that a right model fails any one of the tests below
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LogFigures:
+    """The fields of a :class:`LogCheck`."""
+
+    statistic: Array
+    alarms: Array
+    missing: Array
+    detections: Array
+    alarm_rate: float
+    worst_window: int
+    residual_mean: Array
+    autocorrelation: Array
+    generator_running: bool | None
+    start: Array
+    start_estimated: bool
+    alpha: float
+    beta: int
+    window: int
+    threshold: float
+    dt: float | None
+    held_inputs: int
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Return the figures as labelled lines."""
+        lag, output = _worst_lag(self)
+        first = f", the first at step {self.detections[0]}" if len(self.detections) else ""
+        rows = [
+            ("alarms", f"{self.alarm_rate:.2%} of steps, against {100 * self.alpha:g}% expected"),
+            (
+                "worst window",
+                f"{self.worst_window} alarms in {self.window} steps; {self.beta} detect",
+            ),
+            ("detections", f"{len(self.detections)}{first}"),
+            (
+                "residual mean",
+                ", ".join(f"{x:.2f}" for x in self.residual_mean) + " standard deviations",
+            ),
+            (
+                "autocorrelation",
+                f"at most {self.autocorrelation[lag, output]:.2f}, at lag {lag} of output {output}",
+            ),
+        ]
+        if self.missing.any() or self.held_inputs:
+            rows.append(
+                ("gaps", f"{self.missing.sum()} samples skipped, {self.held_inputs} inputs held")
+            )
+        if self.start_estimated:
+            rows.append(("start", "away from the operating point, so it was fitted to the log"))
+        return rows
+
+
+def _worst_lag(log: LogFigures) -> tuple[int, int]:
+    lag, output = np.unravel_index(
+        np.abs(log.autocorrelation[1:]).argmax(), log.autocorrelation[1:].shape
+    )
+    return int(lag) + 1, int(output)
+
+
+def doubts(log: LogFigures) -> list[str]:
+    """Return what speaks against the advertised rate, beyond chance and by enough to matter."""
+    steps, samples, outputs = (
+        len(log.alarms),
+        np.count_nonzero(~log.missing),
+        len(log.residual_mean),
+    )
+    found, count = [], int(log.alarms.sum())
+    if samples < 3 / log.alpha:
+        found.append(f"{samples} samples are too few to show an alarm rate, so record a longer log")
+    if (
+        log.alarm_rate > 1.2 * log.alpha
+        and scipy.special.betainc(count, steps - count + 1, log.alpha) < _CHANCE
+    ):
+        gaps = np.count_nonzero(log.alarms & log.missing)
+        why = f" ({gaps} of them are gaps, which missing='ignore' would pass over)" if gaps else ""
+        found.append(
+            f"alarms are {log.alarm_rate / log.alpha:.3g} times as frequent as they should be{why}"
+        )
+    if log.worst_window:
+        worst = false_detection_rate(log.worst_window, log.window, log.alpha)
+        if worst.hazard_bound * steps < _CHANCE:
+            fired = "the rule fired" if len(log.detections) else "alarms come in bursts"
+            found.append(f"{fired}, with {log.worst_window} alarms in one window")
+    output = int(np.abs(log.residual_mean).argmax())
+    if abs(log.residual_mean[output]) > max(0.1, _sigmas(outputs) / math.sqrt(samples)):
+        found.append(
+            f"the residual of output {output} is biased, which calls for drift= or a better "
+            "operating point"
+        )
+    lag, output = _worst_lag(log)
+    if abs(log.autocorrelation[lag, output]) > max(0.1, _sigmas(20 * outputs) / math.sqrt(samples)):
+        found.append(
+            f"the residual of output {output} is not white, so its alarms are not independent"
+        )
+    return found
+
+
+def _sigmas(tries: int) -> float:
+    return float(-scipy.special.ndtri(_CHANCE / (2 * tries)))
+
+
+def verdict_text(log: LogFigures) -> str:
+    """Return the verdict, its reasons, and what the log cannot show."""
+    apart = false_detection_rate(log.beta, log.window, log.alpha).mean_steps_bound
+    claim, found = (
+        f"The advertised rate of one false detection in {duration(apart, log.dt)}",
+        doubts(log),
+    )
+    samples = np.count_nonzero(~log.missing)
+    if found:
+        lines = [f"{claim} cannot be believed on this log: {'; '.join(found)}."]
+        if samples >= 3 / log.alpha:
+            lines.append(
+                "If the log is free of attacks and faults, fit the noise and the drift with "
+                "fit_noise (lmi-design fit), or improve the model."
+            )
+    else:
+        lines = [
+            f"{claim} can be believed as far as this log goes: the alarms and the residual are as "
+            f"the model predicts. {samples:,} samples say nothing of rarer disturbances."
+        ]
+    level = log.statistic.sum() / (samples * len(log.residual_mean))
+    if level < 0.5 and samples >= 100:
+        lines.append(
+            f"The residual has only {level:.2g} of the model's variance, so a replay will show "
+            "later than predicted. Fit the noise, and if a sensor is quantised, use dither=."
+        )
+    if log.generator_running is False:
+        lines.append("The log was made without the generator, so it cannot show a replay.")
+    elif log.generator_running is None:
+        lines.append(
+            "The generator's signal cannot be found in the inputs. If the log was made without the "
+            "generator, it cannot show a replay."
+        )
+    return "\n".join(lines)

@@ -1,0 +1,127 @@
+"""A log of inputs and outputs, and the Kalman filter's residual over it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.linalg import spectral_radius
+from .._numerics.recursion import Recursion, run_switched, stretches
+from .._numerics.values import Array
+from ..errors import ArgumentError
+from ..model import checks
+from ..model.kalman import Kalman
+from ..model.plant import Plant
+
+MAX_LOG_NUMBERS = 2 * 10**8
+
+
+class Recording(NamedTuple):
+    """Deviations from the operating point, with a row (u, y) per step.
+
+    A ``missing`` row has zeros for y. ``held`` counts the inputs that were filled in.
+    """
+
+    signals: Array
+    missing: Array
+    held: int
+
+    @classmethod
+    def of(cls, plant: Plant, u: Any, y: Any) -> "Recording":
+        """Check a caller's absolute signals. A missing input keeps its last value."""
+        u, y = _signal("u", u, plant.m, "input"), _signal("y", y, plant.p, "output")
+        if len(u) != len(y):
+            raise ArgumentError(
+                f"u has {len(u)} rows and y has {len(y)}. Give both one row per step: the "
+                "measurement, and the input that was applied after it."
+            )
+        missing, unknown = np.asarray(~_valid(y).all(axis=1)), ~_valid(u)
+        if missing.all() or unknown.all(axis=0).any():
+            raise ArgumentError(
+                "The log has no whole sample: some column is empty. Check the columns."
+            )
+        if unknown.any():
+            last = np.maximum.accumulate(np.where(unknown, -1, np.arange(len(u))[:, None]))
+            u = np.take_along_axis(u, np.where(last < 0, unknown.argmin(axis=0), last), axis=0)
+        signals = np.hstack([u - plant.u0, y - plant.y0])
+        signals[missing, plant.m :] = 0
+        return cls(signals, missing, int(unknown.any(axis=1).sum()))
+
+    def first(self, steps: int) -> "Recording":
+        """Return the start of the log."""
+        return Recording(self.signals[:steps], self.missing[:steps], self.held)
+
+
+def _valid(values: Array) -> Array:
+    return np.abs(values) < 1e100
+
+
+def _signal(name: str, value: Any, width: int, channel: str) -> Array:
+    shape = getattr(value, "shape", None) or checks.leading_shape(value)
+    if math.prod(shape) > MAX_LOG_NUMBERS:
+        raise ArgumentError(
+            f"{name} is above the limit of {MAX_LOG_NUMBERS:.0e} numbers. Split the log."
+        )
+    try:
+        given = np.ma.asarray(value) if np.ma.isMaskedArray(value) else np.asarray(value)
+        if given.dtype.kind not in "biufO":
+            raise TypeError
+        array = np.ma.filled(given.astype(float, copy=False), np.nan)
+    except (TypeError, ValueError, OverflowError):
+        raise ArgumentError(
+            f"{name} must be an array of real numbers, with NaN for a gap."
+        ) from None
+    rows = array[:, None] if array.ndim == 1 and width == 1 else array
+    if rows.ndim != 2 or rows.shape[1] != width or not len(rows):
+        hint = " Transpose it." if rows.ndim == 2 and len(rows) == width else ""
+        raise ArgumentError(
+            f"{name} has shape {array.shape}. Give one row per step and one column per {channel} "
+            f"({width}).{hint}"
+        )
+    return np.asarray(rows)
+
+
+class Residuals:
+    """The monitor's filter, fed with a log. It coasts on the model through missing samples."""
+
+    def __init__(self, kalman: Kalman) -> None:
+        self.kalman, self.gain = kalman, kalman.A @ kalman.L
+        self.F = kalman.A - self.gain @ kalman.C
+        (p, m), self.seen = (len(kalman.C), kalman.B.shape[1]), kalman.whitener @ kalman.C
+        direct = np.hstack([np.zeros((p, m)), kalman.whitener])
+        self.systems = (
+            Recursion(self.F, np.hstack([kalman.B, self.gain]), -self.seen, direct),
+            Recursion(kalman.A, np.pad(kalman.B, ((0, 0), (0, p))), 0 * self.seen, 0 * direct),
+        )
+
+    def whitened(self, log: Recording, start: Array) -> Array:
+        """Return r̄ from the estimate ``start``, with zeros at missing samples."""
+        return run_switched(self.systems, log.missing, start, log.signals)
+
+    def settling(self, time_constants: float) -> int:
+        """Return the steps in which the filter forgets its start."""
+        slowest = max(spectral_radius(self.F), 0.1)
+        steps = len(self.F) + time_constants / -math.log(slowest)
+        return int(min(steps, max(4 * len(self.F), 4e6 / self.seen.size)))
+
+    def best_start(self, log: Recording, weights: Array | None = None) -> tuple[Array, float]:
+        """Return the start that makes the sum of |r̄|² least, and how much less than from zero."""
+        n, steps = len(self.F), len(log.signals)
+        powers, leap = self.seen[None], self.F
+        while len(powers) < steps:
+            powers, leap = np.concatenate([powers, powers @ leap]), leap @ leap
+        effect, carried = np.zeros((steps, *self.seen.shape)), np.eye(n)
+        for part, missing in stretches(log.missing):
+            length = part.stop - part.start
+            effect[part] = 0 if missing else powers[:length] @ carried
+            if part.stop < steps:
+                carried = (
+                    np.linalg.matrix_power(self.kalman.A if missing else self.F, length) @ carried
+                )
+        residual = self.whitened(log, np.zeros(n))
+        if weights is not None:
+            effect, residual = effect * weights[:, None, None], residual * weights[:, None]
+        columns = effect.reshape(-1, n)
+        sizes = np.maximum(np.linalg.norm(columns, axis=0), 1e-290)
+        start = np.linalg.lstsq(columns / sizes, residual.ravel(), rcond=1e-9)[0] / sizes
+        return start, float(np.sum((columns @ start) ** 2))
