@@ -1,7 +1,8 @@
-"""How much faster the LMIs and the closed form are than the nonlinear program, at n = 10.
+"""How much faster the LMIs are than the nonlinear program at equal quality, at n = 10.
 
 The program gets the restarts that it needs to come within 0.1% of their loss on nine plants in
-ten. Every time includes the Riccati equations and the verification.
+ten, or within 1% for subsets and margins. Every time includes the Riccati equations and the
+verification.
 """
 
 import argparse
@@ -9,60 +10,71 @@ import math
 from typing import Any
 
 import numpy as np
+from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
-from lmi_design import InfeasibleError, Plant, synthesize
+from lmi_design import InfeasibleError, synthesize
 
-from .cases import DELTA, plant_of
+from .cases import DELTA, fresh_case
 from .common import fresh, machine, table, timed, warm_up
 
+# The scenario, the baseline's order, how close it must come, and the plants and restarts to try.
+RACES = {
+    "free 10": ("free", 10, 1.001, 60, 40),
+    "free 2": ("free", 2, 1.001, 60, 40),
+    "subsets": ("subsets", 4, 1.01, 12, 4),
+    "margin": ("margin", None, 1.01, 12, 4),
+}
 
-def restarts_needed(plant: Plant, order: int, seed: int, most: int) -> float:
-    """Return how many restarts first match the LMI loss, or ``inf`` if ``most`` do not."""
-    target = 1.001 * synthesize(plant, DELTA).loss
-    for restarts in sorted({min(most, count) for count in (3, 12, most)}):
+
+def race(index: int, scenario: str, order: int | None, share: float, most: int) -> list[float]:
+    """Return the seconds of lmi, those of one restart, and the restarts that first match it."""
+    plant, limits = fresh_case(index, scenario, n=10)
+    with threadpool_limits(1):
+        warm_up()
         try:
-            design = synthesize(
-                plant, DELTA, method="nlp", order=order, restarts=restarts, seed=seed
-            )
+            best, seconds = timed(synthesize, fresh(plant), DELTA, **limits)
         except InfeasibleError:
-            continue
-        if design.loss <= target:
-            return next(i for i, x in enumerate(design.history, 1) if x.loss and x.loss <= target)
-    return math.inf
+            return [math.nan] * 3
+        options: dict[str, Any] = {"method": "nlp", "order": order, "seed": index} | limits
+        for restarts in sorted({min(most, count) for count in (1, 4, 12, most)}):
+            history, each = timed(_losses, fresh(plant), restarts, options)
+            matched = [i for i, loss in enumerate(history, 1) if loss and loss <= share * best.loss]
+            if matched:
+                break
+    return [seconds, each / restarts, min(matched, default=math.inf)]
 
 
-def median_seconds(plants: list[Plant], **options: Any) -> float:
-    """Return the median time of a synthesis."""
-    times = (
-        timed(synthesize, fresh(plant), DELTA, seed=seed, **options)[1]
-        for seed, plant in enumerate(tqdm(plants, leave=False))
-    )
-    return float(np.median(list(times)))
+def _losses(plant: Any, restarts: int, options: dict[str, Any]) -> list[float | None]:
+    try:
+        return [x.loss for x in synthesize(plant, DELTA, restarts=restarts, **options).history]
+    except InfeasibleError:
+        return []
 
 
 def main(argv: list[str] | None = None) -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plants", type=int, default=60)
-    parser.add_argument("--most-restarts", type=int, default=40)
-    args = parser.parse_args(argv)
-    plants, rows = [plant_of(index, n=10) for index in range(args.plants)], []
-    with threadpool_limits(1):
-        warm_up()
-        lmi, analytic = (median_seconds(plants, method=x) for x in ("lmi", "analytic"))
-        for order in (10, 2):
-            cases = enumerate(tqdm(plants, leave=False))
-            needed = np.sort([restarts_needed(x, order, i, args.most_restarts) for i, x in cases])
-            restarts = int(min(needed[math.ceil(0.9 * len(needed)) - 1], args.most_restarts))
-            seconds = median_seconds(plants, method="nlp", order=order, restarts=restarts)
-            matched = f"{(needed <= restarts).sum()} of {len(needed)}"
-            ratios = [round(seconds / lmi), round(seconds / analytic)]
-            rows.append([order, restarts, matched, seconds, *ratios])
-    print(machine(), f"Median ms: lmi {1e3 * lmi:.3g}, analytic {1e3 * analytic:.3g}\n", sep="\n")
-    header = ["SLSQP order", "Restarts", "Plants matched", "Median s"]
-    print(table([*header, "Times lmi", "Times analytic"], rows))
+    parser.add_argument("--plants", type=int)
+    parser.add_argument("--most-restarts", type=int)
+    parser.add_argument("--races", nargs="+", choices=RACES, default=list(RACES))
+    args, rows = parser.parse_args(argv), []
+    for name in args.races:
+        scenario, order, share, plants, most = RACES[name]
+        most = args.most_restarts or most
+        jobs = (
+            delayed(race)(i, scenario, order, share, most) for i in range(args.plants or plants)
+        )
+        found = np.array(Parallel(-1)(jobs))
+        lmi, each, needed = found[~np.isnan(found[:, 0])].T
+        restarts = int(min(np.sort(needed)[math.ceil(0.9 * len(needed)) - 1], most))
+        own, baseline = float(np.median(lmi)), float(restarts * np.median(each))
+        matched = f"{(needed <= restarts).sum()} of {len(needed)}"
+        rows.append(
+            [scenario, order or "as asked", restarts, matched, own, baseline, round(baseline / own)]
+        )
+    header = ["Problem", "SLSQP order", "Restarts", "Plants matched", "lmi s", "SLSQP s", "Ratio"]
+    print(machine(), table(header, rows), sep="\n")
 
 
 if __name__ == "__main__":

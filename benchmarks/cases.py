@@ -1,16 +1,17 @@
 """The seeded plants and limits of the random benchmarks."""
 
 import itertools
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from lmi_design import Plant, examples, synthesize
+from lmi_design import Plant, examples, margins, synthesize
 from lmi_design._numerics.linalg import spectral_radius
 
 from .common import fresh
 
 DELTA = 1.05
+SIDES: tuple[Literal["actuators", "sensors"], ...] = ("actuators", "sensors")
 SIZES = (2, 3, 4, 6, 8, 10, 5, 15, 20, 30, 50)
 
 
@@ -19,10 +20,12 @@ def family_of(index: int) -> str:
     return examples.FAMILIES[index % len(examples.FAMILIES)]
 
 
-def plant_of(index: int, n: int | None = None) -> Plant:
+def plant_of(index: int, n: int | None = None, *, several_sensors: bool = False) -> Plant:
     """Return the plant of a case. Draws that need no generator are passed over."""
     rng, family = np.random.default_rng([index, 0]), family_of(index)
     m, p = (None, None) if family == "mimo" else rng.choice([1, 1, 2, 3], 2)
+    if several_sensors and p == 1:
+        p = 2
     seeds = itertools.count(1000 * index)
     while True:
         size = n or SIZES[index % len(SIZES)]
@@ -53,7 +56,25 @@ def limits_of(index: int, plant: Plant) -> dict[str, Any]:
     return limits
 
 
-def fresh_case(index: int, *, limited: bool) -> tuple[Plant, dict[str, Any]]:
+def margin_of(index: int, plant: Plant) -> dict[str, Any]:
+    """Return an order, and a disk margin part of the way from the cheapest design's to 1.2."""
+    rng = np.random.default_rng([index, 2])
+    design = synthesize(plant, DELTA, method="analytic")
+    on = min(x.disk for at in SIDES for x in margins(design, at=at).with_generator)
+    off = min(x.disk for at in SIDES for x in margins(design, at=at).without_generator)
+    wanted = on + rng.uniform(0.2, 0.7) * max(min(off, 1.2) - on, 0.1 * on)
+    return {"min_disk_margin": float(f"{wanted:.3g}"), "order": int(rng.integers(2, 7))}
+
+
+def fresh_case(index: int, scenario: str, n: int | None = None) -> tuple[Plant, dict[str, Any]]:
     """Return a case's plant, with nothing solved yet, and its limits."""
-    plant = plant_of(index)
-    return fresh(plant), limits_of(index, plant) if limited else {}
+    if scenario in ("subsets", "margin"):
+        n = n or min(SIZES[index % len(SIZES)], 15)
+    plant, limits = plant_of(index, n, several_sensors=scenario == "subsets"), {}
+    if scenario == "limited":
+        limits = limits_of(index, plant)
+    elif scenario == "subsets":
+        limits = {"against": "any"}
+    elif scenario == "margin":
+        limits = margin_of(index, plant)
+    return fresh(plant), limits

@@ -1,4 +1,4 @@
-"""Run every method on seeded random plants, with and without limits.
+"""Run every method on seeded random plants, with and without limits, subsets and a margin.
 
 Each result is appended to a CSV file as it comes, and a second run resumes from that file.
 """
@@ -18,10 +18,11 @@ from lmi_design import InfeasibleError, LMIDesignError, synthesize
 
 from .cases import DELTA, family_of, fresh_case
 from .common import machine, warm_up
-from .random_summary import draw, summarise
+from .random_summary import SCENARIOS, draw, summarise
 
 FIELDS = ["case", "scenario", "method", "family", "n", "m", "p", "limits"]
 FIELDS += ["outcome", "loss", "lower_bound", "order", "seconds"]
+ROBUST = ("subsets", "margin")  # only lmi and SLSQP run on these
 METHODS = ["lmi", "analytic", "determinant"]
 METHODS += ["nlp SLSQP 2", "nlp SLSQP n", "nlp trust-constr 2", "nlp trust-constr n"]
 
@@ -35,16 +36,20 @@ def restarts_for(solver: str, order: int, quick: bool) -> int:
 
 def run_one(case: int, scenario: str, method: str, quick: bool) -> dict[str, Any]:
     """Run one method on one case."""
-    plant, limits = fresh_case(case, limited=scenario == "limited")
+    plant, limits = fresh_case(case, scenario)
     row = {"case": case, "scenario": scenario, "method": method, "family": family_of(case)}
     row |= {"n": plant.n, "m": plant.m, "p": plant.p, "limits": " ".join(sorted(limits))}
     name, *baseline = method.split()
+    if scenario in ROBUST and method not in ("lmi", "nlp SLSQP n", "nlp SLSQP 2"):
+        return row | {"outcome": "skipped"}
     if baseline:
         solver, shape = baseline
         if "order" in limits and shape == "2":  # the limit fixes the order: one run is enough
             return row | {"outcome": "skipped"}
         order = limits.setdefault("order", 2 if shape == "2" else plant.n)
         limits |= {"solver": solver, "restarts": restarts_for(solver, order, quick), "seed": case}
+        if scenario in ROBUST:  # each iteration has many more eigenvalues or constraints
+            limits["restarts"] = 1 if quick else 8 if order == 2 else 4
         if not limits["restarts"]:
             return row | {"outcome": "skipped"}
     with threadpool_limits(1):
@@ -77,15 +82,19 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plants", type=int, help="how many plants (200, or 6 with --quick)")
     parser.add_argument("--quick", action="store_true", help="few plants and few restarts")
+    parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
+    parser.add_argument("--robust-plants", type=int, help="for subsets and margin (30, or 1)")
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: all)")
     parser.add_argument("--out", type=Path, default=Path("results"), help="output folder")
     args = parser.parse_args(argv)
     count = args.plants or (6 if args.quick else 200)
+    args.robust_plants = args.robust_plants or (1 if args.quick else 30)
     args.out.mkdir(parents=True, exist_ok=True)
     path = args.out / ("random_plants_quick.csv" if args.quick else "random_plants.csv")
 
     done = {(int(row["case"]), row["scenario"], row["method"]) for row in finished_rows(path)}
-    jobs = [(c, s, m) for c in range(count) for s in ("free", "limited") for m in METHODS]
+    counts = {s: min(count, args.robust_plants) if s in ROBUST else count for s in args.scenarios}
+    jobs = [(c, s, m) for c in range(count) for s in counts if c < counts[s] for m in METHODS]
     pending = [job for job in jobs if job not in done]
     with path.open("a", newline="") as file:
         writer = csv.DictWriter(file, FIELDS)

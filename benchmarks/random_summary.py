@@ -11,7 +11,12 @@ from lmi_design._numerics.values import Array
 from .common import table
 
 Row = dict[str, str]
-SCENARIOS = {"free": "Without limits", "limited": "With limits"}
+SCENARIOS = {
+    "free": "Without limits",
+    "limited": "With limits",
+    "subsets": "Against any subset",
+    "margin": "With a disk margin",
+}
 MATCH = 1.01
 
 
@@ -34,9 +39,16 @@ class Results:
     def _column(self, field: str, missing: float) -> Array:
         return np.array([[float(r[field] or missing) for r in x] for x in self.rows])
 
-    def over_bound(self, i: int) -> Array:
+    def over_bound(self, i: int, among: Array | bool = True) -> Array:
         """Return a method's losses divided by the best bound."""
-        return self.loss[i, self.solved[i]] / self.bound[self.solved[i]]
+        chosen = self.solved[i] & among
+        return self.loss[i, chosen] / self.bound[chosen]
+
+
+def _present(rows: list[Row]) -> dict[str, str]:
+    return {
+        key: title for key, title in SCENARIOS.items() if any(r["scenario"] == key for r in rows)
+    }
 
 
 def _median(values: Array) -> float | str:
@@ -46,7 +58,7 @@ def _median(values: Array) -> float | str:
 def summarise(rows: list[Row], methods: list[str]) -> str:
     """Return the tables, with every case that the baseline wins."""
     parts = []
-    for scenario, title in SCENARIOS.items():
+    for scenario, title in _present(rows).items():
         x = Results(rows, scenario, methods)
         header = ["Method", "Runs", "Designs", "Within 1% of best", "Median loss / bound"]
         body = [
@@ -57,6 +69,7 @@ def summarise(rows: list[Row], methods: list[str]) -> str:
                 _median(x.seconds[i, x.ran[i]]),
             ]
             for i, name in enumerate(methods)
+            if x.ran[i].any()
         ]
         parts += [f"### {title}\n", table([*header, "Median seconds"], body)]
         for name, own in zip(methods, x.rows, strict=True):
@@ -76,28 +89,33 @@ def summarise(rows: list[Row], methods: list[str]) -> str:
         wins = [
             [*(x.rows[0][case][field] for field in fields), f"{value:.4f}"]
             for case, value in zip(solved, ratio, strict=True)
-            if value > 1.0001
+            if value > 1.001
         ]
         if wins:
-            parts += ["The baseline wins by over 0.01% on:\n", table([*fields, "lmi / nlp"], wins)]
+            parts += ["The baseline wins by over 0.1% on:\n", table([*fields, "lmi / nlp"], wins)]
     return "\n".join(parts)
 
 
 def draw(rows: list[Row], methods: list[str], path: Path) -> None:
     """Plot the success rate, the loss over the bound, the time and a performance profile."""
-    figure = Figure(figsize=(15, 7.5), layout="constrained")
-    for axes, (scenario, title) in zip(figure.subplots(2, 4), SCENARIOS.items(), strict=True):
+    scenarios = _present(rows)
+    figure = Figure(figsize=(15, 3.6 * len(scenarios) + 0.4), layout="constrained")
+    panels = figure.subplots(len(scenarios), 4, squeeze=False)
+    for axes, (scenario, title) in zip(panels, scenarios.items(), strict=True):
         x, (success, loss, seconds, profile) = Results(rows, scenario, methods), axes
         sizes = np.array([int(r["n"]) for r in x.rows[0]])
-        feasible = x.solved.any(axis=0)
+        # Every method is judged on the same plants: those that all of them ran on.
+        shown = np.flatnonzero(2 * x.ran.sum(axis=1) > len(sizes)).tolist()
+        tried = np.asarray(x.solved.any(axis=0) & x.ran[shown].all(axis=0))
+        count = max(1, tried.sum())
         fastest = np.where(x.matched, x.seconds, np.inf).min(axis=0)
-        for i, name in enumerate(methods):
-            tried, style = x.ran[i] & feasible, {"color": f"C{i}", "label": name}
-            count = max(1, tried.sum())
-            success.barh(name, x.solved[i].sum() / count, color=f"C{i}", alpha=0.35)
-            success.barh(name, x.matched[i].sum() / count, color=f"C{i}", height=0.45)
-            slowdown = x.seconds[i, x.matched[i]] / fastest[x.matched[i]]
-            for ax, values, end in ((loss, x.over_bound(i), 1e9), (profile, slowdown, 1e5)):
+        for i in shown:
+            name, solved, matched = methods[i], x.solved[i] & tried, x.matched[i] & tried
+            style = {"color": f"C{i}", "label": name}
+            success.barh(name, solved.sum() / count, color=f"C{i}", alpha=0.35)
+            success.barh(name, matched.sum() / count, color=f"C{i}", height=0.45)
+            slowdown = x.seconds[i, matched] / fastest[matched]
+            for ax, values, end in ((loss, x.over_bound(i, tried), 1e9), (profile, slowdown, 1e5)):
                 points = np.concatenate([[1], np.sort(values), [max(end, values.max(initial=0))]])
                 shares = np.append(np.arange(len(values) + 1), len(values)) / count
                 ax.step(points, shares, where="post", lw=3 if i == 0 else 1.4, **style)
@@ -105,7 +123,9 @@ def draw(rows: list[Row], methods: list[str], path: Path) -> None:
             medians = [np.median(x.seconds[i, x.ran[i] & (sizes == n)]) for n in present]
             seconds.loglog(present, medians, "o-", markersize=3, **style)
         success.invert_yaxis()
-        success.set(title=f"{title}: success", xlabel="share solved (dark: within 1% of best)")
+        success.set(
+            title=f"{title}: {count} plants", xlabel="share solved (dark: within 1% of best)"
+        )
         loss.set(title="Loss over the bound", xlabel="loss / bound", ylabel="share of plants")
         loss.set(xscale="log", xlim=(0.95, 30), ylim=(0, 1.02))
         seconds.set(title="Time", xlabel="states n", ylabel="median seconds")
@@ -113,5 +133,5 @@ def draw(rows: list[Row], methods: list[str], path: Path) -> None:
         seconds.set_xticks([], minor=True)
         profile.set(title="Performance profile", xlabel="time / fastest method within 1% of best")
         profile.set(xscale="log", xlim=(0.9, 1e4), ylim=(0, 1.02), ylabel="share of plants")
-    figure.legend(*seconds.get_legend_handles_labels(), loc="outside lower center", ncols=7)
+    figure.legend(*panels[0, 2].get_legend_handles_labels(), loc="outside lower center", ncols=7)
     figure.savefig(path, dpi=100)

@@ -56,7 +56,7 @@ def main(argv: list[str] | None = None) -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[50, 200, 400, 1000, 2000])
-    parser.add_argument("--reference-up-to", type=int, default=1000, help="states (1000)")
+    parser.add_argument("--reference-up-to", type=int, default=400, help="states (400)")
     args = parser.parse_args(argv)
     warm_up()
     cases = [(n, name, plant) for n in args.sizes for name, plant in plants(n).items()]

@@ -10,12 +10,13 @@ from . import _moved
 
 if TYPE_CHECKING:
     from . import examples, plots
+    from .analysis.coverage import Coverage, Exposure
     from .analysis.false_detection import FalseDetection, choose_beta, false_detection_rate
     from .analysis.margins import LoopMargins, Margins
     from .design.certificate import Certificate
     from .design.evaluation import evaluate
     from .design.history import History
-    from .design.predictions import alarm_probability, margins
+    from .design.predictions import alarm_probability, coverage, margins
     from .design.result import Design
     from .design.verification import Verification
     from .errors import (
@@ -52,12 +53,13 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _MODULES = {
+    "analysis.coverage": "Coverage Exposure",
     "analysis.false_detection": "FalseDetection choose_beta false_detection_rate",
     "analysis.margins": "LoopMargins Margins",
     "design.certificate": "Certificate",
     "design.evaluation": "evaluate",
     "design.history": "History",
-    "design.predictions": "alarm_probability margins",
+    "design.predictions": "alarm_probability margins coverage",
     "design.result": "Design",
     "design.verification": "Verification",
     "errors": "ArgumentError FileError InfeasibleError LMIDesignError "
@@ -88,8 +90,10 @@ __all__ = [
     "MAX_STATES",
     "ArgumentError",
     "Certificate",
+    "Coverage",
     "Design",
     "Detector",
+    "Exposure",
     "FalseDetection",
     "FileError",
     "History",
@@ -115,6 +119,7 @@ __all__ = [
     "choose_beta",
     "coloured_watermark",
     "compare",
+    "coverage",
     "evaluate",
     "examples",
     "false_detection_rate",

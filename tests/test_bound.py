@@ -9,17 +9,37 @@ from lmi_design import Detector, Limits, evaluate, examples, synthesize
 from lmi_design._numerics.level_set import gain_crossings, global_minimum, pair_crossings
 from lmi_design._numerics.reduction import reduced
 from lmi_design._numerics.response import Response
-from lmi_design.analysis.bound import lower_bound, one_sided_optimum, peak_bound
+from lmi_design.analysis.bound import (
+    _doubled,
+    conjugate_bound,
+    conjugate_floor,
+    lower_bound,
+    one_sided_optimum,
+    peak_bound,
+)
 from lmi_design.analysis.channel import Channel
 
 
-@pytest.mark.parametrize("n", [5, 70])
-def test_the_peak_bound_matches_a_dense_grid(n):
-    plant = truth.needy_plant(2, n=n, m=2, p=3, family="stable")
-    angles = np.linspace(0, np.pi, 1500)
-    gains = np.linalg.norm(truth.path(plant, 1.05 * np.exp(1j * angles)), 2, axis=(1, 2))
-    on_grid = (1.05**2 - 1) / gains.max() ** 2
+@pytest.mark.parametrize(
+    "plant",
+    [truth.needy_plant(2, n=n, m=2, p=3, family="stable") for n in (5, 70, 110)]
+    + [truth.oscillator_bank(), truth.needy_plant(4, m=3, p=2, family="lightly_damped")],
+)
+def test_the_bound_matches_a_dense_grid(plant):
+    z = 1.05 * np.exp(1j * np.linspace(0, np.pi, 1500))
+    gains = np.linalg.norm(truth.path(plant, z), 2, axis=(1, 2))
+    on_grid = (2 / ((1 / (1.05**2 - 1) + 1 / np.abs(z**2 - 1)) * gains**2)).min()
     assert on_grid * 0.999 < synthesize(plant, 1.05).lower_bound <= on_grid
+
+
+def test_the_conjugate_bounds_pencil_finds_the_angles_of_a_given_level():
+    response = Channel.of(truth.oscillator_bank(), Limits()).response
+    for angle in (0.05, 0.3, 2.0):
+        z = 1.05 * np.exp(1j * np.array([angle]))
+        level = conjugate_floor(response(z), z)[0]
+        assert (
+            np.abs(gain_crossings(_doubled(response, 1.05), 1.05, level**-0.5) - angle).min() < 1e-7
+        )
 
 
 def test_level_sets_find_a_peak_that_no_sample_is_near():
@@ -73,7 +93,7 @@ def twin_peaks(height, padding):
 
 
 @pytest.mark.parametrize("padding", [0, 120])
-@pytest.mark.parametrize("height", [0.9, 0.98, 0.993, 1.0, 1.01, 1.1])
+@pytest.mark.parametrize("height", [0.9, 0.98, 0.988, 0.993, 0.997, 1.0, 1.1])
 def test_both_searches_pick_the_higher_of_two_close_peaks(height, padding):
     response, delta = twin_peaks(height, padding), 1.01
     z = delta * np.exp(1j * np.add.outer([0.83, 2.137], np.linspace(-0.02, 0.02, 2001)).ravel())
@@ -82,6 +102,8 @@ def test_both_searches_pick_the_higher_of_two_close_peaks(height, padding):
     G = (residues / (z[:, None] - poles)).sum(axis=1)
     c, d = np.abs(G) ** 2 / (delta**2 - 1), G**2 / (z**2 - 1)
     assert peak_bound(response, delta).level == pytest.approx(1 / c.max(), rel=1e-6)
+    floor = 2 / (c + np.abs(d)).max()
+    assert conjugate_bound(response, delta).level == pytest.approx(floor, rel=1e-6)
     exact = (2 * (c - d.real) / (c**2 - np.abs(d) ** 2)).min()
     assert one_sided_optimum(response, delta).level == pytest.approx(exact, rel=1e-6)
 
@@ -107,10 +129,7 @@ def test_a_tiny_cap_costs_what_losing_the_actuator_does(seed, cap):
 
 
 def test_no_multiplier_lifts_the_bound_above_that_of_the_other_actuator(tank):
-    gains = truth.path(tank, 1.05 * np.exp(1j * np.linspace(0, 0.5, 5001)))
-    S = truth.gains(tank)[2]
-    second = np.linalg.norm(gains @ scipy.linalg.sqrtm(S)[:, 1], axis=1) ** 2 / S[1, 1]
-    best = (1.05**2 - 1) / second.max()
+    best = synthesize(tank, 1.05, actuators=[1]).loss
     channel = Channel.of(tank, Limits(max_injection_rms=(1e-12, np.inf)))
     values = [lower_bound(channel, 1.05, (x,)).value for x in np.geomspace(1e-12, 1e3, 120)]
     assert max(values) == pytest.approx(best, rel=1e-6)

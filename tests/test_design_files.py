@@ -114,11 +114,11 @@ def test_the_matlab_export_holds_the_controller_and_the_plant(tmp_path, design):
     assert load_plant(tmp_path / "d.mat") == design.plant
 
 
-def test_a_released_file_whose_bound_carries_round_off_opens_with_the_right_bound():
+def test_a_released_file_with_the_older_and_lower_bound_opens_whole():
     path = FIXTURE.with_name("design_format_1_tiny_cap.json")
     design, stored = load_design(path), json.loads(path.read_text())
-    assert design.loss == stored["loss"]
-    assert stored["lower_bound"] * (1 - 1e-4) < design.lower_bound < stored["lower_bound"]
+    assert (design.loss, design.lower_bound) == (stored["loss"], stored["lower_bound"])
+    assert design.lower_bound < 0.7 * synthesize(design.plant, 1.05, actuators=[1]).lower_bound
 
 
 @pytest.mark.parametrize("name", ["d.npz", "d.h", "d.CSV"])

@@ -247,3 +247,20 @@ def test_the_command_line_takes_them(tmp_path, monkeypatch, capsys):
     flags = "--no-attack --reference 7,8 --load 1 --quantisation 0.1 --runs 20 --json"
     assert main(f"simulate d.json {flags}".split()) == 0
     assert json.loads(capsys.readouterr().out)["false_detections"] == 0
+
+
+def test_simulation_confirms_the_alarm_probability_where_a_drift_stays_in_the_outputs():
+    gain = control.ss([], [], [], 0.2 * np.eye(2))
+    design = ld.synthesize(replace(TANK, drift=0.05), 1.04, controller=gain)
+    test_simulation_confirms_the_alarm_probability(design, 40)
+
+
+def test_an_external_controllers_monitor_is_the_same_in_absolute_values():
+    absolute, plain = (
+        ld.Monitor(ld.synthesize(x, 1.04, controller="external"))
+        for x in (TANK, replace(TANK, u0=0, y0=0))
+    )
+    for y, command in np.random.default_rng(0).normal(size=(5, 2, 2)):
+        moved = absolute.step(y + TANK.y0, command=command + TANK.u0)
+        np.testing.assert_allclose(moved.u - TANK.u0, plain.step(y, command=command).u)
+        np.testing.assert_allclose(absolute.state, plain.state)

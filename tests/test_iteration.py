@@ -6,6 +6,7 @@ import pytest
 import truth
 
 from lmi_design import Detector, NumericalError, examples, synthesize
+from lmi_design.synthesis.lmi import starts
 
 
 def assert_descends(design, kind):
@@ -98,3 +99,16 @@ def test_a_wrong_answer_called_optimal_cannot_spoil_a_design(monkeypatch, make):
     assert design.history[0].status == "optimal"
     assert design.gap > 1e-7
     truth.assert_sound(design)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("make", [examples.lightly_damped, truth.oscillator_bank])
+def test_a_real_start_leaves_the_axis_without_the_closed_form(monkeypatch, make, seed):
+    plant, rng = make(), np.random.default_rng(seed)
+    best = synthesize(plant, 1.02, method="analytic")
+    start = Detector(0.9999, 1e-3 * rng.standard_normal(plant.p), rng.standard_normal(plant.m))
+    for name in ("best_pairs", "pair_leads"):
+        monkeypatch.setattr(starts, name, lambda *_: pytest.fail("the closed form was used"))
+    design = synthesize(plant, 1.02, start=start, seed=seed)
+    assert design.history[0].kind == "real root"
+    assert (design.loss, design.detector.order) == (pytest.approx(best.loss, rel=1e-4), 2)

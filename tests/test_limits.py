@@ -108,7 +108,7 @@ def test_a_cap_between_the_bound_and_the_best_design_is_none_found():
     enough = 0.01 * caught.value.relax_factor
     assert_within(synthesize(plant, 1.02, max_injection_rms=enough), max_injection_rms=enough)
     with pytest.raises(InfeasibleError, match=r"None found.*factor of 1\.0") as caught:
-        synthesize(plant, 1.02, max_injection_rms=0.95 * enough)
+        synthesize(plant, 1.02, max_injection_rms=0.98 * enough)
     assert not caught.value.proved
 
 

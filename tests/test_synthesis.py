@@ -88,7 +88,7 @@ def test_a_complex_optimum_with_two_inputs_and_outputs_is_not_called_optimal():
     baseline = synthesize(plant, 1.02, method="nlp", order=2, restarts=12)
     assert design.detector.order == 2
     assert design.loss == pytest.approx(baseline.loss, rel=1e-5)
-    assert design.gap > 0.1
+    assert 0.01 < design.gap < 0.1
     assert "not proved optimal" in str(design)
     truth.assert_sound(design)
 

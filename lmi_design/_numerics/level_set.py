@@ -24,6 +24,14 @@ class Minimum(NamedTuple):
     angle: float
 
 
+class Matrices(NamedTuple):
+    """A strictly proper system whose response is never evaluated."""
+
+    A: Array
+    B: Array
+    C: Array
+
+
 def zoom(function: Callable[[Array], Array], angles: Array, values: Array) -> tuple[float, float]:
     """Refine the least of the sampled values between its neighbours: the value and its angle."""
     best = int(np.argmin(values))
@@ -58,13 +66,25 @@ def global_minimum(
     )
 
 
-def gain_crossings(response: Response, delta: float, gain: float) -> Array:
+def gain_crossings(response: Response | Matrices, delta: float, gain: float) -> Array:
     """Return angles that include all where G(δ e^{iθ}) has ``gain`` as a singular value."""
     A, B, C = _on_unit_circle(response, delta, 1 / gain)
     identity, zero = np.eye(len(A)), np.zeros_like(A)
     return _circle_angles(
         np.block([[A, B @ B.T], [zero, identity]]), np.block([[identity, zero], [C.T @ C, A.T]])
     )
+
+
+def offset_crossings(response: Response, offset: float, gain: float) -> Array:
+    """Return angles that include all where a scalar G has |G(e^{iθ}) + offset| = ``gain``.
+
+    The gain must be above the offset, which is the value at infinity.
+    """
+    # |G / gain + d| = 1 has the same solutions as |G| = 1 has for the system below.
+    A, B, C = _on_unit_circle(response, 1.0, 1 / gain)
+    d = offset / gain
+    root = np.sqrt(1 - d * d)
+    return gain_crossings(Matrices(A + B @ C * d / root**2, B / root, C / root), 1.0, 1.0)
 
 
 def pair_crossings(response: Response, delta: float, loss: float) -> Array:
@@ -105,7 +125,9 @@ def pair_crossings(response: Response, delta: float, loss: float) -> Array:
     return _circle_angles(M, N)
 
 
-def _on_unit_circle(response: Response, delta: float, factor: float) -> tuple[Array, Array, Array]:
+def _on_unit_circle(
+    response: Response | Matrices, delta: float, factor: float
+) -> tuple[Array, Array, Array]:
     """Realise factor · G(δw), with input and output matrices of equal size."""
     B, C = response.B * factor / delta, response.C
     share = np.sqrt(np.linalg.norm(C) / np.linalg.norm(B))

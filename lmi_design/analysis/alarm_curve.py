@@ -10,16 +10,26 @@ from ..errors import ArgumentError
 from ..model.controller import Controller
 from ..model.detector import Detector
 from ..model.loop import Loop
+from ..model.subsets import Subset
 from .chi_square import weighted_tail
+from .partial import Attacked
 
 _CERTAIN = 1e40  # a residual this large alarms to within double precision
 _MAX_NUMBERS = 5 * 10**7
 
 
 def alarm_curve(
-    loop: Loop, detector: Detector, steps: int, level: float, record: int | None
+    loop: Loop,
+    detector: Detector,
+    steps: int,
+    level: float,
+    record: int | None,
+    replayed: Subset | None = None,
 ) -> Array:
-    """Return the chance that the statistic is above ``level`` at each step of a full replay."""
+    """Return the chance that the statistic is above ``level`` at each step of a replay.
+
+    For a replay of only some sensors, the recording is taken to be long.
+    """
     loop.require_closed("The alarm probability")
     step, p = Controller.of(loop, detector), loop.plant.p
     width = p if record is None else step.size * (p + step.from_dither.shape[1])
@@ -29,7 +39,10 @@ def alarm_curve(
             f"this size{'' if record is None else ' with record='}. Ask for fewer steps."
         )
     weights = np.empty((steps, p))
-    for t, covariance in enumerate(_residual_covariances(step, steps, record)):
+    covariances = _residual_covariances(step, steps, record)
+    if replayed is not None and len(replayed) < p:
+        covariances = Attacked.of(loop, detector, replayed).covariances(steps)
+    for t, covariance in enumerate(covariances):
         weights[t] = np.linalg.eigvalsh(covariance)
         if weights[t, -1] > _CERTAIN:
             weights = weights[:t]

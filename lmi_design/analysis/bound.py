@@ -1,11 +1,13 @@
 """Lower bounds on the loss of every generator. docs/theory.md proves them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 
-from .._numerics.level_set import Minimum, gain_crossings, global_minimum, pair_crossings
+from .._numerics.level_set import Matrices, Minimum, gain_crossings, global_minimum, pair_crossings
 from .._numerics.reduction import reduced
 from .._numerics.response import Response, largest_gain
 from .._numerics.values import Array
@@ -36,6 +38,42 @@ def _inverse_peak(response: Response, radius: float) -> Minimum:
     )
 
 
+def conjugate_floor(G: Array, z: Array) -> Array:
+    """Return 2 / ((k₁ + |k₂|) σ_max(Ḡ)²), the least loss with an eigenvalue at each point z."""
+    return 2 / ((1 / (np.abs(z) ** 2 - 1) + 1 / np.abs(z**2 - 1)) * largest_gain(G) ** 2)
+
+
+def conjugate_bound(response: Response, delta: float) -> Minimum:
+    """Minimise :func:`conjugate_floor` over |z| = δ. It counts what the conjugate point costs."""
+    tall = response if response.shape[1] <= response.shape[0] else response.transposed()
+    doubled = _doubled(reduced(tall, delta), delta)
+
+    def loss(angles: Array) -> Array:
+        z = delta * np.exp(1j * angles)
+        return conjugate_floor(tall(z), z)
+
+    return global_minimum(
+        loss,
+        lambda level: gain_crossings(doubled, delta, 1 / np.sqrt(level)),
+        tall.angles(delta, 1),
+    )
+
+
+def _doubled(response: Response, delta: float) -> Matrices:
+    """Realise M(z) ⊗ Ḡ(z), where MᴴM has the eigenvalues (k₁ ± |k₂|) / 2 on the circle."""
+    A, B, C, m, span = response.A, response.B, response.C, response.shape[1], delta**2 - 1
+    share = np.sqrt(span / np.linalg.norm(B))
+    # The second input passes through k₂ = 1 / (z² − 1), whose states come last.
+    k2_A, k2_B, k2_C = (np.kron(x, np.eye(m)) for x in ([[0, 1], [1, 0]], [[0], [1]], [[1, 0]]))
+    whole = scipy.linalg.block_diag(A, A, k2_A)
+    whole[: 2 * len(A), 2 * len(A) :] = np.kron([[1], [-1 / delta]], B @ k2_C) * share
+    inputs = np.vstack(
+        [np.kron(np.diag([1, 1 / delta]), B), np.pad(k2_B, ((0, 0), (m, 0))) * span / share]
+    )
+    outputs = np.pad(np.kron(np.eye(2), C), ((0, 0), (0, 2 * m))) / np.sqrt(2 * span)
+    return Matrices(whole, inputs, outputs)
+
+
 def one_sided_optimum(response: Response, delta: float) -> Minimum:
     """Minimise the exact loss over the angle, for a path with one input or one output."""
     column = response if response.shape[1] == 1 else response.transposed()
@@ -53,11 +91,12 @@ def one_sided_optimum(response: Response, delta: float) -> Minimum:
 def least_energy(response: Response, delta: float, radius: float, order: int | None) -> Bound:
     """Bound ‖F̄‖₂² for every generator with the given poles that reaches δ through the path."""
     one_sided, floor = min(response.shape) == 1, blaschke_floor(delta, radius, order)
-    if one_sided and floor == 0 and _peak_is_complex(response, delta):
-        return Bound(*one_sided_optimum(response, delta))
+    off_axis = one_sided_optimum if one_sided else conjugate_bound
+    if floor == 0 and _peak_is_complex(response, delta):
+        return Bound(*off_axis(response, delta))
     best = peak = peak_bound(response, delta)
-    if one_sided and peak.angle not in (0.0, np.pi):
-        best = one_sided_optimum(response, delta)
+    if peak.angle not in (0.0, np.pi):
+        best = off_axis(response, delta)
     return Bound(max(best.level, peak.level / (1 - floor**2)), best.angle)
 
 
@@ -115,8 +154,10 @@ def _weighted_inputs(rows: Array, weights: Array) -> Array:
 def _best_weights(channel: Channel, delta: float, *, with_loss: bool) -> Array:
     """Climb the dual function, sampled on a grid. Its value is only used to choose weights."""
     rows, limits = channel.cap_rows, channel.limits
-    G = channel.response(delta * np.exp(1j * channel.response.angles(delta)))
+    z = delta * np.exp(1j * channel.response.angles(delta))
     kernel = (1 - blaschke_floor(delta, limits.radius, limits.order) ** 2) / (delta**2 - 1)
+    shares = np.minimum(1, 1 / (kernel * conjugate_floor(np.ones((len(z), 1, 1)), z)))
+    G = channel.response(z) * np.sqrt(shares)[:, None, None]
     unit = 1 / (kernel * largest_gain(G).max() ** 2) if with_loss else 1.0
 
     def negative_dual(logs: Array) -> tuple[float, Array]:
@@ -143,3 +184,13 @@ def _best_weights(channel: Channel, delta: float, *, with_loss: bool) -> Array:
         options={"maxfun": 100, "gtol": 1e-8, "ftol": 1e-11},
     )
     return unit * np.exp(found.x)
+
+
+def margin_ceiling(channel: Channel, delta: float) -> float:
+    """Bound the disk margin of every design within the limits.
+
+    A scalar sensitivity is 1 at infinity, and 0 at a mode that grows when its loop is cut.
+    """
+    plant = channel.plant
+    scalar = min(plant.m, plant.p) == 1 or any(len(x) == 1 for x in channel.limits.against or ())
+    return 2 / (delta + math.sqrt(delta**2 - 1)) if scalar else 2.0

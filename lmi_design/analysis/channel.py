@@ -11,6 +11,8 @@ from .._numerics.values import Array
 from ..model.limits import Limits
 from ..model.loop import Loop, as_loop
 from ..model.plant import Plant
+from ..model.subsets import Subset
+from .partial import replay_path
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +30,17 @@ class Channel:
     to_actuators: Array
     from_sensors: Array
     cap_rows: Array
+    replayed: Subset | None = None
 
     @classmethod
-    def of(cls, loop: Loop | Plant, limits: Limits) -> "Channel":
-        """Whiten and factorise the path."""
+    def of(cls, loop: Loop | Plant, limits: Limits, replayed: Subset | None = None) -> "Channel":
+        """Whiten and factorise the path, for a replay of some sensors or by default of all."""
         loop = as_loop(loop)
-        plant, (Gamma, B, C), whitener = loop.plant, loop.path, loop.plant.kalman.whitener
+        plant, (Gamma, B, C), whitener = (
+            loop.plant,
+            replay_path(loop, replayed),
+            loop.plant.kalman.whitener,
+        )
         actuators, sensors = limits.usable_actuators(plant.m), limits.usable_sensors(plant.p)
         to_actuators = np.zeros((plant.m, len(actuators)))
         to_actuators[actuators] = inverse_root(loop.S[np.ix_(actuators, actuators)]).T
@@ -47,7 +54,7 @@ class Channel:
         caps = np.array(limits.caps(plant.m))
         capped = [i for i in actuators if np.isfinite(caps[i])]
         cap_rows = to_actuators[capped] / caps[capped, None]
-        return cls(loop, limits, response, to_actuators, from_sensors, cap_rows)
+        return cls(loop, limits, response, to_actuators, from_sensors, cap_rows, replayed)
 
     @property
     def plant(self) -> Plant:
@@ -76,7 +83,7 @@ class Channel:
     @cached_property
     def whole_response(self) -> Response:
         """Ḡ on every actuator and sensor, factorised on first use and then kept."""
-        return Channel.of(self.loop, Limits()).response
+        return Channel.of(self.loop, Limits(), self.replayed).response
 
     @property
     def natural_growth(self) -> float:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from .._numerics.level_set import zoom
+from .._numerics.level_set import Minimum, global_minimum, offset_crossings
+from .._numerics.reduction import reduced
 from .._numerics.response import Response
 from .._numerics.values import Array
 from ..errors import ArgumentError
@@ -82,8 +83,8 @@ class Margins:
         return "\n".join("".join(f"{x:<13}" for x in row).rstrip() for row in self.rows())
 
 
-def channel_margins(loop: Loop, detector: Detector | None, at: str) -> tuple[LoopMargins, ...]:
-    """Return the margins of each actuator or sensor, with a generator or with none."""
+def _loop_responses(loop: Loop, detector: Detector | None, at: str) -> list[Response]:
+    """Return T for each actuator or sensor: from an error added there to the signal before it."""
     loop.require_closed("A stability margin")
     plant, step = loop.plant, Controller.of(loop, detector)
     A, B, seen = step.around(plant)
@@ -95,8 +96,36 @@ def channel_margins(loop: Loop, detector: Detector | None, at: str) -> tuple[Loo
         raise ArgumentError(
             "The normal loop is unstable, so it has no margins. Run design.verify() for the cause."
         )
-    angles = response.angles(1.0, density=12)
-    return tuple(_one_channel(response.entry(i, i), angles) for i in range(len(C)))
+    return [response.entry(i, i) for i in range(len(C))]
+
+
+def channel_margins(loop: Loop, detector: Detector | None, at: str) -> tuple[LoopMargins, ...]:
+    """Return the margins of each actuator or sensor, with a generator or with none."""
+    responses = _loop_responses(loop, detector, at)
+    angles = responses[0].angles(1.0, density=12)
+    return tuple(_one_channel(response, angles) for response in responses)
+
+
+def disk_margins(loop: Loop, detector: Detector | None) -> dict[str, Minimum]:
+    """Return a floor under the disk margin of every actuator and sensor, with its angle."""
+    found: dict[str, Minimum] = {}
+    for at in ("actuators", "sensors"):
+        responses = _loop_responses(loop, detector, at)
+        angles = responses[0].angles(1.0, density=2)
+        found |= {f"{at[:-1]} {i}": _disk_margin(x, angles) for i, x in enumerate(responses)}
+    return found
+
+
+def _disk_margin(response: Response, angles: Array) -> Minimum:
+    """Minimise 1 / |T + ½| by level sets, since a grid can miss a narrow peak."""
+    if not (response.B.any() and response.C.any()):
+        return Minimum(2.0, 0.0)
+    small = reduced(response, 1.0)
+    return global_minimum(
+        lambda theta: 1 / np.abs(response(np.exp(1j * theta))[:, 0, 0] + 0.5),
+        lambda level: offset_crossings(small, 0.5, max(1 / level, 0.5 + 1e-9)),
+        angles,
+    )
 
 
 def _one_channel(response: Response, angles: Array) -> LoopMargins:
@@ -120,15 +149,11 @@ def _one_channel(response: Response, angles: Array) -> LoopMargins:
                 found.append(min(ends, key=lambda value: abs(condition(value))))
         return np.array([1 + 1 / value for value in found if abs(value) > 1e-12])
 
-    def closeness(values: Array) -> Array:
-        return -np.abs(values + 0.5)
-
     gains = factors(lambda value: value.imag, [samples[0], samples[-1]]).real
     phases = factors(lambda value: value.real + 0.5, [])
-    peak = -zoom(lambda theta: closeness(T(theta)), angles, closeness(samples))[0]
     return LoopMargins(
         float(gains[(gains > 1e-9) & (gains < 1)].max(initial=0.0)),
         float(gains[gains > 1].min(initial=math.inf)),
         float(np.degrees(np.abs(np.angle(phases))).min(initial=math.inf)),
-        1 / peak,
+        _disk_margin(response, angles).level,
     )

@@ -10,12 +10,14 @@ from ..model.controller import Controller
 from ..model.detector import Detector
 from ..model.loop import Loop, as_loop
 from ..model.plant import Plant
+from ..model.subsets import Subset
+from .partial import replay_path
 
 
-def replay_matrix(loop: Loop | Plant, detector: Detector) -> Array:
-    """Return Δ, the state matrix of all that ξ moves under replay and that shows in r."""
+def replay_matrix(loop: Loop | Plant, detector: Detector, replayed: Subset | None = None) -> Array:
+    """Return Δ, the state matrix of all that shows in r under a replay of some sensors, or all."""
     loop = as_loop(loop)
-    Gamma, B, C = loop.path
+    Gamma, B, C = replay_path(loop, replayed)
     return np.block([[Gamma, B @ detector.K], [-detector.M @ loop.plant.kalman.E @ C, detector.A]])
 
 

@@ -83,6 +83,8 @@ def _synthesize_arguments(parser: argparse.ArgumentParser) -> None:
     limit = parser.add_argument_group("limits").add_argument
     limit("--order", type=int, metavar="Q", help="the generator's number of states")
     limit("--max-pole-radius", type=float, metavar="R", help="the largest modulus of its poles")
+    limit("--against", nargs="+", metavar="S", help="all, each, any, or subsets such as 0 1,2")
+    limit("--min-disk-margin", type=float, metavar="A", help="at every actuator and sensor")
     for flag, metavar, text in (
         ("--max-injection-rms", "RMS", "one cap, or one per actuator (inf for none)"),
         ("--actuators", "I", "the inputs it may drive, counted from 0"),
@@ -144,6 +146,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = simulate.add_argument
     add("--steps", type=int, default=1000, help="steps per run (1000)")
     add("--record", type=int, default=1500, help="steps that the attacker records (1500)")
+    add("--sensors", type=_numbers, nargs="+", metavar="I", help="the replayed outputs (all)")
     add("--no-attack", action="store_true", help="simulate normal operation")
     add("--saturation", type=_numbers, nargs="+", metavar="U", help="the largest input size")
     add("--reference", type=_numbers, nargs="+", metavar="Y", help="a constant setpoint")

@@ -1,12 +1,15 @@
 """What each ``lmi-design`` command does: call the library, and print text or JSON."""
 
+import re
 from argparse import Namespace
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
 from ..design.result import Design
-from ..design.summary import timing_rows
+from ..design.summary import timing_rows, uncovered_sensors
+from ..design.verification import Verification
+from ..errors import ArgumentError
 from ..files.designs import encode_generator, load_design, read_design
 from ..files.plants import load_plant
 from ..model import checks
@@ -44,12 +47,22 @@ def _listed(value: Any) -> Any:
     return items[0] if len(items) == 1 else items
 
 
+def _subsets(words: list[str] | None) -> Any:
+    if words is None or words in (["all"], ["each"], ["any"]):
+        return words[0] if words else "all"
+    if not all(re.fullmatch(r"[0-9]{1,9}(,[0-9]{1,9})*", word) for word in words):
+        raise ArgumentError("--against takes all, each or any, or subsets such as: --against 0 1,2")
+    return [[int(x) for x in word.split(",")] for word in words]
+
+
 def _figures(design: Design) -> dict[str, Any]:
     names = "method delta loss nominal_cost cost growth_rate lower_bound gap optimal doubling_time"
     unknown = () if design.loop.closed else ("nominal_cost", "cost")
     return {name: None if name in unknown else getattr(design, name) for name in names.split()} | {
         "controller": "external" if design.external else "lqg",
         "dither": design.dither,
+        "dearest_subset": design.dearest_subset,
+        "uncovered_sensors": uncovered_sensors(design),
         "order": design.detector.order,
         "injection_rms": design.injection_rms.tolist(),
         **encode_generator(design),
@@ -59,8 +72,11 @@ def _figures(design: Design) -> dict[str, Any]:
 def _synthesize(args: Namespace) -> None:
     check_output(args.output, args.plant, args.controller)
     options: dict[str, Any] = {
-        field.name: _listed(getattr(args, field.name)) for field in fields(Limits)
+        field.name: _listed(getattr(args, field.name))
+        for field in fields(Limits)
+        if field.name != "against"
     }
+    options["against"] = _subsets(args.against)
     if args.loss is None:
         checks.growth_target(args.delta)
     with progress("reading"):
@@ -101,7 +117,11 @@ def _verify(args: Namespace) -> None:
         verification = design.verify(raise_on_failure=False)
     data = {"verified": verification.ok, "checks": [asdict(x) for x in verification.checks]}
     if verification:
-        show(args, f"{verification}\n{design}\nVerified.", data | _figures(design))
+        show(
+            args,
+            f"{Verification(verification.checks)}\n{design}\nVerified.",
+            data | _figures(design),
+        )
     else:
         show(args, str(verification), data)
     verification.require()
@@ -109,10 +129,14 @@ def _verify(args: Namespace) -> None:
 
 def _simulate(args: Namespace) -> None:
     beta, window = checks.rule(args.beta, args.window)
+    if args.no_attack and args.sensors is not None:
+        raise ArgumentError("--sensors names the replayed outputs. Leave it out, or --no-attack.")
     with progress("simulating", max(1, args.runs * args.steps)) as bar:
         result = simulate(
             load_design(args.file),
-            attack=None if args.no_attack else ReplayAttack(args.record),
+            attack=None
+            if args.no_attack
+            else ReplayAttack(args.record, sensors=_listed(args.sensors)),
             steps=args.steps,
             runs=args.runs,
             seed=args.seed,

@@ -6,9 +6,20 @@ import numpy as np
 
 from .._numerics.linalg import lyapunov, state_scales
 from .._numerics.values import Array, Value
+from ..analysis.partial import cut_loop
 from ..analysis.performance import replay_matrix
 from ..model.detector import Detector
 from ..model.loop import Loop
+from ..model.subsets import Subset
+
+
+@dataclass(frozen=True, eq=False)
+class SubsetCertificate(Value):
+    """A mode of the loop over (x, c) while ``sensors`` are replayed. It shows in the residual."""
+
+    sensors: Subset
+    eigenvalue: complex
+    eigenvector: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +34,10 @@ class Certificate(Value):
         Δx = zx, where |z| is the growth rate.
     multipliers
         The Lagrange multipliers of the RMS caps in the lower bound; empty if it uses none.
+    subsets
+        For each subset in ``against``: its ``sensors``, ``eigenvalue`` and ``eigenvector``.
+    bound_subset
+        The subset whose exposure alone costs the lower bound; None for all sensors together.
 
     Examples
     --------
@@ -36,6 +51,8 @@ class Certificate(Value):
     eigenvalue: complex
     eigenvector: Array
     multipliers: tuple[float, ...] = ()
+    subsets: tuple[SubsetCertificate, ...] = ()
+    bound_subset: Subset | None = None
 
 
 def certify(loop: Loop, detector: Detector) -> Certificate:
@@ -44,3 +61,11 @@ def certify(loop: Loop, detector: Detector) -> Certificate:
     top = int(np.argmax(np.abs(values)))
     P = lyapunov(detector.A, np.diag(state_scales(detector.A) ** 2))
     return Certificate(P, complex(values[top]), vectors[:, top].astype(complex))
+
+
+def certify_subset(loop: Loop, detector: Detector, replayed: Subset) -> SubsetCertificate:
+    """Return the fastest mode that shows, in the loop's own coordinates."""
+    shown = np.linalg.eigvals(replay_matrix(loop, detector, replayed))
+    values, vectors = np.linalg.eig(cut_loop(loop, detector, replayed).Gamma)
+    top = int(np.argmin(np.abs(values - shown[np.argmax(np.abs(shown))])))
+    return SubsetCertificate(replayed, complex(values[top]), vectors[:, top].astype(complex))

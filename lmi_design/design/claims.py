@@ -4,17 +4,21 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+from .._numerics.linalg import guarded
 from .._numerics.values import Array, Value
+from ..analysis.coverage import Exposure, exposure
 from ..analysis.performance import injection_rms, loop_cost
 from ..model.detector import Detector
 from ..model.external import ControllerModel
 from ..model.limits import Limits
 from ..model.loop import Loop
 from ..model.plant import Plant
+from ..model.subsets import Subset
 from .certificate import Certificate
 from .history import History
 
 OPTIMALITY_GAP = 1e-4
+_QUICK = 2e8  # sensors times states cubed: about a second
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +57,22 @@ class Claims(Value):
         return (
             loop_cost(self.loop, self.detector) if self.external else self.nominal_cost + self.loss
         )
+
+    @property
+    def dearest_subset(self) -> Subset:
+        """The sensors whose replay costs most to expose, which sets the lower bound."""
+        return self.certificate.bound_subset or tuple(range(self.plant.p))
+
+    @cached_property
+    def _single_sensors(self) -> tuple[Exposure, ...] | None:
+        """What becomes of a replay of each sensor alone; None where that would take long."""
+        plant = self.plant
+        if plant.p * (2 * plant.n + self.detector.order) ** 3 > _QUICK:
+            return None
+        with guarded("computing the coverage"):
+            return tuple(
+                exposure(self.loop, self.detector, (j,), self.delta) for j in range(plant.p)
+            )
 
     @property
     def gap(self) -> float:

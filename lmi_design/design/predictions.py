@@ -6,17 +6,25 @@ from .._numerics.linalg import guarded
 from .._numerics.values import Array
 from ..analysis.alarm_curve import alarm_curve
 from ..analysis.chi_square import threshold
+from ..analysis.coverage import Coverage, exposure
 from ..analysis.margins import Margins, channel_margins
 from ..errors import ArgumentError
 from ..model import checks
+from ..model.inputs import Channels, Subsets
+from ..model.subsets import listed_subsets
 from .result import Design, require_design
 
 
 @guarded("computing the alarm probability")
 def alarm_probability(
-    design: Design, steps: int, alpha: float = 0.01, *, record: int | None = None
+    design: Design,
+    steps: int,
+    alpha: float = 0.01,
+    *,
+    record: int | None = None,
+    sensors: Channels | None = None,
 ) -> Array:
-    """Return the probability of an alarm at steps 0 to ``steps`` − 1 of a replay of all sensors.
+    """Return the probability of an alarm at steps 0 to ``steps`` − 1 of a replay.
 
     By default the recording is long enough for its two ends to be independent. With ``record``
     the result is exact for a recording of that many steps, up to the point where it loops.
@@ -31,6 +39,8 @@ def alarm_probability(
         The false-alarm probability per step.
     record
         The length of the recording, at least ``steps``.
+    sensors
+        The replayed outputs, counted from 0; all by default.
 
     Returns
     -------
@@ -55,7 +65,13 @@ def alarm_probability(
             f"The formula holds until the recording loops, but steps = {steps} is above "
             f"record = {record}. Lower steps, or use simulate."
         )
-    return alarm_curve(design.loop, design.detector, steps, level, record)
+    replayed = None if sensors is None else checks.indices("sensors", sensors, design.plant.p)
+    if replayed is not None and len(replayed) < design.plant.p and record is not None:
+        raise ArgumentError(
+            "For a replay of only some sensors the formula takes a long recording. Leave out "
+            "record=, or use simulate."
+        )
+    return alarm_curve(design.loop, design.detector, steps, level, record, replayed)
 
 
 @guarded("computing the margins")
@@ -87,3 +103,41 @@ def margins(design: Design, *, at: Literal["actuators", "sensors"] = "actuators"
     if at not in ("actuators", "sensors"):
         raise ArgumentError(f"at must be 'actuators' or 'sensors', not {at!r}.")
     return Margins(at, *(channel_margins(design.loop, x, at) for x in (design.detector, None)))
+
+
+@guarded("computing the coverage")
+def coverage(design: Design, subsets: Subsets | None = None, *, alpha: float = 0.01) -> Coverage:
+    """Return what becomes of a replay of each single sensor, and of other subsets.
+
+    Parameters
+    ----------
+    design
+        A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
+    subsets
+        More subsets to try: a list such as ``[[0, 2]]``, or "any". The single sensors, all sensors
+        together, and the subsets that the design was made against are always there.
+    alpha
+        The false-alarm probability per step.
+
+    Returns
+    -------
+    Coverage
+        For each subset, the growth rate or else the steady alarm probability.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> tank = ld.examples.quadruple_tank()
+    >>> ld.coverage(ld.synthesize(tank, 1.05)).uncovered
+    ((0,), (1,))
+    >>> ld.coverage(ld.synthesize(tank, 1.05, against="each")).uncovered
+    ()
+    """
+    design = require_design(design)
+    p, level = design.plant.p, threshold(alpha, design.plant.p)
+    asked = [] if subsets is None else listed_subsets("subsets", subsets, p)
+    chosen = {*listed_subsets("subsets", "each", p), *(design.limits.against or ()), *asked}
+    ordered = sorted(chosen, key=lambda x: (len(x), x))
+    return Coverage(
+        tuple(exposure(design.loop, design.detector, x, design.delta, level) for x in ordered)
+    )

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from ..model.limits import Limits
 from ..model.plant import Plant
+from ..model.subsets import subset_name
 from .claims import Claims
 
 _FEEDTHROUGH = {
@@ -97,6 +98,9 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     rows.append(("injection RMS", _values(design.injection_rms)))
     if design.limits != Limits():
         rows.append(("limits", str(design.limits)))
+    if design.limits.against:
+        name = subset_name(design.dearest_subset, plant.p)
+        rows.append(("price set by", f"the replay of {name}, which alone costs the lower bound"))
     rows.append(("method", f"{design.method}{solved}: {history.stop_reason}"))
     return rows
 
@@ -121,9 +125,36 @@ def summary_notes(design: Claims) -> list[str]:
             "Delta is a rate per step, so a fast sample rate calls for a delta close to 1. "
             "Lower it, or set a budget with synthesize_for_loss."
         )
-    if design.limits.order is None and design.limits.radius * design.delta < 1 and design.loss:
+    if (
+        design.limits.order is None
+        and not design.limits.robust
+        and design.limits.radius * design.delta < 1
+        and design.loss
+    ):
         notes.append("The pole radius binds, so a higher order= would lower the loss.")
-    return notes
+    return notes + coverage_notes(design)
+
+
+def uncovered_sensors(design: Claims) -> list[int] | None:
+    """Return the sensors whose lone replay does not grow at δ, or None if that is not known."""
+    if design.plant.p == 1:
+        return [] if design.growth_rate >= design.delta else [0]
+    found = design._single_sensors if design.loop.closed else None
+    return None if found is None else [x.sensors[0] for x in found if not x.covered]
+
+
+def coverage_notes(design: Claims) -> list[str]:
+    """Return what a replay of one sensor alone does, where the plant has several."""
+    p, promised = design.plant.p, {x[0] for x in design.limits.against or () if len(x) == 1}
+    if p == 1 or len(promised) == p:
+        return []
+    if not design.loop.closed:
+        return ["A replay of only some sensors is not covered: its fate depends on the controller."]
+    if design._single_sensors is None:
+        return ["A replay of only some sensors may not be covered. coverage(design) checks each."]
+    missed = [x for x in design._single_sensors if not x.covered]
+    named = "; ".join(f"{subset_name(x.sensors, p)} ({x.outcome})" for x in missed)
+    return [f'Not covered, if replayed alone: {named}. against="each" covers them.'] * bool(missed)
 
 
 def summary_text(design: Claims) -> str:

@@ -1,7 +1,7 @@
 """Check a design's claims from its own matrices."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,10 +9,14 @@ from .._numerics.linalg import guarded, spectral_radius, state_scales, symmetric
 from .._numerics.values import Array
 from ..analysis.bound import lower_bound
 from ..analysis.channel import Channel
+from ..analysis.margins import disk_margins
+from ..analysis.partial import cut_loop
 from ..analysis.performance import injection_rms, replay_matrix, true_loss
 from ..errors import VerificationError
 from ..model.detector import check_fit
+from ..model.subsets import subset_name
 from .claims import Claims
+from .summary import coverage_notes
 
 # Synthesis meets δ outright. These allow for the round-off of another machine.
 GROWTH_TOLERANCE = 1e-9
@@ -46,6 +50,7 @@ class Verification:
     """
 
     checks: tuple[Check, ...]
+    _design: Claims | None = field(default=None, compare=False, repr=False)
 
     @property
     def ok(self) -> bool:
@@ -69,9 +74,9 @@ class Verification:
         return self.ok
 
     def __str__(self) -> str:
-        return "\n".join(
-            f"{'ok' if c.passed else 'FAILED':<8}{c.name}: {c.detail}" for c in self.checks
-        )
+        notes = coverage_notes(self._design) if self._design and self.ok else []
+        lines = [f"{'ok' if c.passed else 'FAILED':<8}{c.name}: {c.detail}" for c in self.checks]
+        return "\n".join(lines + notes)
 
 
 @guarded("verifying the design")
@@ -88,9 +93,10 @@ def verify_design(
     checks = [Check("generator is stable", radius < 1, f"pole radius {radius:.9g}")]
     if radius < 1:
         checks += [*_figures(design, growth), *_certificate(design), *_limits(design, radius)]
+        checks += [*_subsets(design), *_margin(design)]
     if radius < 1 and recompute_bound:
         checks.append(_bound(design))
-    return Verification(tuple(Check(c.name, bool(c.passed), c.detail) for c in checks))
+    return Verification(tuple(Check(c.name, bool(c.passed), c.detail) for c in checks), design)
 
 
 def _agree(claimed: float, actual: float) -> bool:
@@ -105,16 +111,17 @@ def _same_growth(claimed: float, actual: float, Delta: Array) -> bool:
     return excess <= 4 * abs(spectral_radius(Delta) - spectral_radius(Delta.T))
 
 
+def _grows(name: str, growth: float, delta: float, Delta: Array) -> Check:
+    nearly = growth >= delta * (1 - GROWTH_TOLERANCE)
+    passed = growth > 1 and (growth >= delta or (nearly and _same_growth(delta, growth, Delta)))
+    return Check(name, passed, f"growth rate {growth:.12g}, delta {delta:.12g}")
+
+
 def _figures(design: Claims, growth: float | None) -> Iterator[Check]:
     Delta, delta = replay_matrix(design.loop, design.detector), design.delta
     growth = spectral_radius(Delta) if growth is None else growth
-    nearly = growth >= delta * (1 - GROWTH_TOLERANCE) and _same_growth(delta, growth, Delta)
     loss = true_loss(design.loop, design.detector)
-    yield Check(
-        "residual grows at delta",
-        growth > 1 and (growth >= delta or nearly),
-        f"growth rate {growth:.12g}, delta {design.delta:.12g}",
-    )
+    yield _grows("residual grows at delta", growth, delta, Delta)
     yield Check(
         "growth rate is as stated",
         _same_growth(design.growth_rate, growth, Delta),
@@ -146,16 +153,51 @@ def _certificate(design: Claims) -> Iterator[Check]:
 
     Delta = replay_matrix(design.loop, design.detector)
     z, x = design.certificate.eigenvalue, design.certificate.eigenvector
-    residual = np.inf
-    if x.shape == (len(Delta),) and x.any():
-        d = state_scales(Delta)
-        size = np.linalg.norm(Delta * d / d[:, None]) * np.linalg.norm(x / d)
-        residual = float(np.linalg.norm((Delta @ x - z * x) / d) / (size or 1.0))
+    residual = _eigen_residual(Delta, z, x)
     yield Check(
         "eigenvalue certificate",
         residual < FIGURE_TOLERANCE and _same_growth(abs(z), design.growth_rate, Delta),
         f"|z| = {abs(z):.12g}, relative residual {residual:.1e}",
     )
+
+
+def _eigen_residual(Delta: Array, z: complex, x: Array) -> float:
+    if x.shape != (len(Delta),) or not x.any():
+        return np.inf
+    d = state_scales(Delta)
+    size = np.linalg.norm(Delta * d / d[:, None]) * np.linalg.norm(x / d)
+    return float(np.linalg.norm((Delta @ x - z * x) / d) / (size or 1.0))
+
+
+def _subsets(design: Claims) -> Iterator[Check]:
+    loop, detector, p = design.loop, design.detector, design.plant.p
+    stored = {x.sensors: x for x in design.certificate.subsets}
+    for subset in design.limits.against or ():
+        Delta, name = replay_matrix(loop, detector, subset), subset_name(subset, p)
+        growth = spectral_radius(Delta)
+        yield _grows(f"replay of {name} grows at delta", growth, design.delta, Delta)
+        mode, residual, modulus = stored.get(subset), np.inf, 0.0
+        if mode is not None:
+            whole, modulus = cut_loop(loop, detector, subset).Gamma, abs(mode.eigenvalue)
+            residual = _eigen_residual(whole, mode.eigenvalue, mode.eigenvector)
+        yield Check(
+            f"certificate for {name}",
+            residual < FIGURE_TOLERANCE and _agree(modulus, growth),
+            f"|z| = {modulus:.12g}, relative residual {residual:.1e}",
+        )
+
+
+def _margin(design: Claims) -> Iterator[Check]:
+    wanted = design.limits.min_disk_margin
+    if wanted is not None:
+        found = disk_margins(design.loop, design.detector)
+        worst = min(found, key=found.__getitem__)
+        least = found[worst].level
+        yield Check(
+            "min_disk_margin",
+            least >= wanted * (1 - 1e-8),
+            f"{least:.7g} at {worst}, of {wanted:g}",
+        )
 
 
 def _limits(design: Claims, radius: float) -> Iterator[Check]:
@@ -187,7 +229,10 @@ def _bound(design: Claims) -> Check:
     name, multipliers = "lower bound is as stated", design.certificate.multipliers
     if design.lower_bound <= 0:
         return Check(name, design.lower_bound == 0, "no loss is negative")
-    channel = Channel.of(design.loop, design.limits)
+    subset = design.certificate.bound_subset
+    if subset is not None and subset not in (design.limits.against or ()):
+        return Check(name, False, "it rests on a subset that the design is not against")
+    channel = Channel.of(design.loop, design.limits, subset)
     if multipliers and (len(multipliers) != len(channel.cap_rows) or min(multipliers) < 0):
         return Check(name, False, "the multipliers do not match the caps")
     value = lower_bound(channel, min(design.delta, design.growth_rate), multipliers).value

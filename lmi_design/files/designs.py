@@ -1,25 +1,21 @@
 """Save and load designs. docs/files.md describes the format."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import scipy.io
 
-from .._numerics.linalg import guarded
-from ..analysis.bound import lower_bound
-from ..analysis.channel import Channel
-from ..design.certificate import Certificate
+from ..design.certificate import Certificate, SubsetCertificate
 from ..design.history import History, Step
 from ..design.result import Design, design_for
-from ..design.verification import FIGURE_TOLERANCE
 from ..errors import ArgumentError, FileError, PlantError, VerificationError, warn
 from ..model import checks
 from ..model.detector import Detector, check_fit
 from ..model.external import ControllerModel
 from ..model.limits import Limits
 from ..model.loop import Loop
+from ..model.subsets import Subset
 from .access import FileName, as_path, reading, write_atomically
 from .formats.json_text import read_json, write_json
 from .formats.text import decode
@@ -32,6 +28,7 @@ _OTHER_FORMATS = (
     "bin c cc cpp csv gz h h5 hdf5 hpp htm html ini joblib m md mdl mlx npy npz parquet pdf "
     "pickle pkl png py slx st svg toml tsv xls xlsx xml yaml yml zip"
 )
+_FORMAT_2 = ("against", "min_disk_margin")  # limits that format 1 has no key for
 _FIGURES = ("delta", "loss", "growth_rate", "lower_bound")
 
 
@@ -105,7 +102,7 @@ def read_design(path: FileName) -> Design:
             f"up to version {VERSION}. Upgrade lmi_design."
         )
     try:
-        design = _decode(content)
+        return _decode(content)
     except (KeyError, TypeError, AttributeError, ValueError, OverflowError) as error:
         fault = f"it has no {error}" if isinstance(error, KeyError) else str(error)
         known = isinstance(error, KeyError | PlantError | ArgumentError)
@@ -113,40 +110,26 @@ def read_design(path: FileName) -> Design:
             f"{file} is damaged: {fault.rstrip('.') if known else 'a field has the wrong type'}. "
             "Restore it, or synthesize the design again."
         ) from error
-    return _without_round_off(design)
-
-
-@guarded("checking the lower bound")
-def _without_round_off(design: Design) -> Design:
-    """Lower a bound that is too high by no more than release 0.1.0's round-off under a tiny cap."""
-    multipliers = design.certificate.multipliers
-    if (
-        not multipliers
-        or min(multipliers) < 0
-        or not design.limits.usable_actuators(design.plant.m)
-    ):
-        return design
-    channel = Channel.of(design.loop, design.limits)
-    if len(multipliers) != len(channel.cap_rows):
-        return design
-    condition = np.sum(channel.cap_rows**2, axis=1) @ multipliers
-    if not 1e8 < condition < 1e12 * len(multipliers):  # that release's search stayed below this
-        return design
-    bound = lower_bound(channel, min(design.delta, design.growth_rate), multipliers).value
-    round_off = 1e-15 * condition * (bound + sum(multipliers))
-    if FIGURE_TOLERANCE * bound < design.lower_bound - bound <= round_off:
-        return replace(design, lower_bound=bound)
-    return design
 
 
 def encode_generator(design: Design) -> dict[str, Any]:
     """Return a design's limits and detector as plain JSON values."""
-    limits = asdict(design.limits)
+    limits = {k: x for k, x in asdict(design.limits).items() if x is not None or k not in _FORMAT_2}
     if design.limits.max_injection_rms is not None:
         caps = design.limits.max_injection_rms
         limits["max_injection_rms"] = [None if math.isinf(cap) else cap for cap in caps]
     detector = {name: getattr(design.detector, name).tolist() for name in "AMK"}
     return {"limits": limits, "detector": detector}
+
+
+def _encode_mode(mode: Certificate | SubsetCertificate) -> dict[str, Any]:
+    z, x = mode.eigenvalue, mode.eigenvector
+    return {"eigenvalue": [z.real, z.imag], "eigenvector": [x.real.tolist(), x.imag.tolist()]}
+
+
+def _encode_subsets(certificate: Certificate) -> dict[str, Any]:
+    subsets = [{"sensors": x.sensors, **_encode_mode(x)} for x in certificate.subsets]
+    return {"subsets": subsets, "bound_subset": certificate.bound_subset} if subsets else {}
 
 
 def _encode_loop(design: Design) -> dict[str, Any]:
@@ -161,9 +144,8 @@ def _encode_loop(design: Design) -> dict[str, Any]:
 def encode(design: Design) -> dict[str, Any]:
     """Return a design as plain JSON values."""
     plant, certificate = design.plant, design.certificate
-    z, x = certificate.eigenvalue, certificate.eigenvector
     loop = _encode_loop(design)
-    newer = loop or encode_plant(plant).keys() - {*"ABCQRWU", "dt"}
+    newer = loop or design.limits.robust or encode_plant(plant).keys() - {*"ABCQRWU", "dt"}
     return {
         "format": FORMAT,
         "version": 2 if newer else 1,  # the oldest that holds it, so that old releases read it
@@ -174,17 +156,26 @@ def encode(design: Design) -> dict[str, Any]:
         **loop,
         "certificate": {
             "lyapunov": certificate.lyapunov.tolist(),
-            "eigenvalue": [z.real, z.imag],
-            "eigenvector": [x.real.tolist(), x.imag.tolist()],
+            **_encode_mode(certificate),
             "multipliers": certificate.multipliers,
+            **_encode_subsets(certificate),
         },
         "history": asdict(design.history),
     }
 
 
 def _decode(content: dict[str, Any]) -> Design:
-    def array(name: str) -> Any:
-        return checks.real_array(name, content["certificate"][name], ArgumentError, limited=False)
+    stored = content["certificate"]
+
+    def array(name: str, item: dict[str, Any] = stored) -> Any:
+        return checks.real_array(name, item[name], ArgumentError, limited=False)
+
+    def mode(item: dict[str, Any]) -> tuple[complex, Any]:
+        real, imaginary = array("eigenvector", item)
+        return complex(*array("eigenvalue", item)), real + 1j * imaginary
+
+    def subset(value: Any) -> Subset:
+        return checks.indices("a subset", value, plant.p)
 
     def amount(name: str, value: Any) -> float:
         return checks.number(name, value, 0, closed=True)
@@ -198,7 +189,6 @@ def _decode(content: dict[str, Any]) -> Design:
     if isinstance(controller, dict):
         controller = ControllerModel(*(controller[name] for name in "ABCD"))
     loop = Loop.checked(plant, controller, content.get("dither", 0.0))
-    real, imaginary = array("eigenvector")
     delta, loss, growth_rate, bound = (amount(name, content[name]) for name in _FIGURES)
     return design_for(
         loop,
@@ -209,9 +199,12 @@ def _decode(content: dict[str, Any]) -> Design:
         bound,
         Certificate(
             array("lyapunov"),
-            complex(*array("eigenvalue")),
-            real + 1j * imaginary,
+            *mode(stored),
             tuple(map(float, array("multipliers"))),
+            tuple(
+                SubsetCertificate(subset(x["sensors"]), *mode(x)) for x in stored.get("subsets", ())
+            ),
+            None if stored.get("bound_subset") is None else subset(stored["bound_subset"]),
         ),
         History(tuple(map(step, history["steps"])), str(history["stop_reason"])),
         str(content["method"]),

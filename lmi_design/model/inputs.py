@@ -28,3 +28,4 @@ Channels: TypeAlias = int | Iterable[int]
 PerActuator: TypeAlias = float | Iterable[float | None]
 ControllerChoice: TypeAlias = Literal["lqg", "external"] | System
 Signal: TypeAlias = ArrayLike | Callable[[int], ArrayLike]
+Subsets: TypeAlias = Literal["all", "each", "any"] | Iterable[Iterable[int]]

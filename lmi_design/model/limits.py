@@ -8,6 +8,7 @@ from typing import Any
 from ..errors import ArgumentError
 from . import checks
 from .plant import Plant
+from .subsets import Subset, partial_replays
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +25,10 @@ class Limits:
         The largest RMS of ξ on each actuator.
     actuators, sensors
         The inputs that it may drive and the outputs that it may read, counted from 0.
+    against
+        The subsets of sensors whose replay must grow at δ, besides all of them together.
+    min_disk_margin
+        The least disk margin at every actuator and every sensor, one loop at a time.
 
     Examples
     --------
@@ -37,6 +42,8 @@ class Limits:
     max_injection_rms: tuple[float, ...] | None = None
     actuators: tuple[int, ...] | None = None
     sensors: tuple[int, ...] | None = None
+    against: tuple[Subset, ...] | None = None
+    min_disk_margin: float | None = None
 
     @classmethod
     def checked(cls, plant: Plant, **given: object) -> "Limits":
@@ -47,10 +54,17 @@ class Limits:
             "max_injection_rms": lambda name, x: checks.per_actuator(name, x, plant.m),
             "actuators": lambda name, x: checks.indices(name, x, plant.m),
             "sensors": lambda name, x: checks.indices(name, x, plant.p),
+            "against": lambda name, x: partial_replays(x, plant.p) or None,
+            "min_disk_margin": lambda name, x: checks.number(name, x, 0, closed=True) or None,
         }
         for name in given.keys() - rules.keys():
             raise ArgumentError(f"There is no option {name!r}. The limits are {', '.join(rules)}.")
         return cls(**{name: rules[name](name, x) for name, x in given.items() if x is not None})
+
+    @property
+    def robust(self) -> bool:
+        """Whether they ask for more than the exposure of a full replay."""
+        return self.against is not None or self.min_disk_margin is not None
 
     @property
     def radius(self) -> float:
@@ -71,7 +85,11 @@ class Limits:
 
     def __str__(self) -> str:
         def text(value: object) -> str:
-            return f"[{', '.join(map(text, value))}]" if isinstance(value, tuple) else f"{value:g}"
+            if not isinstance(value, tuple):
+                return f"{value:g}"
+            if len(value) > 6 and isinstance(value[0], tuple):
+                return f"{len(value)} subsets"
+            return f"[{', '.join(map(text, value))}]"
 
         given = ((field.name, getattr(self, field.name)) for field in fields(self))
         return ", ".join(f"{name}={text(x)}" for name, x in given if x is not None) or "none"

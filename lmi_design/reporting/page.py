@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import __version__, plots
 from .._numerics.values import Array
-from ..design.predictions import margins
+from ..design.predictions import coverage, margins
 from ..design.result import Design, require_design
 from ..design.summary import summary_notes, summary_rows
 from ..errors import LMIDesignError
@@ -104,6 +104,11 @@ def write_report(
             f"{seed}.</p>",
             _table(detection_rows(result, result.peaks(beta, window), alpha, beta, window)),
         ]
+        if design.plant.p > 1:
+            detection += [
+                "<h2>Coverage</h2><p>Those runs replay all sensors. An attacker may pick some.</p>",
+                _table(coverage(design, alpha=alpha).rows()),
+            ]
     else:
         detection = [
             '<p class="note">Detection times, costs and margins need a model of the controller. '

@@ -11,6 +11,7 @@ from ..analysis.false_detection import rises, window_counts
 from ..design.summary import figure
 from ..errors import ArgumentError
 from ..model import checks
+from ..model.subsets import subset_name
 from .detection import (
     DetectionSummary,
     cusum,
@@ -209,6 +210,8 @@ class SimulationResult:
     def __repr__(self) -> str:
         engine = self._engine
         attack = f"a replay of {engine.record} recorded steps" if engine.record else "no attack"
+        if engine.record and len(engine.replayed) < engine.loop.truth.p:
+            attack += f" of {subset_name(tuple(engine.replayed), engine.loop.truth.p)}"
         lines = [
             f"{engine.runs} runs of {engine.steps} steps, with {attack}",
             f"  alarms            {self.alarms.mean():.2%} of steps",

@@ -8,7 +8,7 @@ import numpy as np
 from .._numerics.linalg import spectral_radius
 from ..analysis.channel import Channel
 from ..analysis.performance import replay_matrix, true_loss
-from ..design.certificate import certify
+from ..design.certificate import Certificate, certify, certify_subset
 from ..design.history import History
 from ..design.result import Design, design_for
 from ..design.verification import verify_design
@@ -16,7 +16,8 @@ from ..errors import ArgumentError, InfeasibleError, LMIDesignError, NumericalEr
 from ..model.detector import Detector
 from ..model.limits import Limits
 from ..model.loop import Loop
-from .problem import CAP_AIM
+from ..model.subsets import Subset, subset_name
+from .problem import CAP_AIM, Candidate, Task
 from .realisations import padded
 from .search import Search
 
@@ -46,6 +47,7 @@ def finish(search: Search, method: str, multipliers: tuple[float, ...]) -> Desig
             f"Round-off hides whether the growth rate reaches delta: it computes as {growth:.9g}, "
             f"give or take {doubt:.1e}, at a loss of {search.best.loss:.3g}. {_REMEDY}"
         )
+    certificate = _with_subsets(certificate, loop, detector, limits, task.dearest_channel.replayed)
     loss, bound, history = true_loss(loop, detector), task.bound.value, search.history
     design = design_for(
         loop, detector, task.delta, loss, growth, bound, certificate, history, method, limits
@@ -54,6 +56,13 @@ def finish(search: Search, method: str, multipliers: tuple[float, ...]) -> Desig
     if not verification:
         raise NumericalError(f"Round-off spoiled the design: {verification.failures}. {_REMEDY}")
     return replace(design, lower_bound=min(bound, loss))
+
+
+def _with_subsets(
+    certificate: Certificate, loop: Loop, detector: Detector, limits: Limits, dearest: Subset | None
+) -> Certificate:
+    subsets = tuple(certify_subset(loop, detector, x) for x in limits.against or ())
+    return replace(certificate, subsets=subsets, bound_subset=dearest)
 
 
 def without_generator(loop: Loop, delta: float, limits: Limits, method: str) -> Design | None:
@@ -66,17 +75,30 @@ def without_generator(loop: Loop, delta: float, limits: Limits, method: str) -> 
     growth = abs(certificate.eigenvalue)
     if growth < delta:
         return None
+    certificate = _with_subsets(certificate, loop, detector, limits, None)
     history = History((), "no generator is needed")
     design = design_for(
         loop, detector, delta, 0.0, growth, 0.0, certificate, history, method, limits
     )
-    design.verify()
-    return design
+    return design if design.verify(raise_on_failure=not limits.robust) else None
 
 
 def _failure(search: Search, method: str) -> LMIDesignError:
-    task = search.task
+    task, nearest, limits = search.task, search.nearest, search.task.channel.limits
+    if (
+        limits.min_disk_margin
+        and nearest
+        and nearest.shortfall
+        and not (len(task.cap_rows) and search.hopeless)
+    ):
+        return _margin_failure(task, nearest, limits.min_disk_margin)
     if not len(task.cap_rows):
+        if limits.robust:
+            return InfeasibleError(
+                f"None found: method={method!r} did not reach delta = {task.delta:.6g} for every "
+                f"subset within the limits. The dearest is {_dearest(task)}. List fewer subsets, "
+                f"or {_other_remedies(task.channel)}."
+            )
         if method == "nlp":
             return InfeasibleError(
                 "None found: no restart of the nonlinear program reached delta. A design "
@@ -101,12 +123,31 @@ def _failure(search: Search, method: str) -> LMIDesignError:
         "max_injection_rms, though no bound rules that out. "
     )
     factor = None
-    if search.nearest is not None:
-        factor = _rounded_up(math.sqrt(search.nearest.usage / CAP_AIM))
+    if limits.against:
+        text += f"The dearest replay is that of {_dearest(task)}. "
+    if nearest is not None and not nearest.shortfall:
+        factor = _rounded_up(math.sqrt(nearest.usage / CAP_AIM))
         text += f"Raise max_injection_rms by a factor of {factor:g}, at which a design was found"
     else:
         text += f"Raise max_injection_rms by a factor of more than {max(least, 1):.3g}"
     return InfeasibleError(f"{text}, or {_other_remedies(task.channel)}.", proved, factor)
+
+
+def _dearest(task: Task) -> str:
+    p = task.channel.plant.p
+    return subset_name(task.dearest_channel.replayed or tuple(range(p)), p)
+
+
+def _margin_failure(task: Task, nearest: Candidate, wanted: float) -> InfeasibleError:
+    best = math.floor(1000 * 0.995 * wanted / (1 + nearest.shortfall)) / 1000
+    caps = ""
+    if nearest.usage > CAP_AIM:
+        caps = f", with {_rounded_up(math.sqrt(nearest.usage / CAP_AIM)):g} times max_injection_rms"
+    return InfeasibleError(
+        f"None found: no generator reached delta = {task.delta:.6g} with a disk margin of "
+        f"{wanted:g}, though no bound rules that out. The best margin found is {best:g}{caps}. "
+        f"Ask for that, or {_other_remedies(task.channel)}."
+    )
 
 
 def _rounded_up(value: float) -> float:
@@ -119,7 +160,7 @@ def _other_remedies(channel: Channel) -> str:
     remedies = ["lower delta"]
     if limits.radius < 1:
         remedies.append("raise max_pole_radius")
-    if limits.radius < 1 or limits.order == 1:
+    if limits.radius < 1 or limits.order == 1 or limits.robust:
         remedies.append("raise order")
     if channel.restricted:
         remedies.append("allow more actuators or sensors")

@@ -96,8 +96,8 @@ def synthesize_for_detection(
     """Return the cheapest design whose alarm probability has reached ``probability`` in time.
 
     The probability must hold from the deadline until twice that time, so that the brief spike where
-    the recording is spliced in does not count. The search is over δ, among the designs of
-    :func:`synthesize`.
+    the recording is spliced in does not count. It must hold for every subset in ``against``.
+    The search is over δ, among the designs of :func:`synthesize`.
 
     Parameters
     ----------
@@ -140,8 +140,10 @@ def synthesize_for_detection(
 
     def surplus(design: Design) -> float:
         if design.delta not in reached:
-            curve = alarm_probability(design, horizon, alpha, record=record)
-            reached[design.delta] = float(curve[deadline:].min())
+            curves = [alarm_probability(design, horizon, alpha, record=record)]
+            for subset in design.limits.against or ():
+                curves.append(alarm_probability(design, horizon, alpha, sensors=subset))
+            reached[design.delta] = float(np.min(curves, axis=0)[deadline:].min())
         odds = scipy.special.logit(np.clip([reached[design.delta], wanted], 1e-300, 1 - 1e-16))
         return float(odds[0] - odds[1])
 

@@ -5,15 +5,18 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, get_args
 
+import numpy as np
+
 from .._numerics.linalg import guarded
 from .._numerics.threads import blas_threads_for
 from ..analysis.bound import cap_multipliers, lower_bound
 from ..analysis.channel import Channel
+from ..analysis.margins import disk_margins
 from ..design.result import Design
 from ..errors import ArgumentError, InfeasibleError
 from ..model import checks
 from ..model.detector import Detector, check_fit
-from ..model.inputs import Channels, ControllerChoice, PerActuator, System
+from ..model.inputs import Channels, ControllerChoice, PerActuator, Subsets, System
 from ..model.limits import Limits
 from ..model.loop import Loop
 from ..model.plant import Plant, as_plant
@@ -22,7 +25,8 @@ from .baselines.nlp import Restarts, solve_nlp
 from .closed_form import solve_analytic
 from .options import Method, Solver
 from .path_check import require_path
-from .problem import Task
+from .problem import Generator, Task, whitened
+from .robust_task import robust_task
 from .search import Search
 
 METHODS = get_args(Method)
@@ -49,6 +53,8 @@ class Designer:
         self.plant: Plant = as_plant(plant)
         self.loop = Loop.checked(self.plant, controller, dither)
         self.method, self.limits = method, Limits.checked(self.plant, **limits)
+        if self.limits.robust:
+            self.loop.require_closed("A design with against or min_disk_margin")
         if start is not None and method != "lmi":
             raise ArgumentError("Only method='lmi' takes a start. Leave it out.")
         self.start = None if start is None else check_fit(self.plant, start)
@@ -74,28 +80,77 @@ class Designer:
         with blas_threads_for(self.plant.n):
             return self._design(checks.growth_target(delta))
 
+    @cached_property
+    def subsets(self) -> tuple[Channel, ...]:
+        """The factorised path of each partial replay."""
+        return tuple(Channel.of(self.loop, self.limits, x) for x in self.limits.against or ())
+
+    @cached_property
+    def free_growth(self) -> float:
+        """The δ that is reached within the limits without a generator, or else 1."""
+        growth = min(x.natural_growth for x in (self.channel, *self.subsets))
+        margin = self.limits.min_disk_margin
+        if growth > 1 and margin and min(disk_margins(self.loop, None).values()).level < margin:
+            return 1.0
+        return max(1.0, growth)
+
     def _design(self, delta: float) -> Design:
         usable = self.limits.usable_actuators(self.plant.m)
         if not usable or self.channel.natural_growth >= delta * (1 - 1e-9):
             design = without_generator(self.loop, delta, self.limits, self.method)
             if design is not None:
                 return design
-        channel = self.channel
-        require_path(channel, delta)
-        search, solve = Search(Task(channel, delta, lower_bound(channel, delta))), self._solver()
+        if self.limits.robust:
+            search = self._robust_search(delta)
+        else:
+            require_path(self.channel, delta)
+            search = self._plain_search(delta)
+        return finish(search, self.method, _tighten_bound(search))
+
+    def _plain_search(self, delta: float) -> Search:
+        channel, solve = self.channel, self._solver()
+        search = Search(Task(channel, delta, lower_bound(channel, delta)))
         if len(channel.cap_rows) and self.method != "nlp":
             _solve_without_caps(search, solve)
-        if search.best is not None:
-            return finish(search, self.method, ())
-        solve(search)
-        return finish(search, self.method, _tighten_bound(search))
+        if search.best is None:
+            solve(search)
+        return search
+
+    def _robust_search(self, delta: float) -> Search:
+        """Adopt the optimum for the full replay if it meets the rest anyway, or else go on."""
+        search = Search(robust_task(self.channel, self.subsets, delta))
+        if self.method == "nlp":
+            solve_nlp(search, self.restarts)
+            return search
+        starts = [] if self.start is None else [whitened(self.channel, self.start)]
+        if self.channel.natural_growth >= delta:
+            p, m = self.channel.response.shape
+            starts.append(Generator(np.zeros((1, 1)), np.eye(1, p), np.zeros((m, 1))))
+        elif (
+            not self.subsets or self.method != "lmi" or search.task.dearest_channel is self.channel
+        ):
+            plain = self._plain_search(delta)
+            starts += [x.generator for x in (plain.best or plain.nearest,) if x]
+            search.offer(plain.best and search.task.judge(plain.best.generator))
+            if search.best is not None:
+                search.steps, search.stop_reason = plain.steps, plain.stop_reason
+                return search
+        if self.method != "lmi":
+            raise ArgumentError(
+                f"method={self.method!r} cannot honour against or min_disk_margin, and its design "
+                "does not meet them. Use method='lmi'."
+            )
+        from .robust.driver import solve_robust
+
+        solve_robust(search, starts, self.restarts.seed)
+        return search
 
     def _solver(self) -> Callable[[Search], None]:
         # cvxpy takes a second to import, and the closed form does without it.
         if self.method == "lmi":
             from .lmi.starts import solve_lmi
 
-            return lambda search: solve_lmi(search, self.start)
+            return lambda search: solve_lmi(search, self.start, self.restarts.seed)
         if self.method == "determinant":
             from .lmi.determinant import solve_determinant
 
@@ -118,10 +173,16 @@ def _solve_without_caps(search: Search, solve: Callable[[Search], None]) -> None
 def _tighten_bound(search: Search) -> tuple[float, ...]:
     """Let the caps raise the bound, and return the multipliers that do it."""
     task = search.task
-    if search.best is None or not len(task.cap_rows):
+    channel = task.dearest_channel
+    if (
+        search.best is None
+        or not len(task.cap_rows)
+        or not task.bound.value
+        or search.reached_bound
+    ):
         return ()
-    multipliers = cap_multipliers(task.channel, task.delta)
-    bound = lower_bound(task.channel, task.delta, multipliers)
+    multipliers = cap_multipliers(channel, task.delta)
+    bound = lower_bound(channel, task.delta, multipliers)
     if bound.value <= task.bound.value:
         return ()
     search.task = replace(task, bound=bound)
@@ -140,6 +201,8 @@ def synthesize(
     max_injection_rms: PerActuator | None = None,
     actuators: Channels | None = None,
     sensors: Channels | None = None,
+    against: Subsets = "all",
+    min_disk_margin: float | None = None,
     start: Detector | None = None,
     solver: Solver | None = None,
     restarts: int | None = None,
@@ -172,11 +235,17 @@ def synthesize(
         A cap on the RMS of ξ: one value, or one per actuator with ``inf`` for none.
     actuators, sensors
         The inputs and outputs that the generator may use, counted from 0.
+    against
+        The replays that must grow at ``delta``: of "all" sensors together, of "each" alone too, of
+        "any" subset (up to 8 sensors), or of a list of subsets. The full replay always counts.
+    min_disk_margin
+        The least disk margin at every actuator and every sensor, one loop at a time. The order is
+        then the least that comes within a few percent, and at most 8, unless ``order`` is given.
     start
-        For "lmi", a detector to iterate from in place of the frequency scan. The search is then
-        local in the angle of the eigenvalue.
+        For "lmi", a detector to iterate from in place of the frequency scan.
     solver, restarts, seed
-        For "nlp": the scipy method (SLSQP by default), and its random starts (8 by default).
+        For "nlp": the scipy method (SLSQP by default), and its random starts (8 by default). The
+        seed also fixes the restarts of "lmi".
 
     Returns
     -------
@@ -214,5 +283,7 @@ def synthesize(
         max_injection_rms=max_injection_rms,
         actuators=actuators,
         sensors=sensors,
+        against=against,
+        min_disk_margin=min_disk_margin,
     )
     return designer.design(delta)

@@ -22,11 +22,17 @@ class Ladder:
 
     def __init__(self, designer: Designer) -> None:
         self.designer = designer
-        self.free = max(1.0, designer.channel.natural_growth)
+        self.free = designer.free_growth
         self.designs: dict[float, Design] = {}
         self.errors: dict[float, LMIDesignError] = {}
         limits = designer.limits
-        self.tolerance = 1e-4 if limits.max_injection_rms or designer.method == "nlp" else 1e-8
+        self.tolerance = (
+            1e-3
+            if limits.robust
+            else 1e-4
+            if limits.max_injection_rms or designer.method == "nlp"
+            else 1e-8
+        )
 
     def at(self, x: float) -> Design | None:
         """Return the design at x, or None where there is none."""
@@ -39,7 +45,9 @@ class Ladder:
 
     def free_design(self) -> Design | None:
         """Return the zero-loss design, if the plain loop grows under replay."""
-        return self.designer.design(self.free - 1e-9 * (self.free - 1)) if self.free > 1 else None
+        if self.free == 1:
+            return None
+        return self.designer.design(self.free - 1e-9 * (self.free - 1))
 
     def _function(self, excess: Excess) -> Callable[[float], float]:
         return lambda x: 10.0 if (design := self.at(x)) is None else excess(design)

@@ -3,7 +3,7 @@
 from typing import Literal, TypedDict
 
 from ..model.detector import Detector
-from ..model.inputs import Channels, ControllerChoice, PerActuator
+from ..model.inputs import Channels, ControllerChoice, PerActuator, Subsets
 
 Method = Literal["lmi", "analytic", "determinant", "nlp"]
 Solver = Literal["SLSQP", "trust-constr"]
@@ -20,6 +20,8 @@ class Options(TypedDict, total=False):
     max_injection_rms: PerActuator | None
     actuators: Channels | None
     sensors: Channels | None
+    against: Subsets
+    min_disk_margin: float | None
     start: Detector | None
     solver: Solver | None
     restarts: int | None

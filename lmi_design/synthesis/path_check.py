@@ -12,6 +12,7 @@ from .._numerics.values import Array
 from ..analysis.channel import Channel
 from ..errors import InfeasibleError, NoPathError, NumericalError
 from ..model.plant import Plant
+from ..model.subsets import Subset, subset_name
 
 _EXACT_STATES = 12  # up to here, rational arithmetic is quick
 
@@ -22,6 +23,8 @@ def require_path(channel: Channel, delta: float) -> None:
     whole = _gain_and_noise(channel.whole_response, delta)[0] if channel.restricted else gain
     if gain > 1e-13 * noise and gain > 1e-12 * whole:
         return
+    if channel.replayed is not None:
+        raise _unexposable(channel, channel.replayed)
     refuse_missing_path(channel)
     raise NumericalError(
         f"At delta = {delta:.6g} the path from input to output is too weak for double "
@@ -50,6 +53,22 @@ def refuse_missing_path(channel: Channel) -> None:
                 "sensors. Add at least one to actuators= or sensors=.",
                 proved,
             )
+
+
+def _unexposable(channel: Channel, replayed: Subset) -> InfeasibleError:
+    """If the inputs do not move those sensors, a recording of them is as good as the truth."""
+    plant = channel.plant
+    proved = _exactly_zero(plant.A, plant.B, plant.C[list(replayed)])
+    cause = "no input moves it" if proved else "the inputs move it too little to show"
+    if channel.restricted and not proved:
+        cause = "no path from the allowed actuators to the allowed sensors depends on it enough"
+    return InfeasibleError(
+        f"{'Proved impossible' if proved else 'None found'}: a replay of "
+        f"{subset_name(replayed, plant.p)} cannot be exposed, because {cause}. List the other "
+        f"subsets in against, without {list(replayed)}"
+        f"{', or allow more actuators or sensors' * (channel.restricted and not proved)}.",
+        proved,
+    )
 
 
 def _verdict(proved: bool) -> str:

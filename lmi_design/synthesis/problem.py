@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._numerics.values import Array
 from ..analysis.bound import Bound
 from ..analysis.channel import Channel
 from ..errors import NumericalError
+from ..model.detector import Detector
 
 # Shares of the squared RMS caps. Subproblems aim a little lower than is accepted, and what is
 # accepted leaves room for the last nudge of the gain past δ.
@@ -48,21 +50,28 @@ class Candidate:
     """A generator that reaches δ, with figures recomputed from its matrices.
 
     ``usage`` is the largest (RMS / cap)², and ``overshoot`` how far a pole is past the radius.
+    ``shortfall`` is the share by which the disk margin would have to rise.
     """
 
     generator: Generator
     loss: float
     usage: float
     overshoot: float
+    shortfall: float = 0.0
 
     @property
     def within_limits(self) -> bool:
-        """Whether it keeps the caps and the radius."""
-        return self.usage <= CAP_ACCEPT and self.overshoot == 0
+        """Whether it keeps the caps, the radius and the margin."""
+        return self.usage <= CAP_ACCEPT and self.overshoot == self.shortfall == 0
+
+    @property
+    def miss(self) -> float:
+        """How far it is from the caps and the margin, as a share."""
+        return max(math.sqrt(self.usage) - 1, 0.0) + self.shortfall
 
     def merit(self, penalty: float) -> float:
         """The logarithm of the loss, plus an exact penalty for broken limits."""
-        broken = math.log(max(1.0, self.usage / CAP_ACCEPT)) + self.overshoot
+        broken = math.log(max(1.0, self.usage / CAP_ACCEPT)) + self.overshoot + self.shortfall
         return math.log(self.loss) + penalty * broken
 
 
@@ -78,6 +87,11 @@ class Task:
     def response(self) -> Response:
         """Ḡ."""
         return self.channel.response
+
+    @property
+    def dearest_channel(self) -> Channel:
+        """The channel that ``bound`` is for."""
+        return self.channel
 
     @property
     def cap_rows(self) -> Array:
@@ -103,6 +117,22 @@ class Task:
     def limited(self) -> bool:
         """Whether caps, the radius or the order may rule out the closed-form optimum."""
         return len(self.cap_rows) > 0 or self.radius_binds or self.order == 1
+
+    @cached_property
+    def paths(self) -> list[Response]:
+        """Ḡ for each replay that must grow."""
+        return [self.response]
+
+    @property
+    def margin(self) -> float | None:
+        """The disk margin that is asked for."""
+        return self.channel.limits.min_disk_margin
+
+    def growth(self, generator: Generator) -> float:
+        """Return the least growth rate over the subsets."""
+        return min(
+            float(np.abs(np.linalg.eigvals(with_path(x, generator))).max()) for x in self.paths
+        )
 
     def point(self, angle: float) -> complex:
         """Return δ e^{i angle}."""
@@ -131,3 +161,18 @@ class Task:
         if not 0 < loss < math.inf:
             return None
         return Candidate(generator, loss, usage, overshoot if overshoot > 1e-14 else 0.0)
+
+
+def whitened(channel: Channel, detector: Detector) -> Generator:
+    """Return the part of a detector that lies on the allowed actuators and sensors."""
+    M = detector.M @ np.linalg.pinv(channel.from_sensors)
+    return Generator(detector.A, M, np.linalg.pinv(channel.to_actuators) @ detector.K)
+
+
+def with_path(path: Response, generator: Generator) -> Array:
+    """Return Δ for a whitened path and generator."""
+    (A, M, K), n = generator, len(path.A)
+    Delta = np.empty((n + len(A),) * 2)
+    Delta[:n, :n], Delta[:n, n:] = path.A, path.B @ K
+    Delta[n:, :n], Delta[n:, n:] = -M @ path.C, A
+    return Delta

@@ -36,7 +36,8 @@ class Search:
     @cached_property
     def cap_factor(self) -> float:
         """A lower bound on max(RMS / cap)."""
-        return least_cap_factor(self.task.channel, self.task.delta)
+        channel, delta = self.task.dearest_channel, self.task.delta
+        return least_cap_factor(channel, delta) if channel.natural_growth < delta else 0.0
 
     @property
     def hopeless(self) -> bool:
@@ -66,9 +67,7 @@ class Search:
             larger = self.best and len(candidate.generator.A) > len(self.best.generator.A)
             if candidate.loss < self.least_loss * (1 - 1e-7 if larger else 1):
                 self.best = candidate
-        elif not candidate.overshoot and not (
-            self.nearest and self.nearest.usage < candidate.usage
-        ):
+        elif not candidate.overshoot and not (self.nearest and self.nearest.miss < candidate.miss):
             self.nearest = candidate
 
     def record(self, kind: str, status: str, trial: Candidate | None, accepted: bool) -> None:

@@ -113,6 +113,9 @@ def _point(designer: Designer, delta: float) -> tuple[float, float, Design | Non
         channel, bound = designer.channel, 0.0
         with suppress(NumericalError), guarded("bounding the loss"):
             require_path(channel, delta)
-            bound = lower_bound(channel, delta).value
+            for subset in designer.subsets:
+                if subset.natural_growth < delta:
+                    require_path(subset, delta)
+            bound = max(lower_bound(x, delta).value for x in (channel, *designer.subsets))
         return math.inf, bound, None, str(error)
     return design.loss, design.lower_bound, design, None

@@ -16,12 +16,15 @@ from ..._numerics.silence import quiet
 from ..._numerics.values import Array
 from ...errors import ArgumentError
 from ...model import checks
-from ..problem import CAP_ACCEPT, CAP_AIM, Candidate, Generator, Task
+from ..problem import CAP_ACCEPT, CAP_AIM, Candidate, Generator, Task, with_path
+from ..robust_task import RobustTask
 from ..search import Search
+from ..sensitivities import Grid
 
 SOLVERS = ("SLSQP", "trust-constr")
 MAX_VARIABLES = 3500
 _MAX_ITERATIONS = 400
+_BANDS, _MARGIN_AIM, _EXCHANGES = 12, 1.001, 4
 _STABLE = 1 - 1e-7
 
 
@@ -46,6 +49,8 @@ def solve_nlp(search: Search, options: Restarts) -> None:
     task = search.task
     (p, m), order = task.response.shape, task.channel.limits.order
     q = order or (2 if task.radius_binds else max(2, task.channel.plant.n))
+    if task.margin and not order:
+        q = min(max(q, 4), 8)
     if q * (q + p + m) > MAX_VARIABLES:
         raise ArgumentError(
             f"method='nlp' at order {q} has {q * (q + p + m)} variables, above its limit of "
@@ -56,18 +61,13 @@ def solve_nlp(search: Search, options: Restarts) -> None:
         status, trial = "no feasible start", None
         if start is not None:
             status, trial = Program(task, start).solve(options.solver)
+        for _ in range(_EXCHANGES):  # the level sets have added the angles that the grid missed
+            if trial is None or not trial.shortfall or trial.shortfall > 0.2:
+                break
+            status, trial = Program(task, trial.generator).solve(options.solver)
         better = trial is not None and trial.within_limits and trial.loss < search.least_loss
         search.record(f"{options.solver} restart", status, trial, better)
     search.stop_reason = f"best of {options.restarts} restarts"
-
-
-def _replay(task: Task, generator: Generator) -> Array:
-    path, (A, M, K) = task.response, generator
-    n = len(path.A)
-    Delta = np.empty((n + len(A),) * 2)
-    Delta[:n, :n], Delta[:n, n:] = path.A, path.B @ K
-    Delta[n:, :n], Delta[n:, n:] = -M @ path.C, A
-    return Delta
 
 
 def _scaled_to_delta(task: Task, generator: Generator) -> Generator | None:
@@ -75,7 +75,7 @@ def _scaled_to_delta(task: Task, generator: Generator) -> Generator | None:
     A, M, K = generator
 
     def excess(log_gain: float) -> float:
-        return spectral_radius(_replay(task, Generator(A, M, K * np.exp(log_gain)))) - task.delta
+        return task.growth(Generator(A, M, K * np.exp(log_gain))) - task.delta
 
     sign = 1 if excess(0) < 0 else -1
     last = 0.0
@@ -113,6 +113,11 @@ class Program:
         self.radius = task.radius * (1 - 1e-6)
         self._last: tuple[bytes, _Values] | None = None
         self._best_seen = np.inf, self.x0
+        self.grid = (
+            task.sensitivities.grid_for(start.A)
+            if isinstance(task, RobustTask) and task.margin
+            else None
+        )
 
     @staticmethod
     def _pack(*matrices: Array) -> Array:
@@ -137,10 +142,13 @@ class Program:
 
     def _evaluate(self, generator: Generator) -> _Values:
         task, (A, M, K) = self.task, generator
-        path, n, span = task.response, len(task.response.A), task.delta - 1
-        (growth,), (slope,) = _moduli(_replay(task, generator), 1)
-        by_growth = slope[n:, n:], -slope[n:, :n] @ path.C.T, self.unit * path.B.T @ slope[:n, n:]
-        rows = [((growth - task.delta) / span, self._pack(*by_growth) / span)]
+        rows, span = [], task.delta - 1
+        for path in task.paths:
+            n, ((growth,), (slope,)) = len(path.A), _moduli(with_path(path, generator), 1)
+            by = slope[n:, n:], -slope[n:, :n] @ path.C.T, self.unit * path.B.T @ slope[:n, n:]
+            rows.append(((growth - task.delta) / span, self._pack(*by) / span))
+        if self.grid is not None and task.margin:
+            rows += self._margin_rows(generator, self.grid, task.margin * _MARGIN_AIM)
         # With a radius, each pole gets its own constraint, since several end up on it.
         poles, slopes = _moduli(A, self.q if task.radius < 1 else 1)
         rest = np.zeros(M.size + K.size)
@@ -158,6 +166,21 @@ class Program:
             rows += [(-objective, -gradient)] * len(task.cap_rows)
         constraints, jacobian = zip(*rows, strict=True)
         return _Values(objective, gradient, np.array(constraints), np.array(jacobian))
+
+    def _margin_rows(
+        self, generator: Generator, grid: Grid, margin: float
+    ) -> list[tuple[float, Array]]:
+        """Hold the peak of |Sⱼⱼ − ½| in each band of the grid, each as its own constraint."""
+        values, onward, states = grid.parts(generator)
+        sizes, rows = np.abs(values), []
+        for band in np.array_split(np.arange(len(grid.angles)), _BANDS):
+            for j, t in enumerate(band[sizes[:, band].argmax(axis=1)]):
+                turn = -margin * np.exp(-1j * np.angle(values[j, t]))
+                left, right = turn * onward[j, t], states[j, t]
+                by_K = np.outer(turn * self.unit * grid.to_loop[j, t], right)
+                slopes = np.outer(left, right), np.outer(left, grid.from_loop[j, t]), by_K
+                rows.append((1 - margin * sizes[j, t], self._pack(*slopes).real))
+        return rows
 
     def _log_energy(self, generator: Generator, X: Array, rows: Array) -> tuple[float, Array]:
         """Return log tr(rows K X Kᵀ rowsᵀ), and its gradient through the adjoint equation."""

@@ -158,6 +158,25 @@ def watermark_problem(m: int) -> cp.Problem:
     return cp.Problem(cp.Maximize(rise), [covariance >> 0, cp.trace(covariance) <= 1])
 
 
+def cone_problem(
+    start: Array, growth: tuple[Array, Array], margin: tuple[Array, Array], cap_rows: Array
+) -> cp.Problem:
+    """The cheapest K̄ for fixed poles, with linearised growth rates and exact cones.
+
+    ``growth`` holds slopes and what each rate lacks at ``start``. ``margin`` holds the values of
+    α (Sⱼⱼ − ½) there, and their slopes. The step is kept small, so that the rates stay linear.
+    """
+    K = cp.Variable(start.shape, name="K")
+    step, (values, slopes) = cp.vec(K - start, order="C"), margin
+    constraints = [growth[0] @ step >= growth[1], cp.norm(step) <= 2e-3]
+    if len(values):
+        parts = [values.real + slopes.real @ step, values.imag + slopes.imag @ step]
+        constraints.append(cp.SOC(np.ones(len(values)), cp.vstack(parts), axis=0))
+    if len(cap_rows):
+        constraints.append(cp.SOC(np.ones(len(cap_rows)), cap_rows @ K, axis=1))
+    return cp.Problem(cp.Minimize(cp.sum_squares(K)), constraints)
+
+
 def _box(size: int) -> tuple[cp.Variable, list[cp.Constraint]]:
     step = cp.Variable(size, name="step")
     low, high = cp.Parameter(size, name="low"), cp.Parameter(size, name="high")

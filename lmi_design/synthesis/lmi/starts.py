@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from ...analysis.bound import conjugate_floor
 from ...analysis.performance import replay_matrix
 from ...model.detector import Detector
 from ..closed_form import best_pairs
-from ..problem import Generator, Start, Task
+from ..problem import Generator, Start, Task, whitened
 from ..scan import MILD_PENALTY, first_order_leads, left_vector, pair_leads, real_starts
-from ..search import PENALTIES, Branch, Search
+from ..search import PENALTIES, Search
 from .complex_pair import ComplexPair
 from .placed_poles import PlacedPoles
 from .real_root import RealRoot
@@ -15,10 +16,11 @@ from .real_root import RealRoot
 _MOST_LEADS = 4
 
 
-def solve_lmi(search: Search, start: Detector | None = None) -> None:
+def solve_lmi(search: Search, start: Detector | None = None, seed: int = 0) -> None:
     """Run the iterations. A start gives only an angle and directions; SDPs give the generator."""
     if start is not None:
         _from_detector(search, start)
+        _leave_the_axis(search, np.random.default_rng(seed))
     elif search.task.limited:
         _real_roots(search)
         _limited_pairs(search, MILD_PENALTY)
@@ -87,7 +89,7 @@ def _limited_pairs(search: Search, penalty: float) -> None:
             search.run(_pair_branch(task, start), penalty)
 
 
-def _pair_branch(task: Task, start: Start) -> Branch:
+def _pair_branch(task: Task, start: Start) -> ComplexPair | PlacedPoles:
     # A radius barely above 1/δ leaves no room for the solver's error in the free poles.
     if task.order > 1 and task.radius < 1 / task.delta + 1e-3 * (1 - 1 / task.delta):
         return PlacedPoles(task, start)
@@ -100,9 +102,33 @@ def _from_detector(search: Search, detector: Detector) -> None:
     channel = task.channel
     values = np.linalg.eigvals(replay_matrix(channel.loop, detector))
     angle = abs(float(np.angle(values[np.argmax(np.abs(values))])))
-    M = detector.M @ np.linalg.pinv(channel.from_sensors)
-    generator = Generator(detector.A, M, np.linalg.pinv(channel.to_actuators) @ detector.K)
+    generator = whitened(channel, detector)
     if 0 < angle < np.pi:
         left, _, right = np.linalg.svd(generator.at(task.point(angle)))
         search.run(_pair_branch(task, Start(angle, right[0].conj(), left[:, 0])))
     _real_roots(search, generator)
+    if not search.reached_bound and len(task.cap_rows):  # caps leave several real optima
+        _real_roots(search)
+
+
+def _leave_the_axis(search: Search, rng: np.random.Generator) -> None:
+    """Iterate a pair from random angles. A real iterate has no slope that would lead off the axis.
+
+    One angle is drawn in each cell of a grid that follows the poles. Those with the most gain among
+    their neighbours go first, and none is tried whose gain is too low to win.
+    """
+    task = search.task
+    if search.reached_bound:
+        return
+    edges = task.response.angles(task.delta, density=1.5)
+    angles = rng.uniform(edges[:-1], edges[1:])
+    z = task.delta * np.exp(1j * angles)
+    G = task.response(z)
+    floors = np.pad(conjugate_floor(G, z), 1, constant_values=np.inf)
+    lowest = np.flatnonzero((floors[1:-1] <= floors[:-2]) & (floors[1:-1] < floors[2:]))
+    for i in lowest[np.argsort(floors[lowest + 1])][:_MOST_LEADS]:
+        if floors[i + 1] < 1.3 * search.least_loss and not search.reached_bound:
+            left, _, right = np.linalg.svd(G[i])
+            branch = _pair_branch(task, Start(angles[i], left[:, 0].conj(), right[0].conj()))
+            branch.kind += " from a restart"
+            search.run(branch)

@@ -1,0 +1,60 @@
+"""Generators with ÃÃᵀ + M̄M̄ᵀ = I, whose loss is the sum of the squares of K̄."""
+
+import numpy as np
+import scipy.linalg
+
+from ..._numerics.linalg import power_series, psd_factor, spectral_radius
+from ..._numerics.values import Array
+from ..problem import Generator
+from ..realisations import lossless_chain
+
+
+def truncated(generator: Generator, order: int, tolerance: float = 1e-5) -> Generator:
+    """Return the balanced truncation with at most ``order`` states, and none that are idle."""
+    A, M, K = generator
+    reach, sight = psd_factor(power_series(A, M @ M.T)), psd_factor(power_series(A.T, K.T @ K))
+    left, sizes, right = np.linalg.svd(sight.T @ reach)
+    kept = max(1, min(order, int(np.sum(sizes > tolerance * sizes[0]))))
+    into, back = (sight @ left[:, :kept] / sizes[:kept]).T, reach @ right[:kept].T
+    return Generator(into @ A @ back, into @ M, K @ back)
+
+
+def normal(generator: Generator, radius: float) -> Generator:
+    """Bring a generator into the form, with any pole beyond ``radius`` pulled back onto it."""
+    A, M, K = generator
+    if spectral_radius(A) > radius:
+        # In triangular form the poles stay exactly where they are put, even repeated ones.
+        A, Z = scipy.linalg.schur(A)
+        M, K, start = Z.T @ M, K @ Z, 0
+        while start < len(A):
+            block = slice(start, start + 1 + bool(start + 1 < len(A) and A[start + 1, start]))
+            A[block, block] *= min(1, radius * (1 - 1e-7) / (spectral_radius(A[block, block]) or 1))
+            start = block.stop
+    X = power_series(A, M @ M.T)
+    T = np.linalg.cholesky(X[::-1, ::-1] + 1e-14 * np.trace(X) * np.eye(len(A)))[::-1, ::-1]
+    solved = scipy.linalg.solve_triangular(T, np.hstack([A @ T, M]), check_finite=False)
+    return Generator(solved[:, : len(A)], solved[:, len(A) :], K @ T)
+
+
+def orthonormal(rows: Array) -> Array:
+    """Return the nearest matrix with orthonormal rows."""
+    left, _, right = np.linalg.svd(rows, full_matrices=False)
+    return left @ right
+
+
+def complement(generator: Generator) -> Array:
+    """Return the rows that complete [Ã M̄] to an orthogonal matrix, and so to an all-pass Θ."""
+    return np.linalg.svd(np.hstack(generator[:2]))[2][len(generator.A) :]
+
+
+def section(pole: complex) -> tuple[float, ...]:
+    """Return the all-pass section with a real pole, or with a pole and its conjugate."""
+    return (-2 * pole.real, abs(pole) ** 2) if pole.imag else (pole.real,)
+
+
+def extended(generator: Generator, rest: Array, pole: complex, direction: Array) -> Generator:
+    """Add idle states with that pole, fed by one direction of Θ, whose rows are ``rest``."""
+    (A, M, K), (a, b) = generator, lossless_chain([section(pole)])
+    feed = np.outer(b, direction @ rest)
+    grown = np.block([[a, feed[:, : len(A)]], [np.zeros((len(A), len(a))), A]])
+    return Generator(grown, np.vstack([feed[:, len(A) :], M]), np.pad(K, ((0, 0), (len(a), 0))))
