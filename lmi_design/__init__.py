@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .design.certificate import Certificate
     from .design.evaluation import evaluate
     from .design.history import History
-    from .design.predictions import alarm_probability, coverage, margins
+    from .design.predictions import alarm_probability, coverage, margins, miss_probability
     from .design.result import Design
     from .design.verification import Verification
     from .errors import (
@@ -41,12 +41,13 @@ if TYPE_CHECKING:
     from .runtime.log_check import LogCheck, check_log
     from .runtime.monitor import Monitor
     from .runtime.noise_fit import fit_noise
-    from .simulation.attack import ReplayAttack
+    from .simulation.attack import InformedAttack, ReplayAttack
     from .simulation.comparison import compare
+    from .simulation.deadline import synthesize_for_detection
     from .simulation.result import SimulationResult
     from .simulation.run import simulate
     from .synthesis.baselines.watermarks import coloured_watermark, white_watermark
-    from .synthesis.delta_search import synthesize_for_detection, synthesize_for_loss
+    from .synthesis.delta_search import synthesize_for_loss
     from .synthesis.designer import synthesize
     from .synthesis.tradeoff import Tradeoff, tradeoff
 
@@ -59,7 +60,7 @@ _MODULES = {
     "design.certificate": "Certificate",
     "design.evaluation": "evaluate",
     "design.history": "History",
-    "design.predictions": "alarm_probability margins coverage",
+    "design.predictions": "alarm_probability margins coverage miss_probability",
     "design.result": "Design",
     "design.verification": "Verification",
     "errors": "ArgumentError FileError InfeasibleError LMIDesignError "
@@ -76,12 +77,13 @@ _MODULES = {
     "runtime.log_check": "LogCheck check_log",
     "runtime.monitor": "Monitor",
     "runtime.noise_fit": "fit_noise",
-    "simulation.attack": "ReplayAttack",
+    "simulation.attack": "ReplayAttack InformedAttack",
     "simulation.comparison": "compare",
+    "simulation.deadline": "synthesize_for_detection",
     "simulation.result": "SimulationResult",
     "simulation.run": "simulate",
     "synthesis.baselines.watermarks": "coloured_watermark white_watermark",
-    "synthesis.delta_search": "synthesize_for_detection synthesize_for_loss",
+    "synthesis.delta_search": "synthesize_for_loss",
     "synthesis.designer": "synthesize",
     "synthesis.tradeoff": "Tradeoff tradeoff",
 }
@@ -98,6 +100,7 @@ __all__ = [
     "FileError",
     "History",
     "InfeasibleError",
+    "InformedAttack",
     "LMIDesignError",
     "Limits",
     "LogCheck",
@@ -128,6 +131,7 @@ __all__ = [
     "load_log",
     "load_plant",
     "margins",
+    "miss_probability",
     "plots",
     "save_plant",
     "simulate",

@@ -49,7 +49,7 @@ MOVED = {
     "synthesis.nlp": "synthesis.baselines.nlp",
     "synthesis.paths": "synthesis.path_check",
     "synthesis.placed_poles": "synthesis.lmi.placed_poles",
-    "synthesis.questions": "synthesis.delta_search synthesis.tradeoff",
+    "synthesis.questions": "synthesis.delta_search synthesis.tradeoff simulation.deadline",
     "synthesis.real_root": "synthesis.lmi.real_root",
     "synthesis.sdp": "synthesis.lmi.solver",
     "synthesis.task": "synthesis.problem",

@@ -26,7 +26,9 @@ def public_objects():
             yield name, item
             continue
         for inner, member in vars(item).items():
-            if not inner.startswith("_") and getattr(member, "__module__", "") == item.__name__:
+            if not inner.startswith("_") and f"{getattr(member, '__module__', '')}.".startswith(
+                f"{item.__name__}."
+            ):
                 yield f"{name}.{inner}", member
 
 

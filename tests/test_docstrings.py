@@ -10,7 +10,7 @@ import released
 
 PUBLIC = {name: x for name, x in released.public_objects() if callable(x)}
 # Helpers of these classes that only the package calls.
-INTERNAL = ("Limits", "ReplayAttack")
+INTERNAL = ("InformedAttack", "Limits", "ReplayAttack")
 METHODS = {
     f"{name}.{member}": getattr(item, member)
     for name, item in PUBLIC.items()

@@ -39,10 +39,29 @@ def test_detection_time_is_in_seconds_and_marks_censoring(result, ax):
 
 
 def test_signals_are_drawn_as_they_are(result, ax):
-    plots.plot_inputs(result, run=3, ax=ax)
+    plots.plot_inputs(result, run=3, whole=True, ax=ax)
     np.testing.assert_array_equal(line(ax, "input")[:, 1], result.trajectories.u[3, :, 0])
-    plots.plot_statistic(result, ax=ax)
+    plots.plot_statistic(result, whole=True, ax=ax)
     np.testing.assert_allclose(line(ax, "median")[-1], [1.49, np.median(result.statistic[:, -1])])
+
+
+@pytest.mark.parametrize("rule", [{}, {"test": "matched", "mean_steps": 1e4}])
+def test_under_attack_a_plot_marks_the_detection_and_stops_soon_after(result, rule):
+    times = result.matched_times(1e4) if rule else result.detection_times(10)
+    ax = plots.plot_inputs(result, run=3, **rule)
+    assert line(ax, "detected")[0, 0] == 0.01 * times[3]
+    assert times[3] < len(line(ax, "input")) < 1.2 * times[3] + 7
+    ax = plots.plot_statistic(result, **rule)
+    assert line(ax, "median detection")[0, 0] == 0.01 * result.summary(**rule).median
+    assert ("matched" in ax.get_ylabel()) == bool(rule)
+    assert ax.get_ylim()[1] < 1e6
+
+
+def test_the_eigenvalues_of_a_fast_loop_are_zoomed_on():
+    design = synthesize(Plant.from_continuous(-1, 1, 1, dt=1e-3), 1.001)
+    low, high = plots.plot_eigenvalues(design).get_xlim()
+    assert 0.96 < low < 1 < 1.001 < high < 1.02
+    assert plots.plot_eigenvalues(design, zoom=False).get_xlim()[0] < -1
 
 
 def test_an_unknown_period_is_labelled_in_steps():

@@ -12,8 +12,8 @@ from lmi_design import (
     simulate,
     white_watermark,
 )
-from lmi_design.simulation.comparison import _statistic_scores
 from lmi_design.simulation.detection import cusum, first_true
+from lmi_design.simulation.scores import statistic_scores
 
 
 def test_the_motors_white_watermark_barely_moves_the_statistic(motor):
@@ -70,14 +70,25 @@ def test_an_unstable_controller_needs_no_watermark():
 def test_scores_match_their_plain_definitions(motor_design):
     np.testing.assert_allclose(cusum(np.array([[1.0, -3, 2, -1, 4]])), [[1, 0, 2, 1, 5]])
     result = simulate(motor_design, attack=ReplayAttack(200), steps=200, runs=50)
-    scores = dict(_statistic_scores(result, 1))
+    scores = dict(statistic_scores(result, 1))
     for beta, window in [(1, 1), (3, 10), (10, 100)]:
         times = first_true(scores[f"{beta} of {window} alarms"] > result.threshold)
         np.testing.assert_array_equal(times, result.detection_times(beta, window))
 
 
 def test_the_comparison_is_at_equal_false_detection_rates(motor_design):
-    race = compare(motor_design, mean_steps=1000, steps=500, runs=400)
+    race = compare(motor_design, mean_steps=1000, steps=300, runs=400)
+    assert "matched" in race.informed.best["generator"].test
+    assert race.informed.best["plain LQG"].detection.share < 0.35
+    assert {"coloured watermark 0.9", "coloured watermark 0.99"} <= set(race.best)
+    for found in (race, race.informed):
+        own = found.best["generator"]
+        assert own.trial_mean == min(x.trial_mean for x in found.entries if x.scheme == "generator")
+        assert own.trial_mean != own.detection.mean
+        assert (
+            found.watermark_wins
+            == tuple(found.best.values())[: list(found.best).index("generator")]
+        )
     for entry in race.entries:
         assert entry.false_share == pytest.approx(0.632, abs=4 * np.sqrt(2 * 0.233 / 400))
     assert race.best["generator"].detection.mean < race.best["white watermark"].detection.mean

@@ -18,14 +18,19 @@ def threshold(alpha: float, outputs: int) -> float:
 
 
 def weighted_tail(weights: Array, level: float) -> Array:
-    """Return P(Σ λᵢ zᵢ² > level) for standard normal z, with one row of weights λ per case.
+    """Return P(Σ λᵢ zᵢ² > level) for standard normal z, with one row of weights λ per case."""
+    if weights.shape[1] == 1:
+        return scipy.special.chdtrc(1, level / np.maximum(weights[:, 0], 1e-290))
+    return 1 - weighted_head(weights, level)
+
+
+def weighted_head(weights: Array, level: float) -> Array:
+    """Return the complement of :func:`weighted_tail`, accurate where it is tiny.
 
     Ruben's series writes the sum as a mixture of chi-squares scaled by the least weight. Its
     terms are positive, and those past level / λ_min vanish however large the other weights are.
     """
     p = weights.shape[1]
-    if p == 1:
-        return scipy.special.chdtrc(1, level / np.maximum(weights[:, 0], 1e-290))
     weights = np.maximum(weights, 1e-5 * level)
     least = weights.min(axis=1, keepdims=True)
     decay, scaled = 1 - least / weights, level / least[:, 0]
@@ -42,4 +47,4 @@ def weighted_tail(weights: Array, level: float) -> Array:
         term = sums.sum(axis=1) / (2 * k + 2)
         size = np.maximum(term, 1.0)
         term, sums, log_size = term / size, sums / size[:, None], log_size + np.log(size)
-    return np.clip(1 - below, 0, 1)
+    return np.clip(below, 0, 1)

@@ -67,7 +67,7 @@ class Attacked(NamedTuple):
     def of(cls, loop: Loop, detector: Detector, replayed: Subset) -> "Attacked":
         """Feed the live loop from an independent copy, which stands for a long recording."""
         loop.require_closed("A replay of only some sensors")
-        A, G, to_y, from_y, to_r, X = _noisy_loop(loop, detector)
+        A, G, to_y, from_y, to_r, X = noisy_loop(loop, detector)
         size, pick = len(A), np.diag(1.0 * np.isin(np.arange(loop.plant.p), replayed))
         white, y_state, y_noise = loop.plant.kalman.whitener, to_y[:, :size], to_y[:, size:]
         # The live loop receives y + pick (recorded y − y).
@@ -94,7 +94,7 @@ class Attacked(NamedTuple):
         return self.C @ lyapunov(self.A, self.G @ self.G.T) @ self.C.T + self.D @ self.D.T
 
 
-def _noisy_loop(loop: Loop, detector: Detector) -> tuple[Array, ...]:
+def noisy_loop(loop: Loop, detector: Detector) -> tuple[Array, ...]:
     """Return the normal loop over (x, c, walks), with its stationary covariance at zero walks.
 
     The others are: the state and noise matrices, y from (state, noise), the entry of a sensor

@@ -1,6 +1,7 @@
 """The arguments of ``lmi-design``. Nothing heavy is imported until they have been parsed."""
 
 import argparse
+import re
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -16,7 +17,10 @@ class _Parser(argparse.ArgumentParser):
 
 def _numbers(text: str) -> list[float]:
     try:
-        return [float(item) for item in text.split(",")]
+        return [
+            int(item) if re.fullmatch(r"-?[0-9]{1,15}", item) else float(item)
+            for item in text.split(",")
+        ]
     except ValueError:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a number, or numbers with commas"
@@ -28,6 +32,14 @@ def _budget(text: str) -> tuple[float, bool]:
         return (float(text[:-1]) / 100, True) if text.endswith("%") else (float(text), False)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number or a percentage") from None
+
+
+def _deadline(text: str) -> dict[str, float]:
+    if not re.fullmatch(r"[0-9]{1,15}|([0-9]+\.?[0-9]*|\.[0-9]+)(e-?[0-9]+)?s", text):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not steps, such as 50, or seconds, such as 0.5s"
+        )
+    return {"seconds": float(text[:-1])} if text.endswith("s") else {"steps": int(text)}
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -75,11 +87,18 @@ def _synthesize_arguments(parser: argparse.ArgumentParser) -> None:
     goal = parser.add_mutually_exclusive_group(required=True).add_argument
     goal("--delta", type=float, metavar="D", help="growth of the residual per step, above 1")
     goal("--loss", type=_budget, help="a budget instead: 50, or 10%% of the LQG cost")
+    goal("--deadline", type=_deadline, metavar="T", help="or detect in time: 50 steps, or 0.5s")
     add("-o", "--output", metavar="FILE", help="save the design as JSON, or export it to a .mat")
     add("--method", choices=["lmi", "analytic", "determinant", "nlp"], default="lmi")
     add("--controller", metavar="FILE", help="external, to keep your own; or a file with its model")
     add("--dither", type=float, default=0.0, metavar="S", help="the share of secret noise (0)")
     _plant_arguments(parser)
+    timely = parser.add_argument_group("with --deadline")
+    timely.add_argument(
+        "--probability", type=float, metavar="P", help="of a detection in time (0.95)"
+    )
+    _rule_arguments(timely)
+    _attack_argument(timely)
     limit = parser.add_argument_group("limits").add_argument
     limit("--order", type=int, metavar="Q", help="the generator's number of states")
     limit("--max-pole-radius", type=float, metavar="R", help="the largest modulus of its poles")
@@ -109,11 +128,23 @@ def _log_arguments(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="if 1,234 could be read both ways")
 
 
-def _rule_arguments(parser: argparse.ArgumentParser) -> None:
+def _attack_argument(parser: "argparse._ActionsContainer") -> None:
+    choices = ["replay", "informed", "noise-free"]
+    parser.add_argument("--attack", choices=choices, default="replay", help="(replay)")
+
+
+def _rule_arguments(parser: "argparse._ActionsContainer") -> None:
     add = parser.add_argument
     add("--alpha", type=float, default=0.01, help="false-alarm probability per step (0.01)")
     add("--beta", type=int, default=10, help="alarms in a window that declare a replay (10)")
     add("--window", type=int, default=100, help="the window, in steps (100)")
+    add(
+        "--test",
+        choices=["chi-square", "matched", "both"],
+        default="chi-square",
+        help="(chi-square)",
+    )
+    add("--mean-steps", type=float, metavar="N", help="between false matched detections (1e8)")
 
 
 def _experiment_arguments(parser: argparse.ArgumentParser, runs: int) -> None:
@@ -147,6 +178,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--steps", type=int, default=1000, help="steps per run (1000)")
     add("--record", type=int, default=1500, help="steps that the attacker records (1500)")
     add("--sensors", type=_numbers, nargs="+", metavar="I", help="the replayed outputs (all)")
+    _attack_argument(simulate)
     add("--no-attack", action="store_true", help="simulate normal operation")
     add("--saturation", type=_numbers, nargs="+", metavar="U", help="the largest input size")
     add("--reference", type=_numbers, nargs="+", metavar="Y", help="a constant setpoint")

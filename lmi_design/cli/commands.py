@@ -7,22 +7,23 @@ from pathlib import Path
 from typing import Any
 
 from ..design.result import Design
-from ..design.summary import timing_rows, uncovered_sensors
+from ..design.summary import timing_rows, too_slow, uncovered_sensors
 from ..design.verification import Verification
-from ..errors import ArgumentError
+from ..errors import ArgumentError, warn
 from ..files.designs import encode_generator, load_design, read_design
 from ..files.plants import load_plant
 from ..model import checks
 from ..model.limits import Limits
 from ..reporting.detection_table import detection_rows
 from ..reporting.page import write_report
-from ..simulation.attack import ReplayAttack
+from ..simulation.deadline import synthesize_for_detection
 from ..simulation.run import simulate
 from ..synthesis.delta_search import synthesize_for_loss
 from ..synthesis.designer import synthesize
 from .console import progress, show
 from .log_commands import run_check, run_fit
 from .plant_source import check_output, file_reading, named_controller, named_plant
+from .rule_source import deadline_keywords, named_attack, named_rule
 
 
 def run(args: Namespace) -> None:
@@ -77,7 +78,8 @@ def _synthesize(args: Namespace) -> None:
         if field.name != "against"
     }
     options["against"] = _subsets(args.against)
-    if args.loss is None:
+    deadline = deadline_keywords(args)
+    if args.delta is not None:
         checks.growth_target(args.delta)
     with progress("reading"):
         plant, reading = named_plant(args)
@@ -85,7 +87,9 @@ def _synthesize(args: Namespace) -> None:
     if reading is not None and not args.json:  # before the work, which may fail or take long
         show(args, str(reading), {})
     with progress("synthesizing"):
-        if args.loss is None:
+        if deadline is not None:
+            design = synthesize_for_detection(plant, method=args.method, **deadline, **options)
+        elif args.loss is None:
             design = synthesize(plant, args.delta, method=args.method, **options)
         else:
             loss, relative = args.loss
@@ -94,6 +98,8 @@ def _synthesize(args: Namespace) -> None:
             )
         if args.output is not None:
             design.save(args.output)
+    if slow := too_slow(design):
+        warn(slow)
     saved = "" if args.output is None else f"\nSaved to {args.output}"
     show(
         args,
@@ -128,15 +134,11 @@ def _verify(args: Namespace) -> None:
 
 
 def _simulate(args: Namespace) -> None:
-    beta, window = checks.rule(args.beta, args.window)
-    if args.no_attack and args.sensors is not None:
-        raise ArgumentError("--sensors names the replayed outputs. Leave it out, or --no-attack.")
+    rule, attack = named_rule(args), named_attack(args, _listed(args.sensors))
     with progress("simulating", max(1, args.runs * args.steps)) as bar:
         result = simulate(
             load_design(args.file),
-            attack=None
-            if args.no_attack
-            else ReplayAttack(args.record, sensors=_listed(args.sensors)),
+            attack=attack,
             steps=args.steps,
             runs=args.runs,
             seed=args.seed,
@@ -148,13 +150,13 @@ def _simulate(args: Namespace) -> None:
             true_plant=args.true_plant and load_plant(args.true_plant),
             progress=bar.update,
         )
-        peaks = result.peaks(beta, window)
-    rows = detection_rows(result, peaks, args.alpha, beta, window)
-    data = asdict(result.summary(beta, window)) | {
+        peaks = result.peaks(**rule.keywords)
+    rows = detection_rows(result, peaks, rule)
+    data = asdict(result.summary(**rule.keywords)) | {
         "alarm_share": float(result.alarms.mean()),
         "cost": result.cost,
         "cost_standard_error": result.cost_standard_error,
-        "false_detections": int(result.false_detections(beta, window).sum())
+        "false_detections": int(result.false_detections(**rule.keywords).sum())
         if args.no_attack
         else None,
         "diverged_runs": int(result.diverged.sum()),
@@ -172,6 +174,7 @@ def _report(args: Namespace) -> None:
             args.output,
             title=f"Replay detector: {Path(args.file).name}",
             progress=lambda stage: bar.set_description_str(stage, refresh=False),
-            **{name: getattr(args, name) for name in ("alpha", "window", "beta", "runs", "seed")},
+            **{name: getattr(args, name) for name in ("alpha", "runs", "seed")},
+            **named_rule(args).keywords,
         )
     show(args, f"Wrote {args.output}", {"output": args.output})

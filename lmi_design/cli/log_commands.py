@@ -17,6 +17,7 @@ from ..runtime.log_check import LogCheck, check_log
 from ..runtime.noise_fit import fit_noise
 from .console import progress, show
 from .plant_source import check_output, named_plant
+from .rule_source import named_rule
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -36,10 +37,13 @@ def _signals(args: Namespace, plant: Plant) -> tuple[Array, Array]:
 
 
 def _figures(check: LogCheck) -> dict[str, Any]:
-    plain = "alarm_rate worst_window generator_running believable verdict"
+    plain = (
+        "alarm_rate worst_window generator_running believable verdict matched_threshold needs_drift"
+    )
     arrays = "detections residual_mean autocorrelation"
     found = {name: getattr(check, name) for name in plain.split()}
     found |= {name: getattr(check, name).tolist() for name in arrays.split()}
+    found["matched_peak"] = check.matched and float(check.matched.statistic.max())
     return found | {"steps": len(check.alarms), "missing": int(check.missing.sum())}
 
 
@@ -87,8 +91,9 @@ def run_check(args: Namespace) -> None:
         else:
             subject, reading = named_plant(args)
         u, y = _signals(args, subject.plant if isinstance(subject, Design) else subject)
-        rule = {name: getattr(args, name) for name in ("alpha", "beta", "window", "missing")}
-        check = check_log(subject, u, y, **rule)
+        check = check_log(
+            subject, u, y, alpha=args.alpha, missing=args.missing, **named_rule(args).keywords
+        )
         if args.plot is not None:
             _draw(check, args.plot)
     text = str(check) if reading is None else f"{reading}\n{check}"

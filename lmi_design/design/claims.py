@@ -7,6 +7,7 @@ from functools import cached_property
 from .._numerics.linalg import guarded
 from .._numerics.values import Array, Value
 from ..analysis.coverage import Exposure, exposure
+from ..analysis.matched import MatchedFilter
 from ..analysis.performance import injection_rms, loop_cost
 from ..model.detector import Detector
 from ..model.external import ControllerModel
@@ -73,6 +74,12 @@ class Claims(Value):
             return tuple(
                 exposure(self.loop, self.detector, (j,), self.delta) for j in range(plant.p)
             )
+
+    @cached_property
+    def _matched(self) -> MatchedFilter | None:
+        """The filter of the matched test; None if nothing grows."""
+        with guarded("building the matched filter"):
+            return MatchedFilter.of(self.loop, self.detector, self.limits.against or ())
 
     @property
     def gap(self) -> float:

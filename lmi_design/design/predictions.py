@@ -2,12 +2,17 @@
 
 from typing import Literal
 
+import numpy as np
+
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
 from ..analysis.alarm_curve import alarm_curve
 from ..analysis.chi_square import threshold
 from ..analysis.coverage import Coverage, exposure
+from ..analysis.informed import miss_curve
 from ..analysis.margins import Margins, channel_margins
+from ..analysis.matched import require_matched
+from ..analysis.rule import checked_mean_steps
 from ..errors import ArgumentError
 from ..model import checks
 from ..model.inputs import Channels, Subsets
@@ -72,6 +77,54 @@ def alarm_probability(
             "record=, or use simulate."
         )
     return alarm_curve(design.loop, design.detector, steps, level, record, replayed)
+
+
+@guarded("computing the miss probability")
+def miss_probability(
+    design: Design, steps: int, *, mean_steps: float, sensors: Channels | None = None
+) -> Array:
+    """Bound the chance that the matched test has not fired by each step of an attack.
+
+    The bound holds for every attacker who knows the plant and the controller, has seen every
+    measurement, and forges a signal from that alone. It assumes the right linear Gaussian model in
+    its steady state, no saturation, and a secret start or dither in the :class:`Monitor`. It does
+    not hold for an attacker who sees the input, or who uses any measurement made after step 0.
+
+    Parameters
+    ----------
+    design
+        A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
+    steps
+        The length of the curve, at most 1e6. Entry t counts the samples of steps 0 to t.
+    mean_steps
+        The mean number of steps between false detections, which sets the threshold.
+    sensors
+        The forged outputs. By default, the worst of all together and of the subsets in the
+        design's ``against``. Other subsets are then not covered.
+
+    Returns
+    -------
+    ndarray
+        One upper bound per step.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.quadruple_tank(), 1.1)
+    >>> ld.miss_probability(design, 61, mean_steps=1e4)[[20, 40, 60]].round(2).tolist()
+    [0.39, 0.06, 0.01]
+    """
+    design, steps = require_design(design), checks.integer("steps", steps, 1, 10**6)
+    test = require_matched(design._matched)
+    level, subsets = test.threshold(checked_mean_steps(mean_steps)), design.limits.against or ()
+    tried = (
+        [None, *subsets]
+        if sensors is None
+        else [checks.indices("sensors", sensors, design.plant.p)]
+    )
+    return np.max(
+        [miss_curve(design.loop, design.detector, test, level, steps, x) for x in tried], axis=0
+    )
 
 
 @guarded("computing the margins")

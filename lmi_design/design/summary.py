@@ -21,8 +21,18 @@ def figure(value: float) -> str:
 
 
 def duration(steps: float, dt: float | None) -> str:
-    """Format a number of steps, with seconds where the period is known."""
-    return f"{steps:.4g} steps" + ("" if dt is None else f" ({steps * dt:.3g} s)")
+    """Format a number of steps, with the time in a fitting unit where the period is known."""
+    if dt is None or math.isinf(steps):
+        return f"{steps:.4g} steps"
+    for unit, seconds in (
+        ("years", 31_557_600),
+        ("days", 86_400),
+        ("hours", 3600),
+        ("minutes", 60),
+    ):
+        if steps * dt >= max(2 * seconds, 600):
+            return f"{steps:.4g} steps ({steps * dt / seconds:.3g} {unit})"
+    return f"{steps:.4g} steps ({steps * dt:.3g} s)"
 
 
 def timing_rows(plant: Plant) -> list[tuple[str, str]]:
@@ -105,6 +115,17 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     return rows
 
 
+def too_slow(design: Claims) -> str | None:
+    """Return a warning if the residual grows, but too slowly to be of use."""
+    steps, dt = design.doubling_time, design.plant.dt
+    if not 1e4 < steps < math.inf or (dt is not None and steps * dt < 60):
+        return None
+    return (
+        f"The residual doubles only every {duration(steps, dt)}, so a replay may go unnoticed for "
+        "several times that. Raise delta or the budget, or set a deadline."
+    )
+
+
 def summary_notes(design: Claims) -> list[str]:
     """Return what the user should not miss."""
     notes = []
@@ -114,6 +135,8 @@ def summary_notes(design: Claims) -> list[str]:
         notes.append("The growth rate falls short of delta.")
     elif design.loss == 0:
         notes.append("No generator is needed: the plain LQG loop already exposes a replay.")
+    if slow := too_slow(design):
+        notes.append(slow)
     if design.loop.closed and design.cost > 101 * design.nominal_cost > 0:
         what = (
             "the rise in cost is {} times the cost without it"

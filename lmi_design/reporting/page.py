@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import __version__, plots
 from .._numerics.values import Array
+from ..analysis.rule import Rule, Test
 from ..design.predictions import coverage, margins
 from ..design.result import Design, require_design
 from ..design.summary import summary_notes, summary_rows
@@ -50,6 +51,8 @@ def write_report(
     runs: int = 500,
     seed: int = 0,
     progress: Callable[[str], object] = lambda stage: None,
+    test: Test = "chi-square",
+    mean_steps: float | None = None,
 ) -> None:
     """Write the figures, margins, certificate and plots of a verified design as one page.
 
@@ -65,6 +68,8 @@ def write_report(
         The false-alarm probability per step.
     beta, window
         The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
+    test, mean_steps
+        As for :class:`Monitor`.
     runs, seed
         The number of simulated replays, and their random seed.
     progress
@@ -76,7 +81,8 @@ def write_report(
     >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
     >>> ld.write_report(design, "motor.html", runs=20)
     """
-    beta, window = checks.rule(beta, checks.integer("window", window, 1, 10**6))
+    window = checks.integer("window", window, 1, 10**6)
+    rule = Rule.checked(test, alpha, beta, window, mean_steps)
     checks.experiment(runs, window, "window")
     progress("verifying")
     verification, certificate = require_design(design).verify(), design.certificate
@@ -102,7 +108,7 @@ def write_report(
             "<h2>Detection</h2>",
             f"<p>{runs} simulated replays of a {attack.record}-step recording, with seed "
             f"{seed}.</p>",
-            _table(detection_rows(result, result.peaks(beta, window), alpha, beta, window)),
+            _table(detection_rows(result, result.peaks(**rule.keywords), rule)),
         ]
         if design.plant.p > 1:
             detection += [

@@ -12,12 +12,15 @@ from .._numerics.linalg import guarded
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
 from ..analysis.false_detection import rises, window_counts
+from ..analysis.matched import require_matched
+from ..analysis.rule import Rule, Test
 from ..design.result import Design
 from ..errors import ArgumentError, NumericalError
 from ..model import checks
 from ..model.plant import Plant, as_plant
 from .generator_trace import generator_was_running
 from .log_verdict import LogFigures, doubts, verdict_text
+from .matched_log import MatchedLog
 from .recording import Recording, Residuals
 
 if TYPE_CHECKING:
@@ -36,7 +39,7 @@ class LogCheck(LogFigures):
         For each step: the chi-square statistic, whether it raised an alarm, and whether the sample
         was missing.
     detections
-        The steps at which the count of alarms in the window rose to β.
+        The steps at which the count of alarms in the window rose to β, or the matched test fired.
     alarm_rate, worst_window
         The share of steps with an alarm, and the most alarms in any window.
     residual_mean
@@ -47,8 +50,10 @@ class LogCheck(LogFigures):
         Whether the inputs hold the generator's signal. None if the log cannot tell.
     start, start_estimated
         The filter's first estimate, and whether it was fitted to the log.
-    alpha, beta, window, threshold, dt, held_inputs
-        The rule, the period, and the number of missing inputs that kept their last value.
+    plant, rule, alpha, beta, window, threshold, dt, held_inputs
+        The model, the rule, the period, and how many missing inputs kept their last value.
+    matched
+        What the matched test saw, if the log was checked against a design.
 
     Examples
     --------
@@ -58,6 +63,21 @@ class LogCheck(LogFigures):
     >>> ld.check_log(design, log.u[0], log.y[0]).generator_running
     True
     """
+
+    @property
+    def matched_statistic(self) -> Array | None:
+        """The matched test's h at each step, whichever test is used. None without a design."""
+        return self.matched.statistic if self.matched else None
+
+    @property
+    def matched_threshold(self) -> float | None:
+        """The level of h that declares a replay."""
+        return self.matched.threshold if self.matched else None
+
+    @property
+    def needs_drift(self) -> bool:
+        """Whether the matched test sees a slow bias that the plant's drift does not explain."""
+        return bool(self.matched and self.matched.disturbed and self.matched.period == np.inf)
 
     @cached_property
     def believable(self) -> bool:
@@ -102,6 +122,8 @@ def check_log(
     beta: int = 10,
     missing: Literal["alarm", "ignore"] = "alarm",
     state: ArrayLike | None = None,
+    test: Test = "chi-square",
+    mean_steps: float | None = None,
 ) -> LogCheck:
     """Run the monitor's test over a recording, and judge the model by it.
 
@@ -114,8 +136,8 @@ def check_log(
     u, y
         Absolute values with one row per step: ``y[t]`` was measured, and then ``u[t]`` applied.
         NaN marks a gap. A missing input keeps its last value.
-    alpha, window, beta, missing
-        As for :class:`Monitor`.
+    alpha, window, beta, missing, test, mean_steps
+        As for :class:`Monitor`. The matched test needs a design.
     state
         The filter's first estimate. By default it is the operating point, as for the monitor,
         unless the first samples rule that out; then it is fitted to them.
@@ -136,7 +158,10 @@ def check_log(
     False
     """
     plant = design.plant if isinstance(design, Design) else as_plant(design)
-    (beta, window), level = checks.rule(beta, window), threshold(alpha, plant.p)
+    rule, level = Rule.checked(test, alpha, beta, window, mean_steps), threshold(alpha, plant.p)
+    own = design._matched if isinstance(design, Design) else None
+    if rule.matched:
+        require_matched(own)
     log, residuals = Recording.of(plant, u, y), Residuals(plant.kalman)
     start, estimated = _start(plant, residuals, log, state)
     whitened = residuals.whitened(log, start)
@@ -147,8 +172,16 @@ def check_log(
             "log there."
         )
     alarms = (statistic > level) | (log.missing & checks.missing_alarms(missing))
-    counts = window_counts(alarms[None], window)
-    detections = np.flatnonzero(rises(counts, beta))
+    counts = window_counts(alarms[None], rule.window)
+    counted = (
+        counts if rule.counts_alarms else window_counts((alarms & log.missing)[None], rule.window)
+    )
+    fired, matched = rises(counted, rule.beta), None
+    if own is not None:
+        matched = MatchedLog.of(own, whitened, rule.mean_steps)
+        if rule.matched:
+            fired |= own.crossings(matched.statistic[None], rule.mean_steps)
+    detections = np.flatnonzero(fired)
     running: bool | None = False
     if isinstance(design, Design):  # a detection switches the generator off
         before = detections[0] if len(detections) and detections[0] >= 200 else len(alarms)
@@ -167,8 +200,11 @@ def check_log(
         start=start,
         start_estimated=estimated,
         alpha=float(alpha),
-        beta=beta,
-        window=window,
+        beta=rule.beta,
+        window=rule.window,
+        plant=plant,
+        rule=rule,
+        matched=matched,
         threshold=level,
         dt=plant.dt,
         held_inputs=log.held,

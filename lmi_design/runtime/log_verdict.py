@@ -8,7 +8,10 @@ import scipy.special
 
 from .._numerics.values import Array
 from ..analysis.false_detection import false_detection_rate
+from ..analysis.rule import Rule
 from ..design.summary import duration
+from ..model.plant import Plant
+from .matched_log import MatchedLog
 
 _CHANCE = 1e-3  # that a right model fails any one of the tests below
 
@@ -34,6 +37,9 @@ class LogFigures:
     threshold: float
     dt: float | None
     held_inputs: int
+    plant: Plant
+    rule: Rule
+    matched: MatchedLog | None
 
     def rows(self) -> list[tuple[str, str]]:
         """Return the figures as labelled lines."""
@@ -55,6 +61,10 @@ class LogFigures:
                 f"at most {self.autocorrelation[lag, output]:.2f}, at lag {lag} of output {output}",
             ),
         ]
+        if self.matched is not None:
+            unused = "" if self.rule.matched else " (not in use)"
+            peak, level = self.matched.statistic.max(), self.matched.threshold
+            rows.append(("matched test", f"at most {peak:.3g}; above {level:.3g} detects{unused}"))
         if self.missing.any() or self.held_inputs:
             rows.append(
                 ("gaps", f"{self.missing.sum()} samples skipped, {self.held_inputs} inputs held")
@@ -93,7 +103,11 @@ def doubts(log: LogFigures) -> list[str]:
     if log.worst_window:
         worst = false_detection_rate(log.worst_window, log.window, log.alpha)
         if worst.hazard_bound * steps < _CHANCE:
-            fired = "the rule fired" if len(log.detections) else "alarms come in bursts"
+            fired = (
+                "the rule fired"
+                if log.rule.counts_alarms and log.worst_window >= log.beta
+                else "alarms come in bursts"
+            )
             found.append(f"{fired}, with {log.worst_window} alarms in one window")
     output = int(np.abs(log.residual_mean).argmax())
     if abs(log.residual_mean[output]) > max(0.1, _sigmas(outputs) / math.sqrt(samples)):
@@ -106,6 +120,8 @@ def doubts(log: LogFigures) -> list[str]:
         found.append(
             f"the residual of output {output} is not white, so its alarms are not independent"
         )
+    if log.rule.matched and log.matched and log.matched.doubt:
+        found.append(log.matched.doubt)
     return found
 
 
@@ -115,7 +131,7 @@ def _sigmas(tries: int) -> float:
 
 def verdict_text(log: LogFigures) -> str:
     """Return the verdict, its reasons, and what the log cannot show."""
-    apart = false_detection_rate(log.beta, log.window, log.alpha).mean_steps_bound
+    apart = log.rule.steps_apart
     claim, found = (
         f"The advertised rate of one false detection in {duration(apart, log.dt)}",
         doubts(log),
@@ -133,6 +149,8 @@ def verdict_text(log: LogFigures) -> str:
             f"{claim} can be believed as far as this log goes: the alarms and the residual are as "
             f"the model predicts. {samples:,} samples say nothing of rarer disturbances."
         ]
+    if not log.rule.matched and log.matched and log.matched.disturbed:
+        lines.append(f"Do not switch to the matched test yet: {log.matched.doubt}.")
     level = log.statistic.sum() / (samples * len(log.residual_mean))
     if level < 0.5 and samples >= 100:
         lines.append(

@@ -3,21 +3,21 @@
 import math
 from collections import deque
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
+from ..analysis.matched import MatchedFilter, require_matched, secret_start_factor
+from ..analysis.rule import Rule, Test
 from ..design.result import Design, require_design
 from ..errors import ArgumentError
 from ..model import checks
 from ..model.controller import Controller, warn_if_unreachable
 from ..model.plant import Plant
-
-_FLOAT = np.dtype(float)
-_ABSURD = 1e100  # a sample or residual this large is no measurement, and would soon overflow
+from .readings import ABSURD, finite, reading
 
 
 class Sample(NamedTuple):
@@ -54,8 +54,26 @@ class Monitor:
         The initial (x̂(0|−1), ζ), or x̂(0|−1) alone, in deviations from the operating point. With
         drift, the walks follow the states in x̂. Zero by default.
     seed
-        Fixes the dither, for tests. By default it comes from the operating system's entropy, which
-        is what keeps it secret.
+        Fixes the dither and the secret start, for tests. By default it comes from the operating
+        system's entropy, which is what keeps them secret.
+    test
+        What declares a replay: the "chi-square" alarms, the "matched" test, or "both", where either
+        is enough. The matched test is faster, but sensitive to bias: try it with :func:`check_log`.
+        When it runs alone, the window counts only missing samples.
+    mean_steps
+        The mean number of steps between the matched test's false detections, from 10 to 1e12. The
+        default is 1e8.
+    secret_start
+        Start the generator from a random state, now and at each reset, as
+        :func:`miss_probability` assumes.
+
+    Attributes
+    ----------
+    threshold
+        The level of the chi-square statistic that raises an alarm.
+    matched_statistic, matched_threshold
+        The matched test's h after the last step, and the level that declares a replay. Both are
+        None for the chi-square test alone.
 
     Examples
     --------
@@ -73,6 +91,12 @@ class Monitor:
     _setpoints: "_Setpoints | None" = None
     _external = False
     _dither: "_Dither | None" = None
+    # With the chi-square test alone, from rest:
+    _matched: "_Matched | None" = None
+    _secret: tuple[Array, np.random.Generator] | None = None
+    _counts_alarms = True
+    matched_statistic: float | None = None
+    matched_threshold: float | None = None
 
     def __init__(
         self,
@@ -85,9 +109,13 @@ class Monitor:
         missing: Literal["alarm", "ignore"] = "alarm",
         state: ArrayLike | None = None,
         seed: int | None = None,
+        test: Test = "chi-square",
+        mean_steps: float | None = None,
+        secret_start: bool = False,
     ) -> None:
         plant = require_design(design).plant
-        self._beta, self._window = checks.rule(beta, window)
+        rule = Rule.checked(test, alpha, beta, window, mean_steps)
+        self._beta, self._window, self._counts_alarms = rule.beta, rule.window, rule.counts_alarms
         self.threshold = threshold(alpha, plant.p)
         self.missed = 0
         """How many samples were skipped."""
@@ -108,6 +136,12 @@ class Monitor:
         rng = np.random.default_rng(seed if seed is None else checks.integer("seed", seed, 0))
         if design.dither:
             self._dither = _Dither(step.from_dither[self._n :], rng)
+        matched = require_matched(design._matched) if rule.matched else None
+        if matched is not None:
+            self._matched = _Matched(matched, matched.threshold(rule.mean_steps))
+            self.matched_threshold = self._matched.level
+        if secret_start:
+            self._secret = secret_start_factor(design.loop, design.detector, matched), rng
         self._seen = np.zeros(step.size + plant.p)
         self._commanded: Array | None = None
         self.reset(state)
@@ -128,7 +162,7 @@ class Monitor:
         return self._seen[: self._size].copy()
 
     def reset(self, state: ArrayLike | None = None) -> None:
-        """Re-arm: clear the detection and the window, and restart the generator from rest.
+        """Re-arm: clear the detection and the window, and restart the generator and the tests.
 
         Parameters
         ----------
@@ -143,8 +177,19 @@ class Monitor:
                     f"state has {len(values)} entries. Give the {self._n} of the estimate, or "
                     f"{self._size} with the generator's."
                 )
+            if self._secret is not None and len(values) == self._size:
+                raise ArgumentError(
+                    "state sets the generator, which secret_start keeps secret. Give only the "
+                    f"{self._n} entries of the estimate."
+                )
             self._commanded = None
         self._seen[:] = 0
+        start = np.zeros(self._size - self._n + (len(self._matched.matrix) if self._matched else 0))
+        if self._secret is not None:
+            start = self._secret[0] @ self._secret[1].standard_normal(len(start))
+        self._seen[self._n : self._size], s = np.split(start, [self._size - self._n])
+        if self._matched is not None:
+            self._matched.seen[: len(s)], self.matched_statistic = s, float(s @ s)
         self._seen[: len(values)] = values
         self._matrix, self._detected = self._armed, False
         self._time = 0
@@ -177,11 +222,11 @@ class Monitor:
         Returns
         -------
         Sample
-            ``(u, statistic, alarm, detected)``.
+            ``(u, statistic, alarm, detected)``. The middle two are the chi-square test's.
         """
         seen, p, size = self._seen, self._p, self._size
-        sample = _reading("y", y, p)
-        actual = None if applied is None else _reading("applied", applied, self._m)
+        sample = reading("y", y, p)
+        actual = None if applied is None else reading("applied", applied, self._m)
         added = self._reference
         if self._external or command is not None or reference is not None:
             added = self._added_input(command, reference)
@@ -193,7 +238,7 @@ class Monitor:
             seen[size:] = sample if self._y0 is None else sample - self._y0
             out = self._matrix.dot(seen)
             length = math.hypot(*out[:p].tolist())
-        if length < _ABSURD:
+        if length < ABSURD:
             statistic = length * length
             alarm = statistic > self.threshold
         else:
@@ -202,11 +247,17 @@ class Monitor:
             out, statistic, alarm = self._matrix.dot(seen), 0.0, self._missing_alarms
 
         self._time += 1
-        if alarm and not self._detected:
+        fired = False
+        if alarm and (self._counts_alarms or not length < ABSURD):
             times = self._alarm_times
             times.append(self._time)
-            self._detected = len(times) == self._beta and self._time - times[0] < self._window
-            if self._detected and self._switch_off:
+            fired = len(times) == self._beta and self._time - times[0] < self._window
+        if self._matched is not None:
+            self.matched_statistic = h = self._matched.step(out[:p])
+            fired = fired or h > self._matched.level
+        if fired and not self._detected:
+            self._detected = True
+            if self._switch_off:
                 self._matrix = self._plain
                 out = self._plain.dot(seen)
         if added is not None:
@@ -225,7 +276,7 @@ class Monitor:
                     "This design computes its own input, so it takes no command. To keep your "
                     'controller, synthesize with controller="external".'
                 )
-            wanted = _finite("reference", reference, self._p)
+            wanted = finite("reference", reference, self._p)
             self._setpoints = self._setpoints or _Setpoints(self._plant)
             self._reference = self._setpoints.added(wanted)
             return self._reference
@@ -234,7 +285,7 @@ class Monitor:
                 "This design keeps an external controller. Pass its output as command=, and give "
                 "any reference to that controller, not to the monitor."
             )
-        u = _finite("command", command, self._m)
+        u = finite("command", command, self._m)
         return self._from_command.dot(u if self._u0 is None else u - self._u0)
 
 
@@ -253,6 +304,20 @@ class _Setpoints:
         return self.gain.dot(deviation)
 
 
+class _Matched:
+    """The matched filter, with its state and the residual in one vector."""
+
+    def __init__(self, test: MatchedFilter, level: float) -> None:
+        self.matrix, self.level = np.hstack([test.A, test.B]), level
+        self.seen = np.zeros(self.matrix.shape[1])
+
+    def step(self, residual: Array) -> float:
+        size = len(self.matrix)
+        self.seen[size:] = residual
+        self.seen[:size] = s = self.matrix.dot(self.seen)
+        return float(s.dot(s))
+
+
 class _Dither:
     """The secret noise on ζ, drawn many steps at a time."""
 
@@ -264,32 +329,3 @@ class _Dither:
         if not self.waiting:
             self.waiting = list(self.rng.standard_normal((256, self.gain.shape[1])) @ self.gain.T)
         return self.waiting.pop()
-
-
-def _finite(name: str, value: object, size: int) -> Array:
-    vector = _reading(name, value, size)
-    if vector is None:
-        raise ArgumentError(
-            f"{name} must be finite, not {checks.shown(value)}. Pass its last good value."
-        )
-    return vector
-
-
-def _reading(name: str, value: Any, size: int) -> Array | None:
-    """Return a vector of ``size`` numbers, or None if it is missing or not finite."""
-    if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (size,):
-        return value if math.hypot(*value.tolist()) < _ABSURD else None
-    if value is None or np.ma.is_masked(value):
-        return None
-    try:
-        vector = np.asarray(value)
-        if vector.dtype.kind in "cUS":
-            raise TypeError
-        vector = vector.astype(float, copy=False).reshape(size)
-    except OverflowError:  # an integer beyond any float is above the limit too
-        return _reading(name, np.full(np.shape(value), np.inf), size)
-    except (TypeError, ValueError):
-        raise ArgumentError(
-            f"{name} must be {size} real number(s), not {checks.shown(value)}."
-        ) from None
-    return vector if math.hypot(*vector.tolist()) < _ABSURD else None

@@ -1,6 +1,8 @@
-"""The attacker."""
+"""The attackers."""
 
 from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
 
 from .._numerics.values import Array
 from ..errors import ArgumentError
@@ -10,8 +12,35 @@ from ..model.plant import Plant
 from .signals import over_time
 
 
+class Attack:
+    """What all attacks share: the sensors that are forged, and a disturbance meanwhile."""
+
+    Ba: Matrix | None
+    f: Signal | None
+    sensors: Channels | None
+
+    def __post_init__(self) -> None:
+        if self.Ba is not None and self.f is None:
+            raise ArgumentError("Ba was given without f. Give the signal f that enters through it.")
+
+    def replayed(self, plant: Plant) -> list[int]:
+        """Return the replayed outputs."""
+        chosen = range(plant.p) if self.sensors is None else self.sensors
+        return list(checks.indices("sensors", chosen, plant.p))
+
+    def disturbance(self, plant: Plant, steps: int) -> tuple[Array, Array] | None:
+        """Return Bᵃ, and f with one row per step."""
+        if self.f is None:
+            return None
+        Ba = plant.B if self.Ba is None else checks.real_array("Ba", self.Ba, ArgumentError)
+        Ba = Ba.reshape(-1, 1) if Ba.ndim < 2 else Ba
+        if len(Ba) != plant.n:
+            raise ArgumentError(f"Ba has shape {Ba.shape}. It needs one row per state ({plant.n}).")
+        return Ba, over_time("f", self.f, steps, Ba.shape[1])
+
+
 @dataclass(frozen=True, eq=False)
-class ReplayAttack:
+class ReplayAttack(Attack):
     """Record the sensors for ``record`` steps, then play that back from step 0, in a loop.
 
     Parameters
@@ -42,20 +71,42 @@ class ReplayAttack:
     def __post_init__(self) -> None:
         record = checks.integer("record", self.record, 1, checks.MAX_STEPS)
         object.__setattr__(self, "record", record)
-        if self.Ba is not None and self.f is None:
-            raise ArgumentError("Ba was given without f. Give the signal f that enters through it.")
+        super().__post_init__()
 
-    def replayed(self, plant: Plant) -> list[int]:
-        """Return the replayed outputs."""
-        chosen = range(plant.p) if self.sensors is None else self.sensors
-        return list(checks.indices("sensors", chosen, plant.p))
 
-    def disturbance(self, plant: Plant, steps: int) -> tuple[Array, Array] | None:
-        """Return Bᵃ, and f with one row per step."""
-        if self.f is None:
-            return None
-        Ba = plant.B if self.Ba is None else checks.real_array("Ba", self.Ba, ArgumentError)
-        Ba = Ba.reshape(-1, 1) if Ba.ndim < 2 else Ba
-        if len(Ba) != plant.n:
-            raise ArgumentError(f"Ba has shape {Ba.shape}. It needs one row per state ({plant.n}).")
-        return Ba, over_time("f", self.f, steps, Ba.shape[1])
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InformedAttack(Attack):
+    """Know the plant and the controller, see every measurement, and forge them from step 0.
+
+    The attacker runs a Kalman filter of the whole loop, draws a state from its posterior, and goes
+    on simulating the loop with fresh noise. That leaves no spike at the splice. It knows the model,
+    the reference, the saturation and the quantisation, but not the input, a load or a true plant.
+
+    Parameters
+    ----------
+    noise_free
+        Send the prediction itself. This is the best attack on the matched test, though the
+        residual's silence would be plain to a person.
+    Ba, f, sensors
+        As for :class:`ReplayAttack`.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.quadruple_tank(), 1.1)
+    >>> result = ld.simulate(design, attack=ld.InformedAttack(), steps=200, runs=50)
+    >>> result.summary(test="matched", mean_steps=1e4).share
+    1.0
+    """
+
+    noise_free: bool = False
+    Ba: Matrix | None = None
+    f: Signal | None = None
+    sensors: Channels | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.noise_free, bool | np.bool_):
+            raise ArgumentError(
+                f"noise_free must be True or False, not {checks.shown(self.noise_free)}."
+            )
+        super().__post_init__()

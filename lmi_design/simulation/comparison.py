@@ -1,32 +1,38 @@
 """Compare schemes at equal loss and equal false-detection rate, each with its best test."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import scipy.ndimage
 
 from .._numerics.values import Array
 from ..design.result import Design, require_design
 from ..errors import ArgumentError
 from ..model import checks
 from ..model.plant import Plant
-from ..model.watermark import Watermark
 from ..synthesis.baselines.watermarks import coloured_watermark, white_watermark
-from .attack import ReplayAttack
-from .detection import DetectionSummary, cusum, first_true, variance_increments
-from .result import SimulationResult
+from .attack import InformedAttack, ReplayAttack
+from .detection import DetectionSummary, first_true
 from .run import simulate
+from .scores import (
+    EITHER,
+    FALSE_SHARE,
+    KNOWING,
+    MATCHED,
+    SPIKE,
+    derived,
+    has_own_test,
+    level,
+    own_scores,
+    quiet_peaks,
+    statistic_scores,
+)
+from .scores import VARIANCE_RATIOS as VARIANCE_RATIOS
+from .scores import WINDOW_RULES as WINDOW_RULES
 from .wiring import Scheme
 
-WINDOW_RULES = ((1, 1), (3, 10), (10, 100))
-VARIANCE_RATIOS = (1.2, 2.0, 8.0)
-RADII = (0.9, 0.99)
-FALSE_SHARE = 1 - 1 / math.e  # of runs with a false detection within the mean time between them
-
-_SPIKE = f"chi-square CUSUM {VARIANCE_RATIOS[-1]:g}"
-_KNOWING, _EITHER = "watermark CUSUM", "watermark or chi-square CUSUM"
+RADII = (0.9, 0.99)  # always entered
+TUNED_RADII = (0.5, 0.8, 0.9, 0.97, 0.99, 0.997, 0.999)
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,8 @@ class Entry:
     """One scheme with one test.
 
     ``false_share`` is the share of fresh attack-free runs with a detection within ``mean_steps``.
-    It checks the calibration, which aims at 1 − 1/e = 63%.
+    It checks the calibration, which aims at 1 − 1/e = 63%. ``trial_mean`` is the mean detection
+    time on other runs than those of ``detection``, by which the best test is chosen.
     """
 
     scheme: str
@@ -42,24 +49,42 @@ class Entry:
     threshold: float
     false_share: float
     detection: DetectionSummary
+    trial_mean: float = 0.0
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Every scheme with every test that applies to it."""
+    """Every scheme with every test that applies to it.
+
+    ``informed`` is the same race under an :class:`InformedAttack`, if this one is under a replay.
+    """
 
     entries: tuple[Entry, ...]
+    informed: "Comparison | None" = None
 
     @property
     def best(self) -> dict[str, Entry]:
-        """Each scheme's entry with the least mean detection time, fastest scheme first."""
+        """Each scheme with the test that did best on the trial runs, the fastest scheme first."""
         found: dict[str, Entry] = {}
-        for entry in sorted(self.entries, key=lambda entry: entry.detection.mean):
+        for entry in sorted(self.entries, key=lambda x: (x.trial_mean, x.detection.mean)):
             found.setdefault(entry.scheme, entry)
-        return found
+        return dict(sorted(found.items(), key=lambda item: item[1].detection.mean))
+
+    @property
+    def watermark_wins(self) -> tuple[Entry, ...]:
+        """The watermarks whose mean time is below the generator's."""
+        own = self.best["generator"].detection.mean
+        return tuple(
+            x for x in self.best.values() if "watermark" in x.scheme and x.detection.mean < own
+        )
 
     def __str__(self) -> str:
-        return "\n".join(f"{x.scheme}, by {x.test}: {x.detection}" for x in self.best.values())
+        lines = [f"{x.scheme}, by {x.test}: {x.detection}" for x in self.best.values()]
+        if wins := self.watermark_wins:
+            lines.append(f"Faster than the generator: {', '.join(x.scheme for x in wins)}.")
+        return "\n".join(
+            lines + [f"\nUnder an informed attack:\n{self.informed}"] * bool(self.informed)
+        )
 
 
 def compare(
@@ -69,12 +94,13 @@ def compare(
     steps: int = 1000,
     runs: int = 1000,
     seed: int = 0,
-    attack: ReplayAttack | None = None,
+    attack: ReplayAttack | InformedAttack | None = None,
 ) -> Comparison:
     """Race a design against watermarks of the same loss, and against plain LQG.
 
     Every test's threshold is set by simulation, so that it falsely detects about once in
-    ``mean_steps``. Each scheme then faces ``runs`` replays of ``steps`` steps.
+    ``mean_steps``. Each scheme then faces ``runs`` attacks of ``steps`` steps. Its best test, and
+    the coloured watermark's best radius, are chosen on other runs.
 
     Parameters
     ----------
@@ -85,12 +111,13 @@ def compare(
     steps, runs, seed
         The length and number of the replays, and their random seed.
     attack
-        The replay; ``ReplayAttack()`` by default.
+        ``ReplayAttack()`` by default. After a replay, the race is run under an informed attack.
 
     Returns
     -------
     Comparison
-        Every scheme with every test in ``entries``, and each scheme's ``best``.
+        Every scheme with every test in ``entries``, each scheme's ``best``, the
+        ``watermark_wins``, and the ``informed`` race.
 
     Examples
     --------
@@ -109,70 +136,82 @@ def compare(
     runs, seed = checks.integer("runs", runs, 20), checks.integer("seed", seed, 0)
     checks.experiment(runs, steps)
     checks.experiment(runs, mean_steps, "mean_steps")
+    if not isinstance(attack, ReplayAttack | InformedAttack | None):
+        raise ArgumentError("attack must be a ReplayAttack(...), an InformedAttack(...) or None.")
+    # Without attack the statistic has one law whatever is injected, so its tests share thresholds.
+    race = _Race(
+        plant, mean_steps, steps, runs, seed, quiet_peaks(plant, mean_steps, 2 * runs, seed)
+    )
     schemes: dict[str, Scheme] = {"generator": design, "plain LQG": plant}
     schemes["white watermark"] = white_watermark(plant, loss)
-    for radius in RADII:
-        schemes[f"coloured watermark {radius}"] = coloured_watermark(plant, loss, radius=radius)
+    coloured = {x: coloured_watermark(plant, loss, radius=x) for x in TUNED_RADII}
+    schemes |= {f"coloured watermark {x}": coloured[x] for x in RADII}
 
-    # Without attack the statistic has one law whatever is injected, so its tests share thresholds.
-    shared = _quiet_peaks(plant, mean_steps, runs, seed)
-    entries = []
-    for name, scheme in schemes.items():
-        result = simulate(
-            scheme, attack=attack or ReplayAttack(), steps=steps, runs=runs, seed=seed
+    def run(tried: ReplayAttack | InformedAttack) -> Comparison:
+        radius = min(coloured, key=lambda x: race.rough_time(coloured[x], tried))
+        entered = schemes | {f"coloured watermark {radius}": coloured[radius]}
+        return Comparison(
+            tuple(x for name in entered for x in race.entries(name, entered[name], tried))
         )
-        scores, peaks = dict(_statistic_scores(result, plant.p)), shared
-        if isinstance(scheme, Watermark):
-            scores.update(_watermark_scores(result, plant.p))
-            own = _quiet_peaks(scheme, mean_steps, runs, seed)
-            # The splice of a recording shows in the statistic at once. A watermark's defender
-            # can watch for that too, with the false detections split evenly between both tests.
-            shift = _level(own[_SPIKE]) - _level(own[_KNOWING])
-            for table in (scores, own):
-                table[_EITHER] = np.maximum(table[_KNOWING], table[_SPIKE] - shift)
-            peaks = own | shared
-        for test, score in scores.items():
-            level = _level(peaks[test])
-            false_share = float(np.mean(peaks[test][runs:] > level))
-            detection = DetectionSummary.of(first_true(score > level), steps, plant.dt)
-            entries.append(Entry(name, test, level, false_share, detection))
-    return Comparison(tuple(entries))
+
+    first = attack or ReplayAttack()
+    if isinstance(first, InformedAttack):
+        return run(first)
+    return replace(
+        run(first), informed=run(InformedAttack(Ba=first.Ba, f=first.f, sensors=first.sensors))
+    )
 
 
-def _statistic_scores(result: SimulationResult, outputs: int) -> Iterator[tuple[str, Array]]:
-    """A window holds β alarms exactly when its β-th largest statistic is above the threshold."""
-    for beta, window in WINDOW_RULES:
-        rows = np.pad(result.statistic, ((0, 0), (window - 1, 0)))
-        ranked = rows
-        if window > 1:
-            flat = scipy.ndimage.rank_filter(rows.ravel(), -beta, window, origin=(window - 1) // 2)
-            ranked = flat.reshape(rows.shape)
-        yield f"{beta} of {window} alarms", ranked[:, window - 1 :]
-    for ratio in VARIANCE_RATIOS:
-        increments = variance_increments(result.statistic, outputs, ratio)
-        yield f"chi-square CUSUM {ratio:g}", cusum(increments)
+@dataclass(frozen=True)
+class _Race:
+    """The terms that are equal for all schemes, and the quiet runs made so far."""
 
+    plant: Plant
+    mean_steps: int
+    steps: int
+    runs: int
+    seed: int
+    shared: dict[str, Array]
+    quiet: dict[tuple[int, int], dict[str, Array]] = field(default_factory=dict)
 
-def _watermark_scores(result: SimulationResult, outputs: int) -> Iterator[tuple[str, Array]]:
-    assert result.log_likelihood_ratio is not None
-    yield _KNOWING, cusum(result.log_likelihood_ratio)
-    yield _SPIKE, cusum(variance_increments(result.statistic, outputs, VARIANCE_RATIOS[-1]))
+    def _peaks(self, scheme: Scheme, runs: int) -> dict[str, Array]:
+        if (id(scheme), runs) not in self.quiet:
+            self.quiet[id(scheme), runs] = quiet_peaks(scheme, self.mean_steps, runs, self.seed)
+        return self.quiet[id(scheme), runs]
 
+    def rough_time(self, scheme: Scheme, attack: ReplayAttack | InformedAttack) -> float:
+        """Return a watermark's mean time by its own test, from fewer quiet runs."""
+        limit = np.quantile(self._peaks(scheme, max(20, self.runs // 8))[KNOWING], 1 - FALSE_SHARE)
+        result = simulate(
+            scheme, attack=attack, steps=self.steps, runs=self.runs, seed=derived(self.seed, 2)
+        )
+        times = first_true(dict(own_scores(result, self.plant.p))[KNOWING] > limit)
+        return float(np.minimum(times, self.steps).mean())
 
-def _quiet_peaks(scheme: Plant | Watermark, steps: int, runs: int, seed: int) -> dict[str, Array]:
-    """Return each test's highest score in each of 2 · ``runs`` runs without attack."""
-    scores = _statistic_scores if isinstance(scheme, Plant) else _watermark_scores
-    outputs = scheme.p if isinstance(scheme, Plant) else scheme.plant.p
-    peaks: dict[str, list[float]] = {}
-    batch = max(1, min(runs, 5_000_000 // steps))
-    for first in range(0, 2 * runs, batch):
-        own_seed = int(np.random.default_rng([seed, first]).integers(2**62))
-        result = simulate(scheme, steps=steps, runs=min(batch, 2 * runs - first), seed=own_seed)
-        for test, score in scores(result, outputs):
-            peaks.setdefault(test, []).extend(score.max(axis=1))
-    return {test: np.array(values) for test, values in peaks.items()}
-
-
-def _level(peaks: Array) -> float:
-    """Set a threshold on the first half of the quiet runs; the second half checks it."""
-    return float(np.quantile(peaks[: len(peaks) // 2], 1 - FALSE_SHARE))
+    def entries(
+        self, name: str, scheme: Scheme, attack: ReplayAttack | InformedAttack
+    ) -> Iterator[Entry]:
+        """Try every test on one set of attacked runs, and score it on another."""
+        own = dict(self._peaks(scheme, 2 * self.runs)) if has_own_test(scheme) else {}
+        tables = []
+        for seed in (derived(self.seed, 1), self.seed):
+            result = simulate(scheme, attack=attack, steps=self.steps, runs=self.runs, seed=seed)
+            tables.append(dict(statistic_scores(result, self.plant.p)))
+            tables[-1].update(own_scores(result, self.plant.p) if own else ())
+        for test in own.keys() & EITHER.keys():
+            # The splice of a recording shows in the statistic at once. A defender can watch for
+            # that too, with the false detections split evenly between both tests.
+            shift = level(own[SPIKE]) - level(own[test])
+            for table in (*tables, own):
+                table[EITHER[test]] = np.maximum(table[test], table[SPIKE] - shift)
+        for test in tables[0]:
+            peaks = (own | self.shared)[test]
+            limit = level(peaks)
+            trial, scored = (
+                DetectionSummary.of(first_true(x[test] > limit), self.steps, self.plant.dt)
+                for x in tables
+            )
+            false_share = float(np.mean(peaks[self.runs :] > limit))
+            yield Entry(
+                name, test, limit * (1 + (test == MATCHED)), false_share, scored, trial.mean
+            )

@@ -1,7 +1,7 @@
 """From scores to detection times, and from detection times to honest summaries."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.special
@@ -46,8 +46,10 @@ class DetectionSummary:
     mean, mean_interval
         The mean time, with an undetected run counted as ``steps``. If there are such runs,
         this is a lower bound on the true mean.
-    median
-        ``inf`` if fewer than half of the runs were detected.
+    median, percentile_95
+        The times by which half and 95% of the runs were detected; ``inf`` if fewer were.
+    worst
+        The time of the slowest run.
     """
 
     runs: int
@@ -59,6 +61,8 @@ class DetectionSummary:
     mean_interval: tuple[float, float]
     median: float
     dt: float | None
+    percentile_95: float = field(default=math.nan, compare=False)
+    worst: float = field(default=math.nan, compare=False)
 
     @classmethod
     def of(cls, times: Array, steps: int, dt: float | None) -> "DetectionSummary":
@@ -68,17 +72,34 @@ class DetectionSummary:
         high = scipy.special.betaincinv(hits + 1, runs - hits, 0.975) if hits < runs else 1.0
         mean, error = mean_and_error(np.minimum(times, steps))
         interval = max(0.0, mean - _Z * error), min(float(steps), mean + _Z * error)
-        median = float(np.sort(times)[(runs - 1) // 2])
+        median, late, worst = np.sort(times)[
+            [(runs - 1) // 2, -(-19 * runs // 20) - 1, -1]
+        ].tolist()
         shares = float(low), float(high)
-        return cls(runs, hits, steps, hits / runs, shares, mean, interval, median, dt)
+        return cls(runs, hits, steps, hits / runs, shares, mean, interval, median, dt, late, worst)
+
+    def _time(self, steps: float) -> str:
+        return (
+            duration(steps, self.dt)
+            if steps < math.inf
+            else f"over {duration(self.steps, self.dt)}"
+        )
+
+    @property
+    def percentiles(self) -> str:
+        """The median and the 95th percentile, in words."""
+        return f"median {self._time(self.median)}, 95th percentile {self._time(self.percentile_95)}"
 
     def __str__(self) -> str:
         low, high = self.share_interval
-        text = f"detected in {self.detected} of {self.runs} runs (95%: {low:.1%} to {high:.1%})"
+        text = f"detected in {self.detected} of {self.runs} runs"
+        text += f" (95% confidence: {low:.1%} to {high:.1%})"
         if not self.detected:
             return f"{text} within {duration(self.steps, self.dt)}"
         low, high = self.mean_interval
-        mean = f"{duration(self.mean, self.dt)}, 95%: {low:.4g} to {high:.4g} steps"
+        mean = f"{duration(self.mean, self.dt)}, with 95% confidence {low:.4g} to {high:.4g} steps"
         if self.detected < self.runs:
             mean = f"at least {mean}, counting each undetected run as {self.steps}"
+        if not math.isnan(self.worst):  # a summary of release 0.1.0 has no percentiles
+            text += f"; {self.percentiles}, worst run {self._time(self.worst)}"
         return f"{text}; mean time {mean}"

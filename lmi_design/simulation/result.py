@@ -2,12 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
+from .._numerics.linalg import guarded
 from .._numerics.values import Array
 from ..analysis.false_detection import rises, window_counts
+from ..analysis.matched import MatchedFilter, require_matched
+from ..analysis.rule import Rule, Test, checked_mean_steps
 from ..design.summary import figure
 from ..errors import ArgumentError
 from ..model import checks
@@ -111,27 +116,83 @@ class SimulationResult:
         beta, window = checks.rule(beta, window)
         return self._first(lambda rows: window_counts(self.alarms[rows], window) >= beta)
 
-    def false_detections(self, beta: int = 10, window: int = 100) -> Array:
+    @cached_property
+    def matched_statistic(self) -> Array:
+        """The matched test's statistic h, as runs × steps. The first use repeats the simulation."""
+        h = np.empty(self.alarms.shape[::-1])
+        with guarded("running the matched test"):
+            for block in self._engine.blocks(self._matched):
+                h[block.steps, block.runs] = block.matched
+        return h.T
+
+    @property
+    def _matched(self) -> MatchedFilter:
+        design = self._engine.loop.design
+        return require_matched(design._matched if design else None)
+
+    def matched_times(self, mean_steps: float) -> Array:
+        """Return each run's first step at which the matched test fires, or ``inf``.
+
+        Parameters
+        ----------
+        mean_steps
+            The mean number of steps between false detections, which sets the threshold.
+
+        Returns
+        -------
+        ndarray
+            One step per run.
+        """
+        level = self._matched.threshold(checked_mean_steps(mean_steps))
+        return self._first(lambda rows: self.matched_statistic[rows] > level)
+
+    def _times(self, rule: Rule) -> Array:
+        times = [self.matched_times(rule.mean_steps)] if rule.matched else []
+        if rule.counts_alarms:
+            times.append(self.detection_times(rule.beta, rule.window))
+        return np.min(times, axis=0)
+
+    def _rule(self, beta: int, window: int, test: Test, mean_steps: float | None) -> Rule:
+        alpha = scipy.special.chdtrc(self._engine.loop.model.p, self.threshold)
+        return Rule.checked(test, alpha, beta, window, mean_steps)
+
+    def false_detections(
+        self,
+        beta: int = 10,
+        window: int = 100,
+        *,
+        test: Test = "chi-square",
+        mean_steps: float | None = None,
+    ) -> Array:
         """Count how often the rule fires in each run of a simulation without attack.
 
         Parameters
         ----------
         beta, window
             The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
+        test, mean_steps
+            As for :class:`Monitor`.
 
         Returns
         -------
         ndarray
-            For each run, the number of times that the count rises to ``beta``.
+            For each run, the number of times that the count rises to ``beta``, and that h crosses
+            its threshold after a return to its mean.
         """
-        beta, window = checks.rule(beta, window)
-        if self._engine.record:
+        rule = self._rule(beta, window, test, mean_steps)
+        if self._engine.replayed:
             raise ArgumentError(
                 "These runs are attacked, so no detection is false. Leave out attack=."
             )
-        return self._by_run(
-            lambda rows: rises(window_counts(self.alarms[rows], window), beta).sum(axis=1)
-        )
+
+        def count(rows: slice) -> Array:
+            counts = window_counts(self.alarms[rows], rule.window)
+            fired = rises(counts, rule.beta) & rule.counts_alarms
+            if rule.matched:
+                fired |= self._matched.crossings(self.matched_statistic[rows], rule.mean_steps)
+            return fired.sum(axis=1)
+
+        return self._by_run(count)
 
     def cusum_times(self, threshold: float) -> Array:
         """Return each run's first step at which a CUSUM exceeds ``threshold``, or ``inf``.
@@ -166,22 +227,39 @@ class SimulationResult:
         size = max(1, 2**21 // steps)
         return np.concatenate([values(slice(i, i + size)) for i in range(0, runs, size)])
 
-    def summary(self, beta: int, window: int = 100) -> DetectionSummary:
+    def summary(
+        self,
+        beta: int = 10,
+        window: int = 100,
+        *,
+        test: Test = "chi-square",
+        mean_steps: float | None = None,
+    ) -> DetectionSummary:
         """Return the detected share and the detection time, with confidence intervals.
 
         Parameters
         ----------
         beta, window
             The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
+        test, mean_steps
+            As for :class:`Monitor`.
 
         Returns
         -------
         DetectionSummary
             ``print`` it for one line.
         """
-        return DetectionSummary.of(self.detection_times(beta, window), self._engine.steps, self.dt)
+        times = self._times(self._rule(beta, window, test, mean_steps))
+        return DetectionSummary.of(times, self._engine.steps, self.dt)
 
-    def peaks(self, beta: int, window: int = 100) -> Peaks:
+    def peaks(
+        self,
+        beta: int = 10,
+        window: int = 100,
+        *,
+        test: Test = "chi-square",
+        mean_steps: float | None = None,
+    ) -> Peaks:
         """Return the peak input and state before detection; over the whole run if undetected.
 
         The simulation is repeated from its seed, so that no trajectory has to be stored.
@@ -190,15 +268,17 @@ class SimulationResult:
         ----------
         beta, window
             The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
+        test, mean_steps
+            As for :class:`Monitor`.
 
         Returns
         -------
         Peaks
             ``input`` and ``state``, each with one row per run.
         """
-        times, loop = self.detection_times(beta, window), self._engine.loop
+        times, loop = self._times(self._rule(beta, window, test, mean_steps)), self._engine.loop
         peaks = Peaks(np.zeros((len(times), loop.truth.m)), np.zeros((len(times), loop.truth.n)))
-        for runs, steps, signals, _ in self._engine:
+        for runs, steps, signals, *_ in self._engine:
             early = np.arange(steps.start, steps.stop)[:, None, None] <= times[runs]
             if early.any():
                 inputs = signals[:, loop.u] + loop.model.u0[:, None]
@@ -210,15 +290,19 @@ class SimulationResult:
     def __repr__(self) -> str:
         engine = self._engine
         attack = f"a replay of {engine.record} recorded steps" if engine.record else "no attack"
-        if engine.record and len(engine.replayed) < engine.loop.truth.p:
+        if engine.forger:
+            attack = f"{'a noise-free' if engine.forger.noise_free else 'an'} informed forgery"
+        if 0 < len(engine.replayed) < engine.loop.truth.p:
             attack += f" of {subset_name(tuple(engine.replayed), engine.loop.truth.p)}"
         lines = [
             f"{engine.runs} runs of {engine.steps} steps, with {attack}",
             f"  alarms            {self.alarms.mean():.2%} of steps",
-            f"  cost              {figure(self.cost)}, "
-            f"standard error {self.cost_standard_error:.2g}",
         ]
-        if not engine.record:
+        if not engine.replayed:  # under attack the cost mostly shows how long the run was
+            lines.append(
+                f"  cost              {figure(self.cost)}, standard error "
+                f"{self.cost_standard_error:.2g}"
+            )
             counts = self.false_detections()
             lines.append(
                 f"  false detections  {counts.sum()}, in {np.count_nonzero(counts)} runs, "

@@ -15,7 +15,7 @@ from ..model.controller import warn_if_unreachable
 from ..model.inputs import PerActuator, Signal, System
 from ..model.plant import Plant, as_plant
 from ..model.watermark import Watermark
-from .attack import ReplayAttack
+from .attack import InformedAttack, ReplayAttack
 from .engine import Engine
 from .result import SimulationResult, Trajectories
 from .signals import over_time
@@ -26,7 +26,7 @@ from .wiring import Scheme, Wiring
 def simulate(
     design: Scheme,
     *,
-    attack: ReplayAttack | None = None,
+    attack: ReplayAttack | InformedAttack | None = None,
     steps: int = 1000,
     runs: int = 1000,
     seed: int = 0,
@@ -46,7 +46,7 @@ def simulate(
     design
         A Design, a Watermark, or a Plant for plain LQG. The generator stays on throughout.
     attack
-        A replay that starts at step 0.
+        A :class:`ReplayAttack` or an :class:`InformedAttack`, which starts at step 0.
     alpha
         The false-alarm probability per step, which sets the threshold.
     saturation
@@ -86,8 +86,8 @@ def simulate(
         raise ArgumentError(
             f"Cannot simulate a {type(design).__name__}. Pass a Design, a Watermark or a Plant."
         )
-    if not isinstance(attack, ReplayAttack | None):
-        raise ArgumentError("attack must be a ReplayAttack(...) or None.")
+    if not isinstance(attack, ReplayAttack | InformedAttack | None):
+        raise ArgumentError("attack must be a ReplayAttack(...), an InformedAttack(...) or None.")
     model = design if isinstance(design, Plant) else design.plant
     truth = model if true_plant is None else as_plant(true_plant)
     if (truth.m, truth.p) != (model.m, model.p):
@@ -109,7 +109,7 @@ def simulate(
         share = np.sqrt(np.maximum(1 - quantum**2 / 12 / np.diag(model.R), 1e-12))
         truth = replace(model, R=model.R * np.outer(share, share))
     runs, steps = checks.experiment(runs, steps)
-    if attack is not None:
+    if isinstance(attack, ReplayAttack):
         checks.experiment(runs, attack.record, "record")
     level, seed = threshold(alpha, model.p), checks.integer("seed", seed, 0)
     try:
@@ -169,7 +169,7 @@ def _collect(
     weights = [(psd_factor(loop.truth.W).T, loop.x), (psd_factor(loop.truth.U).T, loop.u)]
     if loop.costed is not None:
         weights = [(loop.costed, slice(None))]
-    for runs, steps, signals, held in engine:
+    for runs, steps, signals, held, _ in engine:
         statistic[steps, runs] = _energy(signals[:, loop.r])
         if ratio is not None and loop.offset is not None:
             surprise = statistic[steps, runs] - _energy(signals[:, loop.e])

@@ -1,8 +1,10 @@
 """Plant, controller and signal source, wired over one stacked vector of signals."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from .._numerics.linalg import lyapunov, psd_factor, spectral_radius
 from .._numerics.values import Array
@@ -17,6 +19,14 @@ from .likelihood import watermark_filter
 Scheme = Design | Watermark | Plant
 
 
+class Watcher(NamedTuple):
+    """A stable filter o⁺ = Ao + B signals that does not act on the loop. Its output is Co."""
+
+    A: Array
+    B: Array
+    C: Array
+
+
 class Wiring:
     """The three stages of a step, each one matrix: ``measure``, ``decide`` and ``advance``.
 
@@ -28,6 +38,7 @@ class Wiring:
     """
 
     given = walks = slice(0, 0)  # a loop that release 0.1.0 pickled has neither
+    design: Design | None = None
 
     def __init__(
         self, scheme: Scheme, truth: Plant, *, tracking: bool = False, driven: bool = False
@@ -35,7 +46,7 @@ class Wiring:
         model = scheme if isinstance(scheme, Plant) else scheme.plant
         loop, detector, test = Loop(model), None, None
         if isinstance(scheme, Design):
-            loop, detector = scheme.loop, scheme.detector
+            loop, detector, self.design = scheme.loop, scheme.detector, scheme
         elif isinstance(scheme, Watermark):
             detector = Detector(scheme.A, np.zeros((len(scheme.A), model.p)), scheme.K)
             test = watermark_filter(scheme)
@@ -44,6 +55,7 @@ class Wiring:
         secret = step.from_dither
         if isinstance(scheme, Watermark):
             secret = np.pad(scheme.N, ((len(model.kalman.A), 0), (0, 0)))
+        self.loop, self.detector = loop, detector
         self.model, self.truth, self.offset = model, truth, test.offset if test else None
 
         n, m, p, k = truth.n, truth.m, truth.p, walks.size
@@ -51,6 +63,7 @@ class Wiring:
         sizes += [n, k, step.size, len(test.A) if test else 0, p, m, p, p if test else 0]
         edges = np.cumsum([0, *sizes]).tolist()
         parts = [slice(*ends) for ends in itertools.pairwise(edges)]
+        self.nu = parts[2]
         self.given, self.x, self.walks, self.c, _, self.y, self.u, self.r, self.e = parts[4:]
         self.size, self.noise, self.state = edges[-1], slice(edges[4]), slice(edges[5], edges[9])
 
@@ -88,17 +101,25 @@ class Wiring:
                 on_x, on_u = x - truth.targets.state @ aim, on_u - truth.targets.input @ aim
             self.costed = np.vstack([psd_factor(truth.W).T @ on_x, psd_factor(truth.U).T @ on_u])
 
-    def linear(self, replayed: list[int]) -> tuple[Array, Array]:
-        """Return the matrices of the unsaturated loop, with some sensors cut off.
+    def own(self, part: slice) -> slice:
+        """Return where some of the states lie among the states alone."""
+        return slice(part.start - self.state.start, part.stop - self.state.start)
 
-        The first takes the states to the next ones, and the second the noises and given signals.
-        """
+    def _signals(self, replayed: list[int]) -> Array:
+        """Return every signal of the unsaturated loop, from noises, given signals and states."""
         signals = np.eye(self.size, self.state.stop)
         signals[self.y] = self.measure @ signals[: self.c.start]
         signals[self.y][replayed] = 0
         signals[self.u.start :] = self.decide @ signals[self.c.start : self.y.stop]
         signals[self.u] += self.feedforward[:, : self.state.stop]
-        following = self.advance @ signals
+        return signals
+
+    def linear(self, replayed: list[int]) -> tuple[Array, Array]:
+        """Return the matrices of the unsaturated loop, with some sensors cut off.
+
+        The first takes the states to the next ones, and the second the noises and given signals.
+        """
+        following = self.advance @ self._signals(replayed)
         return following[:, self.state], following[:, : self.state.start]
 
     def steady_state(self) -> tuple[Array, Array] | None:
@@ -106,15 +127,39 @@ class Wiring:
 
         The walks start at zero. An unstable loop has no steady state.
         """
+        found = self._stationary(*self.linear([]))
+        return found and (found[1] @ psd_factor(found[0]), found[2])
+
+    def watched(self, watchers: list[Watcher]) -> tuple[Array, Array, Array]:
+        """Return the watchers' stationary states, in a loop that starts from ``steady_state``.
+
+        The three matrices act on the draws for that start, on fresh draws, and on given signals.
+        """
         A, G = self.linear([])
+        size, drive = len(A), np.vstack([x.B for x in watchers]) @ self._signals([])
+        whole = scipy.linalg.block_diag(A, *(x.A for x in watchers))
+        whole[size:, :size] = drive[:, self.state]
+        plain = self._stationary(A, G)
+        joint = self._stationary(whole, np.vstack([G, drive[:, : self.state.start]]))
+        assert plain
+        assert joint
+        k, scales = len(plain[0]), np.sqrt(np.abs(np.diag(plain[0])))[:, None] + 1e-290
+        # The draws of the loop must stay as they are, so condition on them.
+        shared = np.linalg.lstsq(psd_factor(plain[0]) / scales, joint[0][:k, k:] / scales, 1e-6)[
+            0
+        ].T
+        sizes = np.sqrt(np.abs(np.diag(joint[0])[k:])) + 1e-150
+        values, vectors = np.linalg.eigh(
+            (joint[0][k:, k:] - shared @ shared.T) / np.outer(sizes, sizes)
+        )
+        return shared, sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0)), joint[2][size:]
+
+    def _stationary(self, A: Array, G: Array) -> tuple[Array, Array, Array] | None:
+        """Return the covariance in well-scaled coordinates, the map back, and the mean."""
         n, k = self.truth.n, self.truth.walks.size
         others = np.delete(np.eye(len(A)), np.s_[n : n + k], axis=0)
-        A, by_walks, strides, G = (
-            others @ A @ others.T,
-            others @ A[:, n : n + k],
-            G[n : n + k],
-            others @ G,
-        )
+        strides, by_walks = G[n : n + k], others @ A[:, n : n + k]
+        A, G = others @ A @ others.T, others @ G
         if not spectral_radius(A) < 1:
             return None
         settled = np.linalg.solve(np.eye(len(A)) - A, np.hstack([by_walks, G[:, self.given]]))
@@ -125,4 +170,4 @@ class Wiring:
             shear[:n, n : 2 * n] = np.eye(n)
         forth, back = np.eye(len(A)) - shear, np.eye(len(A)) + shear
         A, G = forth @ A @ back, forth @ G
-        return others.T @ back @ psd_factor(lyapunov(A, G @ G.T)), others.T @ settled[:, k:]
+        return lyapunov(A, G @ G.T), others.T @ back, others.T @ settled[:, k:]

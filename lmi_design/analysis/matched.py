@@ -1,0 +1,125 @@
+"""The filter that is matched to the modes which grow under replay."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+
+from .._numerics.linalg import inverse_root, power_series, psd_factor, state_scales
+from .._numerics.values import Array
+from ..errors import ArgumentError, warn
+from ..model.detector import Detector
+from ..model.loop import Loop
+from ..model.subsets import Subset
+from .partial import MARGINAL, replay_path
+from .performance import replay_matrix
+from .run_length import level_for
+
+_ENOUGH = 0.9  # of a subset's growing signal: if the filter gathers this share, it needs no more
+
+
+def growing_part(A: Array, C: Array) -> tuple[Array, Array]:
+    """Return V and A_u with AV = VA_u, for the modes outside the unit circle."""
+    d = state_scales(A, np.zeros((len(A), 1)), C)
+    A = A * d / d[:, None]
+    edge = 1 + np.clip((np.abs(np.linalg.eigvals(A)).max() - 1) / 2, 1e-12, MARGINAL)
+    T, Z, k = scipy.linalg.schur(A, sort=lambda re, im: re * re + im * im > edge**2)
+    return Z[:, :k] * d[:, None], T[:k, :k]
+
+
+def _normal(A: Array, B: Array) -> tuple[Array, Array]:
+    """Scale a filter's state to unit covariance, without the directions that stay at zero."""
+    X = power_series(A, B @ B.T)
+    d = np.sqrt(np.diag(X)) + 1e-9 * np.sqrt(X.max())
+    sizes, vectors = np.linalg.eigh(X / np.outer(d, d))
+    kept = vectors[:, sizes > 1e-12 * sizes[-1]]
+    A, B = kept.T / d @ A @ (kept * d[:, None]), kept.T / d @ B
+    for _ in range(2):  # the second pass mends the round-off of the first
+        T = inverse_root(power_series(A, B @ B.T))
+        A, B = T @ A @ np.linalg.inv(T), T @ B
+    return A, B
+
+
+@dataclass(frozen=True, eq=False)
+class MatchedFilter:
+    """s⁺ = As + Br̄, with AAᵀ + BBᵀ = I. Without attack, h = |s⁺|² is chi-square."""
+
+    A: Array
+    B: Array
+    _levels: dict[float, float] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(
+        cls, loop: Loop, detector: Detector, subsets: Iterable[Subset]
+    ) -> "MatchedFilter | None":
+        """Match the full replay, and each subset that needs more. None if nothing grows."""
+        found: MatchedFilter | None = None
+        for replayed in (None, *subsets):
+            C = loop.plant.kalman.whitener @ replay_path(loop, replayed).C
+            C = np.pad(C, ((0, 0), (0, detector.order)))
+            V, unstable = growing_part(replay_matrix(loop, detector, replayed), C)
+            if not len(unstable):
+                continue
+            mirrored = np.linalg.inv(unstable).T
+            own = cls(*_normal(mirrored, mirrored @ (C @ V).T))
+            if found is None:
+                found = own
+            elif found._share_of(own) < _ENOUGH:
+                found = cls(*_normal(*found._beside(own)))
+        return found
+
+    def _beside(self, other: "MatchedFilter") -> tuple[Array, Array]:
+        return scipy.linalg.block_diag(self.A, other.A), np.vstack([self.B, other.B])
+
+    def _share_of(self, other: "MatchedFilter") -> float:
+        """Return the least squared correlation of the other filter's state with this one's."""
+        A, B = self._beside(other)
+        cross = power_series(A, B @ B.T)[: len(self.A), len(self.A) :]
+        return float(np.linalg.eigvalsh(cross.T @ cross)[0])
+
+    def level(self, mean_steps: float) -> float:
+        """Return the h that is first exceeded after ``mean_steps`` on average, without attack."""
+        if mean_steps not in self._levels:
+            self._levels[mean_steps] = level_for(self.A, self.B, mean_steps)
+        return self._levels[mean_steps]
+
+    def threshold(self, mean_steps: float) -> float:
+        """Return that level, with a warning if the mean says little about a single run."""
+        level = self.level(mean_steps)
+        if (share := scipy.special.chdtrc(len(self.A), level)) > 0.2:
+            warn(
+                f"mean_steps = {mean_steps:g} is short for so slow a design: the matched statistic "
+                f"is above its threshold {share:.0%} of the time. Raise mean_steps, or delta."
+            )
+        return level
+
+    def crossings(self, h: Array, mean_steps: float) -> Array:
+        """Mark where each row of h passes the threshold, once for each excursion from its mean."""
+        level = self.threshold(mean_steps)
+        above, steps = h > level, np.arange(1, h.shape[1] + 1)
+        high, low = (
+            np.maximum.accumulate(x * steps, axis=1) for x in (above, h < min(len(self.A), level))
+        )
+        return np.diff((high > low).astype(np.int8), axis=1, prepend=np.int8(0)) > 0
+
+
+def require_matched(found: MatchedFilter | None) -> MatchedFilter:
+    """Refuse the matched test where there is nothing to match."""
+    if found is None:
+        raise ArgumentError(
+            "The matched test needs a design whose residual grows under replay, and this is none. "
+            "Use a design from synthesize, or the chi-square test."
+        )
+    return found
+
+
+def secret_start_factor(loop: Loop, detector: Detector, test: MatchedFilter | None) -> Array:
+    """Return a factor of the joint stationary covariance of ζ and the matched filter's state."""
+    A, B = detector.A, loop.drive(detector)
+    N = np.sqrt(loop.dither) * B
+    if test is not None:
+        A, B = scipy.linalg.block_diag(A, test.A), np.vstack([B, test.B])
+        N = np.pad(N, ((0, len(test.A)), (0, 0)))
+    return psd_factor(power_series(A, B @ B.T + N @ N.T))

@@ -1,0 +1,54 @@
+"""The detection rule and the attack that the flags describe."""
+
+from argparse import Namespace
+from typing import Any
+
+from ..analysis.rule import Rule
+from ..errors import ArgumentError, warn
+from ..simulation.attack import InformedAttack, ReplayAttack
+
+
+def named_rule(args: Namespace) -> Rule:
+    """Return the rule, with a warning if it is of no use."""
+    rule = Rule.checked(args.test, args.alpha, args.beta, args.window, args.mean_steps)
+    if rule.useless:
+        warn(rule.useless)
+    return rule
+
+
+def named_attack(args: Namespace, sensors: Any) -> ReplayAttack | InformedAttack | None:
+    """Return the attack of ``simulate``."""
+    if args.no_attack:
+        if sensors is not None or args.attack != "replay":
+            raise ArgumentError(
+                "--sensors and --attack describe an attack. Leave them out, or --no-attack."
+            )
+        return None
+    if args.attack == "replay":
+        return ReplayAttack(args.record, sensors=sensors)
+    if args.record != ReplayAttack().record:
+        raise ArgumentError("An informed attacker plays no recording. Leave out --record.")
+    return InformedAttack(noise_free=args.attack == "noise-free", sensors=sensors)
+
+
+def deadline_keywords(args: Namespace) -> dict[str, Any] | None:
+    """Return the arguments of ``synthesize_for_detection``, or None without ``--deadline``."""
+    rule = named_rule(args)
+    if args.deadline is None:
+        if rule != Rule() or args.probability is not None or args.attack != "replay":
+            raise ArgumentError(
+                "The rule, --probability and --attack shape a design only with --deadline. Add "
+                "that, or leave them out."
+            )
+        return None
+    attack = (
+        None if args.attack == "replay" else InformedAttack(noise_free=args.attack != "informed")
+    )
+    wanted = 0.95 if args.probability is None else args.probability
+    return {
+        **args.deadline,
+        **rule.keywords,
+        "alpha": rule.alpha,
+        "probability": wanted,
+        "attack": attack,
+    }

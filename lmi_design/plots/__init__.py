@@ -1,0 +1,20 @@
+"""Plots. Each draws on ``ax``, or on a new figure, and returns the axes.
+
+matplotlib is imported on first use. Times are in seconds where the period is known.
+"""
+
+from .designs import plot_alarm_probability, plot_convergence, plot_eigenvalues, plot_tradeoff
+from .logs import plot_log
+from .runs import Results, plot_detection_time, plot_inputs, plot_statistic
+
+__all__ = [
+    "Results",
+    "plot_alarm_probability",
+    "plot_convergence",
+    "plot_detection_time",
+    "plot_eigenvalues",
+    "plot_inputs",
+    "plot_log",
+    "plot_statistic",
+    "plot_tradeoff",
+]

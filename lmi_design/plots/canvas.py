@@ -1,0 +1,21 @@
+"""What every plot starts from."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    """Return the axes, on a new figure for None."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def unit_of(dt: float | None) -> str:
+    """Return the unit of a time axis."""
+    return "(steps)" if dt is None else "(s)"

@@ -1,0 +1,215 @@
+"""Plots of simulated runs."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..analysis.rule import Test
+from ..errors import ArgumentError
+from ..model import checks
+from ..simulation.result import SimulationResult
+from .canvas import axes, unit_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Results = SimulationResult | Mapping[str, SimulationResult]
+
+
+def _labelled(results: Results, lone: str) -> tuple[Mapping[str, SimulationResult], float | None]:
+    """Return the results by label, and their period if they share one."""
+    named = results if isinstance(results, Mapping) else {lone: results}
+    if not named or not all(isinstance(x, SimulationResult) for x in named.values()):
+        raise ArgumentError("Pass a result of simulate, or a dict of them by label.")
+    periods = {result.dt for result in named.values()}
+    return named, periods.pop() if len(periods) == 1 else None
+
+
+def _soon_after(detection: float, steps: int) -> int:
+    return int(min(1.15 * detection + 6, steps))
+
+
+def plot_detection_time(
+    results: Results,
+    betas: Iterable[int] | None = None,
+    window: int = 100,
+    *,
+    test: Test = "chi-square",
+    mean_steps: float | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Mean detection time against β. It is dotted where undetected runs make it a lower bound.
+
+    Parameters
+    ----------
+    results
+        A result of :func:`simulate`, or a dict of them by label.
+    betas, window
+        The numbers of alarms to try, and the steps over which they are counted.
+    test, mean_steps
+        With "matched" or "both", a line shows the matched test of each design beside its curve.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> result = ld.simulate(design, attack=ld.ReplayAttack(), steps=400, runs=50)
+    >>> ax = ld.plots.plot_detection_time(result)
+    """
+    (named, dt), ax = _labelled(results, "mean time"), axes(ax)
+    window = checks.integer("window", window, 1, checks.MAX_WINDOW)
+    usual = np.union1d(np.arange(1, min(window, 12) + 1), np.linspace(1, window, 23).round())
+    counts = usual if betas is None else np.array(checks.listed("betas", betas, checks.MAX_POINTS))
+    censored = False
+    for label, result in named.items():
+        summaries = [result.summary(beta, window) for beta in counts]
+        mean = np.array([x.mean for x in summaries]) * (dt or 1)
+        whole = np.array([x.share == 1 for x in summaries])
+        (line,) = ax.plot(counts[whole], mean[whole], "o-", markersize=3, label=label)
+        ax.plot(counts, mean, ":", color=line.get_color())
+        low, high = np.array([x.mean_interval for x in summaries]).T * (dt or 1)
+        ax.fill_between(counts, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+        censored |= not whole.all()
+        if result._rule(1, window, test, mean_steps).matched and result._engine.loop.design:
+            own = result.summary(test="matched", mean_steps=mean_steps)
+            name = f"{label}, matched test{' (lower bound)' * (own.share < 1)}"
+            ax.axhline(own.mean * (dt or 1), color=line.get_color(), linestyle="--", label=name)
+    if censored:
+        ax.plot([], [], ":", color="grey", label="lower bound: some runs undetected")
+    ax.set(xlabel=f"alarms β needed in {window} steps", ylabel=f"mean detection time {unit_of(dt)}")
+    ax.legend()
+    return ax
+
+
+def plot_inputs(
+    results: Results,
+    run: int = 0,
+    *,
+    beta: int = 10,
+    window: int = 100,
+    test: Test = "chi-square",
+    mean_steps: float | None = None,
+    whole: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The applied inputs of one run. The results need ``keep_trajectories=True``.
+
+    Parameters
+    ----------
+    results
+        A result of :func:`simulate`, or a dict of them by label.
+    run
+        Which run, counted from 0.
+    beta, window, test, mean_steps
+        The rule, as for :class:`Monitor`. Under attack the plot marks the detection, and stops soon
+        after it.
+    whole
+        Draw the whole run all the same.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> ax = ld.plots.plot_inputs(ld.simulate(design, runs=1, keep_trajectories=True))
+    """
+    (named, dt), ax = _labelled(results, "input"), axes(ax)
+    for label, result in named.items():
+        if result.trajectories is None:
+            raise ArgumentError("The inputs were not kept. Simulate with keep_trajectories=True.")
+        run = checks.integer("run", run, 0, len(result.alarms) - 1)
+        u, rule = result.trajectories.u[run], result._rule(beta, window, test, mean_steps)
+        detected = result._times(rule)[run] if result._engine.replayed else math.inf
+        u = u if whole else u[: _soon_after(detected, len(u))]
+        for i, signal in enumerate(u.T):
+            name = label if u.shape[1] == 1 else f"{label}, u[{i}]"
+            (line,) = ax.plot(np.arange(len(u)) * (dt or 1), signal, linewidth=1, label=name)
+        if detected < math.inf:
+            colour, name = (
+                (line.get_color(), f"{label}: detected") if len(named) > 1 else ("C3", "detected")
+            )
+            ax.axvline(detected * (dt or 1), color=colour, linestyle=":", label=name)
+    ax.set(xlabel=f"time {unit_of(dt)}", ylabel="input u")
+    ax.legend()
+    return ax
+
+
+def plot_statistic(
+    result: SimulationResult,
+    *,
+    beta: int = 10,
+    window: int = 100,
+    test: Test = "chi-square",
+    mean_steps: float | None = None,
+    whole: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The statistic over time: its spread over the runs, one run, and the threshold.
+
+    It is the matched test's h if the rule has that test, and otherwise the chi-square statistic.
+
+    Parameters
+    ----------
+    result
+        A result of :func:`simulate`.
+    beta, window, test, mean_steps
+        The rule, as for :class:`Monitor`. Under attack the plot marks the detection, and stops soon
+        after it.
+    whole
+        Draw the whole run all the same.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> result = ld.simulate(design, attack=ld.ReplayAttack(), steps=400, runs=50)
+    >>> ax = ld.plots.plot_statistic(result)
+    """
+    (_, dt), ax = _labelled(result, ""), axes(ax)
+    rule, values, level = (
+        result._rule(beta, window, test, mean_steps),
+        result.statistic,
+        result.threshold,
+    )
+    if rule.matched:
+        values, level = result.matched_statistic, result._matched.threshold(rule.mean_steps)
+    times = np.sort(result._times(rule)) if result._engine.replayed else np.array([math.inf])
+    if not whole:
+        values = values[:, : _soon_after(times[3 * (len(times) - 1) // 4], values.shape[1])]
+    time = np.arange(values.shape[1]) * (dt or 1)
+    low, median, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0)
+    ax.fill_between(time, low, high, alpha=0.25, linewidth=0, label="10% to 90% of runs")
+    ax.plot(time, values[0], color="grey", linewidth=0.6, label="one run")
+    ax.plot(time, median, color="C0", label="median")
+    ax.axhline(
+        level, color="C3", linestyle="--", label="threshold" if rule.matched else "alarm threshold"
+    )
+    if (usual := times[(len(times) - 1) // 2]) < math.inf:
+        ax.axvline(usual * (dt or 1), color="C3", linestyle=":", label="median detection")
+    name = "matched" if rule.matched else "chi-square"
+    ax.set(xlabel=f"time {unit_of(dt)}", ylabel=f"{name} statistic", yscale="log")
+    ax.set_ylim(bottom=level / 1e3)
+    ax.legend(loc="lower right", ncols=2, fontsize="small")
+    return ax

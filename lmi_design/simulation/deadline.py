@@ -1,0 +1,150 @@
+"""Choose δ from a deadline."""
+
+import math
+from typing import Unpack
+
+import numpy as np
+import scipy.special
+
+from .._numerics.linalg import guarded
+from ..analysis.chi_square import alarm_rate
+from ..analysis.rule import Rule, Test
+from ..design.predictions import alarm_probability
+from ..design.result import Design
+from ..errors import ArgumentError, InfeasibleError
+from ..model import checks
+from ..model.inputs import System
+from ..model.plant import Plant
+from ..synthesis.designer import Designer
+from ..synthesis.ladder import Ladder
+from ..synthesis.options import Options
+from .attack import InformedAttack, ReplayAttack
+from .detection_deadline import design_for_detection
+
+
+@guarded("searching for delta")
+def synthesize_for_detection(
+    plant: Plant | System,
+    *,
+    probability: float,
+    steps: int | None = None,
+    seconds: float | None = None,
+    alpha: float = 0.01,
+    record: int | None = None,
+    beta: int | None = None,
+    window: int | None = None,
+    test: Test | None = None,
+    mean_steps: float | None = None,
+    attack: ReplayAttack | InformedAttack | None = None,
+    **options: Unpack[Options],
+) -> Design:
+    """Return the cheapest design that detects by a deadline with the given ``probability``.
+
+    Give the rule (``beta`` and ``window``, or ``test`` and ``mean_steps``), and the deadline is for
+    the detection itself. A seeded simulation must then bear it out with 99.99% confidence.
+
+    Without a rule, it is for the chance of a single step's alarm, which comes sooner. That must
+    hold until twice the deadline, so that the spike at the splice does not count.
+
+    Either must hold for every subset in ``against``. The search is over δ, among the designs of
+    :func:`synthesize`.
+
+    Parameters
+    ----------
+    plant
+        A :class:`Plant`, or a discrete python-control or scipy.signal system.
+    probability
+        The share of attacks detected in time, up to 0.999. Without a rule, the chance of an alarm.
+    steps, seconds
+        The deadline, as one or the other. A replay starts at step 0.
+    alpha
+        The false-alarm probability per step.
+    record
+        The length of the recording, which without a rule must exceed twice the deadline.
+    beta, window, test, mean_steps
+        The rule, as for :class:`Monitor`. Those left out take its defaults.
+    attack
+        With a rule, the attack to detect; a replay by default. For the matched test,
+        ``InformedAttack(noise_free=True)`` is the worst case of :func:`miss_probability`.
+    **options
+        The method and limits of :func:`synthesize`.
+
+    Returns
+    -------
+    Design
+        Verified, as from :func:`synthesize`.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> motor = ld.examples.dc_motor()
+    >>> round(ld.synthesize_for_detection(motor, probability=0.9, seconds=1).delta, 3)
+    1.034
+    >>> round(ld.synthesize_for_detection(motor, probability=0.9, steps=30, beta=10).delta, 1)
+    1.1
+    """
+    wanted = checks.number("probability", probability, alarm_rate(alpha), 1)
+    designer = Designer(plant, **options)
+    designer.loop.require_closed("A deadline")
+    deadline = _deadline(steps, seconds, designer.plant.dt)
+    if all(x is None for x in (beta, window, test, mean_steps)):
+        if attack is not None:
+            raise ArgumentError("attack= needs the rule that detects it. Give beta=, or test=.")
+        return _design_for_alarms(designer, wanted, deadline, alpha, record)
+    counts = 10 if beta is None else beta, 100 if window is None else window
+    rule = Rule.checked("chi-square" if test is None else test, alpha, *counts, mean_steps)
+    if attack is not None and record is not None:
+        raise ArgumentError("Give the recording once: leave out record=, and set it in the attack.")
+    if attack is None:
+        attack = ReplayAttack(max(1500, 2 * deadline + 1) if record is None else record)
+    return design_for_detection(designer, wanted, deadline, rule, attack)
+
+
+def _design_for_alarms(
+    designer: Designer, wanted: float, deadline: int, alpha: float, record: int | None
+) -> Design:
+    horizon = 2 * deadline + 1
+    if record is not None and checks.integer("record", record, 1) < horizon:
+        raise ArgumentError(
+            f"The probability must hold until step {2 * deadline}, but a recording of {record} "
+            f"steps loops before that. Give record={horizon} or more, or leave it out."
+        )
+    ladder, reached = Ladder(designer), {}
+
+    def surplus(design: Design) -> float:
+        if design.delta not in reached:
+            curves = [alarm_probability(design, horizon, alpha, record=record)]
+            for subset in design.limits.against or ():
+                curves.append(alarm_probability(design, horizon, alpha, sensors=subset))
+            reached[design.delta] = float(np.min(curves, axis=0)[deadline:].min())
+        odds = scipy.special.logit(np.clip([reached[design.delta], wanted], 1e-300, 1 - 1e-16))
+        return float(odds[0] - odds[1])
+
+    free = ladder.free_design()
+    if free is not None and surplus(free) >= 0:
+        return free
+    ladder.cross(surplus, 0.3 / deadline)
+    if any(surplus(design) >= 0 for design in ladder.designs.values()):
+        ladder.look_below(surplus)
+        enough = (design for design in ladder.designs.values() if surplus(design) >= 0)
+        return min(enough, key=lambda design: design.loss)
+    if not ladder.designs:
+        raise ladder.slowest_error()
+    best = max(ladder.designs.values(), key=surplus)
+    raise InfeasibleError(
+        f"None found: the best design within the limits (delta = {best.delta:.6g}) reaches an "
+        f"alarm probability of {reached[best.delta]:.3g} by step {deadline}, not {wanted:g}. "
+        f"Lower the probability to that, allow more time (its residual doubles every "
+        f"{best.doubling_time:.3g} steps), or relax the limits."
+    )
+
+
+def _deadline(steps: int | None, seconds: float | None, dt: float | None) -> int:
+    if (steps is None) == (seconds is None):
+        raise ArgumentError("Give the deadline once: either steps= or seconds=.")
+    if seconds is not None:
+        if dt is None:
+            raise ArgumentError("seconds= needs a plant with a sample period. Give steps= instead.")
+        seconds = checks.number("seconds", seconds, dt, dt * 10**6, closed=True)
+        steps = math.floor(seconds / dt + 1e-9)
+    return checks.integer("steps", steps, 1, 10**6)

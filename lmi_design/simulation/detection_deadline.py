@@ -1,0 +1,114 @@
+"""Meet a deadline for the detection itself, judged by simulation."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.special
+
+from .._numerics.linalg import spectral_radius
+from .._numerics.silence import quiet
+from ..analysis.rule import Rule
+from ..design.result import Design
+from ..errors import ArgumentError, InfeasibleError, warn
+from ..model.controller import Controller
+from ..synthesis.designer import Designer
+from ..synthesis.ladder import Ladder
+from .attack import InformedAttack, ReplayAttack
+from .run import simulate
+
+_DOUBT = 1e-4  # the chance that a design which passes falls short
+_MOST_SAMPLES = 3e8  # of one simulation
+_SEED = 271_828  # unlike the seeds with which a user would check the result
+
+
+def design_for_detection(
+    designer: Designer,
+    wanted: float,
+    deadline: int,
+    rule: Rule,
+    attack: ReplayAttack | InformedAttack,
+) -> Design:
+    """Return the cheapest design found that detects the ``wanted`` share by step ``deadline``."""
+    runs = _checked_runs(wanted, deadline, rule, attack)
+    attacks = [attack, *(replace(attack, sensors=x) for x in designer.limits.against or ())]
+    if designer.limits.against and attack.sensors is not None:
+        attacks.append(replace(attack, sensors=None))
+    ladder, reached = Ladder(designer), {}
+    ladder.tolerance = 0.01
+
+    def assured(design: Design, tried: ReplayAttack | InformedAttack) -> float:
+        result = simulate(
+            design,
+            attack=_shortened(tried, design, deadline),
+            steps=deadline + 1,
+            runs=runs,
+            seed=_SEED,
+            alpha=rule.alpha,
+        )
+        with quiet():
+            hits = int(np.isfinite(result._times(rule)).sum())
+        return float(scipy.special.betaincinv(hits, runs - hits + 1, _DOUBT)) if hits else 0.0
+
+    def surplus(design: Design) -> float:
+        if design.delta not in reached:
+            reached[design.delta] = min(assured(design, x) for x in attacks)
+        return float(np.diff(scipy.special.logit([wanted, max(reached[design.delta], 1e-6)]))[0])
+
+    free = ladder.free_design()
+    if free is not None and surplus(free) >= 0:
+        return free
+    ladder.cross(surplus, 3 / deadline)
+    enough = [design for design in ladder.designs.values() if surplus(design) >= 0]
+    if enough:
+        return min(enough, key=lambda design: design.loss)
+    if not ladder.designs:
+        raise ladder.slowest_error()
+    best = max(ladder.designs.values(), key=surplus)
+    share = math.floor(98 * reached[best.delta]) / 100
+    lower = f"Lower the probability to {share:g}, allow" if share > rule.alpha else "Allow"
+    subset = ", or add those sensors to against" * (attack.sensors is not None)
+    raise InfeasibleError(
+        f"None found: the best design within the limits (delta = {best.delta:.6g}) is sure to "
+        f"detect only {reached[best.delta]:.1%} of attacks by step {deadline}, not {wanted:.1%}. "
+        f"{lower} more time, or relax the limits{subset}."
+    )
+
+
+def _checked_runs(wanted: float, deadline: int, rule: Rule, attack: object) -> int:
+    if not isinstance(attack, ReplayAttack | InformedAttack):
+        raise ArgumentError("attack must be a ReplayAttack(...), an InformedAttack(...) or None.")
+    if not rule.matched and rule.beta > deadline + 1:
+        raise InfeasibleError(
+            f"Proved impossible: steps 0 to {deadline} cannot hold {rule.beta} alarms. Allow more "
+            "time, lower beta, or use test='matched'.",
+            proved=True,
+        )
+    if wanted > 0.999:
+        raise ArgumentError(
+            "A simulation cannot confirm a probability above 0.999. Ask for that, and read the "
+            "matched test's guarantee from miss_probability."
+        )
+    most, least = _MOST_SAMPLES / deadline, 50 / (1 - wanted)
+    if most < max(least, 500):
+        raise ArgumentError(
+            f"A deadline above {_MOST_SAMPLES // max(least, 500):,.0f} steps takes too long to "
+            "confirm at this probability. Shorten it, or sample more slowly."
+        )
+    if rule.steps_apart < 10 * deadline:
+        warn(
+            f"This rule detects falsely about once in {rule.steps_apart:.3g} steps, so chance "
+            "alone helps to meet the deadline. Raise beta or mean_steps."
+        )
+    return int(max(least, min(4000, most / 10), 500))
+
+
+def _shortened(
+    attack: ReplayAttack | InformedAttack, design: Design, deadline: int
+) -> ReplayAttack | InformedAttack:
+    """Drop the part of a recording that is never played, and that the loop has forgotten."""
+    if isinstance(attack, InformedAttack) or design.plant.walks.size:
+        return attack
+    loop = Controller.of(design.loop, design.detector).around(design.plant)[0]
+    memory = math.ceil(8 / (1 - spectral_radius(loop)))
+    return replace(attack, record=min(attack.record, deadline + 1 + memory))

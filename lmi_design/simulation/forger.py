@@ -1,0 +1,41 @@
+"""The informed attacker's own copy of the loop."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.linalg import psd_factor
+from .._numerics.values import Array
+from ..analysis.informed import given_measurements, posterior
+from ..analysis.partial import shown_states
+from .wiring import Watcher, Wiring
+
+
+class Forger(NamedTuple):
+    """A Kalman filter of the controller's state c. The plant needs none: y is Cx̂ plus white noise.
+
+    ``gain`` acts on the copy's whitened innovation, and ``spread`` is a factor of the posterior.
+    ``error`` is the filter's error, as the real loop's signals drive it.
+    """
+
+    gain: Array
+    spread: Array
+    error: Watcher
+    predict: Array
+    colour: Array
+    noise_free: bool
+
+    @classmethod
+    def of(cls, loop: Wiring, noise_free: bool) -> "Forger":
+        """Build the attacker of a wired loop."""
+        kalman, size = loop.model.kalman, loop.c.stop - loop.c.start
+        A, C, _ = given_measurements(loop.loop, loop.detector)
+        secret = loop.advance[loop.own(loop.c)][: len(A), loop.nu]
+        P, gain = posterior(A, C, secret)
+        drive = np.zeros((len(A), loop.size))
+        drive[:, loop.nu], drive[:, loop.r] = secret, -gain
+        into, back = shown_states(A, C)
+        error = Watcher(into @ (A - gain @ C) @ back, into @ drive, np.eye(size, len(A)) @ back)
+        gain, spread = (np.eye(size, len(A)) @ x for x in (gain, psd_factor(P)))
+        predict = kalman.C @ np.eye(len(kalman.A), size)
+        return cls(gain, spread, error, predict, kalman.H @ kalman.whitener.T, noise_free)
