@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         PlantError,
         VerificationError,
     )
+    from .export.writing import export_c
     from .files.designs import load_design
     from .files.logs import load_log
     from .files.plants import load_plant, save_plant
@@ -65,6 +66,7 @@ _MODULES = {
     "design.verification": "Verification",
     "errors": "ArgumentError FileError InfeasibleError LMIDesignError "
     "NoPathError NumericalError PlantError VerificationError",
+    "export.writing": "export_c",
     "files.designs": "load_design",
     "files.logs": "load_log",
     "files.plants": "load_plant save_plant",
@@ -125,6 +127,7 @@ __all__ = [
     "coverage",
     "evaluate",
     "examples",
+    "export_c",
     "false_detection_rate",
     "fit_noise",
     "load_design",

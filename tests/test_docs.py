@@ -30,6 +30,7 @@ def test_the_readmes_python_prints_what_it_shows(capsys):
 def test_the_readmes_commands_run(tmp_path):
     commands = re.findall(r"lmi-design (.*)", "".join(blocks("README.md", "sh")))
     assert [main(shlex.split(command)) for command in commands] == [0] * 5
+    assert (tmp_path / "code" / "tank.c").exists()
     assert (tmp_path / "report.html").exists()
 
 

@@ -115,12 +115,16 @@ def _synthesize_arguments(parser: argparse.ArgumentParser) -> None:
 def _log_arguments(parser: argparse.ArgumentParser) -> None:
     _plant_arguments(parser)
     parser.add_argument("log", help="a CSV file with one row per step")
+    _column_arguments(parser, required=True)
+
+
+def _column_arguments(parser: argparse.ArgumentParser, required: bool) -> None:
     add = parser.add_argument_group("reading the log").add_argument
     for flags, what in ((("-u", "--inputs"), "inputs"), (("-y", "--outputs"), "outputs")):
         add(
             *flags,
             nargs="+",
-            required=True,
+            required=required,
             metavar="COLUMN",
             help=f"the {what}, by name or from 0",
         )
@@ -154,6 +158,17 @@ def _experiment_arguments(parser: argparse.ArgumentParser, runs: int) -> None:
     add("--seed", type=int, default=0, help="the random seed (0)")
 
 
+def _export_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", metavar="FOLDER", default=".", help="where to write (here)")
+    add("--name", help="the prefix of the files and C names (that of the design's file)")
+    add("--precision", choices=["double", "single"], default="double", help="of the C code")
+    _rule_arguments(parser)
+    add("--missing", choices=["alarm", "ignore"], default="alarm", help="at a missing sample")
+    add("--keep-on", action="store_true", help="leave the generator on after a detection")
+    add("--secret-start", action="store_true", help="start it from the caller's random numbers")
+
+
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of every command."""
     parser = _Parser(prog="lmi-design", description="Design replay detectors for LQG loops.")
@@ -165,7 +180,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, text: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
         sub.add_argument("--json", action="store_true", default=argparse.SUPPRESS, help=json_help)
-        if name in ("verify", "simulate", "report"):
+        if name in ("verify", "simulate", "report", "export"):
             sub.add_argument("file", help="a design that synthesize saved")
         return sub
 
@@ -201,4 +216,7 @@ def build_parser() -> argparse.ArgumentParser:
         "-o", "--output", metavar="FILE", default="report.html", help="(report.html)"
     )
     _experiment_arguments(report, runs=500)
+    report.add_argument("--log", metavar="FILE", help="a CSV log to check, with -u and -y")
+    _column_arguments(report, required=False)
+    _export_arguments(command("export", "write a saved design's monitor as C and MATLAB code"))
     return parser

@@ -7,21 +7,22 @@ from pathlib import Path
 from typing import Any
 
 from ..design.result import Design
-from ..design.summary import timing_rows, too_slow, uncovered_sensors
+from ..design.summary import summary_notes, timing_rows, too_slow, uncovered_sensors
 from ..design.verification import Verification
 from ..errors import ArgumentError, warn
+from ..export.writing import export_c
 from ..files.designs import encode_generator, load_design, read_design
 from ..files.plants import load_plant
 from ..model import checks
 from ..model.limits import Limits
-from ..reporting.detection_table import detection_rows
+from ..reporting.detection_table import detection_rows, rule_rows
 from ..reporting.page import write_report
 from ..simulation.deadline import synthesize_for_detection
 from ..simulation.run import simulate
 from ..synthesis.delta_search import synthesize_for_loss
 from ..synthesis.designer import synthesize
 from .console import progress, show
-from .log_commands import run_check, run_fit
+from .log_commands import report_log, run_check, run_fit
 from .plant_source import check_output, file_reading, named_controller, named_plant
 from .rule_source import deadline_keywords, named_attack, named_rule
 
@@ -36,6 +37,7 @@ def run(args: Namespace) -> None:
         "verify": _verify,
         "simulate": _simulate,
         "report": _report,
+        "export": _export,
     }
     handlers[args.command](args)
 
@@ -167,14 +169,36 @@ def _simulate(args: Namespace) -> None:
 
 
 def _report(args: Namespace) -> None:
-    check_output(args.output, args.file)
+    check_output(args.output, args.file, args.log)
     with progress("loading") as bar:
+        design = read_design(args.file)
         write_report(
-            read_design(args.file),
+            design,
             args.output,
             title=f"Replay detector: {Path(args.file).name}",
             progress=lambda stage: bar.set_description_str(stage, refresh=False),
             **{name: getattr(args, name) for name in ("alpha", "runs", "seed")},
             **named_rule(args).keywords,
+            log=report_log(args, design.plant),
         )
     show(args, f"Wrote {args.output}", {"output": args.output})
+
+
+def _export(args: Namespace) -> None:
+    rule = named_rule(args)
+    with progress("exporting"):
+        design = read_design(args.file)
+        paths = export_c(
+            design,
+            args.output,
+            name=Path(args.file).stem if args.name is None else args.name,
+            switch_off=not args.keep_on,
+            **{
+                name: getattr(args, name)
+                for name in ("precision", "alpha", "missing", "secret_start")
+            },
+            **rule.keywords,
+        )
+    lines = [f"Wrote {path}" for path in paths]
+    lines += [f"  {name:<18}{text}" for name, text in rule_rows(rule, design.plant.dt)]
+    show(args, "\n".join(lines + summary_notes(design)), {"files": list(map(str, paths))})

@@ -36,6 +36,16 @@ def _signals(args: Namespace, plant: Plant) -> tuple[Array, Array]:
     return load_log(args.log, u=u, y=y, time=args.time, dt=plant.dt, decimal=args.decimal)
 
 
+def report_log(args: Namespace, plant: Plant) -> tuple[Array, Array] | None:
+    """Return the log that a report is to check, if there is one."""
+    parts = (args.log, args.inputs, args.outputs)
+    if not any((*parts, args.time, args.decimal)):
+        return None
+    if not all(parts):
+        raise ArgumentError("A log in the report needs all of --log, -u and -y. Give the rest.")
+    return _signals(args, plant)
+
+
 def _figures(check: LogCheck) -> dict[str, Any]:
     plain = (
         "alarm_rate worst_window generator_running believable verdict matched_threshold needs_drift"

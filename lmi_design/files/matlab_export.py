@@ -1,16 +1,19 @@
 """A design as MATLAB variables."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..analysis.chi_square import threshold
+from ..analysis.rule import Rule
 from ..design.result import Design
 from ..model.controller import Controller
 from .plant_json import SITE
 
 
-def matlab_variables(design: Design) -> dict[str, Any]:
-    """Return the plant, gains, generator and figures, and the whole controller if it is known."""
+def matlab_variables(design: Design, rule: Rule | None = None) -> dict[str, Any]:
+    """Return the plant, gains, generator, figures and monitor, and any known controller."""
     plant, loop = design.plant, design.loop
     found = {
         **{name: getattr(plant, name) for name in "ABCQRWU"},
@@ -27,4 +30,19 @@ def matlab_variables(design: Design) -> dict[str, Any]:
         parts = Controller.of(loop, design.detector).state_space()
         found |= dict(zip(("Ac", "Bc", "Cc", "Dc"), parts, strict=True))
         found["nominal_cost"] = design.nominal_cost
+    return found | _monitor_variables(design, rule or Rule())
+
+
+def _monitor_variables(design: Design, rule: Rule) -> dict[str, Any]:
+    """Return the stable form from (y, applied u) to (command, whitened r), and the tests."""
+    plant, step = design.plant, Controller.of(replace(design.loop, model=None), design.detector)
+    A, B = np.hsplit(np.hstack([step.advance, step.from_input]), [step.size])
+    outputs = np.vstack([step.command, plant.kalman.whitener @ step.innovation])
+    C, D = np.hsplit(np.pad(outputs, ((0, 0), (0, plant.m))), [step.size])
+    found: dict[str, Any] = {"A_monitor": A, "B_monitor": B, "C_monitor": C, "D_monitor": D}
+    found |= {name: float(getattr(rule, name)) for name in ("alpha", "beta", "window")}
+    found["threshold"] = threshold(rule.alpha, plant.p)
+    if (test := design._matched) is not None:
+        found |= {"A_matched": test.A, "B_matched": test.B, "mean_steps": rule.mean_steps}
+        found["matched_threshold"] = test.level(rule.mean_steps)
     return found

@@ -75,7 +75,10 @@ def plot_detection_time(
         mean = np.array([x.mean for x in summaries]) * (dt or 1)
         whole = np.array([x.share == 1 for x in summaries])
         (line,) = ax.plot(counts[whole], mean[whole], "o-", markersize=3, label=label)
-        ax.plot(counts, mean, ":", color=line.get_color())
+        (dotted,) = ax.plot(counts, mean, ":", color=line.get_color())
+        if 2 * whole.sum() < len(whole):  # the legend shows the style that most of the curve has
+            line.set_label(f"_{label}")
+            dotted.set_label(label)
         low, high = np.array([x.mean_interval for x in summaries]).T * (dt or 1)
         ax.fill_between(counts, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
         censored |= not whole.all()
@@ -84,7 +87,7 @@ def plot_detection_time(
             name = f"{label}, matched test{' (lower bound)' * (own.share < 1)}"
             ax.axhline(own.mean * (dt or 1), color=line.get_color(), linestyle="--", label=name)
     if censored:
-        ax.plot([], [], ":", color="grey", label="lower bound: some runs undetected")
+        ax.plot([], [], ":", color="grey", label="dotted: some runs undetected, so a lower bound")
     ax.set(xlabel=f"alarms β needed in {window} steps", ylabel=f"mean detection time {unit_of(dt)}")
     ax.legend()
     return ax

@@ -1,43 +1,39 @@
 """One self-contained HTML page about a design."""
 
-import base64
-import io
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from html import escape
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .. import __version__, plots
-from .._numerics.values import Array
+from .. import __version__
 from ..analysis.rule import Rule, Test
 from ..design.predictions import coverage, margins
 from ..design.result import Design, require_design
 from ..design.summary import summary_notes, summary_rows
-from ..errors import LMIDesignError
+from ..design.verification import Verification
+from ..errors import ArgumentError
 from ..files.access import FileName, write_atomically
 from ..model import checks
-from ..simulation.attack import ReplayAttack
+from ..model.detector import Detector
+from ..runtime.log_check import LogCheck, check_log
+from ..simulation.attack import InformedAttack, ReplayAttack
 from ..simulation.result import SimulationResult
 from ..simulation.run import simulate
-from ..synthesis.tradeoff import tradeoff
+from . import verdict
 from .detection_table import detection_rows
+from .figures import figure, figures
+from .html import document, facts, fold, matrices, note, table
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
-       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
-h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccd }
-.scroll, pre { overflow-x: auto } pre { background: #f4f6f8; padding: .7rem; font-size: .85rem }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { text-align: left; vertical-align: top; padding: .2rem 1.4rem .2rem 0 }
-th { white-space: nowrap } tr + tr { border-top: 1px solid #eef }
-.note { background: #fff4d6; border-left: 4px solid #d99a00; padding: .5rem .8rem }
-.plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr));
-         gap: 1rem }
-figure { margin: 0 } img { width: 100% } figcaption, footer { color: #556; font-size: .9rem }
-footer { margin-top: 2rem }
-"""
+_NO_MODEL = verdict.Finding(
+    "Detection",
+    "Detection times, costs and margins need a model of the controller. Synthesize with "
+    "controller=sys to get them.",
+    "The controller is unknown",
+)
 
 
 def write_report(
@@ -53,8 +49,9 @@ def write_report(
     progress: Callable[[str], object] = lambda stage: None,
     test: Test = "chi-square",
     mean_steps: float | None = None,
+    log: LogCheck | tuple[ArrayLike, ArrayLike] | None = None,
 ) -> None:
-    """Write the figures, margins, certificate and plots of a verified design as one page.
+    """Write a verdict on a verified design, with the figures and plots behind it, as one page.
 
     Parameters
     ----------
@@ -70,6 +67,8 @@ def write_report(
         The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
     test, mean_steps
         As for :class:`Monitor`.
+    log
+        A log to include: the pair (u, y), or what :func:`check_log` made of it under this rule.
     runs, seed
         The number of simulated replays, and their random seed.
     progress
@@ -84,142 +83,120 @@ def write_report(
     window = checks.integer("window", window, 1, 10**6)
     rule = Rule.checked(test, alpha, beta, window, mean_steps)
     checks.experiment(runs, window, "window")
+    checked = _checked_log(require_design(design), log, rule)
     progress("verifying")
-    verification, certificate = require_design(design).verify(), design.certificate
-    closed, detection, stability, simulated = design.loop.closed, [], [], None
+    verification, closed, plant = design.verify(), design.loop.closed, design.plant
     progress("margins")
-    if closed:
-        header, *loops = margins(design).rows()
-        stability = [
-            "<h2>Stability margins</h2>",
-            "<p>One actuator at a time. The loop is stable for gain factors between the lower and "
-            "the upper gain. Saturation acts like a lower gain.</p>",
-            _table(loops, header),
-        ]
+    loops = [margins(design, at=at) for at in ("actuators", "sensors")] if closed else []
+    covered = coverage(design, alpha=alpha) if closed and plant.p > 1 else None
     progress("simulating")
+    details: list[str] = []
+    findings, simulated = [_NO_MODEL], None
     if closed:
-        growing = min(5000, math.ceil(12 * design.doubling_time))
-        attack = ReplayAttack(max(1500, 2 * (growing + window)))
-        result = simulate(
-            design, attack=attack, steps=growing + window, runs=runs, seed=seed, alpha=alpha
-        )
-        simulated = result, attack.record
-        detection = [
-            "<h2>Detection</h2>",
-            f"<p>{runs} simulated replays of a {attack.record}-step recording, with seed "
-            f"{seed}.</p>",
-            _table(detection_rows(result, result.peaks(**rule.keywords), rule)),
+        findings, details, simulated = _simulated(design, rule, runs, seed)
+    findings += [
+        *verdict.guarantee(design, rule),
+        *verdict.sensors(design, covered),
+        verdict.cost(design),
+    ]
+    findings += [verdict.margin(loops)] if loops else []
+    findings += verdict.false_detections(design, rule, checked)
+    if covered is not None:
+        details += [
+            "<h2>Coverage</h2><p>An attacker may pick the sensors.</p>",
+            facts(covered.rows()),
         ]
-        if design.plant.p > 1:
-            detection += [
-                "<h2>Coverage</h2><p>Those runs replay all sensors. An attacker may pick some.</p>",
-                _table(coverage(design, alpha=alpha).rows()),
-            ]
-    else:
-        detection = [
-            '<p class="note">Detection times, costs and margins need a model of the controller. '
-            "Synthesize with controller=sys to get them.</p>"
+    if loops:
+        details += [
+            "<h2>Stability margins</h2>",
+            "<p>One channel at a time. The loop is stable for gain factors between the lower and "
+            "the upper gain. Saturation acts like a lower gain.</p>",
+            table([row for x in loops for row in x.rows()[1:]], loops[0].rows()[0]),
         ]
     progress("plotting")
-    figures = "".join(_figures(design, simulated, alpha, window))
-    matrices = {f"{name}̃": getattr(design.detector, name) for name in "AMK"}
-    z = certificate.eigenvalue
+    if checked is not None:
+        picture = figure("The test over the log.", lambda ax: checked.plot(ax=ax))
+        details += ["<h2>Log</h2>", facts(checked.rows()), f"<p>{escape(checked.verdict)}</p>"]
+        details.append(f'<div class="plots">{picture}<div></div></div>')
+    poor = " poor" * any(x.flag for x in findings)
     body = [
-        f"<h1>{escape(title)}</h1>",
-        *(f'<p class="note">{escape(note)}</p>' for note in summary_notes(design)),
-        _table(summary_rows(design)),
-        *detection,
-        *stability,
-        f'<h2>Plots</h2><div class="plots">{figures}</div>',
-        "<h2>Certificate</h2>",
+        f"<h1>{escape(title)}</h1><h2>Verdict</h2>",
+        f'<p class="headline{poor}">{escape(verdict.headline(findings))}</p>',
+        facts(findings),
+        "<h2>Design</h2>",
+        *map(note, summary_notes(design)),
+        facts(summary_rows(design)),
+        *details,
+        f'<h2>Plots</h2><div class="plots">{"".join(figures(design, simulated, rule))}</div>',
+        _gains(design),
+        _certificate(design, verification),
+        f"<footer>lmi_design {__version__}</footer>",
+    ]
+    page = document(title, body)
+    write_atomically(path, lambda file: file.write(page.encode(errors="replace")))
+
+
+def _checked_log(design: Design, log: object, rule: Rule) -> LogCheck | None:
+    if isinstance(log, tuple | list) and len(log) == 2:
+        return check_log(design, *log, alpha=rule.alpha, **rule.keywords)
+    if not isinstance(log, LogCheck | None):
+        raise ArgumentError("log must be the pair (u, y), or the result of check_log.")
+    if log is not None and (log.plant != design.plant or log.rule != rule):
+        raise ArgumentError(
+            "That log was checked with another plant or rule than this report's. Pass log=(u, y)."
+        )
+    return log
+
+
+def _simulated(
+    design: Design, rule: Rule, runs: int, seed: int
+) -> tuple[list[verdict.Finding], list[str], tuple[SimulationResult, int]]:
+    """Return the findings and the section on detection, and the replays with their record."""
+    steps = math.ceil(min(5000, 12 * design.doubling_time)) + rule.window
+    attack, plant = ReplayAttack(max(1500, 2 * steps)), design.plant
+    run = partial(simulate, steps=steps, runs=runs, seed=seed, alpha=rule.alpha)
+    result, informed = run(design, attack=attack), run(design, attack=InformedAttack())
+    idle = Detector(0.0, np.zeros((1, plant.p)), np.zeros((plant.m, 1)))
+    plain = run(replace(design, detector=idle, dither=0.0), attack=attack)
+    summaries = [x.summary(**rule.keywords) for x in (result, informed)]
+    findings = verdict.detection(
+        design, summaries[0], summaries[1], plain.summary(rule.beta, rule.window)
+    )
+    section = [
+        "<h2>Detection</h2>",
+        f"<p>{runs} simulated replays of a {attack.record}-step recording, with seed {seed}.</p>",
+        facts(detection_rows(result, result.peaks(**rule.keywords), rule)),
+    ]
+    return findings, section, (result, attack.record)
+
+
+def _gains(design: Design) -> str:
+    plant, gains = design.plant, {"L": design.plant.kalman.L}
+    if not design.external:
+        gains["K"] = design.loop.K
+    elif design.controller_model is not None:
+        gains |= {f"controller {x}": getattr(design.controller_model, x) for x in "ABCD"}
+    return fold(
+        "Plant and gains",
+        "<p>x⁺ = Ax + Bu + w and y = Cx + v, with noise covariances Q and R, and cost weights W "
+        "and U.</p>",
+        matrices({name: getattr(plant, name) for name in "ABCQRWU"}),
+        "<p>The filter's gain L, and the controller.</p>",
+        matrices(gains),
+        "<p>The generator: ζ⁺ = Ãζ + M̃(y − Cx̂), and K̃ζ is added to the input.</p>",
+        matrices({f"{name}̃": getattr(design.detector, name) for name in "AMK"}),
+    )
+
+
+def _certificate(design: Design, verification: Verification) -> str:
+    z = design.certificate.eigenvalue
+    return fold(
+        "Certificate",
         "<p>Every claim was checked again from the matrices, without a solver.</p>",
-        _table(
+        table(
             [(x.name, "passed" if x.passed else "FAILED", x.detail) for x in verification.checks]
         ),
         f"<p>Δ has the eigenvalue {z.real if z.imag == 0 else z:.9g}. "
         "Ã is Schur, because P − ÃPÃᵀ is positive definite for</p>",
-        _matrices({"P": certificate.lyapunov}),
-        "<h2>Generator</h2><p>ζ⁺ = Ãζ + M̃(y − Cx̂), and K̃ζ is added to the input, with</p>",
-        _matrices(matrices),
-        f"<footer>lmi_design {__version__}</footer>",
-    ]
-    page = (
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        '<meta http-equiv="Content-Security-Policy" '
-        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
-        "<body>\n" + "\n".join(body) + "\n</body></html>\n"
-    )
-    write_atomically(path, lambda file: file.write(page.encode(errors="replace")))
-
-
-def _table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
-    def line(cells: Sequence[str], tag: str) -> str:
-        rest = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells[1:])
-        return f"<tr><th>{escape(cells[0])}</th>{rest}</tr>"
-
-    lines = [line(header, "th")] if header else []
-    lines += [line(row, "td") for row in rows]
-    return f'<div class="scroll"><table>{"".join(lines)}</table></div>'
-
-
-def _matrices(named: dict[str, Array]) -> str:
-    texts = (f"{name} =\n{np.array2string(x, precision=8)}" for name, x in named.items())
-    return "<pre>" + escape("\n\n".join(texts)) + "</pre>"
-
-
-def _replay_figures(
-    design: Design, result: SimulationResult, record: int, alpha: float, window: int
-) -> Iterator[str]:
-    steps = result.alarms.shape[1]
-    yield _figure(
-        "The alarm probability during a replay.",
-        lambda ax: plots.plot_alarm_probability(
-            design, steps, alpha, record=record, result=result, ax=ax
-        ),
-    )
-    yield _figure("The statistic during a replay.", lambda ax: plots.plot_statistic(result, ax=ax))
-    yield _figure(
-        "The detection time against the alarms needed.",
-        lambda ax: plots.plot_detection_time(result, window=window, ax=ax),
-    )
-
-
-def _figures(
-    design: Design, simulated: tuple[SimulationResult, int] | None, alpha: float, window: int
-) -> Iterator[str]:
-    if simulated is not None:
-        yield from _replay_figures(design, *simulated, alpha, window)
-    yield _figure(
-        "The controller's poles. Those outside the unit circle expose a replay.",
-        lambda ax: plots.plot_eigenvalues(design, ax=ax),
-    )
-    try:
-        deltas = design.delta ** np.linspace(0.2, 2, 10)
-        curve = tradeoff(design.plant, deltas, method="analytic", **design.loop.keywords)
-    except LMIDesignError as error:
-        yield f"<p>There is no loss curve: {escape(str(error))}</p>"
-    else:
-
-        def loss_curve(ax: Any) -> None:
-            ax.plot(
-                design.delta, design.loss, "*", color="C3", ms=13, zorder=3, label="this design"
-            )
-            plots.plot_tradeoff(curve, ax=ax)
-
-        yield _figure("What other growth rates cost, without limits.", loss_curve)
-    if len(design.history) > 1:
-        yield _figure("The search.", lambda ax: plots.plot_convergence(design, ax=ax))
-
-
-def _figure(caption: str, draw: Callable[[Any], object]) -> str:
-    from matplotlib.figure import Figure
-
-    figure, image = Figure(figsize=(5.8, 3.9), layout="constrained"), io.BytesIO()
-    draw(figure.subplots())
-    figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return (
-        f'<figure><img src="{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'
+        matrices({"P": design.certificate.lyapunov}),
     )

@@ -1,0 +1,124 @@
+"""Check that the monitor still works with its constants and arithmetic in single precision."""
+
+import numpy as np
+import scipy.special
+
+from .._numerics.linalg import lyapunov, psd_factor, spectral_radius
+from .._numerics.values import Array
+from ..analysis.chi_square import weighted_tail
+from ..errors import NumericalError
+from ..model.controller import Controller
+from .program import Program
+
+_ROUND_OFF = 2.0**-24  # of a stored sum, against the size of its terms; about twice the usual RMS
+_REMEDY = "Use precision='double' (--precision double)."
+
+
+def check_single(program: Program) -> None:
+    """Raise unless the loop, the growth rates and the false-alarm rates all hold."""
+    exact = program.matrices
+    if max(np.abs(x).max() for x in exact.values()) > 1e14:
+        raise NumericalError(f"A constant is too large for single precision. {_REMEDY}")
+    rounded = {key: x.astype(np.float32).astype(float) for key, x in exact.items()}
+    loop, truth, certificate = (
+        _Loop(program, rounded),
+        _Loop(program, exact),
+        program.design.certificate,
+    )
+    if not spectral_radius(loop.closed()[0]) < 1:
+        raise NumericalError(f"In single precision the loop would be unstable. {_REMEDY}")
+    modes = [
+        (None, certificate.eigenvalue),
+        *((x.sensors, x.eigenvalue) for x in certificate.subsets),
+    ]
+    for replayed, mode in modes:
+        poles = np.linalg.eigvals(loop.own if replayed is None else loop.closed(list(replayed))[0])
+        growth = abs(poles[np.argmin(np.abs(poles - mode))])
+        # A step that is below the round-off of the state is lost, whatever the constants are.
+        if abs(mode) > 1 and not growth - 1 >= max(0.95 * (abs(mode) - 1), 20 * _ROUND_OFF):
+            raise NumericalError(
+                f"In single precision the growth rate of {abs(mode):.9g} would not hold: the "
+                f"rounded matrices give {growth:.9g}, give or take {_ROUND_OFF:.0e} at each step. "
+                f"{_REMEDY}"
+            )
+    usual, found = truth.false_rates(0.0), loop.false_rates(_ROUND_OFF)
+    for name, ratio, most in zip(
+        ("false-alarm", "matched test's false"), found / usual, (1.05, 1.5), strict=False
+    ):
+        if not ratio < most:
+            raise NumericalError(
+                f"In single precision the {name} rate would be {ratio:.3g} times as high, because "
+                f"the signals or the operating point dwarf the noise. {_REMEDY}"
+            )
+
+
+class _Loop:
+    """The true plant, a controller if it is external, and the monitor with the given constants.
+
+    The state is (x, estimate, generator, matched filter, controller). The noise is (w, v, dither).
+    """
+
+    def __init__(self, program: Program, table: dict[str, Array]) -> None:
+        design, plant = program.design, program.design.plant
+        outer = [np.zeros(x) for x in ((0, 0), (0, plant.p), (plant.m, 0), (plant.m, plant.p))]
+        if design.external:  # without a model, the LQG stands in for the sizes of the signals
+            outer = Controller.of(design.loop if design.loop.closed else plant, None).state_space()
+        sizes = [plant.n, len(table["a"]), len(table["gen_a"]), len(table.get("match_a", ()))]
+        sizes += [len(outer[0]), plant.p, plant.n, plant.p, plant.p]
+        x, estimate, zeta, s, own, y, w, v, nu = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+        r = y - table["c"] @ estimate
+        filtered, white = estimate + table["l"] @ r, table["white"] @ r
+        u = table["gen_k"] @ zeta + outer[2] @ own + outer[3] @ y
+        u = u + table["k"] @ filtered if "k" in table else u
+        secret = table["dither"] @ nu if design.dither else 0
+        following = [
+            plant.A @ x + plant.B @ u + psd_factor(plant.Q) @ w,
+            table["a"] @ filtered + table["b"] @ u,
+            table["gen_a"] @ zeta + table["gen_m"] @ r + secret,
+            table["match_a"] @ s + table["match_b"] @ white if len(s) else s,
+            outer[0] @ own + outer[1] @ y,
+        ]
+        self.program, self.table, self.size, self.y = program, table, sum(sizes[:5]), y
+        self.rows, self.sensed = (
+            np.vstack([*following, white]),
+            plant.C @ x + psd_factor(plant.R) @ v,
+        )
+        self.estimate, self.s, self.u = estimate, s, u
+        inside = slice(plant.n, sum(sizes[:3]))
+        self.own = self.rows[inside, inside]
+
+    def _fed(self, rows: Array, replayed: list[int]) -> Array:
+        sensed = self.sensed.copy()
+        sensed[replayed] = 0
+        return rows + rows @ self.y.T @ (sensed - self.y)
+
+    def closed(self, replayed: list[int] | None = None) -> list[Array]:
+        """Return A, B, C and D from the noise to the whitened residual, with sensors cut off."""
+        parts = np.vsplit(self._fed(self.rows, replayed or []), [self.size])
+        return [x for part in parts for x in np.hsplit(part, [self.size])]
+
+    def false_rates(self, round_off: float) -> Array:
+        """Return the chance per step that each test's statistic is above its threshold."""
+        (A, B, C, D), table, plant = self.closed(), self.table, self.program.design.plant
+        X = lyapunov(A, B @ B.T)
+        spread = np.sqrt(np.append(np.abs(np.diag(X)), np.ones(B.shape[1])))
+        estimate, u = self.estimate @ spread, np.abs(self._fed(self.u, [])) @ spread
+        # Each rounding is a small noise: on the residual, on the stored estimate, and on the input.
+        on_y = np.diag(np.abs(table["c"]) @ estimate + np.abs(plant.y0))
+        on_estimate = np.abs(table["a"]) @ estimate + np.abs(table["b"]) @ u
+        basis = np.eye(len(self.rows))
+        errors = round_off * np.hstack(
+            [
+                self.rows @ self.y.T @ on_y,
+                basis[:, plant.n : plant.n + len(estimate)] * on_estimate,
+                basis[:, : plant.n] @ plant.B * (u + np.abs(plant.u0)),
+            ]
+        )
+        B, D = np.hstack([B, errors[: self.size]]), np.hstack([D, errors[self.size :]])
+        X, s = lyapunov(A, B @ B.T), self.s[:, : self.size]
+        weights = np.linalg.eigvalsh(C @ X @ C.T + D @ D.T)
+        rates = [weighted_tail(weights[None], self.program.threshold)[0]]
+        if len(s):
+            widest = np.linalg.eigvalsh(s @ X @ s.T)[-1]
+            rates.append(scipy.special.chdtrc(len(s), self.program.matched_threshold / widest))
+        return np.array(rates) + 1e-14

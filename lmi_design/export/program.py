@@ -1,0 +1,88 @@
+"""The monitor as named constants, from which each language's text is made."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from .. import __version__
+from .._numerics.values import Array
+from ..analysis.matched import require_matched, secret_start_factor
+from ..analysis.rule import Rule
+from ..design.result import Design
+from ..design.summary import duration
+from ..errors import ArgumentError
+from ..model.controller import Controller
+from ..runtime.monitor import Monitor
+
+
+@dataclass(frozen=True)
+class Program:
+    """The step is written in innovations, not as one product, which keeps round-off small.
+
+    ``matrices`` holds only what is used, so a name's presence switches its part of the code on.
+    """
+
+    design: Design
+    rule: Rule
+    matrices: dict[str, Array]
+    threshold: float
+    matched_threshold: float
+    switch_off: bool
+    missing_alarms: bool
+
+    @classmethod
+    def of(cls, design: Design, rule: Rule, monitor: Monitor, secret_start: bool) -> "Program":
+        """Collect the constants of a monitor, which has checked its own options."""
+        plant, detector, kalman = design.plant, design.detector, design.plant.kalman
+        step, size = Controller.of(replace(design.loop, model=None), detector), len(kalman.A)
+        found = {
+            "a": kalman.A,
+            "b": kalman.B,
+            "c": kalman.C,
+            "l": kalman.L,
+            "white": kalman.whitener,
+        }
+        found |= {"gen_a": detector.A, "gen_m": detector.M @ kalman.E, "gen_k": detector.K}
+        found |= {"u0": plant.u0, "y0": plant.y0, "start": monitor.state}
+        if not design.external:
+            found["k"] = design.loop.K
+            with suppress(ArgumentError):  # a plant that can hold no setpoint
+                found["feed"] = step.from_reference()[0]
+        if design.dither:
+            found["dither"] = step.from_dither[size:]
+        test = require_matched(design._matched) if rule.matched else None
+        if test is not None:
+            found |= {"match_a": test.A, "match_b": test.B}
+        if secret_start:
+            found["start"][size:] = 0
+            found["secret"] = secret_start_factor(design.loop, detector, test)
+        levels = monitor.threshold, monitor.matched_threshold or 0.0
+        return cls(design, rule, found, *levels, bool(monitor._switch_off), monitor._missing_alarms)
+
+    @property
+    def switches(self) -> dict[str, bool]:
+        """Which optional parts of a template are kept."""
+        found = {x: x in self.matrices for x in ("k", "feed", "dither", "match_a", "secret")}
+        found |= {"external": self.design.external, "counts": self.rule.counts_alarms}
+        return found | {"switch_off": self.switch_off, "missing_alarms": self.missing_alarms}
+
+    def fields(self, name: str) -> dict[str, object]:
+        """Return the values that every template may name."""
+        design, plant, rule = self.design, self.design.plant, self.rule
+        sizes = {"n": len(plant.kalman.A), "m": plant.m, "p": plant.p, "q": design.detector.order}
+        sizes |= {
+            x: len(self.matrices.get(key, ())) for x, key in (("d", "match_a"), ("s", "secret"))
+        }
+        return {
+            **sizes,
+            "name": name,
+            "NAME": name.upper(),
+            "port": "command" if design.external else "reference",
+            "noises": plant.p * bool(design.dither),
+            "beta": rule.beta,
+            "window": rule.window,
+            "rule": rule,
+            "apart": duration(rule.steps_apart, plant.dt),
+            "period": "once per sample" if plant.dt is None else f"every {plant.dt:.9g} s",
+            "growth": f"{design.growth_rate:.8g}",
+            "version": __version__,
+        }

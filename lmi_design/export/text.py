@@ -1,0 +1,78 @@
+"""Fill the templates. Only numbers and the checked name enter them, never text from a design."""
+
+import math
+import textwrap
+from collections.abc import Mapping
+from importlib.resources import files
+from string import Template
+
+import numpy as np
+
+from .._numerics.values import Array
+from .program import Program
+
+LIMITS = {"double": 1e200, "single": 1e30}  # of a squared sample; above it, the sample is missing
+
+
+def _filled(template: str, switches: Mapping[str, bool], fields: Mapping[str, object]) -> str:
+    """Substitute the fields. A line that starts with "?x " stays if x is on, and "?!x " if off."""
+    lines = []
+    for line in (files(__package__) / "templates" / template).read_text("ascii").splitlines(True):
+        keep = True
+        while line.startswith("?"):
+            word, line = line[1:].split(" ", 1)
+            keep &= switches[word.lstrip("!")] != word.startswith("!")
+        lines += [line] * keep
+    return Template("".join(lines)).substitute(fields)
+
+
+def _c_number(value: float, precision: str) -> str:
+    return repr(float(value)) if precision == "double" else f"{np.float32(value):.8e}f"
+
+
+def _wrapped(text: str, end: str = "") -> str:
+    lines = textwrap.wrap(text, 90, break_long_words=False, break_on_hyphens=False)
+    return f"{end}\n    ".join(lines)
+
+
+def c_files(program: Program, name: str, precision: str) -> dict[str, str]:
+    """Return the header, the source and the example, by file name."""
+
+    def table(key: str, values: Array) -> str:
+        entries = _wrapped(", ".join(_c_number(x, precision) for x in values.flat))
+        size = " * ".join(map(str, values.shape))
+        return f"static const {name}_real {name}_{key}[{size}] = {{\n    {entries}\n}};"
+
+    design = program.design
+    frozen = design.plant.y0 + np.sqrt(np.diag(design.plant.R))
+    fields = program.fields(name) | {
+        "real": "double" if precision == "double" else "float",
+        "tables": "\n".join(table(*item) for item in program.matrices.items()),
+        "limit": _c_number(LIMITS[precision], precision),
+        "threshold": _c_number(program.threshold, precision),
+        "matched_threshold": _c_number(program.matched_threshold, precision),
+        "frozen": table("frozen", frozen),
+        "held": table("held", design.plant.u0),
+        "patience": math.ceil(min(60 * design.doubling_time + program.rule.window, 1e9)),
+    }
+    parts = {".h": "monitor.h.in", ".c": "monitor.c.in", "_example.c": "example.c.in"}
+    return {name + end: _filled(x, program.switches, fields) for end, x in parts.items()}
+
+
+def matlab_function(program: Program, name: str) -> str:
+    """Return the text of the step function."""
+
+    def table(key: str, values: Array) -> str:
+        rows = values.reshape(len(values), -1).tolist()
+        return (
+            f"{key} = ["
+            + "; ...\n    ".join(_wrapped(", ".join(map(repr, x)), " ...") for x in rows)
+            + "];"
+        )
+
+    fields = program.fields(name) | {
+        "tables": "\n".join(table(*item) for item in program.matrices.items()),
+        "threshold": repr(program.threshold),
+        "matched_threshold": repr(program.matched_threshold),
+    }
+    return _filled("step.m.in", program.switches, fields)

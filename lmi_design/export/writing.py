@@ -1,0 +1,148 @@
+"""Write the monitor's files."""
+
+import io
+import re
+from operator import methodcaller
+from pathlib import Path
+from typing import Literal
+
+import scipy.io
+from numpy.typing import ArrayLike
+
+from .._numerics.linalg import guarded
+from ..analysis.rule import Rule, Test
+from ..design.result import Design, require_design
+from ..errors import ArgumentError, FileError
+from ..files.access import FileName, as_path, write_atomically
+from ..files.matlab_export import matlab_variables
+from ..model import checks
+from ..runtime.monitor import Monitor
+from .precision import check_single
+from .program import Program
+from .text import LIMITS, c_files, matlab_function
+
+_MOST_BETA = 10_000
+_MARK = b"ritten by lmi_design"
+# The keywords of C and C++, and the system headers that name.h would hide.
+_TAKEN = (
+    "alignas alignof and asm auto bool break case catch char class const constexpr continue "
+    "default delete do double else enum explicit export extern false float for friend goto if "
+    "inline int long mutable namespace new not nullptr operator or private protected public "
+    "register restrict return short signed sizeof static struct switch template this throw true "
+    "try typedef typename typeof union unsigned using virtual void volatile while xor "
+    "alloca assert complex ctype endian errno features fenv inttypes limits locale math setjmp "
+    "signal stdarg stdbool stddef stdint stdio stdlib string strings time unistd wchar"
+)
+
+
+@guarded("exporting the monitor")
+def export_c(
+    design: Design,
+    folder: FileName,
+    *,
+    name: str,
+    precision: Literal["double", "single"] = "double",
+    alpha: float = 0.01,
+    window: int = 100,
+    beta: int = 10,
+    switch_off: bool = True,
+    missing: Literal["alarm", "ignore"] = "alarm",
+    state: ArrayLike | None = None,
+    test: Test = "chi-square",
+    mean_steps: float | None = None,
+    secret_start: bool = False,
+) -> list[Path]:
+    """Write the :class:`Monitor` of a verified design as C99, and as a MATLAB function.
+
+    Parameters
+    ----------
+    design
+        A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
+    folder
+        Where to write; it is made if need be. Only files of an earlier export are replaced.
+    name
+        The prefix of every file and C name: a letter, then up to 39 letters, digits or underscores.
+    precision
+        That of the C code. For "single", the loop, the growth rate and the false-alarm rate are
+        checked from the rounded matrices, and NumericalError says which would not hold.
+    alpha, window, beta, switch_off, missing, state, test, mean_steps, secret_start
+        As for :class:`Monitor`. The caller of the exported code supplies the random numbers.
+
+    Returns
+    -------
+    list of Path
+        ``name.h``, ``name.c``, ``name_example.c``, ``name_step.m`` and ``name_monitor.mat``.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> [path.name for path in ld.export_c(design, "code", name="motor", precision="single")][:2]
+    ['motor.h', 'motor.c']
+    """
+    design, target = require_design(design), as_path(folder)
+    _check_name(name)
+    if not isinstance(precision, str) or precision not in LIMITS:
+        raise ArgumentError(
+            f"precision must be 'double' or 'single', not {checks.shown(precision)}."
+        )
+    rule = Rule.checked(test, alpha, beta, window, mean_steps)
+    checks.integer("beta, in exported code,", rule.beta, 1, _MOST_BETA)
+    monitor = Monitor(
+        design,
+        alpha=alpha,
+        switch_off=switch_off,
+        missing=missing,
+        state=state,
+        secret_start=secret_start,
+        **rule.keywords,
+    )
+    design.verify()
+    program = Program.of(design, rule, monitor, secret_start)
+    if precision == "single":
+        check_single(program)
+    texts = c_files(program, name, precision) | {f"{name}_step.m": matlab_function(program, name)}
+    contents, matrices = {key: text.encode("ascii") for key, text in texts.items()}, io.BytesIO()
+    scipy.io.savemat(matrices, matlab_variables(design, rule))
+    # The first 116 bytes of a .mat file are free text, which would otherwise hold the time.
+    header = (b"MATLAB 5.0 MAT-file, w" + _MARK).ljust(116)
+    return _write(target, contents | {f"{name}_monitor.mat": header + matrices.getvalue()[116:]})
+
+
+def _check_name(name: object) -> None:
+    if (
+        not isinstance(name, str)
+        or not re.fullmatch(r"[A-Za-z](_?[A-Za-z0-9])*", name)
+        or len(name) > 40
+    ):
+        raise ArgumentError(
+            f"name must be an identifier such as 'motor_1', not {checks.shown(name)}: an ASCII "
+            "letter, then up to 39 letters, digits or single underscores between them."
+        )
+    if name.lower() in _TAKEN.split():
+        raise ArgumentError(
+            f"{name!r} is a keyword or a system header in C or C++. Use a name such as "
+            f"'{name}_loop'."
+        )
+
+
+def _write(folder: Path, contents: dict[str, bytes]) -> list[Path]:
+    paths = [folder / name for name in contents]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in filter(Path.exists, paths):
+            if not path.is_file() or _MARK not in path.read_bytes()[:400]:
+                raise FileError(
+                    f"{path} exists and is not from an export, so nothing was written. Choose "
+                    "another name or folder."
+                )
+    except FileError:
+        raise
+    except (OSError, ValueError) as error:
+        raise FileError(
+            f"{folder} cannot be used as a folder ({getattr(error, 'strerror', error)}). Choose "
+            "another."
+        ) from error
+    for path in paths:
+        write_atomically(path, methodcaller("write", contents[path.name]))
+    return paths

@@ -1,0 +1,83 @@
+"""The report's plots, as images inside the page."""
+
+import base64
+import io
+from collections.abc import Callable, Iterator
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from .. import plots
+from ..analysis.rule import Rule
+from ..design.result import Design
+from ..errors import LMIDesignError
+from ..simulation.result import SimulationResult
+from ..synthesis.tradeoff import tradeoff
+
+
+def _replay_figures(
+    design: Design, result: SimulationResult, record: int, rule: Rule
+) -> Iterator[str]:
+    steps, keywords = result.alarms.shape[1], rule.keywords
+    yield figure(
+        "The alarm probability during a replay.",
+        lambda ax: plots.plot_alarm_probability(
+            design, steps, rule.alpha, record=record, result=result, ax=ax
+        ),
+    )
+    yield figure(
+        "The statistic during a replay.",
+        lambda ax: plots.plot_statistic(result, **rule.keywords, ax=ax),
+    )
+    yield figure(
+        "The detection time against the alarms needed.",
+        lambda ax: plots.plot_detection_time(
+            result,
+            window=rule.window,
+            test=keywords["test"],
+            mean_steps=keywords["mean_steps"],
+            ax=ax,
+        ),
+    )
+
+
+def figures(
+    design: Design, simulated: tuple[SimulationResult, int] | None, rule: Rule
+) -> Iterator[str]:
+    """Yield the plots of a design, and of its simulation with the length of the recording."""
+    if simulated is not None:
+        yield from _replay_figures(design, *simulated, rule)
+    yield figure(
+        "The controller's poles. Those outside the unit circle expose a replay.",
+        lambda ax: plots.plot_eigenvalues(design, ax=ax),
+    )
+    try:
+        deltas = design.delta ** np.linspace(0.2, 2, 10)
+        curve = tradeoff(design.plant, deltas, method="analytic", **design.loop.keywords)
+    except LMIDesignError as error:
+        yield f"<p>There is no loss curve: {escape(str(error))}</p>"
+    else:
+
+        def loss_curve(ax: Any) -> None:
+            ax.plot(
+                design.delta, design.loss, "*", color="C3", ms=13, zorder=3, label="this design"
+            )
+            plots.plot_tradeoff(curve, ax=ax)
+
+        yield figure("What other growth rates cost, without limits.", loss_curve)
+    if len(design.history) > 1:
+        yield figure("The search.", lambda ax: plots.plot_convergence(design, ax=ax))
+
+
+def figure(caption: str, draw: Callable[[Any], object]) -> str:
+    """Return one plot with its caption."""
+    from matplotlib.figure import Figure
+
+    figure, image = Figure(figsize=(5.8, 3.9), layout="constrained"), io.BytesIO()
+    draw(figure.subplots())
+    figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return (
+        f'<figure><img src="{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'
+    )

@@ -1,0 +1,156 @@
+"""The findings that open the report, each flagged if an engineer should act on it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analysis.coverage import Coverage
+from ..analysis.margins import Margins
+from ..analysis.rule import Rule
+from ..design.predictions import miss_probability
+from ..design.result import Design
+from ..design.summary import duration, figure, too_slow
+from ..model.subsets import subset_name
+from ..runtime.log_check import LogCheck
+from ..simulation.detection import DetectionSummary
+
+_POOR_PHASE, _POOR_DISK = 30.0, 0.5
+
+
+class Finding(NamedTuple):
+    """One line of the verdict. ``flag`` names the concern, if there is one."""
+
+    name: str
+    text: str
+    flag: str = ""
+
+
+def headline(findings: list[Finding]) -> str:
+    """Return the verdict in a sentence."""
+    flags = [x.flag[0].lower() + x.flag[1:] for x in findings if x.flag]
+    if flags:
+        return f"Before you deploy, look into this: {'; '.join(flags)}."
+    return "A replay is detected, and nothing below is flagged. The assumptions still apply."
+
+
+def _speed(summary: DetectionSummary) -> str:
+    share = f"{summary.detected} of {summary.runs} runs"
+    if summary.median == math.inf:
+        return f"Detected in only {share} within {duration(summary.steps, summary.dt)}."
+    return f"Detected in {share}: {summary.percentiles}."
+
+
+def detection(
+    design: Design, replay: DetectionSummary, informed: DetectionSummary, plain: DetectionSummary
+) -> list[Finding]:
+    """Return how soon an attack on all sensors is detected, with the generator and without."""
+    flag = "Detection is very slow" if too_slow(design) else ""
+    if not flag and min(replay.share, informed.share) < 0.95:
+        flag = "Some attacks go undetected"
+    return [
+        Finding("Replay of all sensors", _speed(replay), flag),
+        Finding(
+            "Without a generator",
+            f"{_speed(plain)} That is by the chi-square test, at the splice or by chance."
+            if plain.share < 1
+            else _speed(plain),
+        ),
+        Finding(
+            "Informed attacker",
+            f"{_speed(informed)} This one knows the loop, and leaves no splice. All these runs "
+            "are without saturation.",
+        ),
+    ]
+
+
+def guarantee(design: Design, rule: Rule) -> list[Finding]:
+    """Return the time by which the matched test has caught 95% of any informed attacker's tries."""
+    if not rule.matched or design.doubling_time > 1e4:
+        return []
+    steps = math.ceil(10 * math.log(2) / math.log(design.delta)) + 10
+    met = np.flatnonzero(
+        miss_probability(design, min(steps, 10**5), mean_steps=rule.mean_steps) <= 0.05
+    )
+    if not len(met):
+        return []
+    text = (
+        "With a secret start or dither, 95% are detected within "
+        f"{duration(met[0], design.plant.dt)}, whatever the attacker forges from past "
+        "measurements for the covered sensors."
+    )
+    return [Finding("Guarantee", text)]
+
+
+def sensors(design: Design, found: Coverage | None) -> list[Finding]:
+    """Return which single sensors can be replayed without growth at δ."""
+    p = design.plant.p
+    if p == 1:
+        return []
+    if found is None:
+        return [Finding("Single sensors", "That depends on the controller.", "Coverage is unknown")]
+    missed = [x for x in found if not x.covered and len(x.sensors) < p]
+    if not missed:
+        rest = " Other subsets were not tried." * (len(found) < 2**p - 1)
+        return [Finding("Single sensors", f"A replay of any one sensor grows as fast.{rest}")]
+    named = "; ".join(f"{subset_name(x.sensors, p)} {x.outcome}" for x in missed)
+    flag = "Not every sensor is covered"
+    return [
+        Finding("Single sensors", f'Replayed alone, {named}. Design with against="each".', flag)
+    ]
+
+
+def cost(design: Design) -> Finding:
+    """Return what the generator costs in normal operation."""
+    rms = ", ".join(f"{x:.3g}" for x in design.injection_rms)
+    added = f"The signal added to the input has an RMS of {rms}."
+    if not design.loop.closed or not 0 < design.nominal_cost < math.inf:
+        return Finding("Cost", added)
+    rise = design.cost / design.nominal_cost - 1
+    text = (
+        f"The control cost goes from {figure(design.nominal_cost)} to {figure(design.cost)} per "
+        f"step ({rise:+,.1%}). {added}"
+    )
+    return Finding("Cost", text, "The cost more than doubles" * (rise > 1))
+
+
+def margin(found: list[Margins]) -> Finding:
+    """Return the least disk margin and the least phase margin over all actuators and sensors."""
+    loops = [
+        (f"{x.at[:-1]} {i}", *pair)
+        for x in found
+        for i, pair in enumerate(zip(x.with_generator, x.without_generator, strict=True))
+    ]
+    name, own, plain = min(loops, key=lambda x: x[1].disk)
+    phase = min(x[1].phase for x in loops)
+    text = (
+        f"Disk margin {own.disk:.2f} at {name} ({plain.disk:.2f} without the generator), which "
+        f"tolerates gains from {own.gain_lower:.2g} to {own.gain_upper:.3g}."
+    )
+    text += f" The least phase margin is {phase:.0f}°." * (phase < math.inf)
+    if own.disk >= _POOR_DISK and phase >= _POOR_PHASE:
+        return Finding("Worst margin", text)
+    remedy = "Lower delta, or set min_disk_margin."
+    if plain.disk < _POOR_DISK:
+        remedy = "It is poor without the generator too, so retune the controller."
+    return Finding("Worst margin", f"{text} {remedy}", "The margin is poor")
+
+
+def false_detections(design: Design, rule: Rule, log: LogCheck | None) -> list[Finding]:
+    """Return the advertised rate with its assumptions, and what a log says of it."""
+    drift = "drift as modelled" if design.plant.walks.size else "no drift or bias"
+    text = (
+        f"{'About' if rule.matched else 'At most'} one in "
+        f"{duration(rule.steps_apart, design.plant.dt)}, by {rule}. That assumes the right linear "
+        f"model, white Gaussian noise of the stated size, {drift}, no lost samples, and a monitor "
+        "that is told the applied input."
+    )
+    flag = "The rule fires too often by chance" * bool(rule.useless)
+    if log is None:
+        return [Finding("False detections", f"{text} No log was checked against this.", flag)]
+    outcome = (
+        f"{len(log.alarms):,} steps, with alarms on {log.alarm_rate:.2%} and "
+        f"{len(log.detections)} detection(s)."
+    )
+    doubt = "" if log.believable else "The log does not bear out the false-detection rate"
+    return [Finding("False detections", text, flag), Finding("Log", outcome, doubt)]

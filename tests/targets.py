@@ -1,0 +1,113 @@
+"""Run exported code in another process, one line of numbers per step."""
+
+import os
+import shutil
+import subprocess
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+STRICT = [
+    "-pedantic",
+    "-Wall",
+    "-Wextra",
+    "-Wdouble-promotion",
+    "-Wconversion",
+    "-Wshadow",
+    "-Werror",
+]
+SANITISED = ["-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+
+# A line holds: restart, y, applied, the command or reference, the dither, and the secret.
+_DRIVER = r"""
+#include <stdio.h>
+#include "loop.h"
+static int take(loop_real *x, int size) {
+    int i, any = 0;
+    for (i = 0; i < size; i++) {
+        double value;
+        if (scanf("%lf", &value) != 1) return 0;
+        x[i] = (loop_real)value;
+        any |= value == value;
+    }
+    return any;
+}
+int main(void) {
+    loop_state state;
+    loop_output out;
+    loop_real restart, y[LOOP_OUTPUTS], applied[LOOP_INPUTS], port[PORT];
+    loop_real noise[LOOP_NOISES + 1], secret[LOOP_SECRETS + 1];
+    int i, started = 0;
+    while (take(&restart, 1)) {
+        int has_y = take(y, LOOP_OUTPUTS), has_applied = take(applied, LOOP_INPUTS);
+        int has_port = take(port, PORT), status;
+        take(noise, LOOP_NOISES);
+        take(secret, LOOP_SECRETS);
+        if (!started++ && loop_init(&state, NULL, secret)) return 1;
+        if (restart > 0 && loop_reset(&state, NULL, secret)) return 1;
+        status = loop_step(&state, has_y ? y : NULL, has_applied ? applied : NULL,
+                           has_port ? port : NULL, noise, &out);
+        for (i = 0; i < LOOP_INPUTS; i++) printf("%.17g ", (double)out.u[i]);
+        printf("%.17g %d %d %.17g %d\n", (double)out.statistic, out.alarm, out.detected,
+               (double)out.matched_statistic, !status);
+        fflush(stdout);
+    }
+    return 0;
+}
+"""
+_OCTAVE = """
+while true
+  v = fscanf(stdin, '%f', {total});
+  if numel(v) < {total}, break; end
+  x = mat2cell(v, [1, {p}, {m}, {port}, {random}]);
+  [u, g, alarm, detected, h, valid] = loop_step(x{{2}}, x{{3}}, x{{4}}, [x{{5}}; 0], x{{1}} > 0);
+  fprintf('%.17g ', u, g, alarm, detected, h, valid); fprintf('\\n'); fflush(stdout);
+end
+"""
+
+
+def tool(name):
+    """Return a program's path. Without it the test is skipped, except in CI."""
+    path = shutil.which(name)
+    if path is None:
+        (pytest.fail if os.environ.get("LMI_DESIGN_REQUIRE_TOOLS") else pytest.skip)(
+            f"{name} is not installed, so the exported code was not run with it"
+        )
+    return path
+
+
+def run(*command, cwd):
+    done = subprocess.run(
+        command, cwd=cwd, capture_output=True, text=True, check=False, timeout=120
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@contextmanager
+def target(kind, folder, design, random):
+    """Yield a function that takes one step in the code exported to ``folder`` as "loop"."""
+    m, p = design.plant.m, design.plant.p
+    port = m if design.external else p
+    if kind == "octave":
+        script = _OCTAVE.format(total=1 + p + m + port + random, p=p, m=m, port=port, random=random)
+        strict = "warning('error', 'Octave:language-extension'); "
+        command = [tool("octave"), "--no-gui", "--norc", "--quiet", "--eval", script]
+        run(command[0], "--norc", "--quiet", "--eval", strict + "nargin('loop_step');", cwd=folder)
+    else:
+        (folder / "driver.c").write_text(_DRIVER)
+        flags = ["-std=c99", f"-DPORT={port}", *(SANITISED if kind == "sanitised" else ["-O2"])]
+        run(tool("gcc"), *flags, *STRICT, "loop.c", "driver.c", "-o", "driver", cwd=folder)
+        command = [str(folder / "driver")]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}  # that needs ptrace
+    with subprocess.Popen(command, cwd=folder, env=environment, **pipes) as process:
+
+        def step(*values):
+            print(*np.hstack(values).astype(float).tolist(), file=process.stdin, flush=True)
+            return np.array(process.stdout.readline().split(), float)
+
+        yield step
+        process.stdin.close()
+        assert process.wait(30) == 0
