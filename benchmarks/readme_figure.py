@@ -41,7 +41,7 @@ def main(argv: list[str] | None = None) -> None:
             len(h) - AFTER, color="C3", linestyle=":", label="detected" if ax is bottom else None
         )
         ax.legend(loc="upper left", ncols=3)
-    top.set(ylabel="level in tank 1", ylim=1.5 * np.abs(true).max() * np.array([-0.8, 1]))
+    top.set(ylabel="measured level", ylim=1.5 * np.abs(true).max() * np.array([-0.8, 1]))
     bottom.set(xlabel="step", ylabel="matched statistic", xlim=(0, len(h)))
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "replay_caught.png", dpi=110)

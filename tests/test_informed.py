@@ -8,6 +8,7 @@ import control
 import numpy as np
 import pytest
 import scipy.stats
+import truth
 
 import lmi_design as ld
 from lmi_design.cli import main
@@ -63,6 +64,15 @@ def test_the_bound_is_for_the_worst_subset_that_was_designed_for():
         gap = missed(EACH, ld.InformedAttack(noise_free=True, sensors=[sensor])) - each[sensor]
         assert -0.15 < gap.min() <= gap.max() < SLACK
     assert ld.miss_probability(REAL, 100, mean_steps=1e4, sensors=1)[-1] > 0.99
+
+
+def test_the_modes_of_the_subsets_speed_up_their_detection():
+    design = ld.synthesize(truth.needy_plant(2, n=3, m=1, p=2), 1.05, against="each")
+    own, unaware = (
+        sum(ld.miss_probability(x, 300, mean_steps=1e4, sensors=j).sum() for j in (0, 1))
+        for x in (design, ld.evaluate(design.plant, design.detector))
+    )
+    assert own < 0.7 * unaware
 
 
 @pytest.mark.parametrize(

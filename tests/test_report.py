@@ -32,7 +32,7 @@ def test_a_good_design_has_no_flag_and_true_figures(tank, tmp_path):
     assert (median, late) == pytest.approx((truth.median, truth.percentile_95), rel=0.25)
     promised = int(re.search(r"within (\d+)", found["Guarantee"][1])[1])
     assert ld.miss_probability(design, promised + 1, mean_steps=1e6)[-1] <= 0.05
-    assert "only 0 of 100" in found["Without a generator"][1]
+    assert "in 0 of 100" in found["Without a generator"][1]
     assert "Gaussian" in found["False detections"][1]
     assert "2,000 steps" in found["Log"][1]
 

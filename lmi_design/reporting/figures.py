@@ -76,7 +76,7 @@ def figure(caption: str, draw: Callable[[Any], object]) -> str:
 
     figure, image = Figure(figsize=(5.8, 3.9), layout="constrained"), io.BytesIO()
     draw(figure.subplots())
-    figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
+    figure.savefig(image, format="png", dpi=140, bbox_inches="tight", metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
     return (
         f'<figure><img src="{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'

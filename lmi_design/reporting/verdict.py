@@ -37,7 +37,8 @@ def headline(findings: list[Finding]) -> str:
 def _speed(summary: DetectionSummary) -> str:
     share = f"{summary.detected} of {summary.runs} runs"
     if summary.median == math.inf:
-        return f"Detected in only {share} within {duration(summary.steps, summary.dt)}."
+        only = "only " * bool(summary.detected)
+        return f"Detected in {only}{share} within {duration(summary.steps, summary.dt)}."
     return f"Detected in {share}: {summary.percentiles}."
 
 
@@ -92,7 +93,13 @@ def sensors(design: Design, found: Coverage | None) -> list[Finding]:
     missed = [x for x in found if not x.covered and len(x.sensors) < p]
     if not missed:
         rest = " Other subsets were not tried." * (len(found) < 2**p - 1)
-        return [Finding("Single sensors", f"A replay of any one sensor grows as fast.{rest}")]
+        return [
+            Finding(
+                "Single sensors",
+                "A replay of any one sensor grows at δ too, though it may be detected later than "
+                f"above.{rest}",
+            )
+        ]
     named = "; ".join(f"{subset_name(x.sensors, p)} {x.outcome}" for x in missed)
     flag = "Not every sensor is covered"
     return [
@@ -124,8 +131,8 @@ def margin(found: list[Margins]) -> Finding:
     name, own, plain = min(loops, key=lambda x: x[1].disk)
     phase = min(x[1].phase for x in loops)
     text = (
-        f"Disk margin {own.disk:.2f} at {name} ({plain.disk:.2f} without the generator), which "
-        f"tolerates gains from {own.gain_lower:.2g} to {own.gain_upper:.3g}."
+        f"Disk margin {own.disk:.2f} at {name} ({plain.disk:.2f} without the generator). That "
+        f"channel is stable for gains from {own.gain_lower:.2g} to {own.gain_upper:.3g}."
     )
     text += f" The least phase margin is {phase:.0f}°." * (phase < math.inf)
     if own.disk >= _POOR_DISK and phase >= _POOR_PHASE:
