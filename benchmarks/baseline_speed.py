@@ -22,7 +22,7 @@ from .common import fresh, machine, table, timed, warm_up
 RACES = {
     "free 10": ("free", 10, 1.001, 60, 40),
     "free 2": ("free", 2, 1.001, 60, 40),
-    "subsets": ("subsets", 4, 1.01, 12, 4),
+    "subsets": ("subsets", 4, 1.01, 12, 32),
     "margin": ("margin", None, 1.01, 12, 4),
 }
 
@@ -70,9 +70,8 @@ def main(argv: list[str] | None = None) -> None:
         restarts = int(min(np.sort(needed)[math.ceil(0.9 * len(needed)) - 1], most))
         own, baseline = float(np.median(lmi)), float(restarts * np.median(each))
         matched = f"{(needed <= restarts).sum()} of {len(needed)}"
-        rows.append(
-            [scenario, order or "as asked", restarts, matched, own, baseline, round(baseline / own)]
-        )
+        ratio = f"{'≥ ' * (np.mean(needed <= restarts) < 0.9)}{baseline / own:.0f}"
+        rows.append([scenario, order or "as asked", restarts, matched, own, baseline, ratio])
     header = ["Problem", "SLSQP order", "Restarts", "Plants matched", "lmi s", "SLSQP s", "Ratio"]
     print(machine(), table(header, rows), sep="\n")
 

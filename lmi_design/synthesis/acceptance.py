@@ -91,7 +91,7 @@ def _failure(search: Search, method: str) -> LMIDesignError:
         and nearest.shortfall
         and not (len(task.cap_rows) and search.hopeless)
     ):
-        return _margin_failure(task, nearest, limits.min_disk_margin)
+        return _margin_failure(task, nearest, limits.min_disk_margin, method)
     if not len(task.cap_rows):
         if limits.robust:
             return InfeasibleError(
@@ -138,7 +138,7 @@ def _dearest(task: Task) -> str:
     return subset_name(task.dearest_channel.replayed or tuple(range(p)), p)
 
 
-def _margin_failure(task: Task, nearest: Candidate, wanted: float) -> InfeasibleError:
+def _margin_failure(task: Task, nearest: Candidate, wanted: float, method: str) -> InfeasibleError:
     best = math.floor(1000 * 0.995 * wanted / (1 + nearest.shortfall)) / 1000
     caps = ""
     if nearest.usage > CAP_AIM:
@@ -146,7 +146,8 @@ def _margin_failure(task: Task, nearest: Candidate, wanted: float) -> Infeasible
     return InfeasibleError(
         f"None found: no generator reached delta = {task.delta:.6g} with a disk margin of "
         f"{wanted:g}, though no bound rules that out. The best margin found is {best:g}{caps}. "
-        f"Ask for that, or {_other_remedies(task.channel)}."
+        f"{'Use method=lmi, raise restarts' if method == 'nlp' else 'Ask for that'}, or "
+        f"{_other_remedies(task.channel)}."
     )
 
 
