@@ -70,7 +70,7 @@ def main(argv: list[str] | None = None) -> None:
         restarts = int(min(np.sort(needed)[math.ceil(0.9 * len(needed)) - 1], most))
         own, baseline = float(np.median(lmi)), float(restarts * np.median(each))
         matched = f"{(needed <= restarts).sum()} of {len(needed)}"
-        ratio = f"{'≥ ' * (np.mean(needed <= restarts) < 0.9)}{baseline / own:.0f}"
+        ratio = f"{'≥ ' * bool(np.mean(needed <= restarts) < 0.9)}{baseline / own:.0f}"
         rows.append([scenario, order or "as asked", restarts, matched, own, baseline, ratio])
     header = ["Problem", "SLSQP order", "Restarts", "Plants matched", "lmi s", "SLSQP s", "Ratio"]
     print(machine(), table(header, rows), sep="\n")

@@ -35,7 +35,7 @@ def working_megabytes(design: Design, runs: int, steps: int) -> float:
 
     result = simulate(design, attack=ReplayAttack(), steps=steps, runs=runs, progress=note)
     tracemalloc.stop()
-    return (max(chunk_peaks) - result.statistic.nbytes) / 1e6
+    return (max(chunk_peaks) - result.statistic.nbytes - result.alarms.nbytes) / 1e6
 
 
 def main(argv: list[str] | None = None) -> None:

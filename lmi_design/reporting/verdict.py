@@ -118,7 +118,7 @@ def cost(design: Design) -> Finding:
         f"The control cost goes from {figure(design.nominal_cost)} to {figure(design.cost)} per "
         f"step ({rise:+,.1%}). {added}"
     )
-    return Finding("Cost", text, "The cost more than doubles" * (rise > 1))
+    return Finding("Cost", text, "The cost more than doubles" * bool(rise > 1))
 
 
 def margin(found: list[Margins]) -> Finding:
@@ -134,7 +134,7 @@ def margin(found: list[Margins]) -> Finding:
         f"Disk margin {own.disk:.2f} at {name} ({plain.disk:.2f} without the generator). That "
         f"channel is stable for gains from {own.gain_lower:.2g} to {own.gain_upper:.3g}."
     )
-    text += f" The least phase margin is {phase:.0f}°." * (phase < math.inf)
+    text += f" The least phase margin is {phase:.0f}°." * math.isfinite(phase)
     if own.disk >= _POOR_DISK and phase >= _POOR_PHASE:
         return Finding("Worst margin", text)
     remedy = "Lower delta, or set min_disk_margin."
