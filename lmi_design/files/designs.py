@@ -42,7 +42,7 @@ def save_design(design: Design, path: FileName) -> None:
     if suffix[1:] in _OTHER_FORMATS.split():
         warn(
             f"{path} will hold JSON, whatever {suffix} suggests. Name it .json, or .mat for the "
-            "MATLAB export."
+            "MATLAB export. For code, use export_c."
         )
     write_json(path, encode(design))
 

@@ -76,7 +76,7 @@ def guarantee(design: Design, rule: Rule) -> list[Finding]:
     if not len(met):
         return []
     text = (
-        "With a secret start or dither, 95% are detected within "
+        "With a secret start or dither, and no saturation, 95% are detected within "
         f"{duration(met[0], design.plant.dt)}, whatever the attacker forges from past "
         "measurements for the covered sensors."
     )

@@ -49,7 +49,8 @@ class LogFigures:
             ("alarms", f"{self.alarm_rate:.2%} of steps, against {100 * self.alpha:g}% expected"),
             (
                 "worst window",
-                f"{self.worst_window} alarms in {self.window} steps; {self.beta} detect",
+                f"{self.worst_window} alarms in {self.window} steps"
+                + f"; {self.beta} detect" * self.rule.counts_alarms,
             ),
             ("detections", f"{len(self.detections)}{first}"),
             (
