@@ -1,7 +1,5 @@
 """What an attacker can know from every past measurement, and the guarantee that follows."""
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.linalg
 
@@ -41,7 +39,7 @@ def given_measurements(loop: Loop, detector: Detector | None) -> tuple[Array, Ar
 
     An external controller's output follows from y, so it is among the known terms.
     """
-    step = Controller.of(replace(loop, model=None), detector)
+    step = Controller.of_monitor(loop, detector)
     C = -loop.plant.kalman.whitener @ step.innovation[:, : step.size]
     return step.update[:, : step.size], C, step.from_dither
 

@@ -13,6 +13,7 @@ from ..errors import ArgumentError, warn
 from ..model.detector import Detector
 from ..model.loop import Loop
 from ..model.subsets import Subset
+from .false_detection import rises
 from .partial import MARGINAL, replay_path
 from .performance import replay_matrix
 from .run_length import level_for
@@ -102,7 +103,7 @@ class MatchedFilter:
         high, low = (
             np.maximum.accumulate(x * steps, axis=1) for x in (above, h < min(len(self.A), level))
         )
-        return np.diff((high > low).astype(np.int8), axis=1, prepend=np.int8(0)) > 0
+        return rises(high > low, 1)
 
 
 def require_matched(found: MatchedFilter | None) -> MatchedFilter:

@@ -38,6 +38,11 @@ def true_loss(loop: Loop | Plant, detector: Detector) -> float:
     return max(0.0, float(np.sum(as_loop(loop).S * injection_covariance(loop, detector))))
 
 
+def plain_cost(loop: Loop) -> float:
+    """Return the mean cost per step without a generator."""
+    return loop_cost(loop, None) if loop.external else loop.plant.lqg.cost
+
+
 @guarded("computing the cost of the loop")
 def loop_cost(loop: Loop, detector: Detector | None) -> float:
     """Return J from the covariance of the whole loop; ``inf`` if it leaves a drift uncancelled."""

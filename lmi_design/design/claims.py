@@ -8,7 +8,7 @@ from .._numerics.linalg import guarded
 from .._numerics.values import Array, Value
 from ..analysis.coverage import Exposure, exposure
 from ..analysis.matched import MatchedFilter
-from ..analysis.performance import injection_rms, loop_cost
+from ..analysis.performance import injection_rms, loop_cost, plain_cost
 from ..model.detector import Detector
 from ..model.external import ControllerModel
 from ..model.limits import Limits
@@ -49,7 +49,7 @@ class Claims(Value):
     def nominal_cost(self) -> float:
         """The mean cost per step without the generator: J* under LQG."""
         self.loop.require_closed("The cost")
-        return loop_cost(self.loop, None) if self.external else self.plant.lqg.cost
+        return plain_cost(self.loop)
 
     @cached_property
     def cost(self) -> float:

@@ -1,7 +1,7 @@
 """The monitor as named constants, from which each language's text is made."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from .. import __version__
 from .._numerics.values import Array
@@ -33,7 +33,7 @@ class Program:
     def of(cls, design: Design, rule: Rule, monitor: Monitor, secret_start: bool) -> "Program":
         """Collect the constants of a monitor, which has checked its own options."""
         plant, detector, kalman = design.plant, design.detector, design.plant.kalman
-        step, size = Controller.of(replace(design.loop, model=None), detector), len(kalman.A)
+        step, size = Controller.of_monitor(design.loop, detector), len(kalman.A)
         found = {
             "a": kalman.A,
             "b": kalman.B,

@@ -1,6 +1,5 @@
 """A design as MATLAB variables."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +34,7 @@ def matlab_variables(design: Design, rule: Rule | None = None) -> dict[str, Any]
 
 def _monitor_variables(design: Design, rule: Rule) -> dict[str, Any]:
     """Return the stable form from (y, applied u) to (command, whitened r), and the tests."""
-    plant, step = design.plant, Controller.of(replace(design.loop, model=None), design.detector)
+    plant, step = design.plant, Controller.of_monitor(design.loop, design.detector)
     A, B = np.hsplit(np.hstack([step.advance, step.from_input]), [step.size])
     outputs = np.vstack([step.command, plant.kalman.whitener @ step.innovation])
     C, D = np.hsplit(np.pad(outputs, ((0, 0), (0, plant.m))), [step.size])

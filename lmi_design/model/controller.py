@@ -1,6 +1,6 @@
 """The running controller as matrices, built from the filter, regulator and generator equations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,6 +58,11 @@ class Controller:
             predicted.T[:-p] @ kalman.B,
             from_dither,
         )
+
+    @classmethod
+    def of_monitor(cls, loop: Loop, detector: Detector | None) -> "Controller":
+        """Build what the monitor runs. An external controller stays outside, even with a model."""
+        return cls.of(replace(loop, model=None), detector)
 
     def from_reference(self) -> tuple[Array, Array]:
         """Return what a setpoint adds to the command, and to the next state."""

@@ -6,7 +6,6 @@ from .._numerics.recursion import Recursion, run_switched
 from .._numerics.values import Array
 from ..design.result import Design
 from ..model.controller import Controller
-from ..model.loop import Loop
 from .recording import Recording
 
 _LONGEST = 10_000
@@ -48,7 +47,7 @@ def generator_was_running(design: Design, log: Recording, start: Array) -> bool 
 def _replayed_controller(design: Design, log: Recording, start: Array) -> Array:
     """Return ξ and Kx̂ at each step, as the monitor would have computed them."""
     plant = design.plant
-    step = Controller.of(Loop(plant, design.external), design.detector)
+    step = Controller.of_monitor(design.loop, design.detector)
     outputs = np.vstack([step.injection, step.command - step.injection])
     coasting = np.eye(step.size + plant.p)
     coasting[step.size :] -= step.innovation  # y is replaced by its prediction

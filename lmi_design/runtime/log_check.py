@@ -199,14 +199,10 @@ def check_log(
         generator_running=running,
         start=start,
         start_estimated=estimated,
-        alpha=float(alpha),
-        beta=rule.beta,
-        window=rule.window,
         plant=plant,
         rule=rule,
         matched=matched,
         threshold=level,
-        dt=plant.dt,
         held_inputs=log.held,
     )
 

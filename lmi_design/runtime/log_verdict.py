@@ -31,15 +31,31 @@ class LogFigures:
     generator_running: bool | None
     start: Array
     start_estimated: bool
-    alpha: float
-    beta: int
-    window: int
     threshold: float
-    dt: float | None
     held_inputs: int
     plant: Plant
     rule: Rule
     matched: MatchedLog | None
+
+    @property
+    def alpha(self) -> float:
+        """The false-alarm probability per step."""
+        return self.rule.alpha
+
+    @property
+    def beta(self) -> int:
+        """The alarms needed in one window."""
+        return self.rule.beta
+
+    @property
+    def window(self) -> int:
+        """The steps over which they are counted."""
+        return self.rule.window
+
+    @property
+    def dt(self) -> float | None:
+        """The sample period, if known."""
+        return self.plant.dt
 
     def rows(self) -> list[tuple[str, str]]:
         """Return the figures as labelled lines."""

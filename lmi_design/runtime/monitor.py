@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -121,8 +120,7 @@ class Monitor:
         """How many samples were skipped."""
         self._plant, self._switch_off = plant, switch_off
         self._missing_alarms = checks.missing_alarms(missing)
-        # An external controller runs outside, even if the design has a model of it.
-        step = Controller.of(replace(design.loop, model=None), design.detector)
+        step = Controller.of_monitor(design.loop, design.detector)
         self._n, self._m, self._p, self._size = len(plant.kalman.A), plant.m, plant.p, step.size
         # One product maps (state, y) to (whitened innovation, u, next state).
         whitened = plant.kalman.whitener @ step.innovation

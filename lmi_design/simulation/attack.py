@@ -110,3 +110,9 @@ class InformedAttack(Attack):
                 f"noise_free must be True or False, not {checks.shown(self.noise_free)}."
             )
         super().__post_init__()
+
+
+def check_attack(attack: object) -> None:
+    """Refuse anything but an attack or None."""
+    if not isinstance(attack, ReplayAttack | InformedAttack | None):
+        raise ArgumentError("attack must be a ReplayAttack(...), an InformedAttack(...) or None.")

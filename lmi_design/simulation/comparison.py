@@ -11,7 +11,7 @@ from ..errors import ArgumentError
 from ..model import checks
 from ..model.plant import Plant
 from ..synthesis.baselines.watermarks import coloured_watermark, white_watermark
-from .attack import InformedAttack, ReplayAttack
+from .attack import InformedAttack, ReplayAttack, check_attack
 from .detection import DetectionSummary, first_true
 from .run import simulate
 from .scores import (
@@ -136,8 +136,7 @@ def compare(
     runs, seed = checks.integer("runs", runs, 20), checks.integer("seed", seed, 0)
     checks.experiment(runs, steps)
     checks.experiment(runs, mean_steps, "mean_steps")
-    if not isinstance(attack, ReplayAttack | InformedAttack | None):
-        raise ArgumentError("attack must be a ReplayAttack(...), an InformedAttack(...) or None.")
+    check_attack(attack)
     # Without attack the statistic has one law whatever is injected, so its tests share thresholds.
     race = _Race(
         plant, mean_steps, steps, runs, seed, quiet_peaks(plant, mean_steps, 2 * runs, seed)

@@ -120,17 +120,9 @@ def _design_for_alarms(
         odds = scipy.special.logit(np.clip([reached[design.delta], wanted], 1e-300, 1 - 1e-16))
         return float(odds[0] - odds[1])
 
-    free = ladder.free_design()
-    if free is not None and surplus(free) >= 0:
-        return free
-    ladder.cross(surplus, 0.3 / deadline)
-    if any(surplus(design) >= 0 for design in ladder.designs.values()):
-        ladder.look_below(surplus)
-        enough = (design for design in ladder.designs.values() if surplus(design) >= 0)
-        return min(enough, key=lambda design: design.loss)
-    if not ladder.designs:
-        raise ladder.slowest_error()
-    best = max(ladder.designs.values(), key=surplus)
+    best = ladder.cheapest(surplus, 0.3 / deadline, thorough=True)
+    if surplus(best) >= 0:
+        return best
     raise InfeasibleError(
         f"None found: the best design within the limits (delta = {best.delta:.6g}) reaches an "
         f"alarm probability of {reached[best.delta]:.3g} by step {deadline}, not {wanted:g}. "

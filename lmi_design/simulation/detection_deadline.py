@@ -14,7 +14,7 @@ from ..errors import ArgumentError, InfeasibleError, warn
 from ..model.controller import Controller
 from ..synthesis.designer import Designer
 from ..synthesis.ladder import Ladder
-from .attack import InformedAttack, ReplayAttack
+from .attack import InformedAttack, ReplayAttack, check_attack
 from .run import simulate
 
 _DOUBT = 1e-4  # the chance that a design which passes falls short
@@ -30,7 +30,8 @@ def design_for_detection(
     attack: ReplayAttack | InformedAttack,
 ) -> Design:
     """Return the cheapest design found that detects the ``wanted`` share by step ``deadline``."""
-    runs = _checked_runs(wanted, deadline, rule, attack)
+    check_attack(attack)
+    runs = _checked_runs(wanted, deadline, rule)
     attacks = [attack, *(replace(attack, sensors=x) for x in designer.limits.against or ())]
     if designer.limits.against and attack.sensors is not None:
         attacks.append(replace(attack, sensors=None))
@@ -55,16 +56,9 @@ def design_for_detection(
             reached[design.delta] = min(assured(design, x) for x in attacks)
         return float(np.diff(scipy.special.logit([wanted, max(reached[design.delta], 1e-6)]))[0])
 
-    free = ladder.free_design()
-    if free is not None and surplus(free) >= 0:
-        return free
-    ladder.cross(surplus, 3 / deadline)
-    enough = [design for design in ladder.designs.values() if surplus(design) >= 0]
-    if enough:
-        return min(enough, key=lambda design: design.loss)
-    if not ladder.designs:
-        raise ladder.slowest_error()
-    best = max(ladder.designs.values(), key=surplus)
+    best = ladder.cheapest(surplus, 3 / deadline, thorough=False)
+    if surplus(best) >= 0:
+        return best
     share = math.floor(98 * reached[best.delta]) / 100
     lower = f"Lower the probability to {share:g}, allow" if share > rule.alpha else "Allow"
     subset = ", or add those sensors to against" * (attack.sensors is not None)
@@ -75,9 +69,7 @@ def design_for_detection(
     )
 
 
-def _checked_runs(wanted: float, deadline: int, rule: Rule, attack: object) -> int:
-    if not isinstance(attack, ReplayAttack | InformedAttack):
-        raise ArgumentError("attack must be a ReplayAttack(...), an InformedAttack(...) or None.")
+def _checked_runs(wanted: float, deadline: int, rule: Rule) -> int:
     if not rule.matched and rule.beta > deadline + 1:
         raise InfeasibleError(
             f"Proved impossible: steps 0 to {deadline} cannot hold {rule.beta} alarms. Allow more "

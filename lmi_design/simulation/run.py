@@ -15,7 +15,7 @@ from ..model.controller import warn_if_unreachable
 from ..model.inputs import PerActuator, Signal, System
 from ..model.plant import Plant, as_plant
 from ..model.watermark import Watermark
-from .attack import InformedAttack, ReplayAttack
+from .attack import InformedAttack, ReplayAttack, check_attack
 from .engine import Engine
 from .result import SimulationResult, Trajectories
 from .signals import over_time
@@ -86,8 +86,7 @@ def simulate(
         raise ArgumentError(
             f"Cannot simulate a {type(design).__name__}. Pass a Design, a Watermark or a Plant."
         )
-    if not isinstance(attack, ReplayAttack | InformedAttack | None):
-        raise ArgumentError("attack must be a ReplayAttack(...), an InformedAttack(...) or None.")
+    check_attack(attack)
     model = design if isinstance(design, Plant) else design.plant
     truth = model if true_plant is None else as_plant(true_plant)
     if (truth.m, truth.p) != (model.m, model.p):

@@ -5,7 +5,7 @@ from typing import Unpack
 
 from .._numerics.linalg import guarded
 from ..analysis.bound import least_loss_to_grow
-from ..analysis.performance import loop_cost
+from ..analysis.performance import plain_cost
 from ..design.result import Design
 from ..errors import ArgumentError, InfeasibleError
 from ..model import checks
@@ -78,7 +78,7 @@ def synthesize_for_loss(
 
 def _nominal_cost(loop: Loop) -> float:
     loop.require_closed("A relative budget")
-    cost = loop_cost(loop, None) if loop.external else loop.plant.lqg.cost
+    cost = plain_cost(loop)
     if not 0 < cost < math.inf:
         why = (
             "is 0" if cost <= 0 else "has no bound, since the controller does not cancel the drift"

@@ -63,7 +63,25 @@ class Ladder:
                 return
             stride *= 1.5
 
-    def look_below(self, excess: Excess) -> None:
+    def cheapest(self, surplus: Excess, first: float, *, thorough: bool) -> Design:
+        """Return the cheapest design found whose ``surplus`` is not negative, or else the nearest.
+
+        The search starts at ``first``. If it is ``thorough``, it looks below its first answer too.
+        """
+        free = self.free_design()
+        if free is not None and surplus(free) >= 0:
+            return free
+        self.cross(surplus, first)
+        if not self.designs:
+            raise self.slowest_error()
+        nearest = max(self.designs.values(), key=surplus)
+        if surplus(nearest) < 0:
+            return nearest
+        if thorough:
+            self._look_below(surplus)
+        return min((x for x in self.designs.values() if surplus(x) >= 0), key=lambda x: x.loss)
+
+    def _look_below(self, excess: Excess) -> None:
         """Look for slower designs whose ``excess``, in log odds, is positive too.
 
         It need not rise with δ: it jumps where the optimum changes its angle, and it swings with

@@ -130,9 +130,7 @@ class Task:
 
     def growth(self, generator: Generator) -> float:
         """Return the least growth rate over the subsets."""
-        return min(
-            float(np.abs(np.linalg.eigvals(with_path(x, generator))).max()) for x in self.paths
-        )
+        return min(spectral_radius(with_path(x, generator)) for x in self.paths)
 
     def point(self, angle: float) -> complex:
         """Return δ e^{i angle}."""
