@@ -7,7 +7,7 @@ import pytest
 import lmi_design
 from lmi_design.cli import main
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def blocks(page, language):

@@ -143,7 +143,7 @@ def test_the_timing_survives_replace_and_a_file(tmp_path, motor_design):
 
 def test_the_format_2_fixture_opens_whole(tmp_path):
     """This file stands for users' files. Never regenerate it."""
-    path = Path(__file__).parent / "data" / "design_format_2.json"
+    path = Path(__file__).parents[1] / "data" / "design_format_2.json"
     design, stored = load_design(path), json.loads(path.read_text())
     assert dataclasses.astuple(design.plant.timing) == (1, "sampled before", (2.5,), (0,))
     assert (stored["version"], stored["loss"]) == (2, design.loss)

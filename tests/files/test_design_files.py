@@ -20,7 +20,7 @@ from lmi_design import (
     synthesize,
 )
 
-FIXTURE = Path(__file__).parent / "data" / "design_format_1.json"
+FIXTURE = Path(__file__).parents[1] / "data" / "design_format_1.json"
 
 
 @pytest.mark.parametrize(

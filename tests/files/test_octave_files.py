@@ -12,7 +12,7 @@ import pytest
 from lmi_design import FileError, LMIDesignError, Plant, load_plant
 from lmi_design.files.formats import containers, variables
 
-DATA = Path(__file__).parent / "data" / "octave"
+DATA = Path(__file__).parents[1] / "data" / "octave"
 TEXT = (DATA / "workspace.txt").read_bytes()
 A, C = [[0.9, 0.1], [0, 0.8]], [1, 0]
 EXPECTED = Plant(A, [0, 0.125], C, Q=0.01, R=0.001, dt=0.1)

@@ -15,7 +15,7 @@ import lmi_design as ld
 from lmi_design.cli import main
 from lmi_design.cli.arguments import build_parser
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 RELEASED = json.loads((DATA / "released.json").read_text())
 
 
