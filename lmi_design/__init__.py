@@ -31,17 +31,17 @@ if TYPE_CHECKING:
     )
     from .export.writing import export_c
     from .files.designs import load_design
-    from .files.logs import load_log
     from .files.plants import load_plant, save_plant
+    from .logs.check import LogCheck, check_log
+    from .logs.noise_fit import fit_noise
+    from .logs.reading import load_log
     from .model.checks import MAX_STATES
     from .model.detector import Detector
     from .model.limits import Limits
     from .model.plant import Plant
     from .model.watermark import Watermark
     from .reporting.page import write_report
-    from .runtime.log_check import LogCheck, check_log
     from .runtime.monitor import Monitor
-    from .runtime.noise_fit import fit_noise
     from .simulation.attack import InformedAttack, ReplayAttack
     from .simulation.comparison import compare
     from .simulation.deadline import synthesize_for_detection
@@ -68,7 +68,7 @@ _MODULES = {
     "NoPathError NumericalError PlantError VerificationError",
     "export.writing": "export_c",
     "files.designs": "load_design",
-    "files.logs": "load_log",
+    "logs.reading": "load_log",
     "files.plants": "load_plant save_plant",
     "model.checks": "MAX_STATES",
     "model.detector": "Detector",
@@ -76,9 +76,9 @@ _MODULES = {
     "model.plant": "Plant",
     "model.watermark": "Watermark",
     "reporting.page": "write_report",
-    "runtime.log_check": "LogCheck check_log",
+    "logs.check": "LogCheck check_log",
     "runtime.monitor": "Monitor",
-    "runtime.noise_fit": "fit_noise",
+    "logs.noise_fit": "fit_noise",
     "simulation.attack": "ReplayAttack InformedAttack",
     "simulation.comparison": "compare",
     "simulation.deadline": "synthesize_for_detection",

@@ -9,12 +9,12 @@ from ..design.result import Design
 from ..errors import ArgumentError
 from ..files.access import write_atomically
 from ..files.designs import is_design_file, load_design
-from ..files.logs import load_log
 from ..files.plant_json import encode_plant
 from ..files.plants import plant_file, save_plant
+from ..logs.check import LogCheck, check_log
+from ..logs.noise_fit import fit_noise
+from ..logs.reading import load_log
 from ..model.plant import Plant
-from ..runtime.log_check import LogCheck, check_log
-from ..runtime.noise_fit import fit_noise
 from .console import progress, show
 from .plant_source import check_output, named_plant
 from .rule_source import named_rule

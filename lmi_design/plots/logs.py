@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import ArgumentError
-from ..runtime.log_check import LogCheck
+from ..logs.check import LogCheck
 from .canvas import axes, unit_of
 
 if TYPE_CHECKING:

@@ -17,9 +17,9 @@ from ..design.summary import summary_notes, summary_rows
 from ..design.verification import Verification
 from ..errors import ArgumentError
 from ..files.access import FileName, write_atomically
+from ..logs.check import LogCheck, check_log
 from ..model import checks
 from ..model.detector import Detector
-from ..runtime.log_check import LogCheck, check_log
 from ..simulation.attack import InformedAttack, ReplayAttack
 from ..simulation.result import SimulationResult
 from ..simulation.run import simulate

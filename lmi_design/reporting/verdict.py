@@ -11,8 +11,8 @@ from ..analysis.rule import Rule
 from ..design.predictions import miss_probability
 from ..design.result import Design
 from ..design.summary import duration, figure, too_slow
+from ..logs.check import LogCheck
 from ..model.subsets import subset_name
-from ..runtime.log_check import LogCheck
 from ..simulation.detection import DetectionSummary
 
 _POOR_PHASE, _POOR_DISK = 30.0, 0.5

@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 import lmi_design as ld
 from lmi_design._numerics.recursion import Recursion
 from lmi_design.cli import main
-from lmi_design.runtime import noise_fit
-from lmi_design.runtime.recording import Recording
+from lmi_design.logs import noise_fit
+from lmi_design.logs.recording import Recording
 
 TANK = replace(ld.examples.quadruple_tank(), u0=[3, 3], y0=[6.2, 6.35], Q=0.01, R=[0.04, 0.01])
 PI = control.ss(np.eye(2), np.eye(2), 0.05 * np.eye(2), 0.5 * np.eye(2), 8)

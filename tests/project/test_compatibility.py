@@ -16,12 +16,16 @@ from lmi_design.cli import main
 from lmi_design.cli.arguments import build_parser
 
 DATA = Path(__file__).parents[1] / "data"
-RELEASED = json.loads((DATA / "released.json").read_text())
+RELEASES = {x.stem: json.loads(x.read_text()) for x in sorted(DATA.glob("released*.json"))}
 
 
-@pytest.mark.parametrize("name", RELEASED["surface"])
-def test_a_released_call_still_binds_alike(name, surface):
-    old, new = RELEASED["surface"][name] or [], surface[name] or []
+def each(part):
+    return [(release, name) for release in RELEASES for name in RELEASES[release][part]]
+
+
+@pytest.mark.parametrize(("release", "name"), each("surface"))
+def test_a_released_call_still_binds_alike(release, name, surface):
+    old, new = RELEASES[release]["surface"][name] or [], surface[name] or []
     required = [x[0] for x in old if x[2] is None]
     new = [[*x[:2], None] if x[0] in required else x for x in new]  # a default may be added
     assert [x for x in old if x not in new] == []
@@ -35,10 +39,10 @@ def surface():
     return released.surface()
 
 
-@pytest.mark.parametrize("module", RELEASED["modules"])
-def test_public_names_stay_in_the_module_that_defined_them(module):
+@pytest.mark.parametrize(("release", "module"), each("modules"))
+def test_public_names_stay_in_the_module_that_defined_them(release, module):
     found = import_module(module)
-    for name in set(RELEASED["modules"][module].split()) & set(ld.__all__):
+    for name in set(RELEASES[release]["modules"][module].split()) & set(ld.__all__):
         assert getattr(found, name) is getattr(ld, name)
     assert not hasattr(found, "no_such_name")
 
@@ -52,17 +56,19 @@ def test_old_paths_work_as_the_first_import():
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
-def test_released_flags_keep_their_defaults_and_choices():
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_flags_keep_their_defaults_and_choices(release):
     now = released.flags(build_parser())
-    for command, flags in RELEASED["flags"].items():
+    for command, flags in RELEASES[release]["flags"].items():
         for flag, (default, choices) in flags.items():
             assert now[command][flag][0] == default
             assert set(now[command][flag][1]) >= set(choices)
 
 
-def test_released_json_keys_are_printed(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_json_keys_are_printed(release, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for line, keys in RELEASED["json_keys"].items():
+    for line, keys in RELEASES[release]["json_keys"].items():
         assert main([*line.split(), "--json"]) == 0
         printed = json.loads(capsys.readouterr().out)
         for outer, _, inner in (key.partition(".") for key in keys):
@@ -85,6 +91,26 @@ def test_released_pickles_load_and_work():
     np.testing.assert_allclose(old["result"].peaks(2, 5).state, old["peaks"].state)
     assert ld.simulate(old["watermark"], attack=old["attack"], steps=2, runs=2).cost > 0
     assert old["error"].proved
+
+
+def test_pickles_of_the_second_release_load_and_work():
+    old = pickle.loads((DATA / "released_ef272f4.pickle").read_bytes())
+    assert old["design"].verify()
+    for y, expected in zip(([6, 6], None), old["next_samples"], strict=True):
+        np.testing.assert_allclose(np.hstack(old["monitor"].step(y)), np.hstack(expected))
+    old["monitor"].reset()
+    assert [old["monitor"].step(None).detected for _ in range(3)] == [False, False, True]
+    assert (old["check"].rule.test, old["check"].rule.mean_steps) == ("matched", 1e4)
+    assert "A log of 60 steps" in str(old["check"])
+    assert old["result"].summary(2, 5) == old["summary"]
+    np.testing.assert_allclose(old["result"].peaks(2, 5).state, old["peaks"].state)
+    assert "informed forgery" in str(old["informed"])
+
+
+def test_a_released_plant_file_opens_whole():
+    plant, tank = ld.load_plant(DATA / "plant_ef272f4.json"), ld.examples.quadruple_tank()
+    np.testing.assert_allclose(plant.A, tank.A, atol=1e-12)
+    assert (plant.dt, plant.u0[1], plant.y0[1], plant.drift[1, 1]) == (8, 3, 6, 1e-3)
 
 
 def test_seeded_results_are_those_of_the_release():

@@ -11,7 +11,7 @@ from ..analysis.false_detection import false_detection_rate
 from ..analysis.rule import Rule
 from ..design.summary import duration
 from ..model.plant import Plant
-from .matched_log import MatchedLog
+from .matched import MatchedLog
 
 _CHANCE = 1e-3  # that a right model fails any one of the tests below
 

@@ -19,9 +19,9 @@ from ..errors import ArgumentError, NumericalError
 from ..model import checks
 from ..model.plant import Plant, as_plant
 from .generator_trace import generator_was_running
-from .log_verdict import LogFigures, doubts, verdict_text
-from .matched_log import MatchedLog
+from .matched import MatchedLog
 from .recording import Recording, Residuals
+from .verdict import LogFigures, doubts, verdict_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,10 +9,10 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...errors import FileError
-from ..access import reading
-from .text import decode
-from .variables import check_unpacked
+from ..errors import FileError
+from ..files.access import reading
+from ..files.formats.text import decode
+from ..files.formats.variables import check_unpacked
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _SAMPLE = 400  # rows from which the layout is told

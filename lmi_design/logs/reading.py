@@ -9,9 +9,9 @@ import numpy as np
 
 from .._numerics.values import Array
 from ..errors import ArgumentError, FileError, warn
+from ..files.access import FileName, as_path
 from ..model import checks
-from .access import FileName, as_path
-from .formats.table import Table, is_gap, is_number, tidy
+from .table import Table, is_gap, is_number, tidy
 
 Column = str | int
 Decimal = Literal[".", ","]
