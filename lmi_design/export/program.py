@@ -61,9 +61,17 @@ class Program:
     @property
     def switches(self) -> dict[str, bool]:
         """Which optional parts of a template are kept."""
-        found = {x: x in self.matrices for x in ("k", "feed", "dither", "match_a", "secret")}
-        found |= {"external": self.design.external, "counts": self.rule.counts_alarms}
-        return found | {"switch_off": self.switch_off, "missing_alarms": self.missing_alarms}
+        return {
+            "external": self.design.external,
+            "regulator": "k" in self.matrices,
+            "setpoints": "feed" in self.matrices,
+            "dither": "dither" in self.matrices,
+            "secret_start": "secret" in self.matrices,
+            "matched": self.rule.matched,
+            "counts_alarms": self.rule.counts_alarms,
+            "switch_off": self.switch_off,
+            "missing_alarms": self.missing_alarms,
+        }
 
     def fields(self, name: str) -> dict[str, object]:
         """Return the values that every template may name."""
@@ -74,6 +82,7 @@ class Program:
         }
         return {
             **sizes,
+            **self.switches,
             "name": name,
             "NAME": name.upper(),
             "port": "command" if design.external else "reference",

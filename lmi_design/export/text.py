@@ -3,9 +3,8 @@
 import math
 import textwrap
 from collections.abc import Mapping
-from importlib.resources import files
-from string import Template
 
+import jinja2
 import numpy as np
 
 from .._numerics.values import Array
@@ -13,17 +12,16 @@ from .program import Program
 
 LIMITS = {"double": 1e200, "single": 1e30}  # of a squared sample; above it, the sample is missing
 
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader(__package__),
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    keep_trailing_newline=True,
+)
 
-def _filled(template: str, switches: Mapping[str, bool], fields: Mapping[str, object]) -> str:
-    """Substitute the fields. A line that starts with "?x " stays if x is on, and "?!x " if off."""
-    lines = []
-    for line in (files(__package__) / "templates" / template).read_text("ascii").splitlines(True):
-        keep = True
-        while line.startswith("?"):
-            word, line = line[1:].split(" ", 1)
-            keep &= switches[word.lstrip("!")] != word.startswith("!")
-        lines += [line] * keep
-    return Template("".join(lines)).substitute(fields)
+
+def _filled(template: str, fields: Mapping[str, object]) -> str:
+    return _TEMPLATES.get_template(f"{template}.j2").render(fields)
 
 
 def _c_number(value: float, precision: str) -> str:
@@ -55,8 +53,8 @@ def c_files(program: Program, name: str, precision: str) -> dict[str, str]:
         "held": table("held", design.plant.u0),
         "patience": math.ceil(min(60 * design.doubling_time + program.rule.window, 1e9)),
     }
-    parts = {".h": "monitor.h.in", ".c": "monitor.c.in", "_example.c": "example.c.in"}
-    return {name + end: _filled(x, program.switches, fields) for end, x in parts.items()}
+    parts = {".h": "monitor.h", ".c": "monitor.c", "_example.c": "example.c"}
+    return {name + end: _filled(x, fields) for end, x in parts.items()}
 
 
 def matlab_function(program: Program, name: str) -> str:
@@ -75,4 +73,4 @@ def matlab_function(program: Program, name: str) -> str:
         "threshold": repr(program.threshold),
         "matched_threshold": repr(program.matched_threshold),
     }
-    return _filled("step.m.in", program.switches, fields)
+    return _filled("step.m", fields)
