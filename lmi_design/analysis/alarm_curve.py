@@ -6,6 +6,7 @@ import numpy as np
 
 from .._numerics.linalg import lyapunov, psd_factor
 from .._numerics.values import Array
+from .._numerics.walks import AboutRest
 from ..errors import ArgumentError
 from ..model.controller import Controller
 from ..model.detector import Detector
@@ -65,13 +66,10 @@ def _mismatch(step: Controller, steps: int, record: int | None) -> tuple[Array, 
     F = Delta + from_y @ predicted
     G = np.hstack([from_y @ plant.kalman.H @ plant.kalman.whitener.T, step.from_dither])
     # The estimated walks never settle, so count the other states from the rest that they set.
-    walk = np.isin(np.arange(size), plant.n + np.arange(plant.walks.size))
-    settled = np.eye(size)[:, walk]
-    settled[~walk] = np.linalg.solve(
-        np.eye(size)[~walk][:, ~walk] - F[~walk][:, ~walk], F[~walk][:, walk]
-    )
-    wander = settled @ G[walk]
-    F, G = F * np.outer(~walk, ~walk), G - wander
+    walks = slice(plant.n, plant.n + plant.walks.size)
+    inner, drive, rest, others = AboutRest.of(F, G, walks)
+    wander = (np.eye(size)[:, walks] + others.T @ rest) @ G[walks]
+    F, G = others.T @ inner @ others, others.T @ drive
     stationary = lyapunov(F, G @ G.T)
     if np.abs(plant.kalman.whitener @ predicted @ wander).max() < 1e-9:
         wander = np.zeros_like(G)  # the controller cancels them, so y does not show them

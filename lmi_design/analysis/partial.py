@@ -12,6 +12,7 @@ from ..model.controller import Controller
 from ..model.detector import Detector
 from ..model.loop import Loop, Path
 from ..model.subsets import Subset
+from .noisy_loop import NoisyLoop
 
 MARGINAL = 1e-7  # a mode this near the unit circle neither grows nor dies away
 
@@ -67,17 +68,19 @@ class Attacked(NamedTuple):
     def of(cls, loop: Loop, detector: Detector, replayed: Subset) -> "Attacked":
         """Feed the live loop from an independent copy, which stands for a long recording."""
         loop.require_closed("A replay of only some sensors")
-        A, G, to_y, from_y, to_r, X = noisy_loop(loop, detector)
-        size, pick = len(A), np.diag(1.0 * np.isin(np.arange(loop.plant.p), replayed))
-        white, y_state, y_noise = loop.plant.kalman.whitener, to_y[:, :size], to_y[:, size:]
+        normal, white = NoisyLoop.of(loop, detector), loop.plant.kalman.whitener
+        size, pick = len(normal.A), np.diag(1.0 * np.isin(np.arange(loop.plant.p), replayed))
+        y_state, y_noise = np.hsplit(normal.to_y, [size])
         # The live loop receives y + pick (recorded y − y).
         by_state, by_noise = (np.hstack([-pick @ x, pick @ x]) for x in (y_state, y_noise))
-        entry = np.vstack([from_y, 0 * from_y])
-        A, G = np.kron(np.eye(2), A) + entry @ by_state, np.kron(np.eye(2), G) + entry @ by_noise
-        C = white @ (np.pad(to_r, ((0, 0), (0, size))) + by_state)
+        entry = np.vstack([normal.from_y, 0 * normal.from_y])
+        A = np.kron(np.eye(2), normal.A) + entry @ by_state
+        G = np.kron(np.eye(2), normal.G) + entry @ by_noise
+        C = white @ (np.pad(normal.to_r[:, :size], ((0, 0), (0, size))) + by_state)
         D = white @ (np.hstack([y_noise, 0 * y_noise]) + by_noise)
         into, back = shown_states(A, C)
-        return cls(into @ A @ back, into @ G, C @ back, D, into @ np.kron(np.eye(2), X) @ into.T)
+        start = into @ np.kron(np.eye(2), normal.covariance) @ into.T
+        return cls(into @ A @ back, into @ G, C @ back, D, start)
 
     def covariances(self, steps: int) -> Iterator[Array]:
         """Yield the covariance of r̄ at each step."""
@@ -92,24 +95,3 @@ class Attacked(NamedTuple):
         if not spectral_radius(self.A) < 1 - MARGINAL:
             return None
         return self.C @ lyapunov(self.A, self.G @ self.G.T) @ self.C.T + self.D @ self.D.T
-
-
-def noisy_loop(loop: Loop, detector: Detector) -> tuple[Array, ...]:
-    """Return the normal loop over (x, c, walks), with its stationary covariance at zero walks.
-
-    The others are: the state and noise matrices, y from (state, noise), the entry of a sensor
-    error, and r from the state.
-    """
-    plant, step = loop.plant, Controller.of(loop, detector)
-    n, p, walks = plant.n, plant.p, plant.walks
-    A, from_y, seen = step.around(plant)
-    by_walks = np.eye(len(A), n) @ plant.B @ walks.to_inputs + from_y @ walks.to_outputs
-    sensor, strides = psd_factor(plant.R), np.linalg.cholesky(walks.covariance)
-    G = np.hstack([from_y @ sensor, scipy.linalg.block_diag(psd_factor(plant.Q), step.from_dither)])
-    shifted = np.hstack([G, np.linalg.solve(np.eye(len(A)) - A, by_walks) @ strides])
-    X = np.pad(lyapunov(A, shifted @ shifted.T), (0, walks.size))
-    whole, G = scipy.linalg.block_diag(A, np.eye(walks.size)), scipy.linalg.block_diag(G, strides)
-    whole[: len(A), len(A) :] = by_walks
-    to_y = np.hstack([seen[step.size :], walks.to_outputs, sensor @ np.eye(p, G.shape[1])])
-    to_r = np.hstack([step.innovation @ seen, walks.to_outputs])
-    return whole, G, to_y, np.pad(from_y, ((0, walks.size), (0, 0))), to_r, X

@@ -6,12 +6,14 @@ import numpy as np
 
 from .._numerics.linalg import guarded, lyapunov, psd_factor
 from .._numerics.values import Array
-from ..model.controller import Controller
 from ..model.detector import Detector
 from ..model.loop import Loop, as_loop
 from ..model.plant import Plant
 from ..model.subsets import Subset
+from .noisy_loop import NoisyLoop
 from .partial import replay_path
+
+_CANCELLED = 1e-7  # a drift that is left at this share of its terms is round-off
 
 
 def replay_matrix(loop: Loop | Plant, detector: Detector, replayed: Subset | None = None) -> Array:
@@ -46,22 +48,15 @@ def plain_cost(loop: Loop) -> float:
 @guarded("computing the cost of the loop")
 def loop_cost(loop: Loop, detector: Detector | None) -> float:
     """Return J from the covariance of the whole loop; ``inf`` if it leaves a drift uncancelled."""
-    plant, step = loop.plant, Controller.of(loop, detector)
-    n, walks = plant.n, plant.walks
-    A, from_sensor, seen = step.around(plant)
-    states = np.eye(len(A), n)
-    # Count the loop's state from where the present walks would bring it to rest.
-    settled = np.linalg.solve(
-        np.eye(len(A)) - A, states @ plant.B @ walks.to_inputs + from_sensor @ walks.to_outputs
-    )
-    dither = np.pad(step.from_dither, ((n, 0), (0, 0)))
-    noise = states @ plant.Q @ states.T + from_sensor @ plant.R @ from_sensor.T
-    X = lyapunov(A, noise + dither @ dither.T + settled @ walks.covariance @ settled.T)
+    plant, normal = loop.plant, NoisyLoop.of(loop, detector)
     on_x, on_u = psd_factor(plant.W).T, psd_factor(plant.U).T
-    direct = on_u @ step.command[:, step.size :]
-    costed = np.vstack([on_x @ states.T, on_u @ step.command @ seen])
-    wanted = np.vstack([on_x @ plant.rest[0], on_u @ plant.rest[1] - direct @ walks.to_outputs])
-    size = np.linalg.norm(np.abs(costed) @ np.abs(settled) + np.abs(wanted), axis=0)
-    if (np.linalg.norm(costed @ settled - wanted, axis=0) > 1e-7 * size).any():
+    weighted = np.vstack([on_x @ np.eye(plant.n, normal.to_u.shape[1]), on_u @ normal.to_u])
+    by_state, by_walks, by_noise = np.hsplit(weighted, [normal.walks.start, normal.walks.stop])
+    # The cost is taken about the x and the u that cancel the walks, so the loop must rest there.
+    wanted = np.vstack([on_x @ plant.rest[0], on_u @ plant.rest[1]]) - by_walks
+    rest = normal.about_rest.rest
+    size = np.linalg.norm(np.abs(by_state) @ np.abs(rest) + np.abs(wanted), axis=0)
+    if (np.linalg.norm(by_state @ rest - wanted, axis=0) > _CANCELLED * size).any():
         return math.inf
-    return float(np.sum((costed @ X) * costed) + np.sum((direct @ plant.R) * direct))
+    X = normal.covariance[: len(rest), : len(rest)]
+    return float(np.sum((by_state @ X) * by_state) + np.sum(by_noise**2))

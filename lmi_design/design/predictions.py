@@ -9,7 +9,7 @@ from .._numerics.values import Array
 from ..analysis.alarm_curve import alarm_curve
 from ..analysis.chi_square import threshold
 from ..analysis.coverage import Coverage, exposure
-from ..analysis.informed import miss_curve
+from ..analysis.informed import miss_curve, unknown_parts
 from ..analysis.margins import Margins, channel_margins
 from ..analysis.matched import require_matched
 from ..analysis.rule import checked_mean_steps
@@ -122,9 +122,8 @@ def miss_probability(
         if sensors is None
         else [checks.indices("sensors", sensors, design.plant.p)]
     )
-    return np.max(
-        [miss_curve(design.loop, design.detector, test, level, steps, x) for x in tried], axis=0
-    )
+    parts = unknown_parts(design.loop, design.detector, test, tried)
+    return np.max([miss_curve(x, level, steps) for x in parts], axis=0)
 
 
 @guarded("computing the margins")

@@ -6,8 +6,7 @@ import numpy as np
 
 from .._numerics.linalg import psd_factor
 from .._numerics.values import Array
-from ..analysis.informed import given_measurements, posterior
-from ..analysis.partial import shown_states
+from ..analysis.informed import Posterior, given_measurements
 from .wiring import Watcher, Wiring
 
 
@@ -31,10 +30,9 @@ class Forger(NamedTuple):
         kalman, size = loop.model.kalman, loop.c.stop - loop.c.start
         A, C, _ = given_measurements(loop.loop, loop.detector)
         secret = loop.advance[loop.own(loop.c)][: len(A), loop.nu]
-        P, gain = posterior(A, C, secret)
+        P, gain, into, back = Posterior.of(A, C, secret)
         drive = np.zeros((len(A), loop.size))
         drive[:, loop.nu], drive[:, loop.r] = secret, -gain
-        into, back = shown_states(A, C)
         error = Watcher(into @ (A - gain @ C) @ back, into @ drive, np.eye(size, len(A)) @ back)
         gain, spread = (np.eye(size, len(A)) @ x for x in (gain, psd_factor(P)))
         predict = kalman.C @ np.eye(len(kalman.A), size)

@@ -8,6 +8,7 @@ import scipy.linalg
 
 from .._numerics.linalg import lyapunov, psd_factor, spectral_radius
 from .._numerics.values import Array
+from .._numerics.walks import AboutRest
 from ..design.result import Design
 from ..model.controller import Controller
 from ..model.detector import Detector
@@ -156,18 +157,15 @@ class Wiring:
 
     def _stationary(self, A: Array, G: Array) -> tuple[Array, Array, Array] | None:
         """Return the covariance in well-scaled coordinates, the map back, and the mean."""
-        n, k = self.truth.n, self.truth.walks.size
-        others = np.delete(np.eye(len(A)), np.s_[n : n + k], axis=0)
-        strides, by_walks = G[n : n + k], others @ A[:, n : n + k]
-        A, G = others @ A @ others.T, others @ G
-        if not spectral_radius(A) < 1:
+        n, walks = self.truth.n, self.own(self.walks)
+        if not spectral_radius(np.delete(np.delete(A, walks, 0), walks, 1)) < 1:
             return None
-        settled = np.linalg.solve(np.eye(len(A)) - A, np.hstack([by_walks, G[:, self.given]]))
-        G = (G - settled[:, :k] @ strides)[:, self.noise]
+        A, G, _, others = AboutRest.of(A, G, walks)
+        mean, G = np.linalg.solve(np.eye(len(A)) - A, G[:, self.given]), G[:, self.noise]
         # Work with x − x̂, which can be many orders of magnitude smaller than x.
         shear = np.zeros_like(A)
         if n == self.model.n:
             shear[:n, n : 2 * n] = np.eye(n)
         forth, back = np.eye(len(A)) - shear, np.eye(len(A)) + shear
         A, G = forth @ A @ back, forth @ G
-        return lyapunov(A, G @ G.T), others.T @ back, others.T @ settled[:, k:]
+        return lyapunov(A, G @ G.T), others.T @ back, others.T @ mean

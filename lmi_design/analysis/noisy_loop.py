@@ -1,0 +1,60 @@
+"""The normal loop as one linear system, driven by unit white noise."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from .._numerics.linalg import lyapunov, psd_factor
+from .._numerics.values import Array
+from .._numerics.walks import AboutRest
+from ..model.controller import Controller
+from ..model.detector import Detector
+from ..model.loop import Loop
+
+
+@dataclass(frozen=True, eq=False)
+class NoisyLoop:
+    """s⁺ = As + Ge over s = (x, c, walks). The noise e is (v, w, dither, the walks' steps).
+
+    ``to_y``, ``to_r`` and ``to_u`` give the measurement, the residual and the input from the
+    stacked vector (s, e). An error in the measurement enters the next state through ``from_y``.
+    """
+
+    A: Array
+    G: Array
+    to_y: Array
+    to_r: Array
+    to_u: Array
+    from_y: Array
+    walks: slice
+
+    @classmethod
+    def of(cls, loop: Loop, detector: Detector | None) -> "NoisyLoop":
+        """Close the loop, with a generator or without one."""
+        plant, step = loop.plant, Controller.of(loop, detector)
+        walks, sensor = plant.walks, psd_factor(plant.R)
+        closed, from_y, seen = step.around(plant)
+        size = len(closed)
+        A = scipy.linalg.block_diag(closed, np.eye(walks.size))
+        A[:size, size:] = from_y @ walks.to_outputs
+        A[: plant.n, size:] += plant.B @ walks.to_inputs
+        process = scipy.linalg.block_diag(psd_factor(plant.Q), step.from_dither)
+        G = np.hstack([from_y @ sensor, process])
+        G = scipy.linalg.block_diag(G, np.linalg.cholesky(walks.covariance))
+        seen = np.pad(seen, ((0, 0), (0, walks.size + G.shape[1])))  # (c, y) from (s, e)
+        seen[step.size :, size : len(A) + plant.p] = np.hstack([walks.to_outputs, sensor])
+        outputs = seen[step.size :], step.innovation @ seen, step.command @ seen
+        return cls(A, G, *outputs, np.pad(from_y, ((0, walks.size), (0, 0))), slice(size, len(A)))
+
+    @cached_property
+    def about_rest(self) -> AboutRest:
+        """The loop without its walks."""
+        return AboutRest.of(self.A, self.G, self.walks)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The stationary covariance of s, at a moment when the walks are zero."""
+        A, G, _, others = self.about_rest
+        return others.T @ lyapunov(A, G @ G.T) @ others
