@@ -12,10 +12,8 @@ from .._numerics.values import Array
 from ..analysis.matched import MatchedFilter
 from .attack import Attack, InformedAttack, ReplayAttack
 from .forger import Forger
+from .tampering import CEILING, Forgery, Playback
 from .wiring import Watcher, Wiring
-
-CEILING = 1e60
-"""A diverging run is scaled back to this size. It keeps its direction, and so its alarms."""
 
 _WARM_UP = 500  # steps for a saturated or quantised loop to leave the linear steady state
 _CHUNK_RUNS = 1024
@@ -83,7 +81,7 @@ class Engine:
         starts = self._watched(test)
         for i in range(chunks):
             runs = slice(self.runs * i // chunks, self.runs * (i + 1) // chunks)
-            yield from self._chunk(runs, i, test, starts)
+            yield from _Batch(self, runs, i, test, starts).blocks()
 
     def _watched(self, test: MatchedFilter | None) -> Array:
         """Return the attacker's error and the matched filter's state at the start of a run.
@@ -103,104 +101,24 @@ class Engine:
         parts = [mean] if self.quantum is not None else [shared, mean, fresh]
         return scipy.linalg.block_diag(*(x.C for x in watchers)) @ np.column_stack(parts)
 
-    def _chunk(
-        self, runs: slice, index: int, test: MatchedFilter | None, starts: Array
-    ) -> Iterator[Block]:
-        loop, count = self.loop, runs.stop - runs.start
-        rng, spare = (
-            np.random.default_rng([self.seed, index]),
-            np.random.default_rng([self.seed, index, 1]),
-        )
-        signals, draws = np.zeros((self.block + 1, loop.size, count)), np.zeros((0, count))
-        tape = np.empty((min(self.record, self.steps), loop.truth.p, count))
-        diverged, h = np.zeros(count, bool), np.empty((self.block, count))
-        # A quantised loop may never leave rest, and a random start would hide that.
-        if self.start is not None and self.quantum is None:
-            draws = rng.standard_normal((self.start.shape[1], count))
-            signals[0, loop.state] = self.start @ draws
-        if self.given is not None and self.mean is not None:
-            signals[0, loop.state] += (self.mean @ self.given[0])[:, None]
-        watched = np.zeros((0, count))
-        if len(starts):
-            fresh = spare.standard_normal((starts.shape[1] - len(draws) - 1, count))
-            watched = starts @ np.vstack([draws, np.ones(count), fresh])
-        s, copy = watched[-len(test.A) if test else 0 :], signals[0].copy() if self.forger else tape
-        if self.forger:
-            copy[loop.c] -= watched[: len(self.forger.gain)]
-        first = -self.record - (0 if self.limit is None and self.quantum is None else _WARM_UP)
-        while first < self.steps:
-            last = min(first + self.block, 0 if first < 0 else self.steps)
-            for i, t in enumerate(range(first, last)):
-                self._measure(t, signals[i], rng)
-                if self.forger:
-                    self._forge(self.forger, t, signals[i], copy, spare)
-                elif self.record:
-                    self._replay(t, signals[i, loop.y], tape)
-                self._control(signals[i])
-                np.dot(loop.advance, signals[i], out=signals[i + 1, loop.state])
-                if t >= 0 and self.push is not None:
-                    signals[i + 1, loop.x] += (self.push[0] @ self.push[1][t])[:, None]
-                if test is not None:
-                    s = test.A.dot(s) + test.B.dot(signals[i, loop.r])
-                    np.einsum("ij,ij->j", s, s, out=h[i])
-            following = signals[last - first]
-            if not np.abs(following[loop.state]).max() < CEILING:
-                for part in (following[loop.x], following[loop.c.start : loop.state.stop]):
-                    size = np.maximum(np.abs(part).max(axis=0) / CEILING, 1)
-                    # States that take no part in the divergence are left as they are.
-                    np.divide(part, size, out=part, where=np.abs(part) > math.sqrt(CEILING))
-                    diverged |= size > 1
-            if first >= 0:
-                done = last - first
-                yield Block(
-                    runs, slice(first, last), signals[:done], diverged, h[:done] if test else None
-                )
-            signals[0, loop.state], first = following[loop.state], last
-
-    def _measure(self, t: int, now: Array, rng: np.random.Generator) -> None:
+    def measure(self, t: int, now: Array, rng: np.random.Generator) -> None:
+        """Draw the noises of step t, and fill in its given signals and y."""
         loop = self.loop
         rng.standard_normal(out=now[loop.noise])
         if self.given is not None:
             now[loop.given] = self.given[max(t, 0), :, None]
         np.dot(loop.measure, now[: loop.c.start], out=now[loop.y])
-        self._quantise(now[loop.y])
+        self.quantise(now[loop.y])
 
-    def _quantise(self, y: Array) -> None:
+    def quantise(self, y: Array) -> None:
+        """Round the measurements in place."""
         if self.quantum is not None:
             y0, exact = self.loop.model.y0[:, None], self.quantum == 0
             rounded = np.round((y + y0) / (self.quantum + exact)) * self.quantum - y0
             y[:] = np.where(exact, y, rounded)
 
-    def _replay(self, t: int, y: Array, tape: Array) -> None:
-        if t >= 0:
-            sensors = self.replayed if len(self.replayed) < len(y) else slice(None)
-            y[sensors] = tape[t % self.record, sensors]
-        elif 0 <= t + self.record < len(tape):
-            tape[t + self.record] = y
-
-    def _forge(
-        self, forger: Forger, t: int, now: Array, copy: Array, rng: np.random.Generator
-    ) -> None:
-        """Step the attacker's copy of the controller: on y until step 0, and then on its own."""
-        loop, count = self.loop, copy.shape[1]
-        c, y = copy[loop.c], copy[loop.y]
-        y[:], copy[loop.given] = now[loop.y], now[loop.given]
-        if t >= 0:
-            if t == 0 and not forger.noise_free:
-                c += forger.spread @ rng.standard_normal((forger.spread.shape[1], count))
-            y[:] = forger.predict @ c
-            if not forger.noise_free:
-                y += forger.colour @ rng.standard_normal(y.shape)
-                rng.standard_normal(out=copy[loop.nu])
-            self._quantise(y)
-            now[loop.y][self.replayed] = y[self.replayed]
-        self._control(copy)
-        c[:] = loop.advance[loop.own(loop.c)] @ copy
-        if t < 0:
-            c += forger.gain @ copy[loop.r]
-        np.clip(c, -CEILING, CEILING, out=c)
-
-    def _control(self, now: Array) -> None:
+    def control(self, now: Array) -> None:
+        """Fill in the applied input and the residuals, from the states and y."""
         loop, u = self.loop, now[self.loop.u]
         np.dot(loop.decide, now[loop.c.start : loop.y.stop], out=now[loop.u.start :])
         if self.given is not None:
@@ -208,3 +126,84 @@ class Engine:
         if self.limit is not None:
             u0 = loop.model.u0[:, None]
             np.clip(u, -self.limit - u0, self.limit - u0, out=u)
+
+
+class _Batch:
+    """Some of an experiment's runs, stepped together. ``signals`` has a row per step of a block."""
+
+    def __init__(
+        self, engine: Engine, runs: slice, index: int, test: MatchedFilter | None, starts: Array
+    ) -> None:
+        self.engine, self.runs, self.test = engine, runs, test
+        loop, count = engine.loop, runs.stop - runs.start
+        self.rng = np.random.default_rng([engine.seed, index])
+        own_rng = np.random.default_rng([engine.seed, index, 1])  # the attacker's
+        self.signals = np.zeros((engine.block + 1, loop.size, count))
+        self.diverged, self.h = np.zeros(count, bool), np.empty((engine.block, count))
+        watched = self._start(starts, own_rng)
+        self.s = watched[-len(test.A) if test else 0 :]
+        self.attacker: Playback | Forgery | None = None
+        if engine.forger:
+            copy = self.signals[0].copy()
+            copy[loop.c] -= watched[: len(engine.forger.gain)]
+            self.attacker = Forgery(
+                loop, engine.replayed, engine.forger, copy, own_rng, engine.quantise, engine.control
+            )
+        elif engine.record:
+            self.attacker = Playback(loop, engine.replayed, engine.record, engine.steps, count)
+
+    def _start(self, starts: Array, spare: np.random.Generator) -> Array:
+        engine, state = self.engine, self.signals[0, self.engine.loop.state]
+        count = state.shape[1]
+        draws = np.zeros((0, count))
+        # A quantised loop may never leave rest, and a random start would hide that.
+        if engine.start is not None and engine.quantum is None:
+            draws = self.rng.standard_normal((engine.start.shape[1], count))
+            state[:] = engine.start @ draws
+        if engine.given is not None and engine.mean is not None:
+            state += (engine.mean @ engine.given[0])[:, None]
+        if not len(starts):
+            return np.zeros((0, count))
+        fresh = spare.standard_normal((starts.shape[1] - len(draws) - 1, count))
+        return starts @ np.vstack([draws, np.ones(count), fresh])
+
+    def blocks(self) -> Iterator[Block]:
+        """Run through the warm-up and the recording, and yield the blocks from step 0 on."""
+        engine, signals, state = self.engine, self.signals, self.engine.loop.state
+        linear = engine.limit is None and engine.quantum is None
+        first = -engine.record - (0 if linear else _WARM_UP)
+        while first < engine.steps:
+            last = min(first + engine.block, 0 if first < 0 else engine.steps)
+            done = last - first
+            for row in range(done):
+                self._step(first + row, row)
+            self._hold_at_ceiling(signals[done])
+            if first >= 0:
+                h = self.h[:done] if self.test else None
+                yield Block(self.runs, slice(first, last), signals[:done], self.diverged, h)
+            signals[0, state], first = signals[done, state], last
+
+    def _step(self, t: int, row: int) -> None:
+        engine, loop, test = self.engine, self.engine.loop, self.test
+        now, following = self.signals[row], self.signals[row + 1]
+        engine.measure(t, now, self.rng)
+        if self.attacker is not None:
+            self.attacker.tamper(t, now)
+        engine.control(now)
+        np.dot(loop.advance, now, out=following[loop.state])
+        if t >= 0 and engine.push is not None:
+            following[loop.x] += (engine.push[0] @ engine.push[1][t])[:, None]
+        if test is not None:
+            self.s = test.A.dot(self.s) + test.B.dot(now[loop.r])
+            np.einsum("ij,ij->j", self.s, self.s, out=self.h[row])
+
+    def _hold_at_ceiling(self, now: Array) -> None:
+        """Scale back the plant's state and the controller's, each in the runs where it diverges."""
+        loop = self.engine.loop
+        if np.abs(now[loop.state]).max() < CEILING:
+            return
+        for part in (now[loop.x], now[loop.c.start : loop.state.stop]):
+            size = np.maximum(np.abs(part).max(axis=0) / CEILING, 1)
+            # States that take no part in the divergence are left as they are.
+            np.divide(part, size, out=part, where=np.abs(part) > math.sqrt(CEILING))
+            self.diverged |= size > 1
