@@ -5,6 +5,8 @@ import re
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..model.limits import Limits
+from ..model.settings import settings
 from .console import printable
 
 _SETTINGS = ("Q", "R", "W", "U", "G", "Wy", "delay", "noise", "u0", "y0", "drift", "sensor_drift")
@@ -99,17 +101,25 @@ def _synthesize_arguments(parser: argparse.ArgumentParser) -> None:
     )
     _rule_arguments(timely)
     _attack_argument(timely)
-    limit = parser.add_argument_group("limits").add_argument
-    limit("--order", type=int, metavar="Q", help="the generator's number of states")
-    limit("--max-pole-radius", type=float, metavar="R", help="the largest modulus of its poles")
-    limit("--against", nargs="+", metavar="S", help="all, each, any, or subsets such as 0 1,2")
-    limit("--min-disk-margin", type=float, metavar="A", help="at every actuator and sensor")
-    for flag, metavar, text in (
-        ("--max-injection-rms", "RMS", "one cap, or one per actuator (inf for none)"),
-        ("--actuators", "I", "the inputs it may drive, counted from 0"),
-        ("--sensors", "I", "the outputs it may read, counted from 0"),
-    ):
-        limit(flag, type=_numbers, nargs="+", metavar=metavar, help=text)
+    _setting_arguments(parser.add_argument_group("limits"), Limits)
+
+
+def _setting_arguments(parser: "argparse._ActionsContainer", holder: type) -> None:
+    """Add a flag for each field of Limits or Rule. One that is left out is None."""
+    readers: dict[object, dict[str, Any]] = {
+        "integer": {"type": int},
+        "number": {"type": float},
+        "numbers": {"type": _numbers, "nargs": "+"},
+        "subsets": {"nargs": "+"},
+    }
+    for name, setting in settings(holder).items():
+        default, text = getattr(holder, name), setting.help
+        if default is not None:
+            text += f" ({default if isinstance(default, str) else format(default, 'g')})"
+        how = readers.get(setting.words, {"choices": setting.words})
+        parser.add_argument(
+            f"--{name.replace('_', '-')}", metavar=setting.metavar, help=text, **how
+        )
 
 
 def _log_arguments(parser: argparse.ArgumentParser) -> None:

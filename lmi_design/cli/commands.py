@@ -1,15 +1,14 @@
 """What each ``lmi-design`` command does: call the library, and print text or JSON."""
 
-import re
 from argparse import Namespace
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from ..design.result import Design
 from ..design.summary import summary_notes, timing_rows, too_slow, uncovered_sensors
 from ..design.verification import Verification
-from ..errors import ArgumentError, warn
+from ..errors import warn
 from ..export.writing import export_c
 from ..files.designs import encode_generator, load_design, read_design
 from ..files.plants import load_plant
@@ -22,6 +21,7 @@ from ..simulation.run import simulate
 from ..synthesis.delta_search import synthesize_for_loss
 from ..synthesis.designer import synthesize
 from .console import progress, show
+from .flag_values import given_settings, joined
 from .log_commands import report_log, run_check, run_fit
 from .plant_source import check_output, file_reading, named_controller, named_plant
 from .rule_source import deadline_keywords, named_attack, named_rule
@@ -42,22 +42,6 @@ def run(args: Namespace) -> None:
     handlers[args.command](args)
 
 
-def _listed(value: Any) -> Any:
-    """Join "0,1 2" into one list, and unwrap a single number."""
-    if not isinstance(value, list):
-        return value
-    items = [item for group in value for item in group]
-    return items[0] if len(items) == 1 else items
-
-
-def _subsets(words: list[str] | None) -> Any:
-    if words is None or words in (["all"], ["each"], ["any"]):
-        return words[0] if words else "all"
-    if not all(re.fullmatch(r"[0-9]{1,9}(,[0-9]{1,9})*", word) for word in words):
-        raise ArgumentError("--against takes all, each or any, or subsets such as: --against 0 1,2")
-    return [[int(x) for x in word.split(",")] for word in words]
-
-
 def _figures(design: Design) -> dict[str, Any]:
     names = "method delta loss nominal_cost cost growth_rate lower_bound gap optimal doubling_time"
     unknown = () if design.loop.closed else ("nominal_cost", "cost")
@@ -74,12 +58,7 @@ def _figures(design: Design) -> dict[str, Any]:
 
 def _synthesize(args: Namespace) -> None:
     check_output(args.output, args.plant, args.controller)
-    options: dict[str, Any] = {
-        field.name: _listed(getattr(args, field.name))
-        for field in fields(Limits)
-        if field.name != "against"
-    }
-    options["against"] = _subsets(args.against)
+    options = given_settings(args, Limits)
     deadline = deadline_keywords(args)
     if args.delta is not None:
         checks.growth_target(args.delta)
@@ -136,7 +115,7 @@ def _verify(args: Namespace) -> None:
 
 
 def _simulate(args: Namespace) -> None:
-    rule, attack = named_rule(args), named_attack(args, _listed(args.sensors))
+    rule, attack = named_rule(args), named_attack(args, joined(args.sensors))
     with progress("simulating", max(1, args.runs * args.steps)) as bar:
         result = simulate(
             load_design(args.file),
@@ -145,10 +124,10 @@ def _simulate(args: Namespace) -> None:
             runs=args.runs,
             seed=args.seed,
             alpha=args.alpha,
-            saturation=_listed(args.saturation),
-            reference=_listed(args.reference),
-            load=_listed(args.load),
-            quantisation=_listed(args.quantisation),
+            saturation=joined(args.saturation),
+            reference=joined(args.reference),
+            load=joined(args.load),
+            quantisation=joined(args.quantisation),
             true_plant=args.true_plant and load_plant(args.true_plant),
             progress=bar.update,
         )

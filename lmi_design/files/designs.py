@@ -1,6 +1,5 @@
 """Save and load designs. docs/files.md describes the format."""
 
-import math
 from dataclasses import asdict
 from typing import Any
 
@@ -28,7 +27,6 @@ _OTHER_FORMATS = (
     "bin c cc cpp csv gz h h5 hdf5 hpp htm html ini joblib m md mdl mlx npy npz parquet pdf "
     "pickle pkl png py slx st svg toml tsv xls xlsx xml yaml yml zip"
 )
-_FORMAT_2 = ("against", "min_disk_margin")  # limits that format 1 has no key for
 _FIGURES = ("delta", "loss", "growth_rate", "lower_bound")
 
 
@@ -114,12 +112,8 @@ def read_design(path: FileName) -> Design:
 
 def encode_generator(design: Design) -> dict[str, Any]:
     """Return a design's limits and detector as plain JSON values."""
-    limits = {k: x for k, x in asdict(design.limits).items() if x is not None or k not in _FORMAT_2}
-    if design.limits.max_injection_rms is not None:
-        caps = design.limits.max_injection_rms
-        limits["max_injection_rms"] = [None if math.isinf(cap) else cap for cap in caps]
     detector = {name: getattr(design.detector, name).tolist() for name in "AMK"}
-    return {"limits": limits, "detector": detector}
+    return {"limits": design.limits.saved(), "detector": detector}
 
 
 def _encode_mode(mode: Certificate | SubsetCertificate) -> dict[str, Any]:
@@ -145,10 +139,12 @@ def encode(design: Design) -> dict[str, Any]:
     """Return a design as plain JSON values."""
     plant, certificate = design.plant, design.certificate
     loop = _encode_loop(design)
-    newer = loop or design.limits.robust or encode_plant(plant).keys() - {*"ABCQRWU", "dt"}
+    newer = loop or encode_plant(plant).keys() - {*"ABCQRWU", "dt"}
+    # The oldest format that holds it, so that old releases read it.
+    version = max(2 if newer else 1, design.limits.file_format)
     return {
         "format": FORMAT,
-        "version": 2 if newer else 1,  # the oldest that holds it, so that old releases read it
+        "version": version,
         "method": design.method,
         **{name: getattr(design, name) for name in _FIGURES},
         **encode_generator(design),

@@ -1,43 +1,26 @@
 """Turn what a caller passes into clean numbers and arrays, or say what is wrong with it."""
 
-import itertools
 import math
 import numbers
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .._numerics.values import Array
 from ..errors import ArgumentError, LMIDesignError, PlantError
-
-MAX_STATES = 2000
-"""The largest number of states, inputs or outputs."""
+from .scalars import MAX_STATES as MAX_STATES
+from .scalars import indices as indices
+from .scalars import integer as integer
+from .scalars import listed as listed
+from .scalars import number as number
+from .scalars import per_actuator as per_actuator
+from .scalars import shown as shown
 
 MAX_STEPS = 10**7  # of a predicted curve or a recording
 MAX_WINDOW = 10**9
 MAX_SAMPLES = 10**10  # runs times steps
 MAX_POINTS = 10**4  # of a curve on which each point is a design or a summary
 _MAX_ENTRY = 1e100
-
-
-def shown(value: object) -> str:
-    """Return a caller's value, short enough for a message."""
-    try:
-        text = repr(value)
-    except ValueError:  # Python refuses to print an integer of thousands of digits
-        return "a number of thousands of digits"
-    return text if len(text) <= 60 else f"{text[:57]}..."
-
-
-def listed(name: str, value: Any, most: int) -> list[Any]:
-    """Return the items of an iterable, or a lone value as one item. An endless one is refused."""
-    if isinstance(value, str) or not np.iterable(value):
-        return [value]
-    items = list(itertools.islice(value, most + 1))
-    if len(items) > most:
-        raise ArgumentError(f"{name} has more than the limit of {most:,} values. Give fewer.")
-    return items
 
 
 def check_size(name: str, shape: tuple[int, ...], error: type[LMIDesignError] = PlantError) -> None:
@@ -151,68 +134,6 @@ def weight(name: str, value: Any, size: int, *, definite: bool) -> Array:
         need = "positive definite" if definite else "positive semidefinite"
         raise PlantError(f"{name} is {fault}. Give a {need} {name}.")
     return (matrix + matrix.T) / 2
-
-
-def number(
-    name: str,
-    value: Any,
-    low: float,
-    high: float = math.inf,
-    *,
-    closed: bool = False,
-    why: str = "",
-    error: type[LMIDesignError] = ArgumentError,
-) -> float:
-    """Return a finite real number between ``low`` and ``high``, ends included if ``closed``."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        x = math.inf
-        with suppress(OverflowError):
-            x = float(value)
-        if math.isfinite(x) and (low <= x <= high if closed else low < x < high):
-            return x
-    if high == math.inf:
-        wanted = f"of at least {low:g}" if closed else f"greater than {low:g}"
-    else:
-        wanted = f"from {low:g} to {high:g}" if closed else f"strictly between {low:g} and {high:g}"
-    raise error(f"{name} must be a finite number {wanted}, not {shown(value)}. {why}".strip())
-
-
-def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
-    """Return a whole number from ``low`` to ``high``."""
-    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
-    if whole and not isinstance(value, bool) and low <= value <= high:
-        return int(value)
-    wanted = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
-    raise ArgumentError(f"{name} must be a whole number {wanted}, not {shown(value)}.")
-
-
-def indices(name: str, value: Any, count: int) -> tuple[int, ...]:
-    """Return the sorted channel numbers in ``value``, each counted from 0."""
-    items = listed(name, value, MAX_STATES)
-    if not items:
-        raise ArgumentError(f"{name} is empty. List at least one channel, or leave it out.")
-    chosen = [integer(f"Each index in {name} (counted from 0)", i, 0, count - 1) for i in items]
-    if len(set(chosen)) < len(chosen):
-        raise ArgumentError(f"{name} lists a channel twice: {chosen}. List each once.")
-    return tuple(sorted(chosen))
-
-
-def per_actuator(name: str, value: Any, count: int) -> tuple[float, ...]:
-    """Expand one non-negative limit, or one per actuator. ``inf`` and None mean no limit."""
-    lone = isinstance(value, str) or not np.iterable(value)
-    items = [value] * count if lone else listed(name, value, MAX_STATES)
-    if len(items) != count:
-        raise ArgumentError(
-            f"{name} has {len(items)} values. Give one number, or one per actuator ({count})."
-        )
-    return tuple(
-        math.inf
-        if x is None or (isinstance(x, numbers.Real) and x == math.inf)
-        else number(name, x, 0, closed=True)
-        for x in items
-    )
 
 
 def growth_target(delta: Any) -> float:

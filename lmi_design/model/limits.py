@@ -1,14 +1,71 @@
 """Engineering limits on the generator."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from typing import Any, Protocol
 
 from ..errors import ArgumentError
-from . import checks
-from .plant import Plant
+from .scalars import MAX_STATES, indices, integer, number, per_actuator
+from .settings import Setting, settings
 from .subsets import Subset, partial_replays
+
+
+class Sized(Protocol):
+    """What the limits need to know of a plant."""
+
+    @property
+    def m(self) -> int:
+        """The number of inputs."""
+
+    @property
+    def p(self) -> int:
+        """The number of outputs."""
+
+
+_ORDER = Setting(
+    lambda name, x, plant: integer(name, x, 1, MAX_STATES),
+    "integer",
+    "Q",
+    "the generator's number of states",
+)
+_RADIUS = Setting(
+    lambda name, x, plant: number(name, x, 0, 1, closed=True),
+    "number",
+    "R",
+    "the largest modulus of its poles",
+)
+_CAPS = Setting(
+    lambda name, x, plant: per_actuator(name, x, plant.m),
+    "numbers",
+    "RMS",
+    "one cap, or one per actuator (inf for none)",
+)
+_ACTUATORS = Setting(
+    lambda name, x, plant: indices(name, x, plant.m),
+    "numbers",
+    "I",
+    "the inputs it may drive, counted from 0",
+)
+_SENSORS = Setting(
+    lambda name, x, plant: indices(name, x, plant.p),
+    "numbers",
+    "I",
+    "the outputs it may read, counted from 0",
+)
+_AGAINST = Setting(
+    lambda name, x, plant: partial_replays(x, plant.p) or None,
+    "subsets",
+    "S",
+    "all, each, any, or subsets such as 0 1,2",
+    since=2,
+)
+_MARGIN = Setting(
+    lambda name, x, plant: number(name, x, 0, closed=True) or None,
+    "number",
+    "A",
+    "at every actuator and sensor",
+    since=2,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,29 +94,40 @@ class Limits:
     sensors=[0]
     """
 
-    order: int | None = None
-    max_pole_radius: float | None = None
-    max_injection_rms: tuple[float, ...] | None = None
-    actuators: tuple[int, ...] | None = None
-    sensors: tuple[int, ...] | None = None
-    against: tuple[Subset, ...] | None = None
-    min_disk_margin: float | None = None
+    order: int | None = field(default=None, metadata=_ORDER.metadata)
+    max_pole_radius: float | None = field(default=None, metadata=_RADIUS.metadata)
+    max_injection_rms: tuple[float, ...] | None = field(default=None, metadata=_CAPS.metadata)
+    actuators: tuple[int, ...] | None = field(default=None, metadata=_ACTUATORS.metadata)
+    sensors: tuple[int, ...] | None = field(default=None, metadata=_SENSORS.metadata)
+    against: tuple[Subset, ...] | None = field(default=None, metadata=_AGAINST.metadata)
+    min_disk_margin: float | None = field(default=None, metadata=_MARGIN.metadata)
 
     @classmethod
-    def checked(cls, plant: Plant, **given: object) -> "Limits":
+    def checked(cls, plant: Sized, **given: object) -> "Limits":
         """Build limits from a caller's keywords, checked against the plant."""
-        rules: dict[str, Callable[[str, Any], Any]] = {
-            "order": lambda name, x: checks.integer(name, x, 1, checks.MAX_STATES),
-            "max_pole_radius": lambda name, x: checks.number(name, x, 0, 1, closed=True),
-            "max_injection_rms": lambda name, x: checks.per_actuator(name, x, plant.m),
-            "actuators": lambda name, x: checks.indices(name, x, plant.m),
-            "sensors": lambda name, x: checks.indices(name, x, plant.p),
-            "against": lambda name, x: partial_replays(x, plant.p) or None,
-            "min_disk_margin": lambda name, x: checks.number(name, x, 0, closed=True) or None,
+        known = settings(cls)
+        for name in given.keys() - known.keys():
+            raise ArgumentError(f"There is no option {name!r}. The limits are {', '.join(known)}.")
+        return cls(**{k: known[k].check(k, x, plant) for k, x in given.items() if x is not None})
+
+    @property
+    def file_format(self) -> int:
+        """The oldest design format that holds these limits."""
+        used = [x.since for name, x in settings(self).items() if getattr(self, name) is not None]
+        return max(used, default=1)
+
+    def saved(self) -> dict[str, Any]:
+        """Return them as JSON values. Those that came after format 1 are left out if unused."""
+
+        def plain(value: object) -> object:
+            if isinstance(value, tuple):
+                return [plain(x) for x in value]
+            return None if value == math.inf else value
+
+        known = settings(self)
+        return {
+            k: plain(x) for k, x in asdict(self).items() if x is not None or known[k].since == 1
         }
-        for name in given.keys() - rules.keys():
-            raise ArgumentError(f"There is no option {name!r}. The limits are {', '.join(rules)}.")
-        return cls(**{name: rules[name](name, x) for name, x in given.items() if x is not None})
 
     @property
     def robust(self) -> bool:
@@ -91,5 +159,5 @@ class Limits:
                 return f"{len(value)} subsets"
             return f"[{', '.join(map(text, value))}]"
 
-        given = ((field.name, getattr(self, field.name)) for field in fields(self))
+        given = asdict(self).items()
         return ", ".join(f"{name}={text(x)}" for name, x in given if x is not None) or "none"

@@ -3,10 +3,8 @@
 import itertools
 from typing import Any
 
-import numpy as np
-
 from ..errors import ArgumentError
-from . import checks
+from . import scalars
 
 MAX_SENSORS_FOR_ANY = 8
 MAX_SUBSETS = 2**MAX_SENSORS_FOR_ANY - 1
@@ -19,8 +17,8 @@ def listed_subsets(name: str, value: Any, p: int) -> list[Subset]:
     if isinstance(value, str):
         if value not in ("all", "each", "any"):
             raise ArgumentError(
-                f'{name} is {checks.shown(value)}. Give "all", "each", "any", or a list of subsets '
-                "such as [[0], [1, 2]]."
+                f'{name} is {scalars.shown(value)}. Give "all", "each", "any", or a list of '
+                "subsets such as [[0], [1, 2]]."
             )
         if value == "any" and p > MAX_SENSORS_FOR_ANY:
             raise ArgumentError(
@@ -29,13 +27,13 @@ def listed_subsets(name: str, value: Any, p: int) -> list[Subset]:
             )
         sizes = {"all": [p], "each": [1, p], "any": range(1, p + 1)}[value]
         return list(dict.fromkeys(x for k in sizes for x in itertools.combinations(range(p), k)))
-    items = checks.listed(name, value, checks.MAX_STATES)
-    if not items or not all(np.iterable(x) and not isinstance(x, str) for x in items):
+    items = scalars.listed(name, value, scalars.MAX_STATES)
+    if not items or not all(map(scalars.is_collection, items)):
         raise ArgumentError(
-            f"{name} must list subsets of sensors, and is {checks.shown(value)}. Write [[0], [1]] "
+            f"{name} must list subsets of sensors, and is {scalars.shown(value)}. Write [[0], [1]] "
             "for two single sensors, or [[0, 1]] for both together."
         )
-    return list(dict.fromkeys(checks.indices(f"a subset in {name}", x, p) for x in items))
+    return list(dict.fromkeys(scalars.indices(f"a subset in {name}", x, p) for x in items))
 
 
 def partial_replays(against: Any, p: int) -> tuple[Subset, ...]:
