@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .analysis.coverage import Coverage, Exposure
     from .analysis.false_detection import FalseDetection, choose_beta, false_detection_rate
     from .analysis.margins import LoopMargins, Margins
+    from .analysis.rule import Rule
     from .design.certificate import Certificate
     from .design.evaluation import evaluate
     from .design.history import History
@@ -58,6 +59,7 @@ _MODULES = {
     "analysis.coverage": "Coverage Exposure",
     "analysis.false_detection": "FalseDetection choose_beta false_detection_rate",
     "analysis.margins": "LoopMargins Margins",
+    "analysis.rule": "Rule",
     "design.certificate": "Certificate",
     "design.evaluation": "evaluate",
     "design.history": "History",
@@ -114,6 +116,7 @@ __all__ = [
     "Plant",
     "PlantError",
     "ReplayAttack",
+    "Rule",
     "SimulationResult",
     "Tradeoff",
     "Verification",

@@ -2,19 +2,19 @@
 
 import numpy as np
 import scipy.special
+import scipy.stats
 
 from .._numerics.values import Array
-from ..model import checks
-
-
-def alarm_rate(alpha: float) -> float:
-    """Check a false-alarm probability."""
-    return checks.number("alpha", alpha, 0, 1, why="It is the chance of a false alarm per step.")
 
 
 def threshold(alpha: float, outputs: int) -> float:
     """Return η, which the statistic exceeds with probability ``alpha`` in normal operation."""
-    return float(scipy.special.chdtri(outputs, alarm_rate(alpha)))
+    return float(scipy.special.chdtri(outputs, alpha))
+
+
+def hazard_bound(beta: int, window: int, alpha: float) -> float:
+    """Return the chance of an alarm that has at least β − 1 others in its window."""
+    return alpha * float(scipy.stats.binom.sf(beta - 2, window - 1, alpha))
 
 
 def weighted_tail(weights: Array, level: float) -> Array:

@@ -4,25 +4,12 @@ import bisect
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import scipy.stats
 
-from .._numerics.values import Array
 from ..errors import InfeasibleError
 from ..model import checks
-from .chi_square import alarm_rate
-
-
-def window_counts(alarms: Array, window: int) -> Array:
-    """Count each row's alarms over the last ``window`` steps."""
-    counts = np.cumsum(alarms, axis=1, dtype=np.int32)
-    counts[:, window:] -= counts[:, :-window].copy()
-    return counts
-
-
-def rises(counts: Array, beta: int) -> Array:
-    """Mark the steps at which each row's count reaches ``beta`` from below."""
-    return np.diff((counts >= beta).astype(np.int8), axis=1, prepend=np.int8(0)) > 0
+from .chi_square import hazard_bound
+from .rule import Rule, alarm_count, alarm_rate
 
 
 @dataclass(frozen=True)
@@ -71,7 +58,7 @@ class FalseDetection:
         return -math.expm1(steps * math.log1p(-self.hazard_bound))
 
 
-def false_detection_rate(beta: int, window: int, alpha: float = 0.01) -> FalseDetection:
+def false_detection_rate(beta: int, window: int, alpha: float = Rule.alpha) -> FalseDetection:
     """Return the false-detection figures of the rule: ``beta`` alarms within ``window`` steps.
 
     Parameters
@@ -92,16 +79,16 @@ def false_detection_rate(beta: int, window: int, alpha: float = 0.01) -> FalseDe
     >>> f"{ld.false_detection_rate(10, 100).mean_steps_bound:.1e}"
     '1.3e+08'
     """
-    beta, window = checks.rule(beta, window)
+    beta, window = alarm_count(beta, window), int(window)
     alpha, binomial = alarm_rate(alpha), scipy.stats.binom
     return FalseDetection(
         float(binomial.sf(beta - 1, window, alpha)),
         float(alpha * (1 - alpha) * binomial.pmf(beta - 1, window - 1, alpha)),
-        float(alpha * binomial.sf(beta - 2, window - 1, alpha)),
+        hazard_bound(beta, window, alpha),
     )
 
 
-def choose_beta(mean_steps: float, window: int, alpha: float = 0.01) -> int:
+def choose_beta(mean_steps: float, window: int, alpha: float = Rule.alpha) -> int:
     """Return the least β whose bound guarantees ``mean_steps`` between false detections.
 
     Parameters

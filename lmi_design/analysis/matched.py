@@ -13,7 +13,6 @@ from ..errors import ArgumentError, warn
 from ..model.detector import Detector
 from ..model.loop import Loop
 from ..model.subsets import Subset
-from .false_detection import rises
 from .partial import MARGINAL, replay_path
 from .performance import replay_matrix
 from .run_length import level_for
@@ -95,15 +94,6 @@ class MatchedFilter:
                 f"is above its threshold {share:.0%} of the time. Raise mean_steps, or delta."
             )
         return level
-
-    def crossings(self, h: Array, mean_steps: float) -> Array:
-        """Mark where each row of h passes the threshold, once for each excursion from its mean."""
-        level = self.threshold(mean_steps)
-        above, steps = h > level, np.arange(1, h.shape[1] + 1)
-        high, low = (
-            np.maximum.accumulate(x * steps, axis=1) for x in (above, h < min(len(self.A), level))
-        )
-        return rises(high > low, 1)
 
 
 def require_matched(found: MatchedFilter | None) -> MatchedFilter:

@@ -1,68 +1,112 @@
-"""When a replay is declared. The monitor, the simulation and the log check share this."""
+"""The rule that declares a replay. The command line loads this without numpy."""
 
-from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypedDict, get_args
 
 from ..errors import ArgumentError
-from ..model import checks
-from .chi_square import alarm_rate
-from .false_detection import false_detection_rate
+from ..model.scalars import MAX_WINDOW, integer, number, shown
+from ..model.settings import Setting, settings
 
 Test = Literal["chi-square", "matched", "both"]
-USUAL_MEAN_STEPS = 1e8  # about that of 10 alarms in 100 steps
 
 
-def checked_mean_steps(value: Any) -> float:
-    """Check a mean time between false detections."""
+def _test(name: str, value: Any, rule: "Rule") -> str:
+    if not isinstance(value, str) or value not in get_args(Test):
+        raise ArgumentError(f"test must be 'chi-square', 'matched' or 'both', not {shown(value)}.")
+    return value
+
+
+def alarm_rate(alpha: float) -> float:
+    """Check a false-alarm probability."""
+    return number("alpha", alpha, 0, 1, why="It is the chance of a false alarm per step.")
+
+
+def alarm_count(beta: Any, window: Any) -> int:
+    """Check a number of alarms, and the window that must hold them."""
+    window = integer("window", window, 1, MAX_WINDOW)
+    return integer("beta (the alarms needed in one window)", beta, 1, window)
+
+
+def _mean_steps(name: str, value: Any, rule: "Rule") -> float:
     why = "It is the mean number of steps between false detections."
-    return checks.number("mean_steps", value, 10, 1e12, closed=True, why=why)
+    steps = number(name, value, 10, 1e12, closed=True, why=why)
+    if steps != Rule.mean_steps and not rule.matched:
+        raise _needs_matched_test()
+    return steps
+
+
+def _needs_matched_test() -> ArgumentError:
+    return ArgumentError(
+        "mean_steps sets the matched test's threshold. Add test='matched' or test='both' "
+        "(--test), or find the chi-square test's beta with choose_beta."
+    )
+
+
+_TEST = Setting(_test, get_args(Test), None, "what declares a replay", since=3)
+_ALPHA = Setting(
+    lambda name, x, rule: alarm_rate(x), "number", "P", "false-alarm probability per step", since=3
+)
+_BETA = Setting(
+    lambda name, x, rule: alarm_count(x, rule.window),
+    "integer",
+    "N",
+    "alarms in a window that declare a replay",
+    since=3,
+)
+_WINDOW = Setting(
+    lambda name, x, rule: integer(name, x, 1, MAX_WINDOW),
+    "integer",
+    "N",
+    "the window, in steps",
+    since=3,
+)
+_MEAN_STEPS = Setting(_mean_steps, "number", "N", "between false matched detections", since=3)
 
 
 @dataclass(frozen=True)
 class Rule:
-    """``beta`` alarms in a ``window``, or the matched test at ``mean_steps``, or either."""
+    """When a replay is declared. Whatever decides takes one as ``rule=``.
 
-    test: str = "chi-square"
-    alpha: float = 0.01
-    beta: int = 10
-    window: int = 100
-    mean_steps: float = USUAL_MEAN_STEPS
+    Each field may also be given as a keyword beside ``rule=``, and then overrides it. Without
+    ``rule=``, the design's own rule is used, or else ``Rule()``.
 
-    @classmethod
-    def checked(cls, test: Any, alpha: Any, beta: Any, window: Any, mean_steps: Any) -> "Rule":
-        """Build the rule from a caller's keywords."""
-        if not isinstance(test, str) or test not in get_args(Test):
-            raise ArgumentError(
-                f"test must be 'chi-square', 'matched' or 'both', not {checks.shown(test)}."
-            )
-        if mean_steps is not None and test == "chi-square":
-            raise ArgumentError(
-                "mean_steps sets the matched test's threshold. Add test='matched' or test='both' "
-                "(--test), or find the chi-square test's beta with choose_beta."
-            )
-        steps = USUAL_MEAN_STEPS if mean_steps is None else checked_mean_steps(mean_steps)
-        return cls(test, alarm_rate(alpha), *checks.rule(beta, window), steps)
+    Parameters
+    ----------
+    test
+        What declares a replay: the "chi-square" alarms, the "matched" test, or "both", where either
+        is enough. The matched test is faster, but sensitive to bias: try it with :func:`check_log`.
+    alpha
+        The chance that the chi-square test raises a false alarm at one step.
+    beta, window
+        A replay is declared when ``beta`` of the last ``window`` steps raised an alarm. When the
+        matched test runs alone, only lost samples are counted.
+    mean_steps
+        The mean number of steps between the matched test's false detections, from 10 to 1e12.
 
-    @property
-    def keywords(self) -> dict[str, Any]:
-        """What selects this rule in a summary or a plot of runs, which already have their alpha."""
-        steps = self.mean_steps if self.matched else None
-        return {"beta": self.beta, "window": self.window, "test": self.test, "mean_steps": steps}
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> print(ld.Rule())
+    10 alarms in 100 steps, at alpha = 0.01
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03).with_rule(ld.Rule(test="matched"))
+    >>> print(ld.Monitor(design, mean_steps=1e6).rule)
+    the matched test, at mean_steps = 1e+06
+    """
 
-    @property
-    def useless(self) -> str | None:
-        """A warning, if the rule fires so often by chance that a detection means little."""
-        if self.steps_apart >= 999:
-            return None
-        remedy = (
-            "Raise mean_steps"
-            if self.matched and self.mean_steps < 2000
-            else "Raise beta, or lower alpha"
-        )
-        return (
-            f"This rule may detect falsely once in {self.steps_apart:.3g} steps, so a detection "
-            f"means little. {remedy}."
-        )
+    test: Test = field(default="chi-square", metadata=_TEST.metadata)
+    alpha: float = field(default=0.01, metadata=_ALPHA.metadata)
+    beta: int = field(default=10, metadata=_BETA.metadata)
+    window: int = field(default=100, metadata=_WINDOW.metadata)
+    # About the time between the false detections of the three defaults above.
+    mean_steps: float = field(default=1e8, metadata=_MEAN_STEPS.metadata)
+
+    def __post_init__(self) -> None:
+        known = settings(self)
+        vars(self).update({x: getattr(type(self), x) for x in known if getattr(self, x) is None})
+        for name, setting in known.items():
+            if (value := getattr(self, name)) is not None:
+                vars(self)[name] = setting.check(name, value, self)
 
     @property
     def counts_alarms(self) -> bool:
@@ -71,15 +115,62 @@ class Rule:
 
     @property
     def matched(self) -> bool:
-        """Whether the matched test can."""
+        """Whether the matched test can declare a replay."""
         return self.test != "chi-square"
 
     @property
     def steps_apart(self) -> float:
         """The mean time between false detections. For the alarms it is a lower bound."""
-        hazard = false_detection_rate(self.beta, self.window, self.alpha).hazard_bound
-        return 1 / max(hazard * self.counts_alarms + self.matched / self.mean_steps, 1e-320)
+        from .chi_square import hazard_bound
+
+        rate = hazard_bound(self.beta, self.window, self.alpha) if self.counts_alarms else 0.0
+        if self.matched:
+            rate += 1 / self.mean_steps
+        return 1 / rate if rate else float("inf")
 
     def __str__(self) -> str:
-        alarms = f"{self.beta} alarms in {self.window} steps, at alpha = {self.alpha:g}"
-        return ", or ".join(["the matched test"] * self.matched + [alarms] * self.counts_alarms)
+        parts = []
+        if self.matched:
+            parts.append(f"the matched test, at mean_steps = {self.mean_steps:g}")
+        if self.counts_alarms:
+            parts.append(f"{self.beta} alarms in {self.window} steps, at alpha = {self.alpha:g}")
+        return ", or ".join(parts)
+
+
+class OtherRuleFields(TypedDict, total=False):
+    """The keywords of a function that takes ``beta`` and ``window`` by position."""
+
+    test: Test | None
+    alpha: float | None
+    mean_steps: float | None
+
+
+class RuleFields(OtherRuleFields, total=False):
+    """The fields of :class:`Rule` as keywords. None leaves a field as it is."""
+
+    beta: int | None
+    window: int | None
+
+
+def chosen_rule(owner: object, rule: object, overrides: Mapping[str, Any]) -> Rule:
+    """Return ``rule``, or else the owner's, or else the default, with the fields that were given.
+
+    The owner is a design or a result. A plant or a watermark has no rule of its own.
+    """
+    if rule is None:
+        rule = getattr(owner, "rule", None) or Rule()
+    if not isinstance(rule, Rule):
+        raise ArgumentError(
+            f"rule must be a Rule, such as Rule(test='matched'), not {shown(rule)}."
+        )
+    for name in overrides.keys() - settings(Rule).keys():
+        raise ArgumentError(
+            f"There is no option {name!r}. Check its spelling; the rule's fields are "
+            f"{', '.join(settings(Rule))}."
+        )
+    given = {name: x for name, x in overrides.items() if x is not None}
+    if _test("test", given.get("test", rule.test), rule) == "chi-square":
+        if "mean_steps" in given:
+            raise _needs_matched_test()
+        given["mean_steps"] = Rule.mean_steps
+    return replace(rule, **given)

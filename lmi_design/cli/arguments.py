@@ -5,6 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..analysis.rule import Rule
 from ..model.limits import Limits
 from ..model.settings import settings
 from .console import printable
@@ -99,7 +100,7 @@ def _synthesize_arguments(parser: argparse.ArgumentParser) -> None:
     timely.add_argument(
         "--probability", type=float, metavar="P", help="of a detection in time (0.95)"
     )
-    _rule_arguments(timely)
+    _setting_arguments(timely, Rule)
     _attack_argument(timely)
     _setting_arguments(parser.add_argument_group("limits"), Limits)
 
@@ -147,18 +148,9 @@ def _attack_argument(parser: "argparse._ActionsContainer") -> None:
     parser.add_argument("--attack", choices=choices, default="replay", help="(replay)")
 
 
-def _rule_arguments(parser: "argparse._ActionsContainer") -> None:
-    add = parser.add_argument
-    add("--alpha", type=float, default=0.01, help="false-alarm probability per step (0.01)")
-    add("--beta", type=int, default=10, help="alarms in a window that declare a replay (10)")
-    add("--window", type=int, default=100, help="the window, in steps (100)")
-    add(
-        "--test",
-        choices=["chi-square", "matched", "both"],
-        default="chi-square",
-        help="(chi-square)",
-    )
-    add("--mean-steps", type=float, metavar="N", help="between false matched detections (1e8)")
+def _rule_arguments(parser: argparse.ArgumentParser) -> None:
+    text = "Each flag overrides the design's own rule, or without one, the default in brackets."
+    _setting_arguments(parser.add_argument_group("the rule", text), Rule)
 
 
 def _experiment_arguments(parser: argparse.ArgumentParser, runs: int) -> None:
@@ -194,7 +186,7 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("file", help="a design that synthesize saved")
         return sub
 
-    _synthesize_arguments(command("synthesize", "find the cheapest detector for a plant"))
+    _synthesize_arguments(command("synthesize", "design a detector for a plant, at the least cost found"))
     _plant_arguments(command("inspect", "say what would be read from a plant file"))
     command("verify", "check a saved design from its matrices")
     simulate = command("simulate", "run replay attacks against a saved design")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..design.result import Design
+from ..design.rule_text import how_often, rule_text
 from ..design.summary import summary_notes, timing_rows, too_slow, uncovered_sensors
 from ..design.verification import Verification
 from ..errors import warn
@@ -14,7 +15,7 @@ from ..files.designs import encode_generator, load_design, read_design
 from ..files.plants import load_plant
 from ..model import checks
 from ..model.limits import Limits
-from ..reporting.detection_table import detection_rows, rule_rows
+from ..reporting.detection_table import detection_rows
 from ..reporting.page import write_report
 from ..simulation.deadline import synthesize_for_detection
 from ..simulation.run import simulate
@@ -48,6 +49,7 @@ def _figures(design: Design) -> dict[str, Any]:
     return {name: None if name in unknown else getattr(design, name) for name in names.split()} | {
         "controller": "external" if design.external else "lqg",
         "dither": design.dither,
+        "rule": design.rule and asdict(design.rule),
         "dearest_subset": design.dearest_subset,
         "uncovered_sensors": uncovered_sensors(design),
         "order": design.detector.order,
@@ -115,15 +117,16 @@ def _verify(args: Namespace) -> None:
 
 
 def _simulate(args: Namespace) -> None:
-    rule, attack = named_rule(args), named_attack(args, joined(args.sensors))
+    attack = named_attack(args, joined(args.sensors))
     with progress("simulating", max(1, args.runs * args.steps)) as bar:
+        design = load_design(args.file)
         result = simulate(
-            load_design(args.file),
+            design,
             attack=attack,
             steps=args.steps,
             runs=args.runs,
             seed=args.seed,
-            alpha=args.alpha,
+            rule=named_rule(args, design),
             saturation=joined(args.saturation),
             reference=joined(args.reference),
             load=joined(args.load),
@@ -131,15 +134,14 @@ def _simulate(args: Namespace) -> None:
             true_plant=args.true_plant and load_plant(args.true_plant),
             progress=bar.update,
         )
-        peaks = result.peaks(**rule.keywords)
-    rows = detection_rows(result, peaks, rule)
-    data = asdict(result.summary(**rule.keywords)) | {
+        peaks = result.peaks()
+    rows = detection_rows(result, peaks)
+    data = asdict(result.summary()) | {
+        "rule": asdict(result.rule),
         "alarm_share": float(result.alarms.mean()),
         "cost": result.cost,
         "cost_standard_error": result.cost_standard_error,
-        "false_detections": int(result.false_detections(**rule.keywords).sum())
-        if args.no_attack
-        else None,
+        "false_detections": int(result.false_detections().sum()) if args.no_attack else None,
         "diverged_runs": int(result.diverged.sum()),
         "peak_input": peaks.input.max(axis=0).tolist(),
         "peak_state": peaks.state.max(axis=0).tolist(),
@@ -151,33 +153,37 @@ def _report(args: Namespace) -> None:
     check_output(args.output, args.file, args.log)
     with progress("loading") as bar:
         design = read_design(args.file)
+        rule = named_rule(args, design)
         write_report(
             design,
             args.output,
             title=f"Replay detector: {Path(args.file).name}",
             progress=lambda stage: bar.set_description_str(stage, refresh=False),
-            **{name: getattr(args, name) for name in ("alpha", "runs", "seed")},
-            **named_rule(args).keywords,
+            runs=args.runs,
+            seed=args.seed,
+            rule=rule,
             log=report_log(args, design.plant),
         )
-    show(args, f"Wrote {args.output}", {"output": args.output})
+    text = f"Wrote {args.output}\n  {'rule':<18}{rule_text(rule, design.rule)}"
+    show(args, text, {"output": args.output, "rule": asdict(rule)})
 
 
 def _export(args: Namespace) -> None:
-    rule = named_rule(args)
     with progress("exporting"):
         design = read_design(args.file)
+        rule = named_rule(args, design)
         paths = export_c(
             design,
             args.output,
             name=Path(args.file).stem if args.name is None else args.name,
             switch_off=not args.keep_on,
-            **{
-                name: getattr(args, name)
-                for name in ("precision", "alpha", "missing", "secret_start")
-            },
-            **rule.keywords,
+            precision=args.precision,
+            missing=args.missing,
+            secret_start=args.secret_start,
+            rule=rule,
         )
     lines = [f"Wrote {path}" for path in paths]
-    lines += [f"  {name:<18}{text}" for name, text in rule_rows(rule, design.plant.dt)]
-    show(args, "\n".join(lines + summary_notes(design)), {"files": list(map(str, paths))})
+    lines.append(f"  {'rule':<18}{rule_text(rule, design.rule)}")
+    lines.append(f"  {'detects falsely':<18}{how_often(rule, design.plant.dt)}")
+    data = {"files": list(map(str, paths)), "rule": asdict(rule)}
+    show(args, "\n".join(lines + summary_notes(design)), data)

@@ -1,6 +1,7 @@
 """``lmi-design fit`` and ``lmi-design check``."""
 
 from argparse import Namespace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +55,7 @@ def _figures(check: LogCheck) -> dict[str, Any]:
     found = {name: getattr(check, name) for name in plain.split()}
     found |= {name: getattr(check, name).tolist() for name in arrays.split()}
     found["matched_peak"] = check.matched and float(check.matched.statistic.max())
+    found["rule"] = asdict(check.rule)
     return found | {"steps": len(check.alarms), "missing": int(check.missing.sum())}
 
 
@@ -101,9 +103,7 @@ def run_check(args: Namespace) -> None:
         else:
             subject, reading = named_plant(args)
         u, y = _signals(args, subject.plant if isinstance(subject, Design) else subject)
-        check = check_log(
-            subject, u, y, alpha=args.alpha, missing=args.missing, **named_rule(args).keywords
-        )
+        check = check_log(subject, u, y, missing=args.missing, rule=named_rule(args, subject))
         if args.plot is not None:
             _draw(check, args.plot)
     text = str(check) if reading is None else f"{reading}\n{check}"

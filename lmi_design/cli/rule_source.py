@@ -3,16 +3,18 @@
 from argparse import Namespace
 from typing import Any
 
-from ..analysis.rule import Rule
+from ..analysis.rule import Rule, chosen_rule
+from ..design.rule_text import fires_by_chance
 from ..errors import ArgumentError, warn
 from ..simulation.attack import InformedAttack, ReplayAttack
+from .flag_values import given_settings
 
 
-def named_rule(args: Namespace) -> Rule:
-    """Return the rule, with a warning if it is of no use."""
-    rule = Rule.checked(args.test, args.alpha, args.beta, args.window, args.mean_steps)
-    if rule.useless:
-        warn(rule.useless)
+def named_rule(args: Namespace, design: object = None) -> Rule:
+    """Return the design's rule as the flags change it, with a warning if it is of no use."""
+    rule = chosen_rule(design, None, given_settings(args, Rule))
+    if warning := fires_by_chance(rule):
+        warn(warning)
     return rule
 
 
@@ -45,10 +47,4 @@ def deadline_keywords(args: Namespace) -> dict[str, Any] | None:
         None if args.attack == "replay" else InformedAttack(noise_free=args.attack != "informed")
     )
     wanted = 0.95 if args.probability is None else args.probability
-    return {
-        **args.deadline,
-        **rule.keywords,
-        "alpha": rule.alpha,
-        "probability": wanted,
-        "attack": attack,
-    }
+    return {**args.deadline, "rule": rule, "probability": wanted, "attack": attack}

@@ -9,6 +9,7 @@ from .._numerics.values import Array, Value
 from ..analysis.coverage import Exposure, exposure
 from ..analysis.matched import MatchedFilter
 from ..analysis.performance import injection_rms, loop_cost, plain_cost
+from ..analysis.rule import Rule
 from ..model.detector import Detector
 from ..model.external import ControllerModel
 from ..model.limits import Limits
@@ -39,6 +40,7 @@ class Claims(Value):
     external: bool = False
     controller_model: ControllerModel | None = None
     dither: float = 0.0
+    rule: Rule | None = None
 
     @cached_property
     def loop(self) -> Loop:

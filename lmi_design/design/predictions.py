@@ -1,6 +1,6 @@
 """What a design will do in the loop, computed without simulation."""
 
-from typing import Literal
+from typing import Literal, Unpack
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..analysis.coverage import Coverage, exposure
 from ..analysis.informed import miss_curve, unknown_parts
 from ..analysis.margins import Margins, channel_margins
 from ..analysis.matched import require_matched
-from ..analysis.rule import checked_mean_steps
+from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..errors import ArgumentError
 from ..model import checks
 from ..model.inputs import Channels, Subsets
@@ -24,10 +24,11 @@ from .result import Design, require_design
 def alarm_probability(
     design: Design,
     steps: int,
-    alpha: float = 0.01,
+    alpha: float | None = None,
     *,
     record: int | None = None,
     sensors: Channels | None = None,
+    rule: Rule | None = None,
 ) -> Array:
     """Return the probability of an alarm at steps 0 to ``steps`` − 1 of a replay.
 
@@ -40,8 +41,9 @@ def alarm_probability(
         A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
     steps
         The length of the curve, at most 1e7.
-    alpha
-        The false-alarm probability per step.
+    alpha, rule
+        The false-alarm probability per step. By default it is that of the :class:`Rule`, or of the
+        design's own.
     record
         The length of the recording, at least ``steps``.
     sensors
@@ -60,10 +62,8 @@ def alarm_probability(
     [0.41, 0.84]
     """
     design = require_design(design)
-    steps, level = (
-        checks.integer("steps", steps, 1, checks.MAX_STEPS),
-        threshold(alpha, design.plant.p),
-    )
+    steps = checks.integer("steps", steps, 1, checks.MAX_STEPS)
+    level = threshold(chosen_rule(design, rule, {"alpha": alpha}).alpha, design.plant.p)
     record = None if record is None else checks.integer("record", record, 1, 10**18)
     if record is not None and record < steps:
         raise ArgumentError(
@@ -81,7 +81,12 @@ def alarm_probability(
 
 @guarded("computing the miss probability")
 def miss_probability(
-    design: Design, steps: int, *, mean_steps: float, sensors: Channels | None = None
+    design: Design,
+    steps: int,
+    *,
+    sensors: Channels | None = None,
+    rule: Rule | None = None,
+    **overrides: Unpack[RuleFields],
 ) -> Array:
     """Bound the chance that the matched test has not fired by each step of an attack.
 
@@ -96,11 +101,11 @@ def miss_probability(
         A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
     steps
         The length of the curve, at most 1e6. Entry t counts the samples of steps 0 to t.
-    mean_steps
-        The mean number of steps between false detections, which sets the threshold.
     sensors
         The forged outputs. By default, the worst of all together and of the subsets in the
         design's ``against``. Other subsets are then not covered.
+    rule, **overrides
+        The :class:`Rule`, by default the design's own, and any of its fields as keywords.
 
     Returns
     -------
@@ -116,7 +121,8 @@ def miss_probability(
     """
     design, steps = require_design(design), checks.integer("steps", steps, 1, 10**6)
     test = require_matched(design._matched)
-    level, subsets = test.threshold(checked_mean_steps(mean_steps)), design.limits.against or ()
+    rule = chosen_rule(design, rule, {"test": "matched"} | overrides)
+    level, subsets = test.threshold(rule.mean_steps), design.limits.against or ()
     tried = (
         [None, *subsets]
         if sensors is None
@@ -158,7 +164,13 @@ def margins(design: Design, *, at: Literal["actuators", "sensors"] = "actuators"
 
 
 @guarded("computing the coverage")
-def coverage(design: Design, subsets: Subsets | None = None, *, alpha: float = 0.01) -> Coverage:
+def coverage(
+    design: Design,
+    subsets: Subsets | None = None,
+    *,
+    alpha: float | None = None,
+    rule: Rule | None = None,
+) -> Coverage:
     """Return what becomes of a replay of each single sensor, and of other subsets.
 
     Parameters
@@ -168,8 +180,9 @@ def coverage(design: Design, subsets: Subsets | None = None, *, alpha: float = 0
     subsets
         More subsets to try: a list such as ``[[0, 2]]``, or "any". The single sensors, all sensors
         together, and the subsets that the design was made against are always there.
-    alpha
-        The false-alarm probability per step.
+    alpha, rule
+        The false-alarm probability per step. By default it is that of the :class:`Rule`, or of the
+        design's own.
 
     Returns
     -------
@@ -186,7 +199,8 @@ def coverage(design: Design, subsets: Subsets | None = None, *, alpha: float = 0
     ()
     """
     design = require_design(design)
-    p, level = design.plant.p, threshold(alpha, design.plant.p)
+    p = design.plant.p
+    level = threshold(chosen_rule(design, rule, {"alpha": alpha}).alpha, p)
     asked = [] if subsets is None else listed_subsets("subsets", subsets, p)
     chosen = {*listed_subsets("subsets", "each", p), *(design.limits.against or ()), *asked}
     ordered = sorted(chosen, key=lambda x: (len(x), x))

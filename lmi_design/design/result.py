@@ -1,9 +1,11 @@
 """The result of a synthesis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+from ..analysis.matched import require_matched
+from ..analysis.rule import Rule, chosen_rule
 from ..errors import ArgumentError
 from ..model.interconnect import closed_loop_system, controller_system
 from ..model.loop import Loop
@@ -38,6 +40,9 @@ class Design(Claims):
     external, controller_model, dither
         Whether the controller is the user's own, its matrices if they were given, and the share of
         secret noise.
+    rule
+        The :class:`Rule` that the monitor, logs, simulations, reports and exports use unless told
+        otherwise, or None. A design made for a deadline has the rule that meets it.
 
     Examples
     --------
@@ -71,6 +76,29 @@ class Design(Claims):
         if raise_on_failure:
             verification.require()
         return verification
+
+    def with_rule(self, rule: Rule | None) -> "Design":
+        """Return a copy that has this rule. A deadline met with another rule may no longer hold.
+
+        Parameters
+        ----------
+        rule
+            The rule to keep and save with the design, or None for none.
+
+        Returns
+        -------
+        Design
+            The same generator and figures.
+
+        Examples
+        --------
+        >>> import lmi_design as ld
+        >>> ld.synthesize(ld.examples.dc_motor(), 1.03).with_rule(ld.Rule(beta=8)).rule.beta
+        8
+        """
+        if rule is not None and chosen_rule(self, rule, {}).matched:
+            require_matched(self._matched)
+        return replace(self, rule=rule)
 
     def controller(self) -> "StateSpace":
         """Return the whole controller as a python-control system from ``y[i]`` to ``u[i]``.

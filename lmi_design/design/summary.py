@@ -111,6 +111,8 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     if design.limits.against:
         name = subset_name(design.dearest_subset, plant.p)
         rows.append(("price set by", f"the replay of {name}, which alone costs the lower bound"))
+    if design.rule is not None:
+        rows.append(("rule", str(design.rule)))
     rows.append(("method", f"{design.method}{solved}: {history.stop_reason}"))
     return rows
 

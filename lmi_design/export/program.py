@@ -8,7 +8,7 @@ from .._numerics.values import Array
 from ..analysis.matched import require_matched, secret_start_factor
 from ..analysis.rule import Rule
 from ..design.result import Design
-from ..design.summary import duration
+from ..design.rule_text import how_often, rule_text
 from ..errors import ArgumentError
 from ..model.controller import Controller
 from ..runtime.monitor import Monitor
@@ -30,9 +30,10 @@ class Program:
     missing_alarms: bool
 
     @classmethod
-    def of(cls, design: Design, rule: Rule, monitor: Monitor, secret_start: bool) -> "Program":
+    def of(cls, design: Design, monitor: Monitor, secret_start: bool) -> "Program":
         """Collect the constants of a monitor, which has checked its own options."""
         plant, detector, kalman = design.plant, design.detector, design.plant.kalman
+        rule = monitor.rule
         step, size = Controller.of_monitor(design.loop, detector), len(kalman.A)
         found = {
             "a": kalman.A,
@@ -56,7 +57,9 @@ class Program:
             found["start"][size:] = 0
             found["secret"] = secret_start_factor(design.loop, detector, test)
         levels = monitor.threshold, monitor.matched_threshold or 0.0
-        return cls(design, rule, found, *levels, bool(monitor._switch_off), monitor._missing_alarms)
+        return cls(
+            design, rule, found, *levels, bool(monitor._switch_off), monitor._decision.lost_alarms
+        )
 
     @property
     def switches(self) -> dict[str, bool]:
@@ -89,8 +92,8 @@ class Program:
             "noises": plant.p * bool(design.dither),
             "beta": rule.beta,
             "window": rule.window,
-            "rule": rule,
-            "apart": duration(rule.steps_apart, plant.dt),
+            "rule": rule_text(rule, design.rule),
+            "how_often": how_often(rule, plant.dt),
             "period": "once per sample" if plant.dt is None else f"every {plant.dt:.9g} s",
             "growth": f"{design.growth_rate:.8g}",
             "version": __version__,

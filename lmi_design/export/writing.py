@@ -4,13 +4,13 @@ import io
 import re
 from operator import methodcaller
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Unpack
 
 import scipy.io
 from numpy.typing import ArrayLike
 
 from .._numerics.linalg import guarded
-from ..analysis.rule import Rule, Test
+from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.result import Design, require_design
 from ..errors import ArgumentError, FileError
 from ..files.access import FileName, as_path, write_atomically
@@ -42,15 +42,12 @@ def export_c(
     *,
     name: str,
     precision: Literal["double", "single"] = "double",
-    alpha: float = 0.01,
-    window: int = 100,
-    beta: int = 10,
     switch_off: bool = True,
     missing: Literal["alarm", "ignore"] = "alarm",
     state: ArrayLike | None = None,
-    test: Test = "chi-square",
-    mean_steps: float | None = None,
     secret_start: bool = False,
+    rule: Rule | None = None,
+    **overrides: Unpack[RuleFields],
 ) -> list[Path]:
     """Write the :class:`Monitor` of a verified design as C99, and as a MATLAB function.
 
@@ -65,7 +62,7 @@ def export_c(
     precision
         That of the C code. For "single", the loop, the growth rate and the false-alarm rate are
         checked from the rounded matrices, and NumericalError says which would not hold.
-    alpha, window, beta, switch_off, missing, state, test, mean_steps, secret_start
+    switch_off, missing, state, secret_start, rule, **overrides
         As for :class:`Monitor`. The caller of the exported code supplies the random numbers.
 
     Returns
@@ -86,19 +83,18 @@ def export_c(
         raise ArgumentError(
             f"precision must be 'double' or 'single', not {checks.shown(precision)}."
         )
-    rule = Rule.checked(test, alpha, beta, window, mean_steps)
+    rule = chosen_rule(design, rule, overrides)
     checks.integer("beta, in exported code,", rule.beta, 1, _MOST_BETA)
     monitor = Monitor(
         design,
-        alpha=alpha,
         switch_off=switch_off,
         missing=missing,
         state=state,
         secret_start=secret_start,
-        **rule.keywords,
+        rule=rule,
     )
     design.verify()
-    program = Program.of(design, rule, monitor, secret_start)
+    program = Program.of(design, monitor, secret_start)
     if precision == "single":
         check_single(program)
     texts = c_files(program, name, precision) | {f"{name}_step.m": matlab_function(program, name)}

@@ -5,6 +5,7 @@ from typing import Any
 
 import scipy.io
 
+from ..analysis.rule import Rule
 from ..design.certificate import Certificate, SubsetCertificate
 from ..design.history import History, Step
 from ..design.result import Design, design_for
@@ -14,6 +15,7 @@ from ..model.detector import Detector, check_fit
 from ..model.external import ControllerModel
 from ..model.limits import Limits
 from ..model.loop import Loop
+from ..model.settings import settings
 from ..model.subsets import Subset
 from .access import FileName, as_path, reading, write_atomically
 from .formats.json_text import read_json, write_json
@@ -22,7 +24,7 @@ from .matlab_export import matlab_variables
 from .plant_json import decode_plant, encode_plant
 
 FORMAT = "lmi_design.design"
-VERSION = 2
+VERSION = 3
 _OTHER_FORMATS = (
     "bin c cc cpp csv gz h h5 hdf5 hpp htm html ini joblib m md mdl mlx npy npz parquet pdf "
     "pickle pkl png py slx st svg toml tsv xls xlsx xml yaml yml zip"
@@ -141,7 +143,7 @@ def encode(design: Design) -> dict[str, Any]:
     loop = _encode_loop(design)
     newer = loop or encode_plant(plant).keys() - {*"ABCQRWU", "dt"}
     # The oldest format that holds it, so that old releases read it.
-    version = max(2 if newer else 1, design.limits.file_format)
+    version = max(2 if newer else 1, design.limits.file_format, 3 if design.rule else 1)
     return {
         "format": FORMAT,
         "version": version,
@@ -150,6 +152,7 @@ def encode(design: Design) -> dict[str, Any]:
         **encode_generator(design),
         "plant": encode_plant(plant),
         **loop,
+        **({"rule": asdict(design.rule)} if design.rule else {}),
         "certificate": {
             "lyapunov": certificate.lyapunov.tolist(),
             **_encode_mode(certificate),
@@ -186,7 +189,7 @@ def _decode(content: dict[str, Any]) -> Design:
         controller = ControllerModel(*(controller[name] for name in "ABCD"))
     loop = Loop.checked(plant, controller, content.get("dither", 0.0))
     delta, loss, growth_rate, bound = (amount(name, content[name]) for name in _FIGURES)
-    return design_for(
+    design = design_for(
         loop,
         check_fit(plant, Detector(*(content["detector"][name] for name in "AMK"))),
         delta,
@@ -206,3 +209,15 @@ def _decode(content: dict[str, Any]) -> Design:
         str(content["method"]),
         Limits.checked(plant, **content["limits"]),
     )
+    if content.get("rule") is None:
+        return design
+    return design.with_rule(_decode_rule(content["rule"]))
+
+
+def _decode_rule(stored: dict[str, Any]) -> Rule:
+    for name in stored.keys() - settings(Rule).keys():
+        raise ArgumentError(f"its rule has the unknown field {checks.shown(name)}")
+    for name in settings(Rule):  # a default in its place would be a guess
+        if getattr(Rule, name) is not None and stored.get(name) is None:
+            raise ArgumentError(f"its rule has no {name!r}")
+    return Rule(**stored)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis.chi_square import threshold
-from ..analysis.rule import Rule
+from ..analysis.rule import Rule, chosen_rule
 from ..design.result import Design
 from ..model.controller import Controller
 from .plant_json import SITE
@@ -29,7 +29,7 @@ def matlab_variables(design: Design, rule: Rule | None = None) -> dict[str, Any]
         parts = Controller.of(loop, design.detector).state_space()
         found |= dict(zip(("Ac", "Bc", "Cc", "Dc"), parts, strict=True))
         found["nominal_cost"] = design.nominal_cost
-    return found | _monitor_variables(design, rule or Rule())
+    return found | _monitor_variables(design, chosen_rule(design, rule, {}))
 
 
 def _monitor_variables(design: Design, rule: Rule) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Unpack
 
 import numpy as np
 import scipy.special
@@ -10,10 +10,8 @@ from numpy.typing import ArrayLike
 
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
-from ..analysis.chi_square import threshold
-from ..analysis.false_detection import rises, window_counts
-from ..analysis.matched import require_matched
-from ..analysis.rule import Rule, Test
+from ..analysis.decision import Decision, window_counts
+from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.result import Design
 from ..errors import ArgumentError, NumericalError
 from ..model import checks
@@ -117,13 +115,10 @@ def check_log(
     u: ArrayLike,
     y: ArrayLike,
     *,
-    alpha: float = 0.01,
-    window: int = 100,
-    beta: int = 10,
     missing: Literal["alarm", "ignore"] = "alarm",
     state: ArrayLike | None = None,
-    test: Test = "chi-square",
-    mean_steps: float | None = None,
+    rule: Rule | None = None,
+    **overrides: Unpack[RuleFields],
 ) -> LogCheck:
     """Run the monitor's test over a recording, and judge the model by it.
 
@@ -136,11 +131,14 @@ def check_log(
     u, y
         Absolute values with one row per step: ``y[t]`` was measured, and then ``u[t]`` applied.
         NaN marks a gap. A missing input keeps its last value.
-    alpha, window, beta, missing, test, mean_steps
-        As for :class:`Monitor`. The matched test needs a design.
+    missing
+        As for :class:`Monitor`.
     state
         The filter's first estimate. By default it is the operating point, as for the monitor,
         unless the first samples rule that out; then it is fitted to them.
+    rule, **overrides
+        The :class:`Rule`, by default the design's own, and any of its fields as keywords.
+        The matched test needs a design.
 
     Returns
     -------
@@ -158,10 +156,9 @@ def check_log(
     False
     """
     plant = design.plant if isinstance(design, Design) else as_plant(design)
-    rule, level = Rule.checked(test, alpha, beta, window, mean_steps), threshold(alpha, plant.p)
+    rule = chosen_rule(design, rule, overrides)
     own = design._matched if isinstance(design, Design) else None
-    if rule.matched:
-        require_matched(own)
+    decision = Decision.of(rule, plant.p, own, checks.missing_alarms(missing))
     log, residuals = Recording.of(plant, u, y), Residuals(plant.kalman)
     start, estimated = _start(plant, residuals, log, state)
     whitened = residuals.whitened(log, start)
@@ -171,17 +168,10 @@ def check_log(
             "The estimate overflows, since an unstable plant coasts through a long gap. Split the "
             "log there."
         )
-    alarms = (statistic > level) | (log.missing & checks.missing_alarms(missing))
-    counts = window_counts(alarms[None], rule.window)
-    counted = (
-        counts if rule.counts_alarms else window_counts((alarms & log.missing)[None], rule.window)
-    )
-    fired, matched = rises(counted, rule.beta), None
-    if own is not None:
-        matched = MatchedLog.of(own, whitened, rule.mean_steps)
-        if rule.matched:
-            fired |= own.crossings(matched.statistic[None], rule.mean_steps)
-    detections = np.flatnonzero(fired)
+    alarms = decision.alarms(statistic, log.missing)
+    matched = None if own is None else MatchedLog.of(own, whitened, rule.mean_steps)
+    h = matched.statistic[None] if matched else None
+    detections = np.flatnonzero(decision.firings(statistic[None], log.missing[None], h))
     running: bool | None = False
     if isinstance(design, Design):  # a detection switches the generator off
         before = detections[0] if len(detections) and detections[0] >= 200 else len(alarms)
@@ -193,7 +183,7 @@ def check_log(
         missing=log.missing,
         detections=detections,
         alarm_rate=float(alarms.mean()),
-        worst_window=int(counts.max()),
+        worst_window=int(window_counts(alarms[None], rule.window).max()),
         residual_mean=mean,
         autocorrelation=autocorrelation,
         generator_running=running,
@@ -202,8 +192,9 @@ def check_log(
         plant=plant,
         rule=rule,
         matched=matched,
-        threshold=level,
+        threshold=decision.alarm_level,
         held_inputs=log.held,
+        _design_rule=getattr(design, "rule", None),
     )
 
 

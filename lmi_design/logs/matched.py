@@ -8,6 +8,7 @@ import scipy.special
 from .._numerics.linalg import power_series
 from .._numerics.recursion import Recursion
 from .._numerics.values import Array
+from ..analysis.decision import excursions
 from ..analysis.matched import MatchedFilter
 
 
@@ -42,7 +43,7 @@ class MatchedLog:
             angle = 0.0 if slow[nearest] else abs(np.angle(poles[nearest]))
         level, crossings = test.level(mean_steps), 0
         if h.max() > level:
-            crossings = int(test.crossings(h[None], mean_steps).sum())
+            crossings = int(excursions(h[None], level, len(test.A)).sum())
         ceiling = test.level(10.0 ** min(np.ceil(np.log10(len(h))) + 3, 12))
         period, memory = 2 * np.pi / angle if angle else np.inf, 1 / (1 - np.abs(poles).max())
         # The mean of h is close to a scaled chi-square, whose variance follows from the memory.

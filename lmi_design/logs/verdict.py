@@ -9,7 +9,7 @@ import scipy.special
 from .._numerics.values import Array
 from ..analysis.false_detection import false_detection_rate
 from ..analysis.rule import Rule
-from ..design.summary import duration
+from ..design.rule_text import how_often, rule_text
 from ..model.plant import Plant
 from .matched import MatchedLog
 
@@ -36,6 +36,7 @@ class LogFigures:
     plant: Plant
     rule: Rule
     matched: MatchedLog | None
+    _design_rule: Rule | None = None
 
     @property
     def alpha(self) -> float:
@@ -61,13 +62,11 @@ class LogFigures:
         """Return the figures as labelled lines."""
         lag, output = _worst_lag(self)
         first = f", the first at step {self.detections[0]}" if len(self.detections) else ""
+        needed = f"; {self.beta} detect" if self.rule.counts_alarms else ""
         rows = [
+            ("rule", rule_text(self.rule, self._design_rule)),
             ("alarms", f"{self.alarm_rate:.2%} of steps, against {100 * self.alpha:g}% expected"),
-            (
-                "worst window",
-                f"{self.worst_window} alarms in {self.window} steps"
-                + f"; {self.beta} detect" * self.rule.counts_alarms,
-            ),
+            ("worst window", f"{self.worst_window} alarms in {self.window} steps{needed}"),
             ("detections", f"{len(self.detections)}{first}"),
             (
                 "residual mean",
@@ -148,11 +147,8 @@ def _sigmas(tries: int) -> float:
 
 def verdict_text(log: LogFigures) -> str:
     """Return the verdict, its reasons, and what the log cannot show."""
-    apart = log.rule.steps_apart
-    claim, found = (
-        f"The advertised rate of one false detection in {duration(apart, log.dt)}",
-        doubts(log),
-    )
+    claim = f"The advertised rate of false detections, {how_often(log.rule, log.dt)},"
+    found = doubts(log)
     samples = np.count_nonzero(~log.missing)
     if found:
         lines = [f"{claim} cannot be believed on this log: {'; '.join(found)}."]

@@ -9,6 +9,7 @@ import numpy as np
 from .._numerics.values import Array
 from ..errors import ArgumentError, LMIDesignError, PlantError
 from .scalars import MAX_STATES as MAX_STATES
+from .scalars import MAX_WINDOW as MAX_WINDOW
 from .scalars import indices as indices
 from .scalars import integer as integer
 from .scalars import listed as listed
@@ -17,7 +18,6 @@ from .scalars import per_actuator as per_actuator
 from .scalars import shown as shown
 
 MAX_STEPS = 10**7  # of a predicted curve or a recording
-MAX_WINDOW = 10**9
 MAX_SAMPLES = 10**10  # runs times steps
 MAX_POINTS = 10**4  # of a curve on which each point is a design or a summary
 _MAX_ENTRY = 1e100
@@ -148,12 +148,6 @@ def period(dt: Any) -> float | None:
         return None
     why = "It is the sample period; for a continuous model, use Plant.from_continuous."
     return number("dt", dt, 0, why=why, error=PlantError)
-
-
-def rule(beta: Any, window: Any) -> tuple[int, int]:
-    """Check a detection rule: ``beta`` alarms within ``window`` steps."""
-    window = integer("window", window, 1, MAX_WINDOW)
-    return integer("beta (the alarms needed in one window)", beta, 1, window), window
 
 
 def experiment(runs: Any, steps: Any, name: str = "steps") -> tuple[int, int]:

@@ -11,6 +11,8 @@ from ..errors import ArgumentError, LMIDesignError
 MAX_STATES = 2000
 """The largest number of states, inputs or outputs."""
 
+MAX_WINDOW = 10**9
+
 
 def is_collection(value: Any) -> bool:
     """Whether a value has items to iterate over. Text does not count."""

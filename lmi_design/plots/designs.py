@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..analysis.performance import replay_matrix
+from ..analysis.rule import Rule
 from ..design.predictions import alarm_probability
 from ..design.result import Design, require_design
 from ..errors import ArgumentError
@@ -62,17 +63,18 @@ def plot_tradeoff(curve: Tradeoff, *, ax: "Axes | None" = None) -> "Axes":
 def plot_alarm_probability(
     design: Design,
     steps: int,
-    alpha: float = 0.01,
+    alpha: float | None = None,
     *,
     record: int | None = None,
     result: SimulationResult | None = None,
     ax: "Axes | None" = None,
+    rule: Rule | None = None,
 ) -> "Axes":
     """The predicted alarm probability through a replay, over a simulation's if one is given.
 
     Parameters
     ----------
-    design, steps, alpha, record
+    design, steps, alpha, record, rule
         As for :func:`alarm_probability`.
     result
         A simulation of the same replay.
@@ -90,7 +92,7 @@ def plot_alarm_probability(
     >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
     >>> ax = ld.plots.plot_alarm_probability(design, 200)
     """
-    predicted = alarm_probability(design, steps, alpha, record=record)
+    predicted = alarm_probability(design, steps, alpha, record=record, rule=rule)
     ax, dt = axes(ax), design.plant.dt
     if result is not None:
         share = result.alarms[:, :steps].mean(axis=0)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from ..analysis.rule import Test
+from ..analysis.chi_square import threshold
+from ..analysis.rule import OtherRuleFields, Rule, RuleFields, chosen_rule
 from ..errors import ArgumentError
 from ..model import checks
 from ..simulation.result import SimulationResult
@@ -34,11 +35,11 @@ def _soon_after(detection: float, steps: int) -> int:
 def plot_detection_time(
     results: Results,
     betas: Iterable[int] | None = None,
-    window: int = 100,
+    window: int | None = None,
     *,
-    test: Test = "chi-square",
-    mean_steps: float | None = None,
     ax: "Axes | None" = None,
+    rule: Rule | None = None,
+    **overrides: Unpack[OtherRuleFields],
 ) -> "Axes":
     """Mean detection time against β. It is dotted where undetected runs make it a lower bound.
 
@@ -48,8 +49,9 @@ def plot_detection_time(
         A result of :func:`simulate`, or a dict of them by label.
     betas, window
         The numbers of alarms to try, and the steps over which they are counted.
-    test, mean_steps
-        With "matched" or "both", a line shows the matched test of each design beside its curve.
+    rule, **overrides
+        The :class:`Rule`, by default the simulation's, and any of its fields as keywords.
+        With the matched test, a line shows that test of each design beside its curve.
     ax
         Where to draw; a new figure by default.
 
@@ -66,12 +68,15 @@ def plot_detection_time(
     >>> ax = ld.plots.plot_detection_time(result)
     """
     (named, dt), ax = _labelled(results, "mean time"), axes(ax)
+    if window is None:  # the curves share an axis, so they share the first one's window
+        window = chosen_rule(next(iter(named.values())), rule, overrides).window
     window = checks.integer("window", window, 1, checks.MAX_WINDOW)
     usual = np.union1d(np.arange(1, min(window, 12) + 1), np.linspace(1, window, 23).round())
     counts = usual if betas is None else np.array(checks.listed("betas", betas, checks.MAX_POINTS))
     censored = False
     for label, result in named.items():
-        summaries = [result.summary(beta, window) for beta in counts]
+        used = chosen_rule(result, rule, {**overrides, "beta": 1, "window": window})
+        summaries = [result.summary(beta, rule=used, test="chi-square") for beta in counts]
         mean = np.array([x.mean for x in summaries]) * (dt or 1)
         whole = np.array([x.share == 1 for x in summaries])
         (line,) = ax.plot(counts[whole], mean[whole], "o-", markersize=3, label=label)
@@ -82,8 +87,8 @@ def plot_detection_time(
         low, high = np.array([x.mean_interval for x in summaries]).T * (dt or 1)
         ax.fill_between(counts, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
         censored |= not whole.all()
-        if result._rule(1, window, test, mean_steps).matched and result._engine.loop.design:
-            own = result.summary(test="matched", mean_steps=mean_steps)
+        if used.matched and result._engine.loop.design:
+            own = result.summary(rule=used, test="matched")
             name = f"{label}, matched test{' (lower bound)' * (own.share < 1)}"
             ax.axhline(own.mean * (dt or 1), color=line.get_color(), linestyle="--", label=name)
     if censored:
@@ -97,12 +102,10 @@ def plot_inputs(
     results: Results,
     run: int = 0,
     *,
-    beta: int = 10,
-    window: int = 100,
-    test: Test = "chi-square",
-    mean_steps: float | None = None,
     whole: bool = False,
     ax: "Axes | None" = None,
+    rule: Rule | None = None,
+    **overrides: Unpack[RuleFields],
 ) -> "Axes":
     """The applied inputs of one run. The results need ``keep_trajectories=True``.
 
@@ -112,9 +115,9 @@ def plot_inputs(
         A result of :func:`simulate`, or a dict of them by label.
     run
         Which run, counted from 0.
-    beta, window, test, mean_steps
-        The rule, as for :class:`Monitor`. Under attack the plot marks the detection, and stops soon
-        after it.
+    rule, **overrides
+        The :class:`Rule`, by default the simulation's, and any of its fields as keywords.
+        Under attack the plot marks the detection, and stops soon after it.
     whole
         Draw the whole run all the same.
     ax
@@ -136,8 +139,8 @@ def plot_inputs(
         if result.trajectories is None:
             raise ArgumentError("The inputs were not kept. Simulate with keep_trajectories=True.")
         run = checks.integer("run", run, 0, len(result.alarms) - 1)
-        u, rule = result.trajectories.u[run], result._rule(beta, window, test, mean_steps)
-        detected = result._times(rule)[run] if result._engine.replayed else math.inf
+        u, used = result.trajectories.u[run], chosen_rule(result, rule, overrides)
+        detected = result._times(used)[run] if result._engine.replayed else math.inf
         u = u if whole else u[: _soon_after(detected, len(u))]
         for i, signal in enumerate(u.T):
             name = label if u.shape[1] == 1 else f"{label}, u[{i}]"
@@ -155,12 +158,10 @@ def plot_inputs(
 def plot_statistic(
     result: SimulationResult,
     *,
-    beta: int = 10,
-    window: int = 100,
-    test: Test = "chi-square",
-    mean_steps: float | None = None,
     whole: bool = False,
     ax: "Axes | None" = None,
+    rule: Rule | None = None,
+    **overrides: Unpack[RuleFields],
 ) -> "Axes":
     """The statistic over time: its spread over the runs, one run, and the threshold.
 
@@ -170,9 +171,9 @@ def plot_statistic(
     ----------
     result
         A result of :func:`simulate`.
-    beta, window, test, mean_steps
-        The rule, as for :class:`Monitor`. Under attack the plot marks the detection, and stops soon
-        after it.
+    rule, **overrides
+        The :class:`Rule`, by default the simulation's, and any of its fields as keywords.
+        Under attack the plot marks the detection, and stops soon after it.
     whole
         Draw the whole run all the same.
     ax
@@ -191,11 +192,8 @@ def plot_statistic(
     >>> ax = ld.plots.plot_statistic(result)
     """
     (_, dt), ax = _labelled(result, ""), axes(ax)
-    rule, values, level = (
-        result._rule(beta, window, test, mean_steps),
-        result.statistic,
-        result.threshold,
-    )
+    rule = chosen_rule(result, rule, overrides)
+    values, level = result.statistic, threshold(rule.alpha, result._engine.loop.model.p)
     if rule.matched:
         values, level = result.matched_statistic, result._matched.threshold(rule.mean_steps)
     times = np.sort(result._times(rule)) if result._engine.replayed else np.array([math.inf])

@@ -9,45 +9,30 @@ from typing import Any
 import numpy as np
 
 from .. import plots
-from ..analysis.rule import Rule
 from ..design.result import Design
 from ..errors import LMIDesignError
 from ..simulation.result import SimulationResult
 from ..synthesis.tradeoff import tradeoff
 
 
-def _replay_figures(
-    design: Design, result: SimulationResult, record: int, rule: Rule
-) -> Iterator[str]:
-    steps, keywords = result.alarms.shape[1], rule.keywords
+def _replay_figures(design: Design, result: SimulationResult, record: int) -> Iterator[str]:
     yield figure(
         "The alarm probability during a replay.",
         lambda ax: plots.plot_alarm_probability(
-            design, steps, rule.alpha, record=record, result=result, ax=ax
+            design, result.alarms.shape[1], record=record, result=result, rule=result.rule, ax=ax
         ),
     )
-    yield figure(
-        "The statistic during a replay.",
-        lambda ax: plots.plot_statistic(result, **rule.keywords, ax=ax),
-    )
+    yield figure("The statistic during a replay.", lambda ax: plots.plot_statistic(result, ax=ax))
     yield figure(
         "The detection time against the alarms needed.",
-        lambda ax: plots.plot_detection_time(
-            result,
-            window=rule.window,
-            test=keywords["test"],
-            mean_steps=keywords["mean_steps"],
-            ax=ax,
-        ),
+        lambda ax: plots.plot_detection_time(result, ax=ax),
     )
 
 
-def figures(
-    design: Design, simulated: tuple[SimulationResult, int] | None, rule: Rule
-) -> Iterator[str]:
+def figures(design: Design, simulated: tuple[SimulationResult, int] | None) -> Iterator[str]:
     """Yield the plots of a design, and of its simulation with the length of the recording."""
     if simulated is not None:
-        yield from _replay_figures(design, *simulated, rule)
+        yield from _replay_figures(design, *simulated)
     yield figure(
         "The controller's poles. Those outside the unit circle expose a replay.",
         lambda ax: plots.plot_eigenvalues(design, ax=ax),

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from html import escape
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import __version__
-from ..analysis.rule import Rule, Test
+from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.predictions import coverage, margins
 from ..design.result import Design, require_design
 from ..design.summary import summary_notes, summary_rows
@@ -41,15 +42,12 @@ def write_report(
     path: FileName,
     *,
     title: str = "Replay detector",
-    alpha: float = 0.01,
-    window: int = 100,
-    beta: int = 10,
     runs: int = 500,
     seed: int = 0,
     progress: Callable[[str], object] = lambda stage: None,
-    test: Test = "chi-square",
-    mean_steps: float | None = None,
     log: LogCheck | tuple[ArrayLike, ArrayLike] | None = None,
+    rule: Rule | None = None,
+    **overrides: Unpack[RuleFields],
 ) -> None:
     """Write a verdict on a verified design, with the figures and plots behind it, as one page.
 
@@ -61,12 +59,8 @@ def write_report(
         The HTML file to write.
     title
         The heading of the page.
-    alpha
-        The false-alarm probability per step.
-    beta, window
-        The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
-    test, mean_steps
-        As for :class:`Monitor`.
+    rule, **overrides
+        The :class:`Rule`, by default the design's own, and any of its fields as keywords.
     log
         A log to include: the pair (u, y), or what :func:`check_log` made of it under this rule.
     runs, seed
@@ -80,15 +74,14 @@ def write_report(
     >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
     >>> ld.write_report(design, "motor.html", runs=20)
     """
-    window = checks.integer("window", window, 1, 10**6)
-    rule = Rule.checked(test, alpha, beta, window, mean_steps)
-    checks.experiment(runs, window, "window")
-    checked = _checked_log(require_design(design), log, rule)
+    rule = chosen_rule(require_design(design), rule, overrides)
+    checks.experiment(runs, checks.integer("window", rule.window, 1, 10**6), "window")
+    checked = _checked_log(design, log, rule)
     progress("verifying")
     verification, closed, plant = design.verify(), design.loop.closed, design.plant
     progress("margins")
     loops = [margins(design, at=at) for at in ("actuators", "sensors")] if closed else []
-    covered = coverage(design, alpha=alpha) if closed and plant.p > 1 else None
+    covered = coverage(design, rule=rule) if closed and plant.p > 1 else None
     progress("simulating")
     details: list[str] = []
     findings, simulated = [_NO_MODEL], None
@@ -118,7 +111,7 @@ def write_report(
         picture = figure("The test over the log.", lambda ax: checked.plot(ax=ax))
         details += ["<h2>Log</h2>", facts(checked.rows()), f"<p>{escape(checked.verdict)}</p>"]
         details.append(f'<div class="plots">{picture}<div></div></div>')
-    poor = " poor" * any(x.flag for x in findings)
+    poor = " poor" if any(x.flag for x in findings) else ""
     body = [
         f"<h1>{escape(title)}</h1><h2>Verdict</h2>",
         f'<p class="headline{poor}">{escape(verdict.headline(findings))}</p>',
@@ -127,7 +120,7 @@ def write_report(
         *map(note, summary_notes(design)),
         facts(summary_rows(design)),
         *details,
-        f'<h2>Plots</h2><div class="plots">{"".join(figures(design, simulated, rule))}</div>',
+        f'<h2>Plots</h2><div class="plots">{"".join(figures(design, simulated))}</div>',
         _gains(design),
         _certificate(design, verification),
         f"<footer>lmi_design {__version__}</footer>",
@@ -138,7 +131,7 @@ def write_report(
 
 def _checked_log(design: Design, log: object, rule: Rule) -> LogCheck | None:
     if isinstance(log, tuple | list) and len(log) == 2:
-        return check_log(design, *log, alpha=rule.alpha, **rule.keywords)
+        return check_log(design, *log, rule=rule)
     if not isinstance(log, LogCheck | None):
         raise ArgumentError("log must be the pair (u, y), or the result of check_log.")
     if log is not None and (log.plant != design.plant or log.rule != rule):
@@ -154,18 +147,15 @@ def _simulated(
     """Return the findings and the section on detection, and the replays with their record."""
     steps = math.ceil(min(5000, 12 * design.doubling_time)) + rule.window
     attack, plant = ReplayAttack(max(1500, 2 * steps)), design.plant
-    run = partial(simulate, steps=steps, runs=runs, seed=seed, alpha=rule.alpha)
+    run = partial(simulate, steps=steps, runs=runs, seed=seed, rule=rule)
     result, informed = run(design, attack=attack), run(design, attack=InformedAttack())
     idle = Detector(0.0, np.zeros((1, plant.p)), np.zeros((plant.m, 1)))
-    plain = run(replace(design, detector=idle, dither=0.0), attack=attack)
-    summaries = [x.summary(**rule.keywords) for x in (result, informed)]
-    findings = verdict.detection(
-        design, summaries[0], summaries[1], plain.summary(rule.beta, rule.window)
-    )
+    plain = run(replace(design, detector=idle, dither=0.0), attack=attack, test="chi-square")
+    findings = verdict.detection(design, result.summary(), informed.summary(), plain.summary())
     section = [
         "<h2>Detection</h2>",
         f"<p>{runs} simulated replays of a {attack.record}-step recording, with seed {seed}.</p>",
-        facts(detection_rows(result, result.peaks(**rule.keywords), rule)),
+        facts(detection_rows(result, result.peaks())),
     ]
     return findings, section, (result, attack.record)
 

@@ -10,6 +10,7 @@ from ..analysis.margins import Margins
 from ..analysis.rule import Rule
 from ..design.predictions import miss_probability
 from ..design.result import Design
+from ..design.rule_text import fires_by_chance, how_often, rule_text
 from ..design.summary import duration, figure, too_slow
 from ..logs.check import LogCheck
 from ..model.subsets import subset_name
@@ -70,9 +71,7 @@ def guarantee(design: Design, rule: Rule) -> list[Finding]:
     if not rule.matched or design.doubling_time > 1e4:
         return []
     steps = math.ceil(10 * math.log(2) / math.log(design.delta)) + 10
-    met = np.flatnonzero(
-        miss_probability(design, min(steps, 10**5), mean_steps=rule.mean_steps) <= 0.05
-    )
+    met = np.flatnonzero(miss_probability(design, min(steps, 10**5), rule=rule) <= 0.05)
     if not len(met):
         return []
     text = (
@@ -147,12 +146,12 @@ def false_detections(design: Design, rule: Rule, log: LogCheck | None) -> list[F
     """Return the advertised rate with its assumptions, and what a log says of it."""
     drift = "drift as modelled" if design.plant.walks.size else "no drift or bias"
     text = (
-        f"{'About' if rule.matched else 'At most'} one in "
-        f"{duration(rule.steps_apart, design.plant.dt)}, by {rule}. That assumes the right linear "
-        f"model, white Gaussian noise of the stated size, {drift}, no lost samples, and a monitor "
-        "that is told the applied input."
+        f"The rule is {rule_text(rule, design.rule)}. It fires by chance "
+        f"{how_often(rule, design.plant.dt)}. That assumes the right linear model, white Gaussian "
+        f"noise of the stated size, {drift}, no lost samples, and a monitor that is told the "
+        "applied input."
     )
-    flag = "The rule fires too often by chance" * bool(rule.useless)
+    flag = "The rule fires too often by chance" if fires_by_chance(rule) else ""
     if log is None:
         return [Finding("False detections", f"{text} No log was checked against this.", flag)]
     outcome = (

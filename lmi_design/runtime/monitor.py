@@ -1,16 +1,15 @@
 """Run a design in a real loop, one sample at a time."""
 
 import math
-from collections import deque
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._numerics.values import Array
-from ..analysis.chi_square import threshold
-from ..analysis.matched import MatchedFilter, require_matched, secret_start_factor
-from ..analysis.rule import Rule, Test
+from ..analysis.decision import Decision, Window
+from ..analysis.matched import MatchedFilter, secret_start_factor
+from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.result import Design, require_design
 from ..errors import ArgumentError
 from ..model import checks
@@ -31,17 +30,13 @@ class Sample(NamedTuple):
 class Monitor:
     """The Kalman filter, regulator, generator and detection rule of a design.
 
-    It reads and returns absolute values where the plant has an operating point.
+    It reads and returns absolute values where the plant has an operating point. A detection
+    latches until :meth:`reset`.
 
     Parameters
     ----------
     design
         The design to run.
-    alpha
-        The false-alarm probability per step.
-    window, beta
-        A replay is declared when ``beta`` of the last ``window`` steps raised an alarm.
-        That latches until :meth:`reset`.
     switch_off
         Whether detection switches the generator off. The controller is open-loop unstable, so
         with the generator on a replay keeps driving the real plant harder.
@@ -55,24 +50,18 @@ class Monitor:
     seed
         Fixes the dither and the secret start, for tests. By default it comes from the operating
         system's entropy, which is what keeps them secret.
-    test
-        What declares a replay: the "chi-square" alarms, the "matched" test, or "both", where either
-        is enough. The matched test is faster, but sensitive to bias: try it with :func:`check_log`.
-        When it runs alone, the window counts only missing samples.
-    mean_steps
-        The mean number of steps between the matched test's false detections, from 10 to 1e12. The
-        default is 1e8.
     secret_start
         Start the generator from a random state, now and at each reset, as
         :func:`miss_probability` assumes.
+    rule, **overrides
+        The :class:`Rule`, by default the design's own, and any of its fields as keywords.
 
     Attributes
     ----------
-    threshold
-        The level of the chi-square statistic that raises an alarm.
-    matched_statistic, matched_threshold
-        The matched test's h after the last step, and the level that declares a replay. Both are
-        None for the chi-square test alone.
+    rule
+        The rule in use.
+    matched_statistic
+        The matched test's h after the last step; None for the chi-square test alone.
 
     Examples
     --------
@@ -93,33 +82,28 @@ class Monitor:
     # With the chi-square test alone, from rest:
     _matched: "_Matched | None" = None
     _secret: tuple[Array, np.random.Generator] | None = None
-    _counts_alarms = True
     matched_statistic: float | None = None
-    matched_threshold: float | None = None
+    rule: Rule
 
     def __init__(
         self,
         design: Design,
         *,
-        alpha: float = 0.01,
-        window: int = 100,
-        beta: int = 10,
         switch_off: bool = True,
         missing: Literal["alarm", "ignore"] = "alarm",
         state: ArrayLike | None = None,
         seed: int | None = None,
-        test: Test = "chi-square",
-        mean_steps: float | None = None,
         secret_start: bool = False,
+        rule: Rule | None = None,
+        **overrides: Unpack[RuleFields],
     ) -> None:
         plant = require_design(design).plant
-        rule = Rule.checked(test, alpha, beta, window, mean_steps)
-        self._beta, self._window, self._counts_alarms = rule.beta, rule.window, rule.counts_alarms
-        self.threshold = threshold(alpha, plant.p)
+        self.rule = chosen_rule(design, rule, overrides)
+        matched = design._matched if self.rule.matched else None
+        self._decision = Decision.of(self.rule, plant.p, matched, checks.missing_alarms(missing))
         self.missed = 0
         """How many samples were skipped."""
         self._plant, self._switch_off = plant, switch_off
-        self._missing_alarms = checks.missing_alarms(missing)
         step = Controller.of_monitor(design.loop, design.detector)
         self._n, self._m, self._p, self._size = len(plant.kalman.A), plant.m, plant.p, step.size
         # One product maps (state, y) to (whitened innovation, u, next state).
@@ -134,15 +118,49 @@ class Monitor:
         rng = np.random.default_rng(seed if seed is None else checks.integer("seed", seed, 0))
         if design.dither:
             self._dither = _Dither(step.from_dither[self._n :], rng)
-        matched = require_matched(design._matched) if rule.matched else None
         if matched is not None:
-            self._matched = _Matched(matched, matched.threshold(rule.mean_steps))
-            self.matched_threshold = self._matched.level
+            self._matched = _Matched(matched)
         if secret_start:
             self._secret = secret_start_factor(design.loop, design.detector, matched), rng
         self._seen = np.zeros(step.size + plant.p)
         self._commanded: Array | None = None
         self.reset(state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_decision" not in state:  # an earlier release kept the decision's parts in the monitor
+            self._decision = Decision(
+                state["_beta"],
+                state["_window"],
+                state.get("_counts_alarms", True),
+                state["_missing_alarms"],
+                state["threshold"],
+                state.get("matched_threshold"),
+            )
+            self._window = Window(state["_beta"])
+            self._window.time, self._window.alarm_times = state["_time"], state["_alarm_times"]
+
+    def __repr__(self) -> str:
+        rule = f", detecting by {self.rule}" if hasattr(self, "rule") else ""
+        return f"<Monitor of {self._plant!r}{rule}>"
+
+    @property
+    def threshold(self) -> float:
+        """The level of the chi-square statistic that raises an alarm."""
+        return self._decision.alarm_level
+
+    @threshold.setter
+    def threshold(self, level: float) -> None:
+        self._decision.alarm_level = level
+
+    @property
+    def matched_threshold(self) -> float | None:
+        """The level of h that declares a replay; None for the chi-square test alone."""
+        return self._decision.matched_level
+
+    @matched_threshold.setter
+    def matched_threshold(self, level: float) -> None:
+        self._decision.matched_level = level
 
     @property
     def detected(self) -> bool:
@@ -190,8 +208,7 @@ class Monitor:
             self._matched.seen[: len(s)], self.matched_statistic = s, float(s @ s)
         self._seen[: len(values)] = values
         self._matrix, self._detected = self._armed, False
-        self._time = 0
-        self._alarm_times: deque[int] = deque(maxlen=self._beta)
+        self._window = Window(self._decision.beta)
 
     def step(
         self,
@@ -236,23 +253,16 @@ class Monitor:
             seen[size:] = sample if self._y0 is None else sample - self._y0
             out = self._matrix.dot(seen)
             length = math.hypot(*out[:p].tolist())
-        if length < ABSURD:
-            statistic = length * length
-            alarm = statistic > self.threshold
-        else:
+        lost = not length < ABSURD
+        if lost:
             self.missed += 1
             seen[size:] = self._plant.kalman.C @ seen[: self._n]
-            out, statistic, alarm = self._matrix.dot(seen), 0.0, self._missing_alarms
+            out, length = self._matrix.dot(seen), 0.0
 
-        self._time += 1
-        fired = False
-        if alarm and (self._counts_alarms or not length < ABSURD):
-            times = self._alarm_times
-            times.append(self._time)
-            fired = len(times) == self._beta and self._time - times[0] < self._window
+        statistic, h = length * length, 0.0
         if self._matched is not None:
             self.matched_statistic = h = self._matched.step(out[:p])
-            fired = fired or h > self._matched.level
+        alarm, fired = self._decision.step(self._window, statistic, lost, h)
         if fired and not self._detected:
             self._detected = True
             if self._switch_off:
@@ -305,8 +315,8 @@ class _Setpoints:
 class _Matched:
     """The matched filter, with its state and the residual in one vector."""
 
-    def __init__(self, test: MatchedFilter, level: float) -> None:
-        self.matrix, self.level = np.hstack([test.A, test.B]), level
+    def __init__(self, test: MatchedFilter) -> None:
+        self.matrix = np.hstack([test.A, test.B])
         self.seen = np.zeros(self.matrix.shape[1])
 
     def step(self, residual: Array) -> float:

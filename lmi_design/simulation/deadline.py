@@ -1,25 +1,29 @@
 """Choose δ from a deadline."""
 
 import math
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import scipy.special
 
 from .._numerics.linalg import guarded
-from ..analysis.chi_square import alarm_rate
-from ..analysis.rule import Rule, Test
+from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.predictions import alarm_probability
 from ..design.result import Design
 from ..errors import ArgumentError, InfeasibleError
 from ..model import checks
 from ..model.inputs import System
 from ..model.plant import Plant
+from ..model.settings import settings
 from ..synthesis.designer import Designer
 from ..synthesis.ladder import Ladder
 from ..synthesis.options import Options
 from .attack import InformedAttack, ReplayAttack
 from .detection_deadline import design_for_detection
+
+
+class DeadlineOptions(Options, RuleFields, total=False):
+    """The method and limits of :func:`synthesize`, and the fields of a :class:`Rule`."""
 
 
 @guarded("searching for delta")
@@ -29,19 +33,15 @@ def synthesize_for_detection(
     probability: float,
     steps: int | None = None,
     seconds: float | None = None,
-    alpha: float = 0.01,
     record: int | None = None,
-    beta: int | None = None,
-    window: int | None = None,
-    test: Test | None = None,
-    mean_steps: float | None = None,
     attack: ReplayAttack | InformedAttack | None = None,
-    **options: Unpack[Options],
+    rule: Rule | None = None,
+    **options: Unpack[DeadlineOptions],
 ) -> Design:
-    """Return the cheapest design that detects by a deadline with the given ``probability``.
+    """Return the cheapest design found that detects by a deadline with the given ``probability``.
 
-    Give the rule (``beta`` and ``window``, or ``test`` and ``mean_steps``), and the deadline is for
-    the detection itself. A seeded simulation must then bear it out with 99.99% confidence.
+    Give ``rule``, or any of its fields but ``alpha``, and the deadline is for the detection itself.
+    A seeded simulation must then bear it out with 99.99% confidence, and the design keeps the rule.
 
     Without a rule, it is for the chance of a single step's alarm, which comes sooner. That must
     hold until twice the deadline, so that the spike at the splice does not count.
@@ -57,17 +57,15 @@ def synthesize_for_detection(
         The share of attacks detected in time, up to 0.999. Without a rule, the chance of an alarm.
     steps, seconds
         The deadline, as one or the other. A replay starts at step 0.
-    alpha
-        The false-alarm probability per step.
     record
         The length of the recording, which without a rule must exceed twice the deadline.
-    beta, window, test, mean_steps
-        The rule, as for :class:`Monitor`. Those left out take its defaults.
     attack
         With a rule, the attack to detect; a replay by default. For the matched test,
         ``InformedAttack(noise_free=True)`` is the worst case of :func:`miss_probability`.
+    rule
+        The :class:`Rule` that must declare the replay in time.
     **options
-        The method and limits of :func:`synthesize`.
+        The method and limits of :func:`synthesize`, and any fields of the rule.
 
     Returns
     -------
@@ -83,16 +81,18 @@ def synthesize_for_detection(
     >>> round(ld.synthesize_for_detection(motor, probability=0.9, steps=30, beta=10).delta, 1)
     1.1
     """
-    wanted = checks.number("probability", probability, alarm_rate(alpha), 1)
-    designer = Designer(plant, **options)
+    others: dict[str, Any] = dict(options)
+    overrides = {name: others.pop(name, None) for name in settings(Rule)}
+    detects = rule is not None or any(x is not None for k, x in overrides.items() if k != "alpha")
+    rule = chosen_rule(None, rule, overrides)
+    wanted = checks.number("probability", probability, rule.alpha, 1)
+    designer = Designer(plant, **others)
     designer.loop.require_closed("A deadline")
     deadline = _deadline(steps, seconds, designer.plant.dt)
-    if all(x is None for x in (beta, window, test, mean_steps)):
+    if not detects:
         if attack is not None:
-            raise ArgumentError("attack= needs the rule that detects it. Give beta=, or test=.")
-        return _design_for_alarms(designer, wanted, deadline, alpha, record)
-    counts = 10 if beta is None else beta, 100 if window is None else window
-    rule = Rule.checked("chi-square" if test is None else test, alpha, *counts, mean_steps)
+            raise ArgumentError("attack= needs the rule that detects it. Give rule=Rule(...).")
+        return _design_for_alarms(designer, wanted, deadline, rule.alpha, record)
     if attack is not None and record is not None:
         raise ArgumentError("Give the recording once: leave out record=, and set it in the attack.")
     if attack is None:

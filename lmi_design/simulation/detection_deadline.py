@@ -45,10 +45,10 @@ def design_for_detection(
             steps=deadline + 1,
             runs=runs,
             seed=_SEED,
-            alpha=rule.alpha,
+            rule=rule,
         )
         with quiet():
-            hits = int(np.isfinite(result._times(rule)).sum())
+            hits = int(np.isfinite(result.detection_times()).sum())
         return float(scipy.special.betaincinv(hits, runs - hits + 1, _DOUBT)) if hits else 0.0
 
     def surplus(design: Design) -> float:
@@ -58,7 +58,7 @@ def design_for_detection(
 
     best = ladder.cheapest(surplus, 3 / deadline, thorough=False)
     if surplus(best) >= 0:
-        return best
+        return best.with_rule(rule)
     share = math.floor(98 * reached[best.delta]) / 100
     lower = f"Lower the probability to {share:g}, allow" if share > rule.alpha else "Allow"
     subset = ", or add those sensors to against" * (attack.sensors is not None)

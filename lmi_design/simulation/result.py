@@ -1,18 +1,19 @@
 """What a simulation returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import scipy.special
 
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
-from ..analysis.false_detection import rises, window_counts
+from ..analysis.decision import Decision
 from ..analysis.matched import MatchedFilter, require_matched
-from ..analysis.rule import Rule, Test, checked_mean_steps
+from ..analysis.rule import OtherRuleFields, Rule, chosen_rule
+from ..design.rule_text import rule_text
 from ..design.summary import figure
 from ..errors import ArgumentError
 from ..model import checks
@@ -24,7 +25,8 @@ from .detection import (
     mean_and_error,
     variance_increments,
 )
-from .engine import CEILING, Engine
+from .engine import Engine
+from .tampering import CEILING
 
 
 class Trajectories(NamedTuple):
@@ -64,6 +66,8 @@ class SimulationResult:
         statistics and peaks are lower bounds.
     trajectories
         The signals, if ``keep_trajectories`` was set.
+    rule
+        The :class:`Rule` of the simulation. The methods use it unless they are given another.
 
     Examples
     --------
@@ -82,6 +86,13 @@ class SimulationResult:
     diverged: Array
     trajectories: Trajectories | None
     _engine: Engine
+    rule: Rule = field(default_factory=Rule)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "rule" not in state:  # an earlier release kept only the threshold
+            alpha = scipy.special.chdtrc(self._engine.loop.model.p, self.threshold)
+            vars(self)["rule"] = Rule(alpha=alpha)
 
     @property
     def dt(self) -> float | None:
@@ -98,23 +109,31 @@ class SimulationResult:
         """The standard error of ``cost``, from the spread between runs."""
         return mean_and_error(self.run_costs)[1]
 
-    def detection_times(self, beta: int, window: int = 100) -> Array:
-        """Return each run's first step at which the window holds ``beta`` alarms, or ``inf``.
+    def detection_times(
+        self,
+        beta: int | None = None,
+        window: int | None = None,
+        *,
+        rule: Rule | None = None,
+        **overrides: Unpack[OtherRuleFields],
+    ) -> Array:
+        """Return the step at which the rule first declares a replay in each run, or ``inf``.
 
-        The window is empty at step 0.
+        The window is empty at step 0. Given ``beta`` and no rule or test, only the alarms count.
 
         Parameters
         ----------
-        beta, window
-            The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
+        beta, window, rule, **overrides
+            The :class:`Rule`, by default the simulation's, and any of its fields.
 
         Returns
         -------
         ndarray
             One step per run.
         """
-        beta, window = checks.rule(beta, window)
-        return self._first(lambda rows: window_counts(self.alarms[rows], window) >= beta)
+        if beta is not None and rule is None and overrides.get("test") is None:
+            overrides["test"] = "chi-square"
+        return self._times(self._rule(beta, window, rule, overrides))
 
     @cached_property
     def matched_statistic(self) -> Array:
@@ -130,48 +149,54 @@ class SimulationResult:
         design = self._engine.loop.design
         return require_matched(design._matched if design else None)
 
-    def matched_times(self, mean_steps: float) -> Array:
+    def matched_times(self, mean_steps: float | None = None) -> Array:
         """Return each run's first step at which the matched test fires, or ``inf``.
 
         Parameters
         ----------
         mean_steps
-            The mean number of steps between false detections, which sets the threshold.
+            The mean number of steps between false detections, which sets the threshold. By default
+            it is that of the simulation's rule.
 
         Returns
         -------
         ndarray
             One step per run.
         """
-        level = self._matched.threshold(checked_mean_steps(mean_steps))
-        return self._first(lambda rows: self.matched_statistic[rows] > level)
+        return self._times(chosen_rule(self, None, {"test": "matched", "mean_steps": mean_steps}))
+
+    def _rule(
+        self, beta: int | None, window: int | None, rule: Rule | None, overrides: OtherRuleFields
+    ) -> Rule:
+        return chosen_rule(self, rule, {**overrides, "beta": beta, "window": window})
+
+    def _firings(self, rule: Rule) -> Callable[[slice], Array]:
+        """Return a function that marks where the rule begins to fire in some of the runs."""
+        decision = Decision.of(
+            rule, self._engine.loop.model.p, self._matched if rule.matched else None
+        )
+        h = self.matched_statistic if rule.matched else None
+        return lambda rows: decision.firings(
+            self.statistic[rows], None, None if h is None else h[rows]
+        )
 
     def _times(self, rule: Rule) -> Array:
-        times = [self.matched_times(rule.mean_steps)] if rule.matched else []
-        if rule.counts_alarms:
-            times.append(self.detection_times(rule.beta, rule.window))
-        return np.min(times, axis=0)
-
-    def _rule(self, beta: int, window: int, test: Test, mean_steps: float | None) -> Rule:
-        alpha = scipy.special.chdtrc(self._engine.loop.model.p, self.threshold)
-        return Rule.checked(test, alpha, beta, window, mean_steps)
+        return self._first(self._firings(rule))
 
     def false_detections(
         self,
-        beta: int = 10,
-        window: int = 100,
+        beta: int | None = None,
+        window: int | None = None,
         *,
-        test: Test = "chi-square",
-        mean_steps: float | None = None,
+        rule: Rule | None = None,
+        **overrides: Unpack[OtherRuleFields],
     ) -> Array:
         """Count how often the rule fires in each run of a simulation without attack.
 
         Parameters
         ----------
-        beta, window
-            The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
-        test, mean_steps
-            As for :class:`Monitor`.
+        beta, window, rule, **overrides
+            The :class:`Rule`, by default the simulation's, and any of its fields.
 
         Returns
         -------
@@ -179,20 +204,13 @@ class SimulationResult:
             For each run, the number of times that the count rises to ``beta``, and that h crosses
             its threshold after a return to its mean.
         """
-        rule = self._rule(beta, window, test, mean_steps)
+        rule = self._rule(beta, window, rule, overrides)
         if self._engine.replayed:
             raise ArgumentError(
                 "These runs are attacked, so no detection is false. Leave out attack=."
             )
-
-        def count(rows: slice) -> Array:
-            counts = window_counts(self.alarms[rows], rule.window)
-            fired = rises(counts, rule.beta) & rule.counts_alarms
-            if rule.matched:
-                fired |= self._matched.crossings(self.matched_statistic[rows], rule.mean_steps)
-            return fired.sum(axis=1)
-
-        return self._by_run(count)
+        firings = self._firings(rule)
+        return self._by_run(lambda rows: firings(rows).sum(axis=1))
 
     def cusum_times(self, threshold: float) -> Array:
         """Return each run's first step at which a CUSUM exceeds ``threshold``, or ``inf``.
@@ -229,36 +247,34 @@ class SimulationResult:
 
     def summary(
         self,
-        beta: int = 10,
-        window: int = 100,
+        beta: int | None = None,
+        window: int | None = None,
         *,
-        test: Test = "chi-square",
-        mean_steps: float | None = None,
+        rule: Rule | None = None,
+        **overrides: Unpack[OtherRuleFields],
     ) -> DetectionSummary:
         """Return the detected share and the detection time, with confidence intervals.
 
         Parameters
         ----------
-        beta, window
-            The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
-        test, mean_steps
-            As for :class:`Monitor`.
+        beta, window, rule, **overrides
+            The :class:`Rule`, by default the simulation's, and any of its fields.
 
         Returns
         -------
         DetectionSummary
             ``print`` it for one line.
         """
-        times = self._times(self._rule(beta, window, test, mean_steps))
+        times = self._times(self._rule(beta, window, rule, overrides))
         return DetectionSummary.of(times, self._engine.steps, self.dt)
 
     def peaks(
         self,
-        beta: int = 10,
-        window: int = 100,
+        beta: int | None = None,
+        window: int | None = None,
         *,
-        test: Test = "chi-square",
-        mean_steps: float | None = None,
+        rule: Rule | None = None,
+        **overrides: Unpack[OtherRuleFields],
     ) -> Peaks:
         """Return the peak input and state before detection; over the whole run if undetected.
 
@@ -266,17 +282,15 @@ class SimulationResult:
 
         Parameters
         ----------
-        beta, window
-            The rule: a replay is declared at ``beta`` alarms within ``window`` steps.
-        test, mean_steps
-            As for :class:`Monitor`.
+        beta, window, rule, **overrides
+            The :class:`Rule`, by default the simulation's, and any of its fields.
 
         Returns
         -------
         Peaks
             ``input`` and ``state``, each with one row per run.
         """
-        times, loop = self._times(self._rule(beta, window, test, mean_steps)), self._engine.loop
+        times, loop = self._times(self._rule(beta, window, rule, overrides)), self._engine.loop
         peaks = Peaks(np.zeros((len(times), loop.truth.m)), np.zeros((len(times), loop.truth.n)))
         for runs, steps, signals, *_ in self._engine:
             early = np.arange(steps.start, steps.stop)[:, None, None] <= times[runs]
@@ -288,7 +302,7 @@ class SimulationResult:
         return peaks
 
     def __repr__(self) -> str:
-        engine = self._engine
+        engine, design = self._engine, self._engine.loop.design
         attack = f"a replay of {engine.record} recorded steps" if engine.record else "no attack"
         if engine.forger:
             attack = f"{'a noise-free' if engine.forger.noise_free else 'an'} informed forgery"
@@ -296,18 +310,14 @@ class SimulationResult:
             attack += f" of {subset_name(tuple(engine.replayed), engine.loop.truth.p)}"
         lines = [
             f"{engine.runs} runs of {engine.steps} steps, with {attack}",
+            f"  rule              {rule_text(self.rule, design.rule if design else None)}",
             f"  alarms            {self.alarms.mean():.2%} of steps",
         ]
         if not engine.replayed:  # under attack the cost mostly shows how long the run was
-            lines.append(
-                f"  cost              {figure(self.cost)}, standard error "
-                f"{self.cost_standard_error:.2g}"
-            )
+            error = f", standard error {self.cost_standard_error:.2g}" if engine.runs > 1 else ""
+            lines.append(f"  cost              {figure(self.cost)}{error}")
             counts = self.false_detections()
-            lines.append(
-                f"  false detections  {counts.sum()}, in {np.count_nonzero(counts)} runs, "
-                "at 10 alarms in 100 steps"
-            )
+            lines.append(f"  false detections  {counts.sum()}, in {np.count_nonzero(counts)} runs")
         if engine.start is None:
             lines.append("The loop is unstable on the true plant, so the runs start at rest.")
         if self.diverged.any():

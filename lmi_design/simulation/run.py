@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Unpack
 
 import numpy as np
 
 from .._numerics.linalg import guarded, psd_factor
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
+from ..analysis.matched import require_matched
+from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.result import Design
 from ..errors import ArgumentError, NumericalError
 from ..model import checks
@@ -30,7 +33,6 @@ def simulate(
     steps: int = 1000,
     runs: int = 1000,
     seed: int = 0,
-    alpha: float = 0.01,
     saturation: PerActuator | None = None,
     true_plant: Plant | System | None = None,
     reference: Signal | None = None,
@@ -38,6 +40,8 @@ def simulate(
     quantisation: PerActuator | None = None,
     keep_trajectories: bool = False,
     progress: Callable[[int], object] | None = None,
+    rule: Rule | None = None,
+    **overrides: Unpack[RuleFields],
 ) -> SimulationResult:
     """Run plant, Kalman filter, controller and generator, from steady state, many times.
 
@@ -47,8 +51,6 @@ def simulate(
         A Design, a Watermark, or a Plant for plain LQG. The generator stays on throughout.
     attack
         A :class:`ReplayAttack` or an :class:`InformedAttack`, which starts at step 0.
-    alpha
-        The false-alarm probability per step, which sets the threshold.
     saturation
         The largest absolute |u|: one value, or one per actuator. The estimator knows the applied
         input.
@@ -68,6 +70,9 @@ def simulate(
         Called with the number of samples (runs times steps) just finished.
     steps, runs, seed
         The length and number of the runs, and their random seed. Runs times steps is at most 1e10.
+    rule, **overrides
+        The :class:`Rule`, by default the design's own, and any of its fields as keywords.
+        The result keeps it for its summaries and plots.
 
     Returns
     -------
@@ -110,7 +115,9 @@ def simulate(
     runs, steps = checks.experiment(runs, steps)
     if isinstance(attack, ReplayAttack):
         checks.experiment(runs, attack.record, "record")
-    level, seed = threshold(alpha, model.p), checks.integer("seed", seed, 0)
+    rule, seed = chosen_rule(design, rule, overrides), checks.integer("seed", seed, 0)
+    if rule.matched:
+        require_matched(design._matched if isinstance(design, Design) else None)
     try:
         given = _given(model, truth, reference, load, steps)
         wiring = Wiring(design, truth, tracking=reference is not None, driven=given is not None)
@@ -121,7 +128,7 @@ def simulate(
         ):
             warn_if_unreachable(model, given[:, : model.p])
         engine = Engine(wiring, attack, saturation, steps, runs, seed, given, quantum)
-        return _collect(engine, level, keep_trajectories, progress)
+        return _collect(engine, rule, keep_trajectories, progress)
     except MemoryError:
         raise ArgumentError(
             f"The results of {runs} runs of {steps} steps do not fit in memory. "
@@ -157,10 +164,11 @@ def _energy(signals: Array) -> Array:
 
 
 def _collect(
-    engine: Engine, level: float, keep: bool, progress: Callable[[int], object] | None
+    engine: Engine, rule: Rule, keep: bool, progress: Callable[[int], object] | None
 ) -> SimulationResult:
     loop, shape = engine.loop, (engine.steps, engine.runs)
     statistic, alarms = np.empty(shape), np.empty(shape, bool)
+    level = threshold(rule.alpha, loop.model.p)
     ratio = None if loop.offset is None else np.empty(shape)
     costs, diverged = np.zeros(engine.runs), np.zeros(engine.runs, bool)
     parts = (loop.x, loop.u, loop.y, loop.c) if keep else ()
@@ -197,4 +205,5 @@ def _collect(
         diverged,
         Trajectories(*kept) if keep else None,
         engine,
+        rule,
     )

@@ -208,7 +208,7 @@ def synthesize(
     restarts: int | None = None,
     seed: int = 0,
 ) -> Design:
-    """Find the cheapest stable generator that makes the residual grow at ``delta`` under replay.
+    """Return the cheapest stable generator found that makes a replay grow at ``delta``.
 
     Parameters
     ----------

@@ -12,6 +12,7 @@ from lmi_design import (
     FileError,
     Limits,
     Plant,
+    Rule,
     VerificationError,
     evaluate,
     examples,
@@ -69,7 +70,7 @@ def test_the_format_1_fixture_opens_whole():
         (["certificate", "multipliers"], [-1.0], VerificationError, "multipliers"),
         (["certificate", "lyapunov"], [[1.0]], VerificationError, "Lyapunov"),
         (["plant", "R"], 2, VerificationError, "loss is as stated"),
-        (["version"], 3, FileError, "Upgrade"),
+        (["version"], 4, FileError, "Upgrade"),
         (["format"], "other", FileError, "not a saved design"),
         (["detector"], {}, FileError, "has no 'A'"),
         (["detector", "K"], [[1, 2, 3]], FileError, "does not fit"),
@@ -129,3 +130,28 @@ def test_a_misleading_suffix_is_warned_of_and_still_loads(tmp_path, motor_design
     motor_design.save(tmp_path / "d.mat")
     with pytest.raises(FileError, match="not a saved design"):
         load_design(tmp_path / "d.mat")
+
+
+def test_the_format_3_fixture_opens_whole_with_its_rule(tmp_path):
+    """This file stands for users' files. Never regenerate it."""
+    path = FIXTURE.with_name("design_format_3.json")
+    design, stored = load_design(path), json.loads(path.read_text())
+    assert design.rule == Rule(test="both", alpha=0.005, beta=8, window=60, mean_steps=1e7)
+    assert design.detector.K.tolist() == stored["detector"]["K"]
+    design.save(tmp_path / "d.json")
+    assert json.loads((tmp_path / "d.json").read_text()) == stored
+    assert stored["version"] == 3
+    design.with_rule(None).save(tmp_path / "d.json")
+    assert json.loads((tmp_path / "d.json").read_text())["version"] == 1
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [({"beta": None}, "no 'beta'"), ({"beta": 61}, "beta"), ({"gamma": 1}, "unknown field")],
+)
+def test_a_damaged_rule_is_refused(tmp_path, change, cause):
+    content = json.loads(FIXTURE.with_name("design_format_3.json").read_text())
+    content["rule"] |= change
+    (tmp_path / "d.json").write_text(json.dumps(content))
+    with pytest.raises(FileError, match=cause):
+        load_design(tmp_path / "d.json")

@@ -4,6 +4,7 @@ import json
 import pickle
 import subprocess
 import sys
+from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
 
@@ -17,15 +18,32 @@ from lmi_design.cli.arguments import build_parser
 
 DATA = Path(__file__).parents[1] / "data"
 RELEASES = {x.stem: json.loads(x.read_text()) for x in sorted(DATA.glob("released*.json"))}
+RULE = asdict(ld.Rule())
 
 
 def each(part):
     return [(release, name) for release in RELEASES for name in RELEASES[release][part]]
 
 
+def without_rule_fields(old, new):
+    """A rule's keyword may now be taken by **overrides, and its default comes from Rule."""
+    if not any(x[0] in ("rule", "mean_steps") for x in new):
+        return old, new
+    named = {x[0]: x for x in new}
+    for name, kind, default in (x for x in old if x[0] in RULE and x != named.get(x[0])):
+        assert default in (None, "None", repr(RULE[name]))
+        if name in named:
+            assert named[name][1:] == [kind, "None"]
+        else:
+            assert (kind, new[-1][1]) == ("KEYWORD_ONLY", "VAR_KEYWORD")
+        named[name] = [name, kind, default]
+    return old, list(named.values())
+
+
 @pytest.mark.parametrize(("release", "name"), each("surface"))
 def test_a_released_call_still_binds_alike(release, name, surface):
     old, new = RELEASES[release]["surface"][name] or [], surface[name] or []
+    old, new = without_rule_fields(old, new)
     required = [x[0] for x in old if x[2] is None]
     new = [[*x[:2], None] if x[0] in required else x for x in new]  # a default may be added
     assert [x for x in old if x not in new] == []
@@ -61,7 +79,9 @@ def test_released_flags_keep_their_defaults_and_choices(release):
     now = released.flags(build_parser())
     for command, flags in RELEASES[release]["flags"].items():
         for flag, (default, choices) in flags.items():
-            assert now[command][flag][0] == default
+            field = flag.lstrip("-").replace("-", "_")
+            if now[command][flag][0] != default:  # a flag that is left out now takes the rule's
+                assert (now[command][flag][0], default) == ("None", repr(RULE[field]))
             assert set(now[command][flag][1]) >= set(choices)
 
 

@@ -30,7 +30,7 @@ def arguments(item):
 def test_arguments_and_results_are_documented_and_typed(name):
     item = (PUBLIC | METHODS)[name]
     text = inspect.getdoc(item)
-    headings = re.findall(r"^\**(\w+(?:, \w+)*)\n    ", text, re.MULTILINE)
+    headings = re.findall(r"^(\w+(?:, \w+)*)\n    ", text.replace("**", ""), re.MULTILINE)
     assert set(arguments(item)) - set(", ".join(headings).split(", ")) == set()
     if name in PUBLIC:
         assert "Examples\n--------\n>>>" in text

@@ -1,0 +1,99 @@
+"""A rule's decision, written once for a step and once for arrays. A test holds them together."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics.values import Array
+from .chi_square import threshold
+from .matched import MatchedFilter, require_matched
+from .rule import Rule
+
+
+class Window:
+    """The clock of a running monitor, and the steps of its latest ``beta`` counted alarms."""
+
+    def __init__(self, beta: int) -> None:
+        self.time = 0
+        self.alarm_times: deque[int] = deque(maxlen=beta)
+
+
+@dataclass
+class Decision:
+    """A rule with its levels. g is the chi-square statistic, and h the matched test's.
+
+    ``matched_level`` is None without the matched test. ``matched_mean`` is the mean of h in normal
+    operation. ``lost_alarms`` says whether a lost sample raises an alarm.
+    """
+
+    beta: int
+    window: int
+    counts_alarms: bool
+    lost_alarms: bool
+    alarm_level: float
+    matched_level: float | None = None
+    matched_mean: int = 0
+
+    @classmethod
+    def of(
+        cls, rule: Rule, outputs: int, test: MatchedFilter | None, lost_alarms: bool = True
+    ) -> "Decision":
+        """Find the levels for a plant with that many outputs, and a design with that filter."""
+        level = threshold(rule.alpha, outputs)
+        found = cls(rule.beta, rule.window, rule.counts_alarms, lost_alarms, level)
+        if rule.matched:
+            test = require_matched(test)
+            found.matched_level, found.matched_mean = test.threshold(rule.mean_steps), len(test.A)
+        return found
+
+    def step(self, window: Window, g: float, lost: bool, h: float) -> tuple[bool, bool]:
+        """Return whether this step raises an alarm, and whether the rule declares a replay."""
+        window.time += 1
+        alarm = self.lost_alarms if lost else g > self.alarm_level
+        fired = self.matched_level is not None and h > self.matched_level
+        if alarm and (lost or self.counts_alarms):
+            times = window.alarm_times
+            times.append(window.time)
+            if len(times) == self.beta and window.time - times[0] < self.window:
+                fired = True
+        return alarm, fired
+
+    def alarms(self, g: Array, lost: Array | None = None) -> Array:
+        """Mark the alarms. Here and below, arrays have a row per run and a column per step."""
+        above = g > self.alarm_level
+        return above if lost is None else np.where(lost, self.lost_alarms, above)
+
+    def firings(self, g: Array, lost: Array | None, h: Array | None) -> Array:
+        """Mark the steps at which the rule begins to fire. The first in a row is the detection.
+
+        The count fires again after it has fallen below β, and h after a return to its mean.
+        """
+        fired = np.zeros(g.shape, bool)
+        if self.counts_alarms or lost is not None:
+            counted = self.alarms(g, lost)
+            if not self.counts_alarms:
+                counted &= lost
+            fired = _rises(window_counts(counted, self.window) >= self.beta)
+        if self.matched_level is not None and h is not None:
+            fired |= excursions(h, self.matched_level, self.matched_mean)
+        return fired
+
+
+def window_counts(alarms: Array, window: int) -> Array:
+    """Count each row's alarms over the last ``window`` steps."""
+    counts = np.cumsum(alarms, axis=1, dtype=np.int32)
+    counts[:, window:] -= counts[:, :-window].copy()
+    return counts
+
+
+def excursions(h: Array, level: float, mean: float) -> Array:
+    """Mark where each row of h passes the level, once for each excursion from its mean."""
+    steps = np.arange(1, h.shape[1] + 1)
+    last_high = np.maximum.accumulate((h > level) * steps, axis=1)
+    last_low = np.maximum.accumulate((h < min(mean, level)) * steps, axis=1)
+    return _rises(last_high > last_low)
+
+
+def _rises(flags: Array) -> Array:
+    return np.diff(flags.astype(np.int8), axis=1, prepend=np.int8(0)) > 0
