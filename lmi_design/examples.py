@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
+from ._numerics import canonical
 from ._numerics.linalg import spectral_radius
 from ._numerics.values import Array
 from .errors import ArgumentError
@@ -177,5 +178,5 @@ def _random_dynamics(rng: np.random.Generator, n: int, family: str) -> Array:
         A = rng.standard_normal((n, n))
         radius = rng.uniform(1.01, 1.2) if family == "unstable" else rng.uniform(0.5, 0.98)
         return A * radius / spectral_radius(A)
-    rotation = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    rotation = canonical.qr(rng.standard_normal((n, n)))[0]
     return rotation @ modal @ rotation.T

@@ -7,11 +7,14 @@ import numpy as np
 import scipy.linalg
 
 from ..errors import LMIDesignError, NumericalError
+from . import canonical
 from .silence import quiet
 from .values import Array
 
 LARGE = 100
 """Above this many states, methods made of matrix products go first."""
+
+_NEGLIGIBLE = 1e-10  # of the largest variance: a million times the round-off of a Lyapunov solution
 
 
 @contextmanager
@@ -95,7 +98,7 @@ def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:
     while new.size and basis.shape[1] < len(A):
         for _ in range(2):
             new = new - basis @ (basis.T @ new)
-        vectors, sizes, _ = np.linalg.svd(new, full_matrices=False)
+        vectors, sizes, _ = canonical.svd(new)
         vectors = vectors[:, sizes > tolerance]
         basis, new = np.hstack([basis, vectors]), A @ vectors / size
     return basis
@@ -114,12 +117,27 @@ def independent_rows(X: Array, tolerance: float) -> list[int]:
     return rows
 
 
-def psd_factor(X: Array) -> Array:
-    """Return F with F Fᵀ = X for a semidefinite X, accurate in every state's own units."""
-    d = np.sqrt(np.maximum(np.diag(X), 0.0))
+def psd_factor(X: Array, floor: Array | float = 0.0) -> Array:
+    """Return F with F Fᵀ = X for a semidefinite X, accurate in every state's own units.
+
+    It is the symmetric root of the correlation matrix, scaled back, and so it is unique. A variance
+    below its ``floor`` is scaled as if it were that large.
+    """
+    d = np.sqrt(np.maximum(np.diag(X), floor))
     inverse = np.divide(1.0, d, out=np.zeros_like(d), where=d > 0)
     values, vectors = np.linalg.eigh(np.clip(X * np.outer(inverse, inverse), -1, 1))
-    return d[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+    return (d[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+
+
+def variance_floor(X: Array, A: Array, usual: Array | float = 0.0) -> Array:
+    """Return the variances below which a computed covariance of A's states may be round-off.
+
+    Such a state's correlations are noise, and would spread to the whole of a factor. Each state is
+    compared with the largest in balanced coordinates, and with a ``usual`` variance in its units.
+    """
+    variances, squares = np.abs(np.diag(X)), state_scales(A) ** 2
+    largest = np.minimum(variances.max(), squares * (variances / squares).max())
+    return _NEGLIGIBLE * np.maximum(largest, usual)
 
 
 def inverse_root(X: Array) -> Array:

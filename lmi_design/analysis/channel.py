@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._numerics import canonical
 from .._numerics.linalg import inverse_root
 from .._numerics.response import Response
 from .._numerics.values import Array
@@ -45,7 +46,7 @@ class Channel:
         to_actuators = np.zeros((plant.m, len(actuators)))
         to_actuators[actuators] = inverse_root(loop.S[np.ix_(actuators, actuators)]).T
         # The rows of E H^½ that the generator reads, split into a triangle and orthonormal rows.
-        basis, triangle = np.linalg.qr(whitener @ plant.R[:, sensors])
+        basis, triangle = canonical.qr(whitener @ plant.R[:, sensors])
         # Dither is one more noise in what it reads, which the path does not gain from.
         basis, triangle = basis / np.sqrt(1 + loop.dither), triangle * np.sqrt(1 + loop.dither)
         from_sensors = np.zeros((len(sensors), plant.p))

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-from .._numerics.linalg import inverse_root, power_series, psd_factor, state_scales
+from .._numerics import canonical
+from .._numerics.linalg import inverse_root, power_series, psd_factor, state_scales, variance_floor
 from .._numerics.values import Array
 from ..errors import ArgumentError, warn
 from ..model.detector import Detector
@@ -68,7 +69,10 @@ class MatchedFilter:
                 found = own
             elif found._share_of(own) < _ENOUGH:
                 found = cls(*_normal(*found._beside(own)))
-        return found
+        if found is None:
+            return None
+        basis = canonical.filter_basis(found.A, found.B)
+        return cls(basis.T @ found.A @ basis, basis.T @ found.B)
 
     def _beside(self, other: "MatchedFilter") -> tuple[Array, Array]:
         return scipy.linalg.block_diag(self.A, other.A), np.vstack([self.B, other.B])
@@ -113,4 +117,5 @@ def secret_start_factor(loop: Loop, detector: Detector, test: MatchedFilter | No
     if test is not None:
         A, B = scipy.linalg.block_diag(A, test.A), np.vstack([B, test.B])
         N = np.pad(N, ((0, len(test.A)), (0, 0)))
-    return psd_factor(power_series(A, B @ B.T + N @ N.T))
+    X = power_series(A, B @ B.T + N @ N.T)
+    return psd_factor(X, variance_floor(X, A))

@@ -186,7 +186,9 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("file", help="a design that synthesize saved")
         return sub
 
-    _synthesize_arguments(command("synthesize", "design a detector for a plant, at the least cost found"))
+    _synthesize_arguments(
+        command("synthesize", "design a detector for a plant, at the least cost found")
+    )
     _plant_arguments(command("inspect", "say what would be read from a plant file"))
     command("verify", "check a saved design from its matrices")
     simulate = command("simulate", "run replay attacks against a saved design")

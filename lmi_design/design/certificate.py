@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._numerics import canonical
 from .._numerics.linalg import lyapunov, state_scales
 from .._numerics.values import Array, Value
 from ..analysis.partial import cut_loop
@@ -58,9 +59,9 @@ class Certificate(Value):
 def certify(loop: Loop, detector: Detector) -> Certificate:
     """Compute the certificate of a detector whose Ã is Schur."""
     values, vectors = np.linalg.eig(replay_matrix(loop, detector))
-    top = int(np.argmax(np.abs(values)))
+    mode = canonical.eigenpair(values, vectors, int(np.argmax(np.abs(values))))
     P = lyapunov(detector.A, np.diag(state_scales(detector.A) ** 2))
-    return Certificate(P, complex(values[top]), vectors[:, top].astype(complex))
+    return Certificate(P, *mode)
 
 
 def certify_subset(loop: Loop, detector: Detector, replayed: Subset) -> SubsetCertificate:
@@ -68,4 +69,4 @@ def certify_subset(loop: Loop, detector: Detector, replayed: Subset) -> SubsetCe
     shown = np.linalg.eigvals(replay_matrix(loop, detector, replayed))
     values, vectors = np.linalg.eig(cut_loop(loop, detector, replayed).Gamma)
     top = int(np.argmin(np.abs(values - shown[np.argmax(np.abs(shown))])))
-    return SubsetCertificate(replayed, complex(values[top]), vectors[:, top].astype(complex))
+    return SubsetCertificate(replayed, *canonical.eigenpair(values, vectors, top))

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
+from .._numerics import canonical
 from .._numerics.linalg import balanced, guarded, reachable_basis, state_scales
 from .._numerics.silence import quiet
 from .._numerics.values import Array
@@ -119,6 +120,8 @@ def _reductions(whole: Realisation, continuous: bool) -> list[Realisation]:
             A, sort=lambda re, im: bool(unstable(np.array(re + 1j * im), continuous, margin))
         )
         if 0 < k < len(A):
+            turn = scipy.linalg.block_diag(*map(canonical.rotation_to_axes, np.hsplit(Z, [k])))
+            T, Z = turn.T @ T @ turn, Z @ turn
             X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
             B, C = Z.T @ B, C @ Z
             risky = _minimal(Realisation(T[:k, :k], B[:k] - X @ B[k:], C[:, :k], whole.D))

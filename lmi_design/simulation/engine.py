@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from .._numerics.linalg import spectral_radius
 from .._numerics.values import Array
 from ..analysis.matched import MatchedFilter
+from ..errors import ArgumentError
 from .attack import Attack, InformedAttack, ReplayAttack
 from .forger import Forger
+from .steady_state import steady_state
 from .tampering import CEILING, Forgery, Playback
 from .wiring import Watcher, Wiring
 
@@ -44,6 +45,7 @@ class Engine:
     given: Array | None = None
     quantum: Array | None = None
     forger: Forger | None = None
+    watched: int | None = None  # the watchers' outputs; unknown in a pickle of an earlier release
 
     def __init__(
         self,
@@ -64,9 +66,11 @@ class Engine:
         self.replayed = attack.replayed(loop.truth) if attack else []
         self.push = attack.disturbance(loop.truth, steps) if attack else None
         self.given, self.quantum = given, None if quantum is None else quantum[:, None]
-        steady = loop.steady_state()
-        self.start = None if steady is None else steady[0]
-        self.mean = None if steady is None else steady[1]
+        watchers = self._watchers()
+        self.watched = sum(len(x.C) for x in watchers)
+        steady = steady_state(loop, watchers)
+        self.start = None if steady is None else steady.factor
+        self.mean = None if steady is None else steady.mean
         matrices = (loop.truth.A, loop.linear([])[0], loop.linear(self.replayed)[0])
         growth = max(2.0, *map(spectral_radius, matrices))
         self.block = max(1, min(16, int(20 / math.log10(growth))))
@@ -78,28 +82,26 @@ class Engine:
         """Run the experiment. A matched filter watches the same runs without changing them."""
         per_run = min(self.record, self.steps) * self.loop.truth.p + 17 * self.loop.size
         chunks = math.ceil(self.runs / max(1, min(_CHUNK_RUNS, _CHUNK_NUMBERS // per_run)))
-        starts = self._watched(test)
+        if self.watched is None and (test or self.forger):
+            raise ArgumentError(
+                "An earlier release made this result, and its runs cannot be repeated for this "
+                "figure. Simulate again."
+            )
         for i in range(chunks):
             runs = slice(self.runs * i // chunks, self.runs * (i + 1) // chunks)
-            yield from _Batch(self, runs, i, test, starts).blocks()
+            yield from _Batch(self, runs, i, test).blocks()
 
-    def _watched(self, test: MatchedFilter | None) -> Array:
-        """Return the attacker's error and the matched filter's state at the start of a run.
+    def _watchers(self) -> list[Watcher]:
+        """Return the attacker's error and the matched filter, which start with the loop.
 
-        The matrix acts on the draws of the loop, then on a 1, then on fresh draws.
+        The filter is there even if h is never asked for, so that asking changes no draw.
         """
         loop, watchers = self.loop, [self.forger.error] if self.forger else []
-        if self.forger and loop.design:  # both are drawn together, whether or not h is wanted
-            test = loop.design._matched
-        if test is not None:
-            rows = np.eye(loop.size)[loop.r]
-            watchers.append(Watcher(test.A, test.B @ rows, np.eye(len(test.A))))
-        if not watchers or self.start is None:
-            return np.zeros((sum(len(x.C) for x in watchers), 1))
-        shared, fresh, mean = loop.watched(watchers)
-        mean = np.zeros(len(mean)) if self.given is None else mean @ self.given[0]
-        parts = [mean] if self.quantum is not None else [shared, mean, fresh]
-        return scipy.linalg.block_diag(*(x.C for x in watchers)) @ np.column_stack(parts)
+        if loop.design and (test := loop.design._matched):
+            watchers.append(
+                Watcher(test.A, test.B @ np.eye(loop.size)[loop.r], np.eye(len(test.A)))
+            )
+        return watchers
 
     def measure(self, t: int, now: Array, rng: np.random.Generator) -> None:
         """Draw the noises of step t, and fill in its given signals and y."""
@@ -131,16 +133,14 @@ class Engine:
 class _Batch:
     """Some of an experiment's runs, stepped together. ``signals`` has a row per step of a block."""
 
-    def __init__(
-        self, engine: Engine, runs: slice, index: int, test: MatchedFilter | None, starts: Array
-    ) -> None:
+    def __init__(self, engine: Engine, runs: slice, index: int, test: MatchedFilter | None) -> None:
         self.engine, self.runs, self.test = engine, runs, test
         loop, count = engine.loop, runs.stop - runs.start
         self.rng = np.random.default_rng([engine.seed, index])
         own_rng = np.random.default_rng([engine.seed, index, 1])  # the attacker's
         self.signals = np.zeros((engine.block + 1, loop.size, count))
         self.diverged, self.h = np.zeros(count, bool), np.empty((engine.block, count))
-        watched = self._start(starts, own_rng)
+        watched = self._start()
         self.s = watched[-len(test.A) if test else 0 :]
         self.attacker: Playback | Forgery | None = None
         if engine.forger:
@@ -152,20 +152,18 @@ class _Batch:
         elif engine.record:
             self.attacker = Playback(loop, engine.replayed, engine.record, engine.steps, count)
 
-    def _start(self, starts: Array, spare: np.random.Generator) -> Array:
+    def _start(self) -> Array:
+        """Draw the loop's first state, and return the watchers' first outputs."""
         engine, state = self.engine, self.signals[0, self.engine.loop.state]
-        count = state.shape[1]
-        draws = np.zeros((0, count))
+        size, count = state.shape
+        values = np.zeros((size + (engine.watched or 0), count))
         # A quantised loop may never leave rest, and a random start would hide that.
         if engine.start is not None and engine.quantum is None:
-            draws = self.rng.standard_normal((engine.start.shape[1], count))
-            state[:] = engine.start @ draws
+            values += engine.start @ self.rng.standard_normal((engine.start.shape[1], count))
         if engine.given is not None and engine.mean is not None:
-            state += (engine.mean @ engine.given[0])[:, None]
-        if not len(starts):
-            return np.zeros((0, count))
-        fresh = spare.standard_normal((starts.shape[1] - len(draws) - 1, count))
-        return starts @ np.vstack([draws, np.ones(count), fresh])
+            values += (engine.mean @ engine.given[0])[:, None]
+        state[:] = values[:size]
+        return values[size:]
 
     def blocks(self) -> Iterator[Block]:
         """Run through the warm-up and the recording, and yield the blocks from step 0 on."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.linalg import psd_factor
+from .._numerics.linalg import psd_factor, variance_floor
 from .._numerics.values import Array
 from ..analysis.informed import Posterior, given_measurements
 from .wiring import Watcher, Wiring
@@ -33,7 +33,9 @@ class Forger(NamedTuple):
         P, gain, into, back = Posterior.of(A, C, secret)
         drive = np.zeros((len(A), loop.size))
         drive[:, loop.nu], drive[:, loop.r] = secret, -gain
-        error = Watcher(into @ (A - gain @ C) @ back, into @ drive, np.eye(size, len(A)) @ back)
-        gain, spread = (np.eye(size, len(A)) @ x for x in (gain, psd_factor(P)))
+        padded = np.eye(size, len(A))  # an external controller's state is known
+        error = Watcher(into @ (A - gain @ C) @ back, into @ drive, padded @ back, loop.c)
+        usual = np.pad(np.diag(kalman.Sigma), (0, len(A) - len(kalman.A)))
+        gain, spread = padded @ gain, padded @ psd_factor(P, variance_floor(P, A, usual))
         predict = kalman.C @ np.eye(len(kalman.A), size)
         return cls(gain, spread, error, predict, kalman.H @ kalman.whitener.T, noise_free)

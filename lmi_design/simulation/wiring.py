@@ -4,11 +4,9 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from .._numerics.linalg import lyapunov, psd_factor, spectral_radius
+from .._numerics.linalg import psd_factor
 from .._numerics.values import Array
-from .._numerics.walks import AboutRest
 from ..design.result import Design
 from ..model.controller import Controller
 from ..model.detector import Detector
@@ -21,11 +19,15 @@ Scheme = Design | Watermark | Plant
 
 
 class Watcher(NamedTuple):
-    """A stable filter o⁺ = Ao + B signals that does not act on the loop. Its output is Co."""
+    """A stable filter o⁺ = Ao + B signals that does not act on the loop. Its output is Co.
+
+    ``like`` holds the loop's signals whose units the output has, if there are any.
+    """
 
     A: Array
     B: Array
     C: Array
+    like: slice | None = None
 
 
 class Wiring:
@@ -106,7 +108,7 @@ class Wiring:
         """Return where some of the states lie among the states alone."""
         return slice(part.start - self.state.start, part.stop - self.state.start)
 
-    def _signals(self, replayed: list[int]) -> Array:
+    def signals(self, replayed: list[int]) -> Array:
         """Return every signal of the unsaturated loop, from noises, given signals and states."""
         signals = np.eye(self.size, self.state.stop)
         signals[self.y] = self.measure @ signals[: self.c.start]
@@ -120,52 +122,5 @@ class Wiring:
 
         The first takes the states to the next ones, and the second the noises and given signals.
         """
-        following = self.advance @ self._signals(replayed)
+        following = self.advance @ self.signals(replayed)
         return following[:, self.state], following[:, : self.state.start]
-
-    def steady_state(self) -> tuple[Array, Array] | None:
-        """Return a factor of the states' stationary covariance, and their mean per given signal.
-
-        The walks start at zero. An unstable loop has no steady state.
-        """
-        found = self._stationary(*self.linear([]))
-        return found and (found[1] @ psd_factor(found[0]), found[2])
-
-    def watched(self, watchers: list[Watcher]) -> tuple[Array, Array, Array]:
-        """Return the watchers' stationary states, in a loop that starts from ``steady_state``.
-
-        The three matrices act on the draws for that start, on fresh draws, and on given signals.
-        """
-        A, G = self.linear([])
-        size, drive = len(A), np.vstack([x.B for x in watchers]) @ self._signals([])
-        whole = scipy.linalg.block_diag(A, *(x.A for x in watchers))
-        whole[size:, :size] = drive[:, self.state]
-        plain = self._stationary(A, G)
-        joint = self._stationary(whole, np.vstack([G, drive[:, : self.state.start]]))
-        assert plain
-        assert joint
-        k, scales = len(plain[0]), np.sqrt(np.abs(np.diag(plain[0])))[:, None] + 1e-290
-        # The draws of the loop must stay as they are, so condition on them.
-        shared = np.linalg.lstsq(psd_factor(plain[0]) / scales, joint[0][:k, k:] / scales, 1e-6)[
-            0
-        ].T
-        sizes = np.sqrt(np.abs(np.diag(joint[0])[k:])) + 1e-150
-        values, vectors = np.linalg.eigh(
-            (joint[0][k:, k:] - shared @ shared.T) / np.outer(sizes, sizes)
-        )
-        return shared, sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0)), joint[2][size:]
-
-    def _stationary(self, A: Array, G: Array) -> tuple[Array, Array, Array] | None:
-        """Return the covariance in well-scaled coordinates, the map back, and the mean."""
-        n, walks = self.truth.n, self.own(self.walks)
-        if not spectral_radius(np.delete(np.delete(A, walks, 0), walks, 1)) < 1:
-            return None
-        A, G, _, others = AboutRest.of(A, G, walks)
-        mean, G = np.linalg.solve(np.eye(len(A)) - A, G[:, self.given]), G[:, self.noise]
-        # Work with x − x̂, which can be many orders of magnitude smaller than x.
-        shear = np.zeros_like(A)
-        if n == self.model.n:
-            shear[:n, n : 2 * n] = np.eye(n)
-        forth, back = np.eye(len(A)) - shear, np.eye(len(A)) + shear
-        A, G = forth @ A @ back, forth @ G
-        return lyapunov(A, G @ G.T), others.T @ back, others.T @ mean

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.optimize
 
+from .._numerics import canonical
 from .._numerics.response import Response
 from .._numerics.values import Array
 from ..analysis.interpolation import pair_energy, pair_kernel
@@ -17,7 +18,7 @@ def solve_analytic(search: Search) -> None:
     task = search.task
     for z in (task.delta, -task.delta):
         G = task.real_gain(z)
-        left, _, right = np.linalg.svd(G, full_matrices=False)
+        left, _, right = canonical.svd(G)
         pole = np.sign(z) * min(task.radius, 1 / task.delta)
         order = task.order if task.radius_binds else 1
         search.offer(task.judge(real_generator(G, z, left[:, 0], right[0], pole, order)))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics import canonical
 from .._numerics.response import Response, largest_gain
 from .._numerics.values import Array
 from ..analysis.interpolation import pair_energy, pair_kernel
@@ -23,7 +24,7 @@ class Lead(NamedTuple):
 
 def real_starts(G: Array, cap_rows: Array) -> list[Array]:
     """Return input directions for a real gain matrix. Caps create several local optima."""
-    directions = [np.linalg.svd(G, full_matrices=False)[2][0]]
+    directions = [canonical.svd(G)[2][0]]
     if len(cap_rows) and G.shape[1] > 1:
         directions += [*_cap_directions(G[None], cap_rows)[0], *np.linalg.pinv(G).T[:8]]
         directions += list(G[:8])
@@ -101,7 +102,7 @@ def first_order_leads(task: Task, penalty: float) -> list[Lead]:
 
 def left_vector(G: Array, F: Array) -> Array:
     """Return the unit u that comes closest to uᵀ(I + GF) = 0."""
-    return np.linalg.svd(np.eye(len(G)) + G @ F)[0][:, -1].conj()
+    return canonical.signed(canonical.svd(np.eye(len(G)) + G @ F)[0][:, -1]).conj()
 
 
 def _merit(loss: Array, usage: Array, penalty: float) -> Array:
@@ -117,7 +118,7 @@ def _local_minima(values: Array, most: int = 8) -> Array:
 
 
 def _top_input(G: Array) -> Array:
-    return np.linalg.svd(G, full_matrices=False)[2][:, 0].conj()
+    return canonical.svd(G)[2][:, 0].conj()
 
 
 def _real_direction(w: Array) -> Array:
@@ -129,7 +130,7 @@ def _real_direction(w: Array) -> Array:
 
 def _cap_directions(G: Array, cap_rows: Array) -> Array:
     """Return each gain matrix's best inputs as the caps weigh more and more."""
-    _, sizes, right = np.linalg.svd(cap_rows)
+    _, sizes, right = canonical.svd(cap_rows, full_matrices=True)
     sizes = np.pad(sizes / sizes.min(), (0, len(right) - len(sizes)))
     shapes = [
         right.T / np.sqrt(1 + weight * sizes**2)
@@ -142,7 +143,7 @@ def _pair_directions(G: Array, cap_rows: Array) -> Array:
     """Return trial vectors v, of shape (angles, trials, inputs)."""
     if G.shape[2] == 1:
         return np.ones((len(G), 1, 1), complex)
-    right = np.linalg.svd(G, full_matrices=False)[2].conj()
+    right = canonical.svd(G)[2].conj()
     first = right[:, :1]
     if len(cap_rows):
         first = np.concatenate([first, _cap_directions(G, cap_rows)], axis=1)

@@ -75,10 +75,11 @@ def test_for_the_free_optimum_the_filter_is_the_generator():
     assert np.percentile(ratios, 1) == pytest.approx(np.percentile(ratios, 99), rel=1e-2)
 
 
-@pytest.mark.parametrize(("delta", "steps"), [(1.03, 51), (1.1, 17)])
+@pytest.mark.parametrize(("delta", "steps"), [(1.03, 51.3), (1.1, 16.2)])
 def test_known_detection_times(delta, steps):
     result = ld.simulate(ld.synthesize(TANK, delta), attack=ld.ReplayAttack(500), steps=400)
-    assert result.matched_times(1e4).mean() == pytest.approx(steps, rel=0.06)
+    times = result.matched_times(1e4)
+    assert times.mean() == pytest.approx(steps, abs=4 * scipy.stats.sem(times))
 
 
 @pytest.mark.parametrize("name", DESIGNS)

@@ -133,8 +133,7 @@ def test_a_released_plant_file_opens_whole():
     assert (plant.dt, plant.u0[1], plant.y0[1], plant.drift[1, 1]) == (8, 3, 6, 1e-3)
 
 
-def test_seeded_results_are_those_of_the_release():
-    old = pickle.loads((DATA / "released.pickle").read_bytes())
-    again = ld.simulate(old["design"], attack=ld.ReplayAttack(20), steps=8, runs=2, seed=3)
-    np.testing.assert_allclose(again.statistic, old["result"].statistic, rtol=1e-6)
-    np.testing.assert_allclose(again.run_costs, old["result"].run_costs, rtol=1e-6)
+def test_a_released_result_says_to_simulate_again_where_it_cannot_repeat_its_runs():
+    old = pickle.loads((DATA / "released_ef272f4.pickle").read_bytes())
+    with pytest.raises(ld.ArgumentError, match="Simulate again"):
+        old["informed"].peaks()

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._numerics import canonical
 from ..._numerics.level_set import zoom
 from ..._numerics.linalg import guarded, lyapunov, symmetric
 from ..._numerics.response import Response
@@ -60,7 +61,7 @@ def white_watermark(plant: Plant | System, loss: float) -> Watermark:
     gain = symmetric(channel.response.B.T @ gramian @ channel.response.B)
     best = np.linalg.eigvalsh(gain)[-1]
     solution = solver.solve(programs.watermark_problem(len(gain)), gain=gain / best)
-    sizes, vectors = np.linalg.eigh(solution.values.get("covariance", 0 * gain))
+    sizes, vectors = canonical.eigh(solution.values.get("covariance", 0 * gain))
     root = vectors[:, sizes > 1e-7] * np.sqrt(sizes[sizes > 1e-7])
     root /= np.linalg.norm(root)
     reached = float(np.sum(root * (gain @ root)))
@@ -122,7 +123,7 @@ def coloured_watermark(plant: Plant | System, loss: float, *, radius: float = 0.
     angles = np.linspace(0, np.pi, 257)
     angles = np.union1d(angles, lagged.angles(1.0).round(4).clip(0, np.pi))
     value, angle = zoom(weakness, angles, weakness(angles))
-    direction = np.linalg.eigh(gain(np.array([angle]))[0])[1][:, -1]
+    direction = canonical.eigh(gain(np.array([angle]))[0])[1][:, -1]
     A, N = rotation(radius * np.exp(1j * angle)), np.sqrt(1 - radius**2) * np.eye(2)
     K = np.sqrt(loss) * channel.to_actuators @ stacked(direction.conj()).T
     return Watermark(channel.plant, A, N, K, "coloured", loss, -2 * loss * value)

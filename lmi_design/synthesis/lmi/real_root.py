@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._numerics import canonical
 from ..._numerics.values import Array
 from ...analysis.interpolation import blaschke_floor
 from ..problem import Candidate, Task
@@ -29,7 +30,7 @@ class RealRoot:
         self.centre = (1 - b * self.reach) / (self.reach - b)
 
         # Only the range of G matters, and without caps only its leading part.
-        left, _, right = np.linalg.svd(G, full_matrices=False)
+        left, _, right = canonical.svd(G)
         if len(task.cap_rows):
             self.left, self.right = left, np.eye(G.shape[1])
         else:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._numerics import canonical
 from ...analysis.bound import conjugate_floor
 from ...analysis.performance import replay_matrix
 from ...model.detector import Detector
@@ -46,7 +47,7 @@ def _real_roots(search: Search, start: Generator | None = None) -> None:
         if start is None:
             directions = real_starts(G, task.cap_rows)
         else:
-            directions = [np.linalg.svd(start.at(z).real)[0][:, 0]]
+            directions = [canonical.svd(start.at(z).real)[0][:, 0]]
         for v in directions:
             if floor < search.least_loss and not search.reached_bound:
                 search.run(RealRoot(task, G, z, v, task.order))
@@ -104,7 +105,7 @@ def _from_detector(search: Search, detector: Detector) -> None:
     angle = abs(float(np.angle(values[np.argmax(np.abs(values))])))
     generator = whitened(channel, detector)
     if 0 < angle < np.pi:
-        left, _, right = np.linalg.svd(generator.at(task.point(angle)))
+        left, _, right = canonical.svd(generator.at(task.point(angle)))
         search.run(_pair_branch(task, Start(angle, right[0].conj(), left[:, 0])))
     _real_roots(search, generator)
     if not search.reached_bound and len(task.cap_rows):  # caps leave several real optima
@@ -128,7 +129,7 @@ def _leave_the_axis(search: Search, rng: np.random.Generator) -> None:
     lowest = np.flatnonzero((floors[1:-1] <= floors[:-2]) & (floors[1:-1] < floors[2:]))
     for i in lowest[np.argsort(floors[lowest + 1])][:_MOST_LEADS]:
         if floors[i + 1] < 1.3 * search.least_loss and not search.reached_bound:
-            left, _, right = np.linalg.svd(G[i])
+            left, _, right = canonical.svd(G[i])
             branch = _pair_branch(task, Start(angles[i], left[:, 0].conj(), right[0].conj()))
             branch.kind += " from a restart"
             search.run(branch)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import scipy.linalg
 
+from ..._numerics import canonical
 from ..._numerics.linalg import power_series
 from ..problem import Generator
 from ..robust_task import RobustTask
@@ -45,7 +46,7 @@ class Descent:
         A, M, K = self.point.generator
         self.metric = np.eye(K.size + M.size, K.size)
         if self.free_poles:
-            sizes, vectors = np.linalg.eigh(power_series(A.T, K.T @ K))
+            sizes, vectors = canonical.eigh(power_series(A.T, K.T @ K))
             root = vectors / np.sqrt(
                 np.abs(sizes) + 1e-3 * (self.point.loss or self.point.task.loss_unit) + 1e-300
             )

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from ..._numerics import canonical
 from ..._numerics.linalg import power_series, psd_factor, spectral_radius
 from ..._numerics.values import Array
 from ..problem import Generator
@@ -13,7 +14,7 @@ def truncated(generator: Generator, order: int, tolerance: float = 1e-5) -> Gene
     """Return the balanced truncation with at most ``order`` states, and none that are idle."""
     A, M, K = generator
     reach, sight = psd_factor(power_series(A, M @ M.T)), psd_factor(power_series(A.T, K.T @ K))
-    left, sizes, right = np.linalg.svd(sight.T @ reach)
+    left, sizes, right = canonical.svd(sight.T @ reach)
     kept = max(1, min(order, int(np.sum(sizes > tolerance * sizes[0]))))
     into, back = (sight @ left[:, :kept] / sizes[:kept]).T, reach @ right[:kept].T
     return Generator(into @ A @ back, into @ M, K @ back)
@@ -24,7 +25,7 @@ def normal(generator: Generator, radius: float) -> Generator:
     A, M, K = generator
     if spectral_radius(A) > radius:
         # In triangular form the poles stay exactly where they are put, even repeated ones.
-        A, Z = scipy.linalg.schur(A)
+        A, Z = canonical.schur(A)
         M, K, start = Z.T @ M, K @ Z, 0
         while start < len(A):
             block = slice(start, start + 1 + bool(start + 1 < len(A) and A[start + 1, start]))
@@ -44,7 +45,7 @@ def orthonormal(rows: Array) -> Array:
 
 def complement(generator: Generator) -> Array:
     """Return the rows that complete [Ã M̄] to an orthogonal matrix, and so to an all-pass Θ."""
-    return np.linalg.svd(np.hstack(generator[:2]))[2][len(generator.A) :]
+    return canonical.svd(np.hstack(generator[:2]), full_matrices=True)[2][len(generator.A) :]
 
 
 def section(pole: complex) -> tuple[float, ...]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._numerics import canonical
 from ..._numerics.values import Array
 from .descent import PRICE, Descent, merit, placed
 from .normal_form import extended, truncated
@@ -40,9 +41,7 @@ def grown(point: Point, room: int) -> Point | None:
         np.sqrt(1 - np.abs(poles[:, None]) ** 2) / (x - poles[:, None]) for x in (z, z.conj())
     ]
     slopes = np.tensordot(kernels[0], pulls, 1) + np.tensordot(kernels[1], pulls.conj(), 1)
-    _, sizes, right = np.linalg.svd(
-        np.concatenate([slopes.real, slopes.imag], axis=1), full_matrices=False
-    )
+    _, sizes, right = canonical.svd(np.concatenate([slopes.real, slopes.imag], axis=1))
     # The slope favours narrow poles, so try the steepest real pole and pair of each width.
     scores, options = sizes[:, 0].reshape(len(widths), -1), []
     for kind in (poles.imag == 0, poles.imag != 0):
