@@ -14,6 +14,11 @@ _SETTINGS = ("Q", "R", "W", "U", "G", "Wy", "delay", "noise", "u0", "y0", "drift
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        # argparse would take -1,2 and -1e-3 for flags. No flag here starts like a number.
+        self._negative_number_matcher = re.compile(r"-(\.?[0-9]|inf|nan)", re.IGNORECASE)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"lmi-design: error: {printable(message)}. See '{self.prog} --help'.\n")
 
@@ -145,7 +150,7 @@ def _column_arguments(parser: argparse.ArgumentParser, required: bool) -> None:
 
 def _attack_argument(parser: "argparse._ActionsContainer") -> None:
     choices = ["replay", "informed", "noise-free"]
-    parser.add_argument("--attack", choices=choices, default="replay", help="(replay)")
+    parser.add_argument("--attack", choices=choices, help="(replay)")
 
 
 def _rule_arguments(parser: argparse.ArgumentParser) -> None:
@@ -195,7 +200,7 @@ def build_parser() -> argparse.ArgumentParser:
     _experiment_arguments(simulate, runs=1000)
     add = simulate.add_argument
     add("--steps", type=int, default=1000, help="steps per run (1000)")
-    add("--record", type=int, default=1500, help="steps that the attacker records (1500)")
+    add("--record", type=int, help="steps that the attacker records (1500)")
     add("--sensors", type=_numbers, nargs="+", metavar="I", help="the replayed outputs (all)")
     _attack_argument(simulate)
     add("--no-attack", action="store_true", help="simulate normal operation")

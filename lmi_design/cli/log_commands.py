@@ -97,7 +97,8 @@ def run_check(args: Namespace) -> None:
                 or any(x is not None for x in (args.system, args.dt, args.delay, args.continuous))
             ):
                 raise ArgumentError(
-                    "A design holds its own plant. Leave out the flags that read one."
+                    "A design holds its own plant. Leave out the flags that read one: --dt, "
+                    "--delay, --continuous, --discrete, --system, --use and --set."
                 )
             subject, reading = load_design(args.plant), None
         else:

@@ -18,7 +18,8 @@ def _once(flag: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _settings(args: Namespace) -> dict[str, Any]:
-    return _once("--set", args.set + [("delay", args.delay)] * (args.delay is not None))
+    delay = [] if args.delay is None else [("delay", args.delay)]
+    return _once("--set", args.set + delay)
 
 
 def file_reading(args: Namespace) -> Reading:
@@ -47,6 +48,10 @@ def named_plant(args: Namespace) -> tuple[Plant, Reading | None]:
         return reading.plant(), reading
     if args.system or args.use:
         raise ArgumentError(f"{name} is an example, not a file. Leave out --system and --use.")
+    if args.continuous:
+        raise ArgumentError(
+            f"{name} is sampled already. Leave out --continuous; --dt sets its period."
+        )
     x, settings = (
         examples.NAMED[name](**({} if args.dt is None else {"dt": args.dt})),
         _settings(args),

@@ -21,30 +21,31 @@ def named_rule(args: Namespace, design: object = None) -> Rule:
 def named_attack(args: Namespace, sensors: Any) -> ReplayAttack | InformedAttack | None:
     """Return the attack of ``simulate``."""
     if args.no_attack:
-        if sensors is not None or args.attack != "replay":
+        if any(x is not None for x in (sensors, args.attack, args.record)):
             raise ArgumentError(
-                "--sensors and --attack describe an attack. Leave them out, or --no-attack."
+                "--sensors, --attack and --record describe an attack. Leave them out, or leave "
+                "out --no-attack."
             )
         return None
-    if args.attack == "replay":
-        return ReplayAttack(args.record, sensors=sensors)
-    if args.record != ReplayAttack().record:
+    if args.attack in (None, "replay"):
+        record = ReplayAttack.record if args.record is None else args.record
+        return ReplayAttack(record, sensors=sensors)
+    if args.record is not None:
         raise ArgumentError("An informed attacker plays no recording. Leave out --record.")
     return InformedAttack(noise_free=args.attack == "noise-free", sensors=sensors)
 
 
 def deadline_keywords(args: Namespace) -> dict[str, Any] | None:
     """Return the arguments of ``synthesize_for_detection``, or None without ``--deadline``."""
-    rule = named_rule(args)
+    rule, attack = named_rule(args), None
+    if args.attack not in (None, "replay"):
+        attack = InformedAttack(noise_free=args.attack == "noise-free")
     if args.deadline is None:
-        if rule != Rule() or args.probability is not None or args.attack != "replay":
+        if rule != Rule() or args.probability is not None or attack is not None:
             raise ArgumentError(
                 "The rule, --probability and --attack shape a design only with --deadline. Add "
                 "that, or leave them out."
             )
         return None
-    attack = (
-        None if args.attack == "replay" else InformedAttack(noise_free=args.attack != "informed")
-    )
     wanted = 0.95 if args.probability is None else args.probability
     return {**args.deadline, "rule": rule, "probability": wanted, "attack": attack}

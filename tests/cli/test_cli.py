@@ -6,7 +6,7 @@ from html.parser import HTMLParser
 
 import pytest
 
-from lmi_design import History, load_design
+from lmi_design import History, load_design, simulate
 from lmi_design.cli import main
 
 
@@ -114,3 +114,44 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(run, tmp_path, moto
     for fact in (markup, "a&amp;b.json", "709.33", "0.4671", "13.26", "Lyapunov certificate"):
         assert fact in page.text
     assert "\x1b" not in run("verify a&amp;b.json")[1]
+
+
+@pytest.mark.parametrize(
+    ("flag", "words", "values"),
+    [
+        ("load", ["-1,2"], [-1, 2]),
+        ("load", ["-1e-3"], -1e-3),
+        ("load", ["1", "-2E-1"], [1, -0.2]),
+        ("reference", ["-.5,-2"], [-0.5, -2]),
+    ],
+)
+def test_negative_numbers_are_read_as_numbers(flag, words, values, tank_design, tmp_path, capsys):
+    tank_design.save(file := tmp_path / "d.json")
+    short = ["--no-attack", "--runs", "2", "--steps", "9", "--json"]
+    assert not main(["simulate", str(file), f"--{flag}", *words, *short])
+    expected = simulate(tank_design, runs=2, steps=9, **{flag: values}).cost
+    assert json.loads(capsys.readouterr().out)["cost"] == expected
+
+
+@pytest.mark.parametrize(
+    ("words", "named"),
+    [
+        ("synthesize dc_motor --delta 1.03 --continuous", "--continuous"),
+        ("fit dc_motor log.csv -u 0 -y 1 --continuous", "--continuous"),
+        ("check d.json log.csv -u 0 -y 1 --continuous", "--continuous"),
+        ("check d.json log.csv -u 0 -y 1 --discrete", "--discrete"),
+        ("simulate d.json --no-attack --record 1500", "--record"),
+        ("simulate d.json --no-attack --attack replay", "--attack"),
+        ("simulate d.json --attack informed --record 1500", "--record"),
+        ("report d.json --time t", "--log"),
+        ("report d.json --decimal ,", "--log"),
+    ],
+)
+def test_a_flag_that_would_be_ignored_is_refused(
+    words, named, motor_design, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    motor_design.save("d.json")
+    (tmp_path / "log.csv").write_text("0,1\n" * 50)
+    assert main(words.split()) == 1
+    assert named in capsys.readouterr().err

@@ -80,8 +80,9 @@ def test_released_flags_keep_their_defaults_and_choices(release):
     for command, flags in RELEASES[release]["flags"].items():
         for flag, (default, choices) in flags.items():
             field = flag.lstrip("-").replace("-", "_")
-            if now[command][flag][0] != default:  # a flag that is left out now takes the rule's
-                assert (now[command][flag][0], default) == ("None", repr(RULE[field]))
+            if now[command][flag][0] != default:  # None tells that a flag was left out
+                meant = RULE | {"attack": "replay", "record": ld.ReplayAttack().record}
+                assert (now[command][flag][0], default) == ("None", repr(meant[field]))
             assert set(now[command][flag][1]) >= set(choices)
 
 
