@@ -1,6 +1,7 @@
 """What an attacker can know from every past measurement, and the guarantee that follows."""
 
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from ..model.detector import Detector
 from ..model.loop import Loop
 from ..model.subsets import Subset
 from .chi_square import weighted_head
+from .dropped import Unknown, least_variances
 from .matched import MatchedFilter, growing_part
 from .noisy_loop import NoisyLoop
-from .partial import Attacked, shown_states
+from .partial import shown_states
+from .rule import Rule
 
 
 class Posterior(NamedTuple):
@@ -67,43 +70,64 @@ def _with_filter(
     return whole, np.vstack([G, test.B @ D])
 
 
+def _unknown(
+    system: tuple[Array, Array, Array, Array],
+    from_residual: Array,
+    test: MatchedFilter,
+    start: Array,
+) -> Unknown:
+    """Pair the ``system`` (A, C, G, D) with its form at a dropped sample, where r̄ counts as 0."""
+    A, C, G, D = system
+    received = _with_filter(A, C, G, D, test)
+    dropped = _with_filter(A - from_residual @ C, 0 * C, G - from_residual @ D, 0 * D, test)
+    transitions, noises = zip(received, dropped, strict=True)
+    return Unknown(np.array(transitions), np.array(noises), start, len(test.A))
+
+
 def unknown_parts(
     loop: Loop, detector: Detector, test: MatchedFilter, subsets: Iterable[Subset | None]
-) -> Iterator[Attacked]:
-    """Yield what a forger of each subset cannot know of the matched filter's next state."""
+) -> Iterator[Unknown]:
+    """Yield what a forger of each subset cannot know of the loop and of the matched filter."""
     A, C, N = given_measurements(loop, detector)
     plant, own, k = loop.plant, len(A), len(test.A)
-    A, G = _with_filter(A, -C, N, np.zeros((plant.p, N.shape[1])), test)
+    blind = A, -C, N, np.zeros((plant.p, N.shape[1]))
+    whole, noise = _with_filter(*blind, test)
     # The filter's state is no part of y, but the predictor estimates it too.
-    start = Posterior.of(A, np.pad(C, ((0, 0), (0, k))), G).covariance
+    start = Posterior.of(whole, np.pad(C, ((0, 0), (0, k))), noise).covariance
+    step, white = Controller.of_monitor(loop, detector), plant.kalman.whitener
+    to_input, to_monitor = (
+        x[:, own:] @ plant.kalman.H @ white.T for x in (step.command, step.update)
+    )
     for forged in subsets:
         if forged is None or len(forged) == plant.p:
-            yield Attacked(A, G, A[-k:], G[-k:], start)
+            yield _unknown(blind, to_monitor, test, start)
             continue
         loop.require_closed("An attack on only some sensors")
-        normal, white = NoisyLoop.of(loop, detector), plant.kalman.whitener
+        normal = NoisyLoop.of(loop, detector)
         size, cut = len(normal.A), np.isin(np.arange(plant.p), forged)[:, None] * normal.to_y
         F, H = np.hsplit(np.hstack([normal.A, normal.G]) - normal.from_y @ cut, [size])
         C, D = np.hsplit(white @ (normal.to_r - cut), [size])
-        F, H = _with_filter(F, C, H, D, test)
+        from_residual = np.zeros((size, plant.p))
+        from_residual[: plant.n + own] = np.vstack([plant.B @ to_input, to_monitor])
         # The plant's state and walks are the estimate plus an error that nobody knows.
         basis = np.eye(size + k)
         real = basis[:, np.r_[: plant.n, size - plant.walks.size : size]]
         placed = basis[:, np.r_[plant.n : plant.n + own, size : size + k]]
         placed[:, : real.shape[1]] += real
-        whole = placed @ start @ placed.T + real @ plant.kalman.Sigma @ real.T
-        yield Attacked(F, H, F[-k:], H[-k:], whole)
+        joint = placed @ start @ placed.T + real @ plant.kalman.Sigma @ real.T
+        yield _unknown((F, C, H, D), from_residual, test, joint)
 
 
-def miss_curve(unknown: Attacked, level: float, steps: int) -> Array:
+def miss_curve(unknown: Unknown, rule: Rule, level: float, steps: int, enough: float) -> Array:
     """Bound the chance that h has stayed at or below ``level`` through each step.
 
-    The attacker only shifts a centred Gaussian, which by Anderson's inequality cannot help it.
+    The attacker only shifts a centred Gaussian, which by Anderson's inequality cannot help it, and
+    drops one sample fewer than the rule would detect. Below ``enough`` the curve is flat.
     """
     rows = []
-    for covariance in unknown.covariances(steps):
-        rows.append(np.linalg.eigvalsh(covariance))
-        if rows[-1][-1] > 1e60:
+    for variances in islice(least_variances(unknown, level, rule.beta - 1, rule.window), steps):
+        rows.append(variances)
+        if level < enough**2 * variances[-1]:
             break
     weights = np.array(rows)
     # Leaving out a weight only raises the bound. These are round-off, or would slow the series.

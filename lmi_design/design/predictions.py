@@ -16,7 +16,7 @@ from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..errors import ArgumentError
 from ..model import checks
 from ..model.inputs import Channels, Subsets
-from ..model.subsets import listed_subsets
+from ..model.subsets import Subset, listed_subsets
 from .result import Design, require_design
 
 
@@ -95,6 +95,10 @@ def miss_probability(
     its steady state, no saturation, and a secret start or dither in the :class:`Monitor`. It does
     not hold for an attacker who sees the input, or who uses any measurement made after step 0.
 
+    The attacker may also drop ``beta`` − 1 samples in each window, which slows the growth. The
+    bound is proved for each pattern of drops, and the worst pattern is found by a search. With
+    ``missing="ignore"`` the attacker can drop them all, and there is no bound.
+
     Parameters
     ----------
     design
@@ -117,19 +121,26 @@ def miss_probability(
     >>> import lmi_design as ld
     >>> design = ld.synthesize(ld.examples.quadruple_tank(), 1.1)
     >>> ld.miss_probability(design, 61, mean_steps=1e4)[[20, 40, 60]].round(2).tolist()
-    [0.39, 0.06, 0.01]
+    [1.0, 0.32, 0.05]
     """
     design, steps = require_design(design), checks.integer("steps", steps, 1, 10**6)
+    rule = chosen_rule(design, rule, {**overrides, "test": overrides.get("test") or "matched"})
+    if not rule.matched:
+        raise ArgumentError("The bound is for the matched test. Leave out test=.")
+    tried: list[Subset | None] = [None, *(design.limits.against or ())]
+    if sensors is not None:
+        tried = [checks.indices("sensors", sensors, design.plant.p)]
+    return worst_miss_curve(design, rule, tried, steps)
+
+
+def worst_miss_curve(
+    design: Design, rule: Rule, subsets: list[Subset | None], steps: int, enough: float = 1e-30
+) -> Array:
+    """Return the largest bound over some forged subsets, each followed down to ``enough``."""
     test = require_matched(design._matched)
-    rule = chosen_rule(design, rule, {"test": "matched"} | overrides)
-    level, subsets = test.threshold(rule.mean_steps), design.limits.against or ()
-    tried = (
-        [None, *subsets]
-        if sensors is None
-        else [checks.indices("sensors", sensors, design.plant.p)]
-    )
-    parts = unknown_parts(design.loop, design.detector, test, tried)
-    return np.max([miss_curve(x, level, steps) for x in parts], axis=0)
+    level = test.threshold(rule.mean_steps)
+    parts = unknown_parts(design.loop, design.detector, test, subsets)
+    return np.max([miss_curve(x, rule, level, steps, enough) for x in parts], axis=0)
 
 
 @guarded("computing the margins")

@@ -8,6 +8,10 @@ from ..model.plant import Plant
 from ..model.subsets import subset_name
 from .claims import Claims
 
+EXTERNAL_WIRING = (
+    "The growth rate holds only if your controller does not read the applied input. Tell its "
+    "observer or integrator its own clipped command."
+)
 _FEEDTHROUGH = {
     "sampled before": "y is sampled just before the input changes",
     "one step later": "the input is applied one step later: u computed from y(t) acts from t + 1",
@@ -92,7 +96,9 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     verdict = "proved optimal" if design.optimal else "not proved optimal"
     growth = f"{design.growth_rate:.8g} per step (delta = {design.delta:.8g})"
     period = "" if plant.dt is None else f", dt = {plant.dt:g} s"
-    solved = f", {len(history)} subproblem{'s' * (len(history) > 1)}" if history.steps else ""
+    solved = (
+        f", {len(history)} subproblem{'s' if len(history) > 1 else ''}" if history.steps else ""
+    )
     rows = [
         ("plant", f"n = {plant.n}, m = {plant.m}, p = {plant.p}{period}"),
         *timing_rows(plant),
@@ -137,6 +143,8 @@ def summary_notes(design: Claims) -> list[str]:
         notes.append("The growth rate falls short of delta.")
     elif design.loss == 0:
         notes.append("No generator is needed: the plain LQG loop already exposes a replay.")
+    if design.external:
+        notes.append(EXTERNAL_WIRING)
     if slow := too_slow(design):
         notes.append(slow)
     if design.loop.closed and design.cost > 101 * design.nominal_cost > 0:
@@ -178,8 +186,10 @@ def coverage_notes(design: Claims) -> list[str]:
     if design._single_sensors is None:
         return ["A replay of only some sensors may not be covered. coverage(design) checks each."]
     missed = [x for x in design._single_sensors if not x.covered]
+    if not missed:
+        return []
     named = "; ".join(f"{subset_name(x.sensors, p)} ({x.outcome})" for x in missed)
-    return [f'Not covered, if replayed alone: {named}. against="each" covers them.'] * bool(missed)
+    return [f'Not covered, if replayed alone: {named}. against="each" covers them.']
 
 
 def summary_text(design: Claims) -> str:

@@ -14,7 +14,7 @@ from .. import __version__
 from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.predictions import coverage, margins
 from ..design.result import Design, require_design
-from ..design.summary import summary_notes, summary_rows
+from ..design.summary import EXTERNAL_WIRING, summary_notes, summary_rows
 from ..design.verification import Verification
 from ..errors import ArgumentError
 from ..files.access import FileName, write_atomically
@@ -87,8 +87,10 @@ def write_report(
     findings, simulated = [_NO_MODEL], None
     if closed:
         findings, details, simulated = _simulated(design, rule, runs, seed)
+    if design.external:
+        findings.append(verdict.Finding("Wiring", EXTERNAL_WIRING))
     findings += [
-        *verdict.guarantee(design, rule),
+        *verdict.guarantee(design, rule, covered),
         *verdict.sensors(design, covered),
         verdict.cost(design),
     ]

@@ -8,15 +8,18 @@ import numpy as np
 from ..analysis.coverage import Coverage
 from ..analysis.margins import Margins
 from ..analysis.rule import Rule
-from ..design.predictions import miss_probability
+from ..design.predictions import worst_miss_curve
 from ..design.result import Design
 from ..design.rule_text import fires_by_chance, how_often, rule_text
 from ..design.summary import duration, figure, too_slow
 from ..logs.check import LogCheck
-from ..model.subsets import subset_name
+from ..model.subsets import Subset, subset_name
 from ..simulation.detection import DetectionSummary
 
-_POOR_PHASE, _POOR_DISK = 30.0, 0.5
+_POOR_PHASE, _POOR_DISK = 30.0, 0.5  # the usual least margins of a servo loop
+_SURE = 0.95  # the share of attacks that must be detected
+_DOUBLINGS = 20  # about three times what the guarantee needs without drops
+_SLOWEST_DOUBLING, _LONGEST_BOUND = 1e4, 10**5  # steps; a longer curve takes minutes
 
 
 class Finding(NamedTuple):
@@ -38,7 +41,7 @@ def headline(findings: list[Finding]) -> str:
 def _speed(summary: DetectionSummary) -> str:
     share = f"{summary.detected} of {summary.runs} runs"
     if summary.median == math.inf:
-        only = "only " * bool(summary.detected)
+        only = "only " if summary.detected else ""
         return f"Detected in {only}{share} within {duration(summary.steps, summary.dt)}."
     return f"Detected in {share}: {summary.percentiles}."
 
@@ -48,7 +51,7 @@ def detection(
 ) -> list[Finding]:
     """Return how soon an attack on all sensors is detected, with the generator and without."""
     flag = "Detection is very slow" if too_slow(design) else ""
-    if not flag and min(replay.share, informed.share) < 0.95:
+    if not flag and min(replay.share, informed.share) < _SURE:
         flag = "Some attacks go undetected"
     return [
         Finding("Replay of all sensors", _speed(replay), flag),
@@ -66,20 +69,38 @@ def detection(
     ]
 
 
-def guarantee(design: Design, rule: Rule) -> list[Finding]:
-    """Return the time by which the matched test has caught 95% of any informed attacker's tries."""
-    if not rule.matched or design.doubling_time > 1e4:
+def guarantee(design: Design, rule: Rule, found: Coverage | None) -> list[Finding]:
+    """Return when the matched test has caught 95% of any informed attacker's tries.
+
+    Sensors that are said to grow at δ get a bound of their own, which can be far later.
+    """
+    if not rule.matched or design.doubling_time > _SLOWEST_DOUBLING:
         return []
-    steps = math.ceil(10 * math.log(2) / math.log(design.delta)) + 10
-    met = np.flatnonzero(miss_probability(design, min(steps, 10**5), rule=rule) <= 0.05)
-    if not len(met):
-        return []
-    text = (
-        "With a secret start or dither, and no saturation, 95% are detected within "
-        f"{duration(met[0], design.plant.dt)}, whatever the attacker forges from past "
-        "measurements for the covered sensors."
+    p = design.plant.p
+    steps = min(math.ceil(_DOUBLINGS * design.doubling_time) + 4 * rule.beta, _LONGEST_BOUND)
+
+    def outcome(subsets: list[Subset | None]) -> tuple[bool, str]:
+        curve = worst_miss_curve(design, rule, subsets, steps, 1 - _SURE)
+        met = np.flatnonzero(curve <= 1 - _SURE)
+        if len(met):
+            return True, f"95% are detected within {duration(met[0], design.plant.dt)}"
+        return False, f"95% cannot be promised within {duration(steps, design.plant.dt)}"
+
+    holds, whole = outcome([None])
+    text = f"With all sensors forged, {whole}."
+    partial = [x.sensors for x in found or () if x.covered and len(x.sensors) < p]
+    if partial:
+        holds_alone, alone = outcome([*partial])
+        holds = holds and holds_alone
+        text += f" With only {' or '.join(subset_name(x, p) for x in partial)} forged, {alone}."
+    text += (
+        " That is for any forgery from past measurements, with a secret start or dither and no "
+        f"saturation. It allows for {rule.beta - 1} dropped samples in each window"
     )
-    return [Finding("Guarantee", text)]
+    if holds:
+        return [Finding("Guarantee", f"{text}.")]
+    remedy = "Lower beta, or design with against=."
+    return [Finding("Guarantee", f"{text}. {remedy}", "Some forgeries have no guarantee")]
 
 
 def sensors(design: Design, found: Coverage | None) -> list[Finding]:
@@ -91,7 +112,7 @@ def sensors(design: Design, found: Coverage | None) -> list[Finding]:
         return [Finding("Single sensors", "That depends on the controller.", "Coverage is unknown")]
     missed = [x for x in found if not x.covered and len(x.sensors) < p]
     if not missed:
-        rest = " Other subsets were not tried." * (len(found) < 2**p - 1)
+        rest = " Other subsets were not tried." if len(found) < 2**p - 1 else ""
         return [
             Finding(
                 "Single sensors",
@@ -117,7 +138,7 @@ def cost(design: Design) -> Finding:
         f"The control cost goes from {figure(design.nominal_cost)} to {figure(design.cost)} per "
         f"step ({rise:+,.1%}). {added}"
     )
-    return Finding("Cost", text, "The cost more than doubles" * bool(rise > 1))
+    return Finding("Cost", text, "The cost more than doubles" if rise > 1 else "")
 
 
 def margin(found: list[Margins]) -> Finding:
@@ -129,11 +150,13 @@ def margin(found: list[Margins]) -> Finding:
     ]
     name, own, plain = min(loops, key=lambda x: x[1].disk)
     phase = min(x[1].phase for x in loops)
+    upper = f"to {own.gain_upper:.3g}" if math.isfinite(own.gain_upper) else "upwards"
     text = (
         f"Disk margin {own.disk:.2f} at {name} ({plain.disk:.2f} without the generator). That "
-        f"channel is stable for gains from {own.gain_lower:.2g} to {own.gain_upper:.3g}."
+        f"channel is stable for gains from {own.gain_lower:.2g} {upper}."
     )
-    text += f" The least phase margin is {phase:.0f}°." * math.isfinite(phase)
+    if math.isfinite(phase):
+        text += f" The least phase margin is {phase:.0f}°."
     if own.disk >= _POOR_DISK and phase >= _POOR_PHASE:
         return Finding("Worst margin", text)
     remedy = "Lower delta, or set min_disk_margin."

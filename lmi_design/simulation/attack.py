@@ -85,8 +85,8 @@ class InformedAttack(Attack):
     Parameters
     ----------
     noise_free
-        Send the prediction itself. This is the best attack on the matched test, though the
-        residual's silence would be plain to a person.
+        Send the prediction itself. Short of dropping samples, this is the best attack on the
+        matched test, though the residual's silence would be plain to a person.
     Ba, f, sensors
         As for :class:`ReplayAttack`.
 

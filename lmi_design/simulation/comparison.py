@@ -83,7 +83,7 @@ class Comparison:
         if wins := self.watermark_wins:
             lines.append(f"Faster than the generator: {', '.join(x.scheme for x in wins)}.")
         return "\n".join(
-            lines + [f"\nUnder an informed attack:\n{self.informed}"] * bool(self.informed)
+            [*lines, f"\nUnder an informed attack:\n{self.informed}"] if self.informed else lines
         )
 
 

@@ -61,7 +61,8 @@ def synthesize_for_detection(
         The length of the recording, which without a rule must exceed twice the deadline.
     attack
         With a rule, the attack to detect; a replay by default. For the matched test,
-        ``InformedAttack(noise_free=True)`` is the worst case of :func:`miss_probability`.
+        ``InformedAttack(noise_free=True)`` stands for every attacker of :func:`miss_probability`,
+        and the design must meet that bound too.
     rule
         The :class:`Rule` that must declare the replay in time.
     **options

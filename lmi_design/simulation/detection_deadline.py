@@ -9,6 +9,7 @@ import scipy.special
 from .._numerics.linalg import spectral_radius
 from .._numerics.silence import quiet
 from ..analysis.rule import Rule
+from ..design.predictions import miss_probability
 from ..design.result import Design
 from ..errors import ArgumentError, InfeasibleError, warn
 from ..model.controller import Controller
@@ -35,6 +36,7 @@ def design_for_detection(
     attacks = [attack, *(replace(attack, sensors=x) for x in designer.limits.against or ())]
     if designer.limits.against and attack.sensors is not None:
         attacks.append(replace(attack, sensors=None))
+    guaranteed = rule.matched and isinstance(attack, InformedAttack) and attack.noise_free
     ladder, reached = Ladder(designer), {}
     ladder.tolerance = 0.01
 
@@ -49,7 +51,13 @@ def design_for_detection(
         )
         with quiet():
             hits = int(np.isfinite(result.detection_times()).sum())
-        return float(scipy.special.betaincinv(hits, runs - hits + 1, _DOUBT)) if hits else 0.0
+        share = float(scipy.special.betaincinv(hits, runs - hits + 1, _DOUBT)) if hits else 0.0
+        if guaranteed:  # this attacker may also drop samples, which the simulated one does not
+            with quiet():
+                forged = tried.replayed(design.plant)
+                missed = miss_probability(design, deadline + 1, sensors=forged, rule=rule)[-1]
+            share = min(share, 1 - float(missed))
+        return share
 
     def surplus(design: Design) -> float:
         if design.delta not in reached:
@@ -61,20 +69,24 @@ def design_for_detection(
         return best.with_rule(rule)
     share = math.floor(98 * reached[best.delta]) / 100
     lower = f"Lower the probability to {share:g}, allow" if share > rule.alpha else "Allow"
-    subset = ", or add those sensors to against" * (attack.sensors is not None)
+    others = "" if attack.sensors is None else ", or add those sensors to against"
+    if guaranteed and rule.beta > 1:
+        others += (
+            f". The attacker may drop {rule.beta - 1} samples unnoticed, so a lower beta helps too"
+        )
     raise InfeasibleError(
         f"None found: the best design within the limits (delta = {best.delta:.6g}) is sure to "
         f"detect only {reached[best.delta]:.1%} of attacks by step {deadline}, not {wanted:.1%}. "
-        f"{lower} more time, or relax the limits{subset}."
+        f"{lower} more time, or relax the limits{others}."
     )
 
 
 def _checked_runs(wanted: float, deadline: int, rule: Rule) -> int:
     if not rule.matched and rule.beta > deadline + 1:
         raise InfeasibleError(
-            f"Proved impossible: steps 0 to {deadline} cannot hold {rule.beta} alarms. Allow more "
-            "time, lower beta, or use test='matched'.",
-            proved=True,
+            f"None found: steps 0 to {deadline} cannot hold {rule.beta} alarms, and the search "
+            "does not count on the false alarms that a running window holds already. Allow more "
+            "time, lower beta, or use test='matched'."
         )
     if wanted > 0.999:
         raise ArgumentError(

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import truth
 
-from lmi_design import Detector, Limits, evaluate, examples, synthesize
+from lmi_design import Detector, Limits, Plant, evaluate, examples, synthesize
 from lmi_design._numerics.level_set import gain_crossings, global_minimum, pair_crossings
 from lmi_design._numerics.reduction import reduced
 from lmi_design._numerics.response import Response
@@ -142,3 +142,15 @@ def test_one_sensor_of_a_correlated_pair_gives_the_loss_of_the_whole_loop():
     truth.assert_sound(design)
     assert design.gap < 1e-6
     assert design.growth_rate == pytest.approx(1.05, abs=1e-7)
+
+
+def test_with_two_binding_caps_the_bound_meets_the_loss():
+    """One sensor makes the bound exact. The design's own figure is capped at the loss."""
+    plant = Plant(0.8, [[1, 0.9, 0.3]], 1)
+    caps = 0.6 * synthesize(plant, 1.05).injection_rms * [1, 1, np.inf]
+    design = synthesize(plant, 1.05, max_injection_rms=caps)
+    np.testing.assert_allclose(design.injection_rms[:2], caps[:2], rtol=1e-3)
+    multipliers = design.certificate.multipliers
+    assert min(multipliers) > 0.05 * design.loss
+    bound = lower_bound(Channel.of(plant, design.limits), 1.05, multipliers).value
+    assert design.loss * (1 - 1e-3) < bound <= design.loss

@@ -23,6 +23,7 @@ DESIGNS = {
     "drift and dither": ld.synthesize(replace(TANK, drift=1e-3), 1.1, dither=0.2),
     "external": ld.synthesize(replace(TANK, sensor_drift=1e-2), 1.1, controller=PI),
 }
+NO_DROPS = ld.Rule(test="matched", mean_steps=1e4, beta=1)
 RUNS, SLACK = 3000, 0.035  # by Kolmogorov's law, a right curve strays further once in 800
 
 
@@ -39,13 +40,13 @@ def test_for_a_real_mode_the_bound_depends_on_delta_alone(plant, controller):
     design = ld.synthesize(plant, 1.03, controller=controller)
     level = ld.Monitor(design, test="matched", mean_steps=1e4).matched_threshold
     expected = scipy.stats.chi2.cdf(level * 1.03 ** (-2.0 * np.arange(1, 1001)), 1)
-    np.testing.assert_allclose(ld.miss_probability(design, 1000, mean_steps=1e4), expected, 1e-4)
+    np.testing.assert_allclose(ld.miss_probability(design, 1000, rule=NO_DROPS), expected, 1e-4)
 
 
 @pytest.mark.parametrize("name", DESIGNS)
 def test_the_noise_free_attacker_attains_the_bound_and_none_beats_it(name):
     design = DESIGNS[name]
-    bound = ld.miss_probability(design, 100, mean_steps=1e4)
+    bound = ld.miss_probability(design, 100, rule=NO_DROPS)
     best = missed(design, ld.InformedAttack(noise_free=True))
     assert np.abs(best - bound).max() < SLACK * (2 if design.dither else 1)
     for attack in (
@@ -58,18 +59,18 @@ def test_the_noise_free_attacker_attains_the_bound_and_none_beats_it(name):
 
 
 def test_the_bound_is_for_the_worst_subset_that_was_designed_for():
-    each = [ld.miss_probability(EACH, 100, mean_steps=1e4, sensors=x) for x in (0, 1, [0, 1])]
-    np.testing.assert_array_equal(ld.miss_probability(EACH, 100, mean_steps=1e4), np.max(each, 0))
+    each = [ld.miss_probability(EACH, 100, rule=NO_DROPS, sensors=x) for x in (0, 1, [0, 1])]
+    np.testing.assert_array_equal(ld.miss_probability(EACH, 100, rule=NO_DROPS), np.max(each, 0))
     for sensor in (0, 1):
         gap = missed(EACH, ld.InformedAttack(noise_free=True, sensors=[sensor])) - each[sensor]
         assert -0.15 < gap.min() <= gap.max() < SLACK
-    assert ld.miss_probability(REAL, 100, mean_steps=1e4, sensors=1)[-1] > 0.99
+    assert ld.miss_probability(REAL, 100, rule=NO_DROPS, sensors=1)[-1] > 0.99
 
 
 def test_the_modes_of_the_subsets_speed_up_their_detection():
     design = ld.synthesize(truth.needy_plant(2, n=3, m=1, p=2), 1.05, against="each")
     own, unaware = (
-        sum(ld.miss_probability(x, 300, mean_steps=1e4, sensors=j).sum() for j in (0, 1))
+        sum(ld.miss_probability(x, 300, rule=NO_DROPS, sensors=j).sum() for j in (0, 1))
         for x in (design, ld.evaluate(design.plant, design.detector))
     )
     assert own < 0.7 * unaware
@@ -121,7 +122,7 @@ def test_it_runs_on_the_real_loop(options):
     [
         ({"beta": 10, "window": 100}, None),
         ({"test": "matched", "mean_steps": 1e4}, None),
-        ({"test": "both", "beta": 5}, ld.InformedAttack(noise_free=True)),
+        ({"test": "both", "beta": 1, "alpha": 1e-9}, ld.InformedAttack(noise_free=True)),
     ],
 )
 def test_a_deadline_is_met_and_not_by_much(rule, attack):
@@ -143,7 +144,7 @@ def test_a_deadline_holds_for_each_subset():
 def test_deadlines_that_cannot_be_met(motor):
     with pytest.raises(ld.InfeasibleError, match="cannot hold 10 alarms") as caught:
         ld.synthesize_for_detection(motor, probability=0.9, steps=8, beta=10)
-    assert caught.value.proved
+    assert not caught.value.proved
     options = {"steps": 20, "test": "matched", "max_injection_rms": 2, "actuators": [0]}
     with pytest.raises(ld.InfeasibleError, match="None found") as caught:
         ld.synthesize_for_detection(TANK, probability=0.99, **options)
@@ -162,3 +163,13 @@ def test_the_command_line(tmp_path, capsys):
     assert 25 <= json.loads(capsys.readouterr().out)["percentile_95"] <= 30
     assert main(["synthesize", "dc_motor", "--delta", "1.1", "--beta", "3"]) == 1
     assert "only with --deadline" in capsys.readouterr().err
+
+
+def test_a_partial_forger_does_not_know_the_plants_state():
+    """At step 0 the live sensor shows the whole estimation error, which here dwarfs its noise."""
+    design = ld.synthesize(replace(TANK, Q=400, R=1), 2.0)
+    rule = replace(NO_DROPS, mean_steps=10)
+    attack = ld.InformedAttack(noise_free=True, sensors=[0])
+    bound = ld.miss_probability(design, 1, sensors=[0], rule=rule)[0]
+    times = ld.simulate(design, attack=attack, steps=1, runs=40_000, rule=rule).detection_times()
+    assert np.isinf(times).mean() == pytest.approx(bound, abs=0.01)

@@ -87,7 +87,7 @@ def test_the_monitor_and_the_log_check_agree(name):
     design = DESIGNS[name]
     log = ld.simulate(design, steps=400, runs=1, keep_trajectories=True).trajectories
     u, y = log.u[0], log.y[0].copy()
-    y[50], y[300:] = np.nan, y[100:200] + 30
+    y[50], y[300:] = np.nan, y[100:200] + 300
     options = {"test": "matched", "mean_steps": 1e6, "state": np.zeros(design.plant.n)}
     if name == "no generator":
         u, y = u[:310], y[:310]
@@ -189,3 +189,14 @@ def test_refusals(call, words):
 def test_a_mean_time_below_the_filter_memory_is_warned_of():
     with pytest.warns(UserWarning, match="short for so slow a design"):
         ld.Monitor(ld.synthesize(TANK, 1.00001), test="matched", mean_steps=1e3)
+
+
+def test_a_secret_start_has_the_steady_law_with_the_dither_in_it():
+    design = ld.synthesize(TANK, 1.1, dither=1.0)
+    monitor, starts = ld.Monitor(design, test="matched", secret_start=True, seed=0), []
+    for _ in range(4000):
+        monitor.reset()
+        starts.append([monitor.state[-1] ** 2, monitor.matched_statistic])
+    zeta, h = np.mean(starts, axis=0)
+    rms = np.abs(design.detector.K[:, 0]) * np.sqrt(zeta)
+    np.testing.assert_allclose([*rms, h], [*design.injection_rms, 1], rtol=0.09)

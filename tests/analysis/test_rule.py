@@ -105,7 +105,7 @@ def test_everything_that_decides_uses_the_designs_rule(motor_design, ruled, log,
         ld.alarm_probability(ruled, 30), ld.alarm_probability(motor_design, 30, 0.02)
     )
     np.testing.assert_array_equal(
-        ld.miss_probability(ruled, 90), ld.miss_probability(motor_design, 90, mean_steps=1e6)
+        ld.miss_probability(ruled, 90), ld.miss_probability(motor_design, 90, rule=OWN)
     )
     header = ld.export_c(ruled, tmp_path, name="a")[0].read_text()
     ld.write_report(ruled, tmp_path / "r.html", runs=10)

@@ -5,10 +5,13 @@ import re
 
 import numpy as np
 import pytest
+import truth
 
 import lmi_design as ld
 from lmi_design.cli import main
 from lmi_design.design.summary import duration
+from lmi_design.reporting import verdict as findings
+from lmi_design.simulation.detection import DetectionSummary
 
 
 def verdict(design, tmp_path, **options):
@@ -27,10 +30,10 @@ def test_a_good_design_has_no_flag_and_true_figures(tank, tmp_path):
     log = ld.simulate(design, steps=2000, runs=1, keep_trajectories=True).trajectories
     headline, found = verdict(design, tmp_path, log=(log.u[0], log.y[0]), **rule)
     assert "nothing below is flagged" in headline
-    truth = ld.simulate(design, attack=ld.ReplayAttack(), steps=300).summary(**rule)
+    real = ld.simulate(design, attack=ld.ReplayAttack(), steps=300).summary(**rule)
     median, late = map(int, re.findall(r"(\d+) steps", found["Replay of all sensors"][1]))
-    assert (median, late) == pytest.approx((truth.median, truth.percentile_95), rel=0.25)
-    promised = int(re.search(r"within (\d+)", found["Guarantee"][1])[1])
+    assert (median, late) == pytest.approx((real.median, real.percentile_95), rel=0.25)
+    promised = max(map(int, re.findall(r"within (\d+)", found["Guarantee"][1])))
     assert ld.miss_probability(design, promised + 1, mean_steps=1e6)[-1] <= 0.05
     assert "in 0 of 100" in found["Without a generator"][1]
     assert "Gaussian" in found["False detections"][1]
@@ -73,3 +76,49 @@ def test_the_command_line_warns_and_shows_no_meaningless_figure(tank_design, tmp
     columns = ["-u", "a", "b", "-y", "c", "d", "--runs", 20, "-o", tmp_path / "r.html"]
     assert "Wrote" in told("report", file, "--log", tmp_path / "log.csv", *columns).out
     assert "<h2>Log</h2>" in (tmp_path / "r.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("shares", [(1, 1), (1, 0.9), (0.9, 1)])
+def test_either_attack_going_undetected_is_flagged(shares, motor_design):
+    replay, informed = (
+        DetectionSummary.of(np.where(np.arange(100) < 100 * x, 5, np.inf), 50, None) for x in shares
+    )
+    flag = findings.detection(motor_design, replay, informed, replay)[0].flag
+    assert flag == ("" if shares == (1, 1) else "Some attacks go undetected")
+
+
+@pytest.mark.parametrize(
+    ("disk", "phase", "poor"), [(0.6, 40, False), (0.4, 40, True), (0.6, 20, True)]
+)
+def test_either_margin_being_poor_is_flagged(disk, phase, poor):
+    own = ld.LoopMargins(gain_lower=0.5, gain_upper=np.inf, phase=phase, disk=disk)
+    found = findings.margin(
+        [ld.Margins(with_generator=(own,), without_generator=(own,), at="actuators")]
+    )
+    assert bool(found.flag) == poor
+    assert "gains from 0.5 upwards" in found.text
+
+
+def test_the_guarantee_is_computed_for_the_sensors_that_it_names(tmp_path):
+    """This generator covers each sensor, though the design does not know it."""
+    plant = truth.needy_plant(2, n=3, m=1, p=2)
+    design = ld.evaluate(plant, ld.synthesize(plant, 1.05, against="each").detector, 1.05)
+    text = verdict(design, tmp_path, test="matched", beta=1)[1]["Guarantee"][1]
+    whole, alone = map(int, re.findall(r"within (\d+)", text))
+    assert "With only sensor 0 or sensor 1 forged" in text
+    assert alone > whole
+    for sensors, steps in (([0, 1], whole), ([0], alone), ([1], alone)):
+        attack = ld.InformedAttack(noise_free=True, sensors=sensors)
+        assert (
+            ld.simulate(design, attack=attack, steps=steps + 1, test="matched").summary().share
+            > 0.92
+        )
+
+
+def test_a_guarantee_that_drops_defeat_is_flagged_and_a_lower_beta_restores_it(
+    tank_design, tmp_path
+):
+    flag, text = verdict(tank_design, tmp_path, test="matched", beta=60)[1]["Guarantee"]
+    assert "no guarantee" in flag
+    assert "cannot be promised" in text
+    assert not verdict(tank_design, tmp_path, test="matched", beta=5)[1]["Guarantee"][0]
