@@ -231,6 +231,7 @@ class Monitor:
             returned, as it does under saturation. If it is not finite it is ignored.
         command
             For a design with an external controller, its output now. The result is this plus ξ.
+            The controller must not read that result or the applied input, or δ may not hold.
         reference
             For an LQG design, the setpoint of the outputs. It holds until another is given.
 

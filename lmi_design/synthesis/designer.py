@@ -220,9 +220,10 @@ def synthesize(
         "lmi" solves a sequence of SDPs. "analytic" is the closed form. "determinant" imposes the
         paper's Theorem 2 as written. "nlp" is the scipy baseline over the full matrices.
     controller
-        By default the toolbox's LQG. "external" keeps the user's own, whatever it is, and the loss
-        is then the injected power. A discrete python-control model of it, in negative feedback on
-        the error, adds costs, margins and simulation.
+        By default the toolbox's LQG. "external" keeps the user's own, and the loss is then the
+        injected power. δ holds if that controller never reads the applied input, which holds ξ. A
+        discrete python-control model of it, in negative feedback on the error, adds costs,
+        margins and simulation.
     dither
         The share of secret noise in the generator, such as 0.05. It multiplies the loss by
         1 + ``dither``, and keeps the loop moving where a quantised sensor shows no noise.

@@ -33,7 +33,7 @@ def test_the_known_power_and_costs():
 @pytest.mark.parametrize(
     "law", [lambda y, total: -1.5 * y - 0.075 * total, lambda y, total: -(np.tanh(5 * y) ** 3)]
 )
-def test_a_replay_grows_at_delta_whatever_computes_the_input(law):
+def test_a_replay_grows_at_delta_under_any_law_of_the_measurements(law):
     monitor, rng = ld.Monitor(BLIND, switch_off=False), np.random.default_rng(0)
     x, total, tape, statistics = np.zeros(4), 0.0, [], []
     for t in range(4000):
@@ -143,3 +143,18 @@ def test_the_command_line_keeps_a_controller(tmp_path, monkeypatch, capsys):
         assert main(["verify", "d.json"]) == main(["report", "d.json", "--runs", "9"]) == 0
         assert main(["simulate", "d.json", "--runs", "9"]) == (cost is None)
         capsys.readouterr()
+
+
+def test_the_condition_on_the_wiring_stands_wherever_delta_is_promised(tmp_path, motor_design):
+    ld.write_report(BLIND, tmp_path / "r.html")
+    header, _, _, step, _ = ld.export_c(BLIND, tmp_path, name="a")
+    page = (tmp_path / "r.html").read_text("utf-8")
+    for text in (
+        str(BLIND),
+        str(MODELLED),
+        page.split("</dl>")[0],
+        header.read_text(),
+        step.read_text(),
+    ):
+        assert "own clipped command" in text
+    assert "own clipped command" not in str(motor_design)
