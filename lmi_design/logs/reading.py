@@ -64,7 +64,9 @@ def load_log(
         raise ArgumentError(f'decimal must be "." or ",", not {checks.shown(decimal)}.')
     table = Table(as_path(path))
     groups = [checks.listed(name, x, checks.MAX_STATES) for name, x in (("u", u), ("y", y))]
-    columns = [_column(table, x) for x in (*groups[0], *groups[1], *[time] * (time is not None))]
+    columns = [_column(table, x) for x in (*groups[0], *groups[1])]
+    if time is not None:
+        columns.append(_column(table, time))
     if len(set(columns)) < len(columns) or not all(groups):
         raise ArgumentError(
             f"The columns are {columns}. Give each once, with at least one in u and in y."

@@ -89,7 +89,7 @@ def plot_detection_time(
         censored |= not whole.all()
         if used.matched and result._engine.loop.design:
             own = result.summary(rule=used, test="matched")
-            name = f"{label}, matched test{' (lower bound)' * (own.share < 1)}"
+            name = f"{label}, matched test{' (lower bound)' if own.share < 1 else ''}"
             ax.axhline(own.mean * (dt or 1), color=line.get_color(), linestyle="--", label=name)
     if censored:
         ax.plot([], [], ":", color="grey", label="dotted: some runs undetected, so a lower bound")

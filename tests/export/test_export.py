@@ -187,3 +187,14 @@ def test_the_mat_file_has_a_stable_form_that_follows_the_monitor(tmp_path):
     assert data["threshold"] == monitor.threshold
     assert data["matched_threshold"] == monitor.matched_threshold
     assert ld.load_plant(tmp_path / "d.mat") == MOTOR
+
+
+@pytest.mark.parametrize("kind", ["c", "octave"])
+@pytest.mark.parametrize(("apart", "detected"), [(4, True), (5, False)])
+def test_the_window_ends_where_the_monitors_does(kind, apart, detected, tmp_path):
+    ld.export_c(PLAIN, tmp_path, name="loop", beta=2, window=5)
+    monitor = ld.Monitor(PLAIN, beta=2, window=5)
+    with target(kind, tmp_path, PLAIN, 0) as step:
+        for y in [0, np.nan, *[0] * (apart - 1), np.nan]:
+            own, other = monitor.step(y), step(0, y, np.nan, np.nan)
+    assert own.detected == other[-3] == detected

@@ -4,6 +4,7 @@ import ast
 import json
 import re
 import warnings
+from contextlib import suppress
 
 import control
 import numpy as np
@@ -264,3 +265,11 @@ def test_the_command_line_says_what_it_read(save, capsys):
     assert capsys.readouterr().out.startswith(alone.split("  input delay")[0])
     assert main(["inspect", str(save(".json", SPRING)), "--json"]) == 0
     assert "not stated" in json.loads(capsys.readouterr().out)["read"]["time base"]
+
+
+@pytest.mark.parametrize("pole", [-0.2, 0.2])
+def test_slow_poles_near_zero_do_not_make_ts_a_period(save, pole):
+    """A slow continuous plant has its poles inside the unit circle too."""
+    path = save(".mat", {"A": pole, "B": 1, "C": 1, "ts": 20})
+    with pytest.warns(UserWarning, match="ignored 'ts'"), suppress(PlantError):
+        assert load_plant(path).dt is None

@@ -109,3 +109,11 @@ def test_the_decimal_mark_can_be_given_and_a_column_is_used_once(save):
     assert [read(save, "t;u;y\n0;1,500;2\n", decimal=x)[0] for x in ",."] == [[[1.5]], [[1500]]]
     with pytest.raises(ArgumentError, match="each once"):
         read(save, PLAIN, 1, "pump")
+
+
+@pytest.mark.parametrize("stride", [1.9, 2, 2.1])
+def test_one_lost_row_is_a_gap(stride, tmp_path):
+    times = np.append(np.arange(20), 19 + stride + np.arange(20))
+    np.savetxt(tmp_path / "log.csv", np.column_stack([times, times, times]), delimiter=",")
+    _, y = load_log(tmp_path / "log.csv", time=0, u=1, y=2)
+    assert np.flatnonzero(np.isnan(y)).tolist() == [20]

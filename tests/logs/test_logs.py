@@ -207,3 +207,14 @@ def test_the_commands_go_from_a_log_to_a_checked_design(tmp_path, monkeypatch, c
     ):
         assert main(line) == 1
         assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_bias_or_a_correlation_of_either_sign_is_a_doubt(sign):
+    """The plant has no memory, so its residual is the measurement itself."""
+    plant, noise = ld.Plant(0, 1, 1, Q=0.5, R=0.5), np.random.default_rng(0).normal(size=5001)
+    u = np.zeros(5000)
+    assert ld.check_log(plant, u, noise[1:]).believable
+    assert "is biased" in ld.check_log(plant, u, 0.95 * noise[1:] + 0.2 * sign).verdict
+    coloured = 0.95 * noise[1:] + 0.3 * sign * noise[:-1]
+    assert "is not white" in ld.check_log(plant, u, coloured).verdict

@@ -7,6 +7,7 @@ import pickle
 import control
 import numpy as np
 import pytest
+import scipy.linalg
 import truth
 
 import lmi_design as ld
@@ -129,7 +130,7 @@ def test_on_an_exact_model_setpoints_change_no_alarm(guarded):
 @pytest.mark.parametrize("name", ["actuators", "sensors"])
 def test_the_monitor_matches_the_simulator_in_absolute_values(name):
     design = ld.synthesize(LOOPS[name][0], 1.04)
-    reference = TANK.y0 + np.linspace([0, 0], [2, 1], 80)
+    reference = TANK.y0 + np.linspace([0, 0], [20, 10], 80)
     result = ld.simulate(
         design, steps=80, runs=1, reference=reference, saturation=4.5, keep_trajectories=True
     )
@@ -264,3 +265,11 @@ def test_an_external_controllers_monitor_is_the_same_in_absolute_values():
         moved = absolute.step(y + TANK.y0, command=command + TANK.u0)
         np.testing.assert_allclose(moved.u - TANK.u0, plain.step(y, command=command).u)
         np.testing.assert_allclose(absolute.state, plain.state)
+
+
+def test_each_walk_keeps_its_own_variance():
+    plant = ld.Plant(0.5 * np.eye(2), np.eye(2), np.eye(2), drift=[1e-2, 0], sensor_drift=[0, 1e-6])
+    A = scipy.linalg.block_diag(plant.A, np.eye(2))
+    A[0, 2], C = 1, np.array([[1, 0, 0, 0], [0, 1, 0, 1.0]])
+    Sigma = scipy.linalg.solve_discrete_are(A.T, C.T, np.diag([1, 1, 1e-2, 1e-6]), np.eye(2))
+    np.testing.assert_allclose(plant.kalman.H, C @ Sigma @ C.T + np.eye(2), atol=1e-9)

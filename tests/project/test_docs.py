@@ -24,7 +24,13 @@ def _elsewhere(tmp_path, monkeypatch):
 
 def test_the_readmes_python_prints_what_it_shows(capsys):
     exec("\n".join(blocks("README.md", "python")), {})
-    assert capsys.readouterr().out.startswith(blocks("README.md", "text")[0])
+    printed, shown = capsys.readouterr().out, blocks("README.md", "text")[0]
+    assert re.sub(r"\d+", "", printed) == re.sub(r"\d+", "", shown)
+    (cost, delay), (shown_cost, shown_delay) = (
+        map(int, re.findall(r"\d+", x)) for x in (printed, shown)
+    )
+    assert cost == shown_cost
+    assert abs(delay - shown_delay) <= 1  # it is a Monte Carlo figure
 
 
 def test_the_readmes_commands_run(tmp_path):

@@ -156,7 +156,7 @@ def feedthrough(scope: Scope, matrices: Matrices, p: int, m: int) -> object:
                     "feedthrough."
                 )
             return None
-    for name in scope.free("D", "d", *["J"] * (matrices.names[0] == "Phi")):
+    for name in scope.free("D", "d", *(["J"] if matrices.names[0] == "Phi" else [])):
         values = scope.numbers(name, (p, m))
         if values is not None and values.any():
             scope.warnings.append(

@@ -150,4 +150,6 @@ def described(variable: Variable) -> str:
 def listing(variables: Variables) -> str:
     """Return the first names, for a message."""
     names = [repr(name)[:30] for name in list(variables)[:20]]
-    return ", ".join(names + ["..."] * (len(variables) > 20)) or "nothing"
+    if len(variables) > len(names):
+        names.append("...")
+    return ", ".join(names) or "nothing"

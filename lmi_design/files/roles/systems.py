@@ -92,7 +92,7 @@ def _search(top: Variables, choices: Choices) -> tuple[list[Found], list[FileErr
             name = f"{place.name}.{key}" if place.name else key
             small = variable.kind == "cell" and max(variable.shape or (0,)) <= _LARGEST_CELL
             if variable.kind in READABLE + OTHER_MODELS:
-                found += [Found(name, place.levels, variable)] * ("A" not in choices)
+                found += [] if "A" in choices else [Found(name, place.levels, variable)]
             elif (small or variable.kind == "struct") and len(place.levels) <= _DEEPEST:
                 try:
                     if len(waiting) < _MOST_GROUPS:

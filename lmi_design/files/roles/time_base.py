@@ -123,6 +123,7 @@ class TimeBase:
 
 
 def _plainly_discrete(A: Array) -> bool:
+    """Whether the poles lie in the unit circle and towards 1, as a continuous model's hardly do."""
     poles = np.linalg.eigvals(A)
     return bool(np.abs(poles).max() < 1.05 and poles.real.mean() > 0.3)
 
