@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -56,6 +57,18 @@ int main(void) {
     return 0;
 }
 """
+# The board starts from the table at address 0. Input and output go through the emulator.
+_CORTEX_START = r"""
+extern void _start(void);
+static void reset(void) {
+    *(volatile unsigned *)0xE000ED88 |= 0xFu << 20; /* switch the floating-point unit on */
+    _start();
+}
+__attribute__((section(".vectors")))
+void (*const vectors[])(void) = {(void (*)(void))0x20400000, reset};
+"""
+CORTEX_M4 = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]
+_ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
 _OCTAVE = """
 while true
   v = fscanf(stdin, '%f', {total});
@@ -95,6 +108,22 @@ def target(kind, folder, design, random):
         strict = "warning('error', 'Octave:language-extension'); "
         command = [tool("octave"), "--no-gui", "--norc", "--quiet", "--eval", script]
         run(command[0], "--norc", "--quiet", "--eval", strict + "nargin('loop_step');", cwd=folder)
+    elif kind == "cortex":
+        (folder / "driver.c").write_text(_DRIVER)
+        (folder / "start.c").write_text(_CORTEX_START)
+        link = ["--specs=rdimon.specs", "-Wl,--section-start=.vectors=0", "-o", "driver"]
+        sources = ["loop.c", "driver.c", "start.c"]
+        run(
+            tool("arm-none-eabi-gcc"),
+            "-Os",
+            *CORTEX_M4,
+            f"-DPORT={port}",
+            *sources,
+            *link,
+            cwd=folder,
+        )
+        board = "-M mps2-an386 -display none -monitor none -serial none -nic none -semihosting"
+        command = [tool("qemu-system-arm"), *board.split(), "-kernel", "driver"]
     else:
         (folder / "driver.c").write_text(_DRIVER)
         flags = ["-std=c99", f"-DPORT={port}", *(SANITISED if kind == "sanitised" else ["-O2"])]
@@ -111,3 +140,32 @@ def target(kind, folder, design, random):
         yield step
         process.stdin.close()
         assert process.wait(30) == 0
+
+
+def run_sketch(folder, sketch):
+    """Build the folder's sources for an Uno, as the Arduino tools do, and return the output."""
+    core, build = _ARDUINO / "cores" / "arduino", folder / "build"
+    tool("avr-gcc" if core.is_dir() else "arduino-core-avr")
+    build.mkdir()
+    (folder / "sketch.cpp").write_text("#include <Arduino.h>\n" + sketch)
+    flags = [
+        "-mmcu=atmega328p",
+        "-Os",
+        "-DF_CPU=16000000L",
+        "-DARDUINO=10807",
+        "-ffunction-sections",
+    ]
+    flags += [f"-I{core}", f"-I{_ARDUINO / 'variants' / 'standard'}"]
+    used = "main.cpp wiring.c hooks.c abi.cpp Print.cpp HardwareSerial.cpp HardwareSerial0.cpp"
+    for source in [*(core / x for x in used.split()), *folder.glob("*.c"), folder / "sketch.cpp"]:
+        standard = "-std=gnu11" if source.suffix == ".c" else "-std=gnu++11"
+        name = f"{'core' if source.parent == core else 'own'}_{source.stem}.o"
+        run("avr-gcc", *flags, standard, "-c", source, "-o", name, cwd=build)
+    run("avr-ar", "rcs", "core.a", *build.glob("core_*.o"), cwd=build)
+    objects = [*build.glob("own_*.o"), "core.a"]
+    run("avr-gcc", *flags, "-Wl,--gc-sections", *objects, "-lm", "-o", "sketch.elf", cwd=build)
+    command = [tool("simavr"), "-m", "atmega328p", "-f", "16000000", "sketch.elf"]
+    done = subprocess.run(
+        command, cwd=build, capture_output=True, text=True, check=True, timeout=60
+    )
+    return done.stdout + done.stderr

@@ -6,24 +6,29 @@ import scipy.special
 from .._numerics.linalg import lyapunov, psd_factor, spectral_radius
 from .._numerics.values import Array
 from ..analysis.chi_square import weighted_tail
-from ..errors import NumericalError
+from ..errors import NumericalError, warn
 from ..model.controller import Controller
 from .program import Program
+from .valid_range import ValidRange, valid_range
 
 _ROUND_OFF = 2.0**-24  # of a stored sum, against the size of its terms; about twice the usual RMS
+_LARGEST = 1e14  # of a constant or a signal, so that its square is finite
+_MOST_RISE = np.array([1.05, 1.5])  # in the share of steps above each test's threshold
+_NARROW = 1e4  # residual deviations: a setpoint step may well leave a smaller range than this
 _REMEDY = "Use precision='double' (--precision double)."
 
 
-def check_single(program: Program) -> None:
-    """Raise unless the loop, the growth rates and the false-alarm rates all hold."""
-    exact = program.matrices
-    if max(np.abs(x).max() for x in exact.values()) > 1e14:
+def check_single(program: Program) -> ValidRange:
+    """Raise unless the loop, the growth and the false rates all hold, and say in which range."""
+    exact, design = program.matrices, program.design
+    if max(np.abs(x).max() for x in exact.values()) > _LARGEST:
         raise NumericalError(f"A constant is too large for single precision. {_REMEDY}")
-    rounded = {key: x.astype(np.float32).astype(float) for key, x in exact.items()}
+    rounded = program.c_matrices("single")
+    rounded["a"] = np.eye(len(exact["a"])) + rounded["a_minus_i"]
     loop, truth, certificate = (
         _Loop(program, rounded),
         _Loop(program, exact),
-        program.design.certificate,
+        design.certificate,
     )
     if not spectral_radius(loop.closed()[0]) < 1:
         raise NumericalError(f"In single precision the loop would be unstable. {_REMEDY}")
@@ -41,15 +46,24 @@ def check_single(program: Program) -> None:
                 f"rounded matrices give {growth:.9g}, give or take {_ROUND_OFF:.0e} at each step. "
                 f"{_REMEDY}"
             )
-    usual, found = truth.false_rates(0.0), loop.false_rates(_ROUND_OFF)
-    for name, ratio, most in zip(
-        ("false-alarm", "matched test's false"), found / usual, (1.05, 1.5), strict=False
+    if design.loss and np.diag(design.loop.S) @ (2 * _ROUND_OFF * exact["u0"]) ** 2 > design.loss:
+        raise NumericalError(
+            "In single precision the generator's signal would be lost in the last digit of the "
+            f"input's operating point. {_REMEDY}"
+        )
+    rises = loop.false_rates(_ROUND_OFF) / truth.false_rates(0.0)
+    for name, rise, most in zip(
+        ("false-alarm", "matched test's false"), rises, _MOST_RISE, strict=False
     ):
-        if not ratio < most:
+        if not rise < most:
             raise NumericalError(
-                f"In single precision the {name} rate would be {ratio:.3g} times as high, because "
+                f"In single precision the {name} rate would be {rise:.3g} times as high, because "
                 f"the signals or the operating point dwarf the noise. {_REMEDY}"
             )
+    found = valid_range(program, _MOST_RISE[: len(rises)] / np.maximum(rises, 1), _LARGEST)
+    if (found.outputs < _NARROW * np.sqrt(np.diag(design.plant.kalman.H))).any():
+        warn(f"{found} If they can move further: {_REMEDY[0].lower()}{_REMEDY[1:]}")
+    return found
 
 
 class _Loop:
@@ -103,15 +117,14 @@ class _Loop:
         X = lyapunov(A, B @ B.T)
         spread = np.sqrt(np.append(np.abs(np.diag(X)), np.ones(B.shape[1])))
         estimate, u = self.estimate @ spread, np.abs(self._fed(self.u, [])) @ spread
-        # Each rounding is a small noise: on the residual, on the stored estimate, and on the input.
+        # Each rounding is a small noise: on the residual, and on the estimate's change.
         on_y = np.diag(np.abs(table["c"]) @ estimate + np.abs(plant.y0))
-        on_estimate = np.abs(table["a"]) @ estimate + np.abs(table["b"]) @ u
+        on_estimate = np.abs(table["a"] - np.eye(len(estimate))) @ estimate + np.abs(table["b"]) @ u
         basis = np.eye(len(self.rows))
         errors = round_off * np.hstack(
             [
                 self.rows @ self.y.T @ on_y,
                 basis[:, plant.n : plant.n + len(estimate)] * on_estimate,
-                basis[:, : plant.n] @ plant.B * (u + np.abs(plant.u0)),
             ]
         )
         B, D = np.hstack([B, errors[: self.size]]), np.hstack([D, errors[self.size :]])

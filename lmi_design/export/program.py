@@ -3,6 +3,8 @@
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from .. import __version__
 from .._numerics.values import Array
 from ..analysis.matched import require_matched, secret_start_factor
@@ -60,6 +62,18 @@ class Program:
         return cls(
             design, rule, found, *levels, bool(monitor._switch_off), monitor._decision.lost_alarms
         )
+
+    def c_matrices(self, precision: str) -> dict[str, Array]:
+        """Return the constants as the C code stores them.
+
+        It has A − I for A, since rounding an A near I would change the plant's gain.
+        """
+        found = dict(self.matrices)
+        found["a_minus_i"] = found.pop("a") - np.eye(len(self.matrices["a"]))
+        if precision == "double":
+            return found
+        rounded = {key: x.astype(np.float32).astype(float) for key, x in found.items()}
+        return rounded | {f"{x}_low": found[x] - rounded[x] for x in ("u0", "y0")}
 
     @property
     def switches(self) -> dict[str, bool]:

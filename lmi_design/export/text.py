@@ -33,7 +33,7 @@ def _wrapped(text: str, end: str = "") -> str:
     return f"{end}\n    ".join(lines)
 
 
-def c_files(program: Program, name: str, precision: str) -> dict[str, str]:
+def c_files(program: Program, name: str, precision: str, valid_range: str) -> dict[str, str]:
     """Return the header, the source and the example, by file name."""
 
     def table(key: str, values: Array) -> str:
@@ -45,7 +45,9 @@ def c_files(program: Program, name: str, precision: str) -> dict[str, str]:
     frozen = design.plant.y0 + np.sqrt(np.diag(design.plant.R))
     fields = program.fields(name) | {
         "real": "double" if precision == "double" else "float",
-        "tables": "\n".join(table(*item) for item in program.matrices.items()),
+        "single": precision == "single",
+        "valid_range": "\n * ".join(textwrap.wrap(valid_range, 96)),
+        "tables": "\n".join(table(*item) for item in program.c_matrices(precision).items()),
         "limit": _c_number(LIMITS[precision], precision),
         "threshold": _c_number(program.threshold, precision),
         "matched_threshold": _c_number(program.matched_threshold, precision),

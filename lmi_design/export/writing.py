@@ -56,12 +56,13 @@ def export_c(
     design
         A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
     folder
-        Where to write; it is made if need be. Only files of an earlier export are replaced.
+        Where to write; it is made if need be. Only an export of the same name is replaced.
     name
         The prefix of every file and C name: a letter, then up to 39 letters, digits or underscores.
     precision
         That of the C code. For "single", the loop, the growth rate and the false-alarm rate are
-        checked from the rounded matrices, and NumericalError says which would not hold.
+        checked from the rounded matrices, and NumericalError says which would not hold. The
+        header states the range of y and u in which they hold, and a narrow one is warned of.
     switch_off, missing, state, secret_start, rule, **overrides
         As for :class:`Monitor`. The caller of the exported code supplies the random numbers.
 
@@ -95,14 +96,15 @@ def export_c(
     )
     design.verify()
     program = Program.of(design, monitor, secret_start)
-    if precision == "single":
-        check_single(program)
-    texts = c_files(program, name, precision) | {f"{name}_step.m": matlab_function(program, name)}
+    valid = str(check_single(program)) if precision == "single" else ""
+    texts = c_files(program, name, precision, valid)
+    texts[f"{name}_step.m"] = matlab_function(program, name)
     contents, matrices = {key: text.encode("ascii") for key, text in texts.items()}, io.BytesIO()
     scipy.io.savemat(matrices, matlab_variables(design, rule))
     # The first 116 bytes of a .mat file are free text, which would otherwise hold the time.
     header = (b"MATLAB 5.0 MAT-file, w" + _MARK).ljust(116)
-    return _write(target, contents | {f"{name}_monitor.mat": header + matrices.getvalue()[116:]})
+    contents[f"{name}_monitor.mat"] = header + matrices.getvalue()[116:]
+    return _write(target, name, contents)
 
 
 def _check_name(name: object) -> None:
@@ -122,16 +124,27 @@ def _check_name(name: object) -> None:
         )
 
 
-def _write(folder: Path, contents: dict[str, bytes]) -> list[Path]:
-    paths = [folder / name for name in contents]
+def _check_replaceable(path: Path, name: str) -> None:
+    """Refuse any file but one from an export of that name. a_example.c could be from two."""
+    content = path.read_bytes() if path.is_file() else b""
+    if _MARK not in content[:400]:
+        origin = "an export"
+    elif path.suffix == ".c" and f'#include "{name}.h"'.encode() not in content:
+        origin = f"an export named {name!r}"
+    else:
+        return
+    raise FileError(
+        f"{path} exists and is not from {origin}, so nothing was written. Choose another name or "
+        "folder."
+    )
+
+
+def _write(folder: Path, name: str, contents: dict[str, bytes]) -> list[Path]:
+    paths = [folder / file for file in contents]
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for path in filter(Path.exists, paths):
-            if not path.is_file() or _MARK not in path.read_bytes()[:400]:
-                raise FileError(
-                    f"{path} exists and is not from an export, so nothing was written. Choose "
-                    "another name or folder."
-                )
+            _check_replaceable(path, name)
     except FileError:
         raise
     except (OSError, ValueError) as error:

@@ -24,7 +24,7 @@ DESIGNS = {
     "external": ld.synthesize(replace(TANK, sensor_drift=1e-2), 1.1, controller=PI),
 }
 NO_DROPS = ld.Rule(test="matched", mean_steps=1e4, beta=1)
-RUNS, SLACK = 3000, 0.035  # by Kolmogorov's law, a right curve strays further once in 800
+RUNS, SLACK = 3000, 0.045  # by Kolmogorov's law, a right curve strays further once in 1e5
 
 
 def missed(design, attack, steps=100, **options):

@@ -8,7 +8,7 @@ import control
 import numpy as np
 import pytest
 import scipy.io
-from targets import STRICT, run, target, tool
+from targets import CORTEX_M4, STRICT, run, target, tool
 
 import lmi_design as ld
 from lmi_design.cli import main
@@ -75,7 +75,7 @@ def beside_the_monitor(kind, folder, name, precision="double"):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("kind", ["c", "sanitised", "octave"])
+@pytest.mark.parametrize("kind", ["c", "sanitised", "cortex", "octave"])
 def test_double_precision_agrees_with_the_monitor(kind, name, tmp_path):
     own, other = beside_the_monitor(kind, tmp_path, name)
     m = CASES[name][0].plant.m
@@ -84,8 +84,9 @@ def test_double_precision_agrees_with_the_monitor(kind, name, tmp_path):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_single_precision_detects_within_a_few_steps(name, tmp_path):
-    own, other = beside_the_monitor("sanitised", tmp_path, name, "single")
+@pytest.mark.parametrize("kind", ["sanitised", "cortex"])
+def test_single_precision_detects_within_a_few_steps(kind, name, tmp_path):
+    own, other = beside_the_monitor(kind, tmp_path, name, "single")
     assert abs(own[:, -3].argmax() - other[:, -3].argmax()) <= 2
     np.testing.assert_allclose(other[:350, 0], own[:350, 0], atol=1e-2)
 
@@ -114,7 +115,7 @@ def test_it_is_clean_c_and_cpp_and_the_example_runs(name, precision, tmp_path):
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_on_a_cortex_m_it_needs_no_library_and_has_no_globals(precision, tmp_path):
     ld.export_c(CASES["site"][0], tmp_path, name="a1", precision=precision, **CASES["site"][1])
-    chip = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-ffreestanding"]
+    chip = [*CORTEX_M4, "-ffreestanding"]
     run(tool("arm-none-eabi-gcc"), "-std=c99", "-Os", *chip, *STRICT, "-c", "a1.c", cwd=tmp_path)
     symbols = re.findall(r"(\w) (\S+)$", run(tool("arm-none-eabi-nm"), "a1.o", cwd=tmp_path), re.M)
     assert {kind for kind, _ in symbols} <= set("TtrU")
@@ -161,7 +162,7 @@ def test_only_an_earlier_export_is_replaced(tmp_path):
         (MOTOR, 1 + 2e-8, "growth rate|unstable"),
         (MOTOR, 1 + 5e-7, "growth rate"),
         (replace(MOTOR, y0=3e7), 1.03, "false-alarm rate"),
-        (ld.Plant(1 - 1e-9, 1e-9, 1, Q=1e-18), 1.01, "unstable"),
+        (replace(MOTOR, u0=1e10), 1.03, "last digit"),
     ],
 )
 def test_single_precision_is_refused_where_it_would_not_hold(plant, delta, words, tmp_path):
@@ -198,3 +199,11 @@ def test_the_window_ends_where_the_monitors_does(kind, apart, detected, tmp_path
         for y in [0, np.nan, *[0] * (apart - 1), np.nan]:
             own, other = monitor.step(y), step(0, y, np.nan, np.nan)
     assert own.detected == other[-3] == detected
+
+
+@pytest.mark.parametrize("names", [("motor", "motor_example"), ("motor_example", "motor")])
+def test_an_export_never_replaces_a_file_of_another_name(names, tmp_path):
+    first = {x: x.read_bytes() for x in ld.export_c(PLAIN, tmp_path, name=names[0])}
+    with pytest.raises(ld.FileError, match=r"motor_example\.c exists.*nothing was written"):
+        ld.export_c(PLAIN, tmp_path, name=names[1])
+    assert {x: x.read_bytes() for x in tmp_path.iterdir()} == first
