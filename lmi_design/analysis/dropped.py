@@ -2,10 +2,12 @@
 
 While a sample is missing the monitor coasts, and the growing mode decays or even turns away.
 Patterns of drops are built backwards from the step that is judged, so one pass serves every step.
-There are too many to try, so a beam search keeps those that hide the most so far.
+There are too many to try, so a search keeps those that hide the most so far: a few for each number
+of drops and each time since the last one, since a drop's harm depends on how far apart they lie.
 """
 
 from collections.abc import Iterator
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +15,12 @@ import numpy as np
 from .._numerics.linalg import psd_factor
 from .._numerics.values import Array
 
-_BEAM = 600  # patterns kept; on 30 random plants, ten times as many found no worse one
-_LATE_BEAM, _LATE_STEP = 60, 1000  # later windows repeat the first ones, and a long curve is slow
-_MOST_WORK = 2e7  # multiplications in one step, which narrows the beam on a large plant
-_MOST_COUNTS = 30  # numbers of drops that get their own places in the beam
+# Gaps between these lengths are treated alike, since a drop's transient is fading by then.
+_GAPS = np.array([*range(1, 15), 17, 23, 32, 45, 64])
+_PATTERNS = 1000  # kept at each step, if that is more than one for each number of drops and gap
+_LATE_STEP = 1000  # from here one of each is kept, since a long curve is slow
+_MOST_DROPS = 500  # above this the search takes too long, and any number of drops is allowed
+_SLACK = 0.9  # on the variances; a far wider search found up to that much less on 1 plant of 14
 _OVERFLOW = 1e200
 
 
@@ -36,14 +40,13 @@ class Unknown(NamedTuple):
 class _Patterns(NamedTuple):
     """For each pattern: the map from e to the judged state, and the covariance that noise adds.
 
-    ``drops`` counts within the present window. ``bursts`` counts the runs of drops in it.
+    ``drops`` counts within the present window. ``gaps`` counts the steps since the last drop.
     """
 
     readout: Array
     noise: Array
     drops: Array
-    bursts: Array
-    last_dropped: Array
+    gaps: Array
 
     def longer(self, unknown: Unknown) -> "_Patterns":
         """Put a received sample before each pattern, and then a dropped one."""
@@ -54,8 +57,7 @@ class _Patterns(NamedTuple):
             (rows @ unknown.A).reshape(len(dropped), shape[1], -1),
             (self.noise + driven @ driven.swapaxes(-1, -2)).reshape(-1, *shape[1:]),
             np.tile(self.drops, 2) + dropped,
-            np.tile(self.bursts, 2) + (dropped > np.tile(self.last_dropped, 2)),
-            dropped,
+            np.where(dropped, 0, np.tile(self.gaps, 2) + 1),
         )
 
     def only(self, chosen: Array) -> "_Patterns":
@@ -70,12 +72,12 @@ def least_variances(unknown: Unknown, level: float, drops: int, window: int) -> 
     keeps to this number in a sliding window.
     """
     k, size, factor = unknown.size, len(unknown.start), psd_factor(unknown.start)
-    none = np.zeros(1, int)
-    patterns = _Patterns(np.eye(size)[None, -k:], np.zeros((1, k, k)), none, none, none > 0)
-    counts, step = min(drops, _MOST_COUNTS), 0
-    while True:
-        if step % window == 0:
-            patterns = patterns._replace(drops=0 * patterns.drops, bursts=0 * patterns.bursts)
+    readout, noise = np.eye(size)[None, -k:], np.zeros((1, k, k))
+    patterns = _Patterns(readout, noise, np.zeros(1, int), _GAPS[-1:])
+    unlimited = drops > _MOST_DROPS
+    for step in count():
+        if unlimited or step % window == 0:
+            patterns = patterns._replace(drops=0 * patterns.drops)
         patterns = patterns.longer(unknown)
         spread = patterns.readout @ factor
         covariance = patterns.noise + spread @ spread.swapaxes(1, 2)
@@ -83,13 +85,12 @@ def least_variances(unknown: Unknown, level: float, drops: int, window: int) -> 
         if not allowed.any():
             return
         patterns, variances = patterns.only(allowed), np.linalg.eigvalsh(covariance[allowed])
-        # To within a factor, the chance of h ≤ level is the product of (1 + 3λ/level)^-½.
-        exposure = np.log1p(3 * np.maximum(variances, 0) / level).sum(axis=1)
-        yield variances[np.argmin(exposure)]
-        # A pattern competes only with those that have as many drops left. One long burst can pay
-        # off late, so such patterns have their own places too.
-        groups = 2 * np.ceil(patterns.drops * counts / max(drops, 1)) + (patterns.bursts > 1)
-        beam = min(_BEAM if step < _LATE_STEP else _LATE_BEAM, _MOST_WORK / (k * size**2))
+        # P(λz² ≤ level) is near (1 + 2λ/level)^-½, for a small variance λ and for a large one.
+        exposure = np.log1p(2 * np.maximum(variances, 0) / level).sum(axis=1)
+        yield variances[np.argmin(exposure)] * (_SLACK if drops else 1)
+        gaps = np.searchsorted(_GAPS, patterns.gaps, side="right")
+        groups = patterns.drops * (len(_GAPS) + 1) + gaps
         order = np.lexsort((exposure, groups))
         ranks = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
-        patterns, step = patterns.only(order[ranks < beam / (2 * counts + 1)]), step + 1
+        each = _PATTERNS // np.count_nonzero(ranks == 0) if step < _LATE_STEP else 1
+        patterns = patterns.only(order[ranks < max(each, 1)])

@@ -121,7 +121,7 @@ def miss_probability(
     >>> import lmi_design as ld
     >>> design = ld.synthesize(ld.examples.quadruple_tank(), 1.1)
     >>> ld.miss_probability(design, 61, mean_steps=1e4)[[20, 40, 60]].round(2).tolist()
-    [1.0, 0.32, 0.05]
+    [1.0, 0.34, 0.05]
     """
     design, steps = require_design(design), checks.integer("steps", steps, 1, 10**6)
     rule = chosen_rule(design, rule, {**overrides, "test": overrides.get("test") or "matched"})

@@ -95,11 +95,14 @@ def guarantee(design: Design, rule: Rule, found: Coverage | None) -> list[Findin
         text += f" With only {' or '.join(subset_name(x, p) for x in partial)} forged, {alone}."
     text += (
         " That is for any forgery from past measurements, with a secret start or dither and no "
-        f"saturation. It allows for {rule.beta - 1} dropped samples in each window"
+        f"saturation. It allows for {rule.beta - 1} dropped samples in each window, in the worst "
+        "pattern that a search found"
     )
     if holds:
         return [Finding("Guarantee", f"{text}.")]
-    remedy = "Lower beta, or design with against=."
+    remedy = "Lower beta."
+    if partial and not design.limits.against:
+        remedy = "Lower beta, or design with against=."
     return [Finding("Guarantee", f"{text}. {remedy}", "Some forgeries have no guarantee")]
 
 

@@ -1,6 +1,7 @@
 """Meet a deadline for the detection itself, judged by simulation."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +12,9 @@ from .._numerics.silence import quiet
 from ..analysis.rule import Rule
 from ..design.predictions import miss_probability
 from ..design.result import Design
-from ..errors import ArgumentError, InfeasibleError, warn
+from ..errors import ArgumentError, InfeasibleError, NumericalError, warn
 from ..model.controller import Controller
+from ..model.limits import Limits
 from ..synthesis.designer import Designer
 from ..synthesis.ladder import Ladder
 from .attack import InformedAttack, ReplayAttack, check_attack
@@ -41,27 +43,29 @@ def design_for_detection(
     ladder.tolerance = 0.01
 
     def assured(design: Design, tried: ReplayAttack | InformedAttack) -> float:
-        result = simulate(
-            design,
-            attack=_shortened(tried, design, deadline),
-            steps=deadline + 1,
-            runs=runs,
-            seed=_SEED,
-            rule=rule,
-        )
-        with quiet():
-            hits = int(np.isfinite(result.detection_times()).sum())
-        share = float(scipy.special.betaincinv(hits, runs - hits + 1, _DOUBT)) if hits else 0.0
+        """Return the share that the design is sure to detect in time."""
+        share = 1.0
         if guaranteed:  # this attacker may also drop samples, which the simulated one does not
-            with quiet():
-                forged = tried.replayed(design.plant)
-                missed = miss_probability(design, deadline + 1, sensors=forged, rule=rule)[-1]
-            share = min(share, 1 - float(missed))
-        return share
+            forged = tried.replayed(design.plant)
+            share -= miss_probability(design, deadline + 1, sensors=forged, rule=rule)[-1]
+            if share < wanted:
+                return float(share)
+        short = _shortened(tried, design, deadline)
+        result = simulate(
+            design, attack=short, steps=deadline + 1, runs=runs, seed=_SEED, rule=rule
+        )
+        hits = int(np.isfinite(result.detection_times()).sum())
+        return (
+            float(min(share, scipy.special.betaincinv(hits, runs - hits + 1, _DOUBT)))
+            if hits
+            else 0.0
+        )
 
     def surplus(design: Design) -> float:
         if design.delta not in reached:
-            reached[design.delta] = min(assured(design, x) for x in attacks)
+            reached[design.delta] = 0.0
+            with quiet(), suppress(NumericalError):  # a huge δ defeats double precision
+                reached[design.delta] = min(assured(design, x) for x in attacks)
         return float(np.diff(scipy.special.logit([wanted, max(reached[design.delta], 1e-6)]))[0])
 
     best = ladder.cheapest(surplus, 3 / deadline, thorough=False)
@@ -69,15 +73,17 @@ def design_for_detection(
         return best.with_rule(rule)
     share = math.floor(98 * reached[best.delta]) / 100
     lower = f"Lower the probability to {share:g}, allow" if share > rule.alpha else "Allow"
-    others = "" if attack.sensors is None else ", or add those sensors to against"
+    others = "" if designer.limits == Limits() else ", or relax the limits"
+    if attack.sensors is not None:
+        others += ", or add those sensors to against"
     if guaranteed and rule.beta > 1:
         others += (
             f". The attacker may drop {rule.beta - 1} samples unnoticed, so a lower beta helps too"
         )
     raise InfeasibleError(
-        f"None found: the best design within the limits (delta = {best.delta:.6g}) is sure to "
+        f"None found: the best design (delta = {best.delta:.6g}) is sure to "
         f"detect only {reached[best.delta]:.1%} of attacks by step {deadline}, not {wanted:.1%}. "
-        f"{lower} more time, or relax the limits{others}."
+        f"{lower} more time{others}."
     )
 
 

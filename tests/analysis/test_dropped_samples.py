@@ -41,7 +41,9 @@ def test_the_search_finds_the_worst_of_all_patterns(plant):
     rule = ld.Rule(test="matched", mean_steps=100, beta=4)
     level = ld.Monitor(design, rule=rule).matched_threshold
     found = ld.miss_probability(design, steps, rule=rule)
-    expected = np.minimum.accumulate(scipy.stats.chi2.cdf(level / least, 1))
+    expected = np.minimum.accumulate(
+        scipy.stats.chi2.cdf(level / (0.9 * least), 1)
+    )  # with its slack
     np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
@@ -52,7 +54,7 @@ def test_each_window_allows_more_drops():
         for beta, window in ((1, 100), (4, 100), (4, 50))
     )
     # At worst a drop costs a step of growth, and adds a step of decay.
-    assert once / none == pytest.approx(1.1**6, rel=1e-3)
+    assert once / none == pytest.approx(1.1**6 / 0.9**0.5, rel=1e-3)
     assert 1.1**3 < twice / once < 1.1**6
     assert ld.miss_probability(design, 3000, beta=100)[-1] > 0.99
 
@@ -98,3 +100,33 @@ def test_where_drops_defeat_the_test_the_advice_to_lower_beta_cures():
 def test_the_bound_is_not_given_for_the_chi_square_test():
     with pytest.raises(ld.ArgumentError, match="matched test"):
         ld.miss_probability(ld.synthesize(TANK, 1.1), 10, test="chi-square")
+
+
+@pytest.mark.parametrize(
+    ("beta", "window", "steps"), [(10, 100, 400), (15, 100, 700), (60, 1000, 500)]
+)
+def test_evenly_spaced_drops_do_not_beat_the_search(beta, window, steps):
+    """On this plant a drop does the most harm some steps after the last."""
+    design = ld.synthesize(ld.examples.random_plant(3, 2, 2, seed=10), 1.03, method="analytic")
+    level = ld.Monitor(design, test="matched").matched_threshold
+    patterns = (
+        {t for t in range(steps) if t % window in range(0, gap * (beta - 1), gap)}
+        for gap in range(1, min(window // (beta - 1), 11) + 1)
+    )
+    least = min(secret_response(design, x, steps).max() for x in patterns)
+    bound = ld.miss_probability(design, steps, beta=beta, window=window)[-1]
+    assert 0.5 * bound < scipy.stats.chi2.cdf(level / least, 1) <= bound
+
+
+def test_with_too_many_drops_to_search_nothing_is_promised():
+    design = ld.synthesize(TANK, 1.1)
+    assert ld.miss_probability(design, 2000, beta=600, window=10**6)[-1] > 0.99
+
+
+def test_a_deadline_that_the_drops_use_up_is_refused_with_a_remedy_that_cures():
+    options = {"probability": 0.9, "steps": 15, "test": "matched", "method": "analytic"}
+    options["attack"] = ld.InformedAttack(noise_free=True)
+    with pytest.raises(ld.InfeasibleError, match=r"None found.*lower beta") as caught:
+        ld.synthesize_for_detection(TANK, **options)
+    assert "limits" not in str(caught.value)
+    assert ld.synthesize_for_detection(TANK, beta=2, **options).delta < 1.4
