@@ -15,6 +15,7 @@ from .._numerics.values import Array
 from .program import Program
 
 _ERROR = 2 * 2.0**-24  # of each product in single precision: half a digit from each factor
+_MOST_POLES = 40  # the slowest, whose peaks are the sharpest; each costs a matrix inverse
 
 
 class ValidRange(NamedTuple):
@@ -52,12 +53,14 @@ def valid_range(program: Program, rises: Array, most: float) -> ValidRange:
     """Return the range, up to ``most``, in which no test's false rate rises beyond its factor.
 
     Every rounding error is taken with its worst sign, and each signal gets an equal share of the
-    allowed bias. Signals and errors may be steady, or turn at a frequency of the matched filter.
-    Errors may also alternate, which stands for the noise of rounding a large signal.
+    allowed bias. Gains peak near poles, so signals and errors are tried at the frequencies of the
+    filters' poles, and at both ends of the spectrum.
     """
     table, plant = program.matrices, program.design.plant
     A, B, C, L, white = (table[x] for x in ("a", "b", "c", "l", "white"))
-    identity, angles = np.eye(len(A)), np.zeros(1)
+    identity, poles = np.eye(len(A)), np.linalg.eigvals(A - A @ L @ C)
+    poles = poles[np.argsort(-np.abs(poles))[:_MOST_POLES]]
+    angles = np.union1d([0, np.pi], np.abs(np.angle(poles)))
     allowed = [_allowed_bias(program.threshold, plant.p, rises[0])]
     if program.rule.matched:
         poles = np.linalg.eigvals(table["match_a"])
@@ -81,7 +84,7 @@ def valid_range(program: Program, rises: Array, most: float) -> ValidRange:
     estimate = np.max([np.abs(predictor(z) @ np.hstack([A @ L, B])) for z in points], axis=0)
     to_y, to_u = np.split(np.eye(plant.p + plant.m), [plant.p])
     in_y, in_state = to_y + np.abs(C) @ estimate, np.abs(A - identity) @ estimate + np.abs(B) @ to_u
-    worst_gains = np.max([gains(z) for z in (*points, -1)], axis=0)
+    worst_gains = np.max([gains(z) for z in points], axis=0)
     used = (worst_gains @ np.vstack([in_y, in_state])).max(axis=0) * _ERROR
     limits = 1 / np.maximum(len(used) * used, 1 / most)
     return ValidRange(limits[: plant.p], limits[plant.p :])

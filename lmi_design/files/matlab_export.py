@@ -40,6 +40,7 @@ def _monitor_variables(design: Design, rule: Rule) -> dict[str, Any]:
     C, D = np.hsplit(np.pad(outputs, ((0, 0), (0, plant.m))), [step.size])
     found: dict[str, Any] = {"A_monitor": A, "B_monitor": B, "C_monitor": C, "D_monitor": D}
     found |= {name: float(getattr(rule, name)) for name in ("alpha", "beta", "window")}
+    found["test"] = rule.test
     found["threshold"] = threshold(rule.alpha, plant.p)
     if (test := design._matched) is not None:
         found |= {"A_matched": test.A, "B_matched": test.B, "mean_steps": rule.mean_steps}

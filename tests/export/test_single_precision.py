@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from targets import run, tool
+from targets import run, target, tool
 
 import lmi_design as ld
 
@@ -119,3 +119,31 @@ def test_an_integrator_has_a_range_too(motor_design, tmp_path):
     header = ld.export_c(motor_design, tmp_path, name="a", precision="single")[0].read_text()
     stated = float(re.search(r"y stays within[\s*]+(\S+)", header)[1])
     assert 1e-3 < np.spacing(np.float32(stated)) < 0.2
+
+
+def test_a_signal_at_a_resonance_raises_no_more_alarms_within_the_range(tmp_path):
+    turn = (1 - 1e-4) * np.array([[np.cos(0.7), np.sin(0.7)], [-np.sin(0.7), np.cos(0.7)]])
+    plant = ld.Plant(turn, [0, 2e-4], [1, 0], Q=1e-8, R=0.01)
+    design = ld.synthesize(plant, 1.01, controller="external")
+    with pytest.warns(UserWarning, match="stays within"):
+        header = ld.export_c(design, tmp_path, name="loop", precision="single")[0].read_text()
+    size = min(map(float, re.findall(r"within[\s*]+(\S+)", header)))
+    # In this steady oscillation the exact residual is zero.
+    z = np.exp(0.7j)
+    wave = size * z ** np.arange(20_000)
+    states = np.outer(wave, np.linalg.solve(z * np.eye(2) - plant.A, plant.B[:, 0])).real
+    with pytest.warns(UserWarning, match="stays within"):
+        ld.export_c(design, tmp_path, name="loop", precision="single", state=states[0])
+    with target("c", tmp_path, design, 0) as step:
+        u = wave.real
+        g = [step(0, states[t, 0], u[t - 1], u[t])[1] for t in range(len(u))]
+    assert max(g) < 0.114**2  # that bias would take the alarm rate from 1% to 1.05%
+
+
+def test_noise_from_the_operating_point_leaves_less_for_the_range(tmp_path):
+    def stated(y0):
+        design = ld.synthesize(ld.Plant(0, 4, 1, Q=0.5, R=0.5, y0=y0), 1.1)
+        header = ld.export_c(design, tmp_path, name="a", precision="single")[0].read_text()
+        return float(re.search(r"y stays within[\s*]+(\S+)", header)[1])
+
+    assert stated(1.5e6) < 0.8 * stated(0)
