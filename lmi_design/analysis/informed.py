@@ -87,11 +87,15 @@ def _unknown(
 def unknown_parts(
     loop: Loop, detector: Detector, test: MatchedFilter, subsets: Iterable[Subset | None]
 ) -> Iterator[Unknown]:
-    """Yield what a forger of each subset cannot know of the loop and of the matched filter."""
+    """Yield what a forger of each subset cannot know of the loop and of the matched filter.
+
+    With all sensors forged, the state is the monitor's (x̂, ζ) and then the matched filter's s. With
+    some sensors live, it is the whole loop's (x, x̂, ζ, controller, walks) and then s.
+    """
     A, C, N = given_measurements(loop, detector)
     plant, own, k = loop.plant, len(A), len(test.A)
-    blind = A, -C, N, np.zeros((plant.p, N.shape[1]))
-    whole, noise = _with_filter(*blind, test)
+    all_forged = A, -C, N, np.zeros((plant.p, N.shape[1]))
+    whole, noise = _with_filter(*all_forged, test)
     # The filter's state is no part of y, but the predictor estimates it too.
     start = Posterior.of(whole, np.pad(C, ((0, 0), (0, k))), noise).covariance
     step, white = Controller.of_monitor(loop, detector), plant.kalman.whitener
@@ -100,21 +104,22 @@ def unknown_parts(
     )
     for forged in subsets:
         if forged is None or len(forged) == plant.p:
-            yield _unknown(blind, to_monitor, test, start)
+            yield _unknown(all_forged, to_monitor, test, start)
             continue
         loop.require_closed("An attack on only some sensors")
         normal = NoisyLoop.of(loop, detector)
-        size, cut = len(normal.A), np.isin(np.arange(plant.p), forged)[:, None] * normal.to_y
-        F, H = np.hsplit(np.hstack([normal.A, normal.G]) - normal.from_y @ cut, [size])
-        C, D = np.hsplit(white @ (normal.to_r - cut), [size])
+        size, forged_y = len(normal.A), np.isin(np.arange(plant.p), forged)[:, None] * normal.to_y
+        F, H = np.hsplit(np.hstack([normal.A, normal.G]) - normal.from_y @ forged_y, [size])
+        C, D = np.hsplit(white @ (normal.to_r - forged_y), [size])
         from_residual = np.zeros((size, plant.p))
         from_residual[: plant.n + own] = np.vstack([plant.B @ to_input, to_monitor])
         # The plant's state and walks are the estimate plus an error that nobody knows.
         basis = np.eye(size + k)
-        real = basis[:, np.r_[: plant.n, size - plant.walks.size : size]]
-        placed = basis[:, np.r_[plant.n : plant.n + own, size : size + k]]
-        placed[:, : real.shape[1]] += real
-        joint = placed @ start @ placed.T + real @ plant.kalman.Sigma @ real.T
+        from_error = basis[:, np.r_[: plant.n, size - plant.walks.size : size]]
+        from_monitor = basis[:, np.r_[plant.n : plant.n + own, size : size + k]]
+        from_monitor[:, : from_error.shape[1]] += from_error
+        joint = from_monitor @ start @ from_monitor.T
+        joint += from_error @ plant.kalman.Sigma @ from_error.T
         yield _unknown((F, C, H, D), from_residual, test, joint)
 
 

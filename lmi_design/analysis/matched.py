@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 import scipy.special
 
 from .._numerics import canonical
@@ -88,6 +89,13 @@ class MatchedFilter:
         if mean_steps not in self._levels:
             self._levels[mean_steps] = level_for(self.A, self.B, mean_steps)
         return self._levels[mean_steps]
+
+    def mean_steps_at(self, level: float) -> float:
+        """Return the ``mean_steps`` that gives a level, to three digits."""
+        found = scipy.optimize.minimize_scalar(
+            lambda power: (self.level(10**power) - level) ** 2, bounds=(1, 12), method="bounded"
+        )
+        return float(f"{10**found.x:.3g}")
 
     def threshold(self, mean_steps: float) -> float:
         """Return that level, with a warning if the mean says little about a single run."""

@@ -91,7 +91,7 @@ class Rule:
     10 alarms in 100 steps, at alpha = 0.01
     >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03).with_rule(ld.Rule(test="matched"))
     >>> print(ld.Monitor(design, mean_steps=1e6).rule)
-    the matched test, at mean_steps = 1e+06
+    the matched test, at mean_steps = 1e+06, or 10 alarms from missing samples in 100 steps
     """
 
     test: Test = field(default="chi-square", metadata=_TEST.metadata)
@@ -134,6 +134,8 @@ class Rule:
             parts.append(f"the matched test, at mean_steps = {self.mean_steps:g}")
         if self.counts_alarms:
             parts.append(f"{self.beta} alarms in {self.window} steps, at alpha = {self.alpha:g}")
+        else:
+            parts.append(f"{self.beta} alarms from missing samples in {self.window} steps")
         return ", or ".join(parts)
 
 

@@ -41,7 +41,7 @@ def deadline_keywords(args: Namespace) -> dict[str, Any] | None:
     if args.attack not in (None, "replay"):
         attack = InformedAttack(noise_free=args.attack == "noise-free")
     if args.deadline is None:
-        if rule != Rule() or args.probability is not None or attack is not None:
+        if given_settings(args, Rule) or args.probability is not None or args.attack is not None:
             raise ArgumentError(
                 "The rule, --probability and --attack shape a design only with --deadline. Add "
                 "that, or leave them out."

@@ -74,6 +74,8 @@ def write_report(
     >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
     >>> ld.write_report(design, "motor.html", runs=20)
     """
+    if isinstance(log, LogCheck) and rule is None and not overrides and log.rule == Rule():
+        rule = log.rule  # both were left at their defaults, which differ if the design has a rule
     rule = chosen_rule(require_design(design), rule, overrides)
     checks.experiment(runs, checks.integer("window", rule.window, 1, 10**6), "window")
     checked = _checked_log(design, log, rule)

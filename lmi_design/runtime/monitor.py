@@ -1,9 +1,11 @@
 """Run a design in a real loop, one sample at a time."""
 
 import math
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
+import scipy.special
 from numpy.typing import ArrayLike
 
 from .._numerics.values import Array
@@ -139,10 +141,20 @@ class Monitor:
             )
             self._window = Window(state["_beta"])
             self._window.time, self._window.alarm_times = state["_time"], state["_alarm_times"]
+            self.rule = self._rule_from_levels()
+
+    def _rule_from_levels(self) -> Rule:
+        decision = self._decision
+        alpha = scipy.special.chdtrc(self._p, decision.alarm_level)
+        rule = Rule(alpha=alpha, beta=decision.beta, window=decision.window)
+        if self._matched is None:
+            return rule
+        A, B = np.hsplit(self._matched.matrix, [len(self._matched.matrix)])
+        steps = MatchedFilter(A, B).mean_steps_at(decision.matched_level or 0.0)
+        return replace(rule, test="both" if decision.counts_alarms else "matched", mean_steps=steps)
 
     def __repr__(self) -> str:
-        rule = f", detecting by {self.rule}" if hasattr(self, "rule") else ""
-        return f"<Monitor of {self._plant!r}{rule}>"
+        return f"<Monitor of {self._plant!r}, detecting by {self.rule}>"
 
     @property
     def threshold(self) -> float:

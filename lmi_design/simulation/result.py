@@ -15,7 +15,7 @@ from ..analysis.matched import MatchedFilter, require_matched
 from ..analysis.rule import OtherRuleFields, Rule, chosen_rule
 from ..design.rule_text import rule_text
 from ..design.summary import figure
-from ..errors import ArgumentError
+from ..errors import ArgumentError, warn
 from ..model import checks
 from ..model.subsets import subset_name
 from .detection import (
@@ -168,7 +168,14 @@ class SimulationResult:
     def _rule(
         self, beta: int | None, window: int | None, rule: Rule | None, overrides: OtherRuleFields
     ) -> Rule:
-        return chosen_rule(self, rule, {**overrides, "beta": beta, "window": window})
+        found = chosen_rule(self, rule, {**overrides, "beta": beta, "window": window})
+        named = rule is not None or overrides.get("test") is not None
+        if not found.counts_alarms and not named and (beta, window) != (None, None):
+            warn(
+                "This simulation decides by the matched test, which beta and window do not change. "
+                "To count alarms, add test='chi-square'."
+            )
+        return found
 
     def _firings(self, rule: Rule) -> Callable[[slice], Array]:
         """Return a function that marks where the rule begins to fire in some of the runs."""

@@ -26,7 +26,8 @@ def steady_state(loop: Wiring, watchers: list[Watcher]) -> SteadyState | None:
     (A, G), walks = loop.linear([]), loop.own(loop.walks)
     if not spectral_radius(np.delete(np.delete(A, walks, 0), walks, 1)) < 1:
         return None
-    size, own = len(A), len(A) - (walks.stop - walks.start)
+    size = len(A)
+    settling = size - (walks.stop - walks.start)  # the loop's states that are no walks
     if watchers:
         drive = np.vstack([x.B for x in watchers]) @ loop.signals([])
         A = scipy.linalg.block_diag(A, *(x.A for x in watchers))
@@ -41,15 +42,25 @@ def steady_state(loop: Wiring, watchers: list[Watcher]) -> SteadyState | None:
     forth, back = np.eye(len(A)) - shear, np.eye(len(A)) + shear
     A, G = forth @ A @ back, forth @ G
     # The draws go to the watchers' outputs, since their states have no fixed coordinates.
-    read = scipy.linalg.block_diag(np.eye(own), *(x.C for x in watchers))
-    X, kept = read @ lyapunov(A, G @ G.T) @ read.T, others[:own, :size]
-    usual = np.diag(X)[:own].copy()
-    if n == loop.model.n:
-        usual[: 2 * n] = np.tile(usual[:n] + usual[n : 2 * n], 2)
-    floors = [variance_floor(X[:own, :own], A[:own, :own], usual)]
-    for x in watchers:
-        floors.append((floors[0] @ kept)[loop.own(x.like)] if x.like else np.zeros(len(x.C)))
-    factor = psd_factor(X, np.concatenate(floors))
-    factor[:own] = back[:own, :own] @ factor[:own]
-    placed = scipy.linalg.block_diag(kept.T, np.eye(len(read) - own))
+    read = scipy.linalg.block_diag(np.eye(settling), *(x.C for x in watchers))
+    X, inner = read @ lyapunov(A, G @ G.T) @ read.T, slice(settling)
+    with_walks = others[inner, :size].T  # puts the walks back, at zero
+    floor = _loop_floor(X[inner, inner], A[inner, inner], n if n == loop.model.n else 0)
+    floors = [
+        np.zeros(len(x.C)) if x.like is None else (with_walks @ floor)[loop.own(x.like)]
+        for x in watchers
+    ]
+    factor = psd_factor(X, np.concatenate([floor, *floors]))
+    factor[inner] = back[inner, inner] @ factor[inner]
+    placed = scipy.linalg.block_diag(with_walks, np.eye(len(read) - settling))
     return SteadyState(placed @ factor, placed @ read @ mean)
+
+
+def _loop_floor(X: Array, A: Array, n: int) -> Array:
+    """Return the variances below which the states (x − x̂, x̂, ...) may hold only round-off.
+
+    Behind a delay x − x̂ is exactly zero, so each is compared with the variance of its x.
+    """
+    variances = np.diag(X).copy()
+    variances[: 2 * n] = np.tile(variances[:n] + variances[n : 2 * n], 2)
+    return variance_floor(X, A, variances)

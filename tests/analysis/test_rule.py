@@ -13,6 +13,7 @@ import lmi_design as ld
 from lmi_design.analysis.decision import Decision, Window
 from lmi_design.analysis.rule import RuleFields
 from lmi_design.cli import main
+from lmi_design.design.rule_text import fires_by_chance
 from lmi_design.model.settings import Setting
 
 OWN = ld.Rule(test="both", alpha=0.02, beta=7, window=30, mean_steps=1e6)
@@ -114,7 +115,8 @@ def test_everything_that_decides_uses_the_designs_rule(motor_design, ruled, log,
     assert str(OWN) in repr(ld.Monitor(ruled))
     assert str(OWN) in str(ruled)
     ruled.save(tmp_path / "d.mat")
-    assert scipy.io.loadmat(tmp_path / "d.mat")["beta"] == 7
+    saved = scipy.io.loadmat(tmp_path / "d.mat")
+    assert (saved["beta"], saved["test"]) == (7, "both")
 
 
 def test_another_rule_is_said_to_replace_the_designs(ruled, log):
@@ -187,3 +189,28 @@ def test_a_rule_that_never_fires_by_chance_is_put_in_words(motor_design, tmp_pat
     text = capsys.readouterr().out + (tmp_path / "d.h").read_text()
     assert text.count("practically never") == 3
     assert not re.search(r"\binf\b", text)
+
+
+def test_a_beta_that_the_designs_test_would_ignore_is_warned_of(motor_design):
+    design = motor_design.with_rule(ld.Rule(test="matched"))
+    result = ld.simulate(design, attack=ld.InformedAttack(), steps=300, runs=20)
+    with pytest.warns(UserWarning, match="add test='chi-square'"):
+        result.summary(5)
+    assert result.summary(5, test="chi-square").mean == result.detection_times(5).mean()
+
+
+def test_a_report_takes_a_log_that_was_checked_by_the_default_rule(ruled, log, tmp_path):
+    ld.write_report(ruled, tmp_path / "r.html", runs=5, log=ld.check_log(ruled.plant, *log))
+    assert f"{ld.Rule()} (in place of" in (tmp_path / "r.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("rule", "remedy"),
+    [
+        (ld.Rule(beta=1), "Raise beta"),
+        (ld.Rule("both", beta=1), "Raise beta"),
+        (ld.Rule("both", mean_steps=100), "Raise mean_steps"),
+    ],
+)
+def test_the_remedy_for_frequent_false_detections_names_the_test_at_fault(rule, remedy):
+    assert remedy in fires_by_chance(rule)

@@ -68,7 +68,7 @@ def results(design, folder):
     found["monitor"] = [monitor.step(np.ones(plant.p)).u for _ in range(5)]
     design.save(folder / "d.mat")
     saved = scipy.io.loadmat(folder / "d.mat")
-    return found | {f"mat {k}": x for k, x in saved.items() if not k.startswith("_")}
+    return found | {f"mat {k}": x for k, x in saved.items() if not k.startswith(("_", "test"))}
 
 
 def assert_same(first, second):
@@ -130,3 +130,23 @@ def test_a_factor_is_accurate_in_each_states_own_units():
     X = np.array([[2, 1, 0], [1, 2, 1], [0, 1, 2.0]])
     factor = psd_factor(X * np.outer(units, units)) / units[:, None]
     np.testing.assert_allclose(factor, scipy.linalg.sqrtm(X), rtol=1e-12)
+
+
+def test_a_repeated_eigenvalue_has_one_eigenvector():
+    A = np.array([[2.0, 0, 0], [0, 2, 0], [1, -1, 1]])
+    first = canonical.eigenpair(*(found := np.linalg.eig(A)), int(found[0].argmax()))[1]
+    np.testing.assert_allclose(A @ first, 2 * first, atol=1e-14)
+    for seed in range(4):
+        with other_signs(seed):
+            values, vectors = np.linalg.eig(A)
+        np.testing.assert_allclose(
+            canonical.eigenpair(values, vectors, int(values.argmax()))[1], first, atol=1e-14
+        )
+
+
+def test_a_fixed_schur_form_is_one_and_unique():
+    A = np.random.default_rng(0).normal(size=(5, 5))
+    T, Z = canonical.schur(A)
+    np.testing.assert_allclose(Z @ T @ Z.T, A, atol=1e-13)
+    with other_signs(0):
+        np.testing.assert_array_equal(canonical.schur(A)[0], T)

@@ -121,6 +121,10 @@ def test_pickles_of_the_second_release_load_and_work():
         np.testing.assert_allclose(np.hstack(old["monitor"].step(y)), np.hstack(expected))
     old["monitor"].reset()
     assert [old["monitor"].step(None).detected for _ in range(3)] == [False, False, True]
+    assert old["monitor"].rule.matched
+    assert ld.Monitor(old["design"], rule=old["monitor"].rule).matched_threshold == pytest.approx(
+        old["monitor"].matched_threshold, rel=1e-3
+    )
     assert (old["check"].rule.test, old["check"].rule.mean_steps) == ("matched", 1e4)
     assert "A log of 60 steps" in str(old["check"])
     assert old["result"].summary(2, 5) == old["summary"]
