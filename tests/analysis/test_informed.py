@@ -165,11 +165,12 @@ def test_the_command_line(tmp_path, capsys):
     assert "only with --deadline" in capsys.readouterr().err
 
 
-def test_a_partial_forger_does_not_know_the_plants_state():
+@pytest.mark.parametrize("sensor", [0, 1])
+def test_a_partial_forger_does_not_know_the_plants_state(sensor):
     """At step 0 the live sensor shows the whole estimation error, which here dwarfs its noise."""
     design = ld.synthesize(replace(TANK, Q=400, R=1), 2.0)
     rule = replace(NO_DROPS, mean_steps=10)
-    attack = ld.InformedAttack(noise_free=True, sensors=[0])
-    bound = ld.miss_probability(design, 1, sensors=[0], rule=rule)[0]
+    attack = ld.InformedAttack(noise_free=True, sensors=[sensor])
+    bound = ld.miss_probability(design, 1, sensors=[sensor], rule=rule)[0]
     times = ld.simulate(design, attack=attack, steps=1, runs=40_000, rule=rule).detection_times()
     assert np.isinf(times).mean() == pytest.approx(bound, abs=0.01)
