@@ -50,12 +50,12 @@ def zoom(function: Callable[[Array], Array], angles: Array, values: Array) -> tu
 def global_minimum(
     function: Callable[[Array], Array], crossings: Callable[[float], Array], angles: Array
 ) -> Minimum:
-    """Minimise a positive function over [0, π], given where it crosses any level."""
-    values = function(angles)
+    """Minimise a positive function over the span of ``angles``, given where it crosses a level."""
+    values, ends = function(angles), angles[[0, -1]]
     for _ in range(30):
         value, angle = zoom(function, angles, values)
         level = value * (1 - LEVEL_TOLERANCE)
-        edges = np.unique(np.concatenate([[0, np.pi], crossings(level)]))
+        edges = np.unique(np.append(ends, np.clip(crossings(level), *ends)))
         angles = np.sort(np.concatenate([edges, (edges[1:] + edges[:-1]) / 2]))
         values = function(angles)
         if not values.min() < level:

@@ -1,40 +1,56 @@
 """Lower bounds on the loss of every generator. docs/theory.md proves them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from .._numerics.level_set import Matrices, Minimum, gain_crossings, global_minimum, pair_crossings
+from .._numerics.arc import WHOLE, Arc
+from .._numerics.level_set import (
+    Matrices,
+    Minimum,
+    gain_crossings,
+    global_minimum,
+    pair_crossings,
+    zoom,
+)
 from .._numerics.reduction import reduced
 from .._numerics.response import Response, largest_gain
 from .._numerics.values import Array
+from ..errors import NumericalError
 from .channel import Channel
 from .interpolation import blaschke_floor, pair_energy, pair_kernel
+
+_FARTHEST = 1e3  # times δ; out there the loss only rises, as the fourth power of the rate
+_EDGE_SLACK = 1e-8  # covers what refining a sample can miss
 
 
 @dataclass(frozen=True)
 class Bound:
-    """A bound on the loss, and the angle at which an unlimited generator comes closest to it."""
+    """A bound on the loss, and the angle at which an unlimited generator comes closest to it.
+
+    ``faster`` is a growth rate above δ, if that is cheaper at an edge of the band.
+    """
 
     value: float
     angle: float
+    faster: float | None = None
 
 
-def peak_bound(response: Response, delta: float) -> Minimum:
+def peak_bound(response: Response, delta: float, arc: Arc = WHOLE) -> Minimum:
     """Minimise (δ² − 1) / σ_max(Ḡ(z))² over |z| = δ."""
-    level, angle = _inverse_peak(response, delta)
+    level, angle = _inverse_peak(response, delta, arc)
     return Minimum((delta**2 - 1) * level, angle)
 
 
-def _inverse_peak(response: Response, radius: float) -> Minimum:
+def _inverse_peak(response: Response, radius: float, arc: Arc = WHOLE) -> Minimum:
     small = reduced(response, radius)
     return global_minimum(
         lambda angles: 1 / largest_gain(response(radius * np.exp(1j * angles))) ** 2,
         lambda level: gain_crossings(small, radius, 1 / np.sqrt(level)),
-        response.angles(radius, density=1),
+        arc.within(response.angles(radius, density=1)),
     )
 
 
@@ -43,7 +59,7 @@ def conjugate_floor(G: Array, z: Array) -> Array:
     return 2 / ((1 / (np.abs(z) ** 2 - 1) + 1 / np.abs(z**2 - 1)) * largest_gain(G) ** 2)
 
 
-def conjugate_bound(response: Response, delta: float) -> Minimum:
+def conjugate_bound(response: Response, delta: float, arc: Arc = WHOLE) -> Minimum:
     """Minimise :func:`conjugate_floor` over |z| = δ. It counts what the conjugate point costs."""
     tall = response if response.shape[1] <= response.shape[0] else response.transposed()
     doubled = _doubled(reduced(tall, delta), delta)
@@ -55,7 +71,7 @@ def conjugate_bound(response: Response, delta: float) -> Minimum:
     return global_minimum(
         loss,
         lambda level: gain_crossings(doubled, delta, 1 / np.sqrt(level)),
-        tall.angles(delta, 1),
+        arc.within(tall.angles(delta, 1)),
     )
 
 
@@ -74,7 +90,7 @@ def _doubled(response: Response, delta: float) -> Matrices:
     return Matrices(whole, inputs, outputs)
 
 
-def one_sided_optimum(response: Response, delta: float) -> Minimum:
+def one_sided_optimum(response: Response, delta: float, arc: Arc = WHOLE) -> Minimum:
     """Minimise the exact loss over the angle, for a path with one input or one output."""
     column = response if response.shape[1] == 1 else response.transposed()
 
@@ -84,26 +100,67 @@ def one_sided_optimum(response: Response, delta: float) -> Minimum:
         real = (angles == 0) | (angles == np.pi)
         return np.where(real, 1 / c, pair_energy(np.ones(1), np.ones(1), c, d))
 
-    small = reduced(column, delta)
-    return global_minimum(loss, lambda x: pair_crossings(small, delta, x), column.angles(delta))
+    small, angles = reduced(column, delta), arc.within(column.angles(delta))
+    if not np.isfinite(loss(angles)).any():
+        raise NumericalError(
+            "The band lies so near the real axis that round-off decides the cost of a complex pair "
+            "there. Let it reach 0 or the Nyquist frequency, or move it away."
+        )
+    return global_minimum(loss, lambda x: pair_crossings(small, delta, x), angles)
 
 
-def least_energy(response: Response, delta: float, radius: float, order: int | None) -> Bound:
-    """Bound ‖F̄‖₂² for every generator with the given poles that reaches δ through the path."""
+def least_energy(
+    response: Response, delta: float, radius: float, order: int | None, arc: Arc = WHOLE
+) -> Bound:
+    """Bound ‖F̄‖₂² for every generator with the given poles that reaches δ on the arc.
+
+    As its gain falls, a mode leaves the band's sector through the arc or through an edge.
+    """
     one_sided, floor = min(response.shape) == 1, blaschke_floor(delta, radius, order)
     off_axis = one_sided_optimum if one_sided else conjugate_bound
-    if floor == 0 and _peak_is_complex(response, delta):
-        return Bound(*off_axis(response, delta))
-    best = peak = peak_bound(response, delta)
-    if peak.angle not in (0.0, np.pi):
-        best = off_axis(response, delta)
-    return Bound(max(best.level, peak.level / (1 - floor**2)), best.angle)
+    if floor == 0 and _peak_is_complex(response, delta, arc):
+        found = Bound(*off_axis(response, delta, arc))
+    else:
+        best = peak = peak_bound(response, delta, arc)
+        if peak.angle not in (0.0, np.pi):
+            best = off_axis(response, delta, arc)
+        found = Bound(max(best.level, peak.level / (1 - floor**2)), best.angle)
+    for angle, _ in arc.edges:
+        value, rate = _along_edge(response, delta, angle, radius, order)
+        if value < found.value:
+            found = Bound(value * (1 - _EDGE_SLACK), found.angle, rate if rate > delta else None)
+    return found
 
 
-def _peak_is_complex(response: Response, delta: float) -> bool:
+def _along_edge(
+    response: Response, delta: float, angle: float, radius: float, order: int | None
+) -> tuple[float, float]:
+    """Return the least bound over the rates from δ upwards at one angle, and that rate.
+
+    It is sampled at a tenth of the distance to the nearest pole, and refined at its least value.
+    """
+    turn, rates = np.exp(1j * angle), [delta]
+    while rates[-1] < _FARTHEST * delta:
+        distance = min(float(response.scale(np.asarray(rates[-1] * turn))), rates[-1] - 1)
+        rates.append(rates[-1] + max(distance / 10, 1e-12 * delta))
+
+    def loss(at: Array) -> Array:
+        G, z = response(at * turn), at * turn
+        if min(response.shape) == 1:
+            c, d = pair_kernel(G.reshape(len(z), -1), z)
+            pair = pair_energy(np.ones(1), np.ones(1), c, d)
+        else:
+            pair = conjugate_floor(G, z)
+        floors = np.array([blaschke_floor(x, radius, order) for x in at])
+        return np.maximum(pair, (at**2 - 1) / ((1 - floors**2) * largest_gain(G) ** 2))
+
+    return zoom(loss, np.array(rates), loss(np.array(rates)))
+
+
+def _peak_is_complex(response: Response, delta: float, arc: Arc) -> bool:
     """Tell from samples, where they can, that the exact search makes the peak's redundant."""
-    gains = largest_gain(response(delta * np.exp(1j * response.angles(delta, density=1))))
-    return 0 < int(np.argmax(gains)) < len(gains) - 1
+    angles = arc.within(response.angles(delta, density=1))
+    return 0 < angles[np.argmax(largest_gain(response(delta * np.exp(1j * angles))))] < np.pi
 
 
 def lower_bound(channel: Channel, delta: float, multipliers: tuple[float, ...] = ()) -> Bound:
@@ -117,8 +174,8 @@ def lower_bound(channel: Channel, delta: float, multipliers: tuple[float, ...] =
     response, limits = channel.response, channel.limits
     if multipliers:
         response = response.times(channel.weighted_inputs(np.array(multipliers)))
-    bound = least_energy(response, delta, limits.radius, limits.order)
-    return Bound(max(0.0, bound.value - sum(multipliers)), bound.angle)
+    bound = least_energy(response, delta, limits.radius, limits.order, channel.arc)
+    return replace(bound, value=max(0.0, bound.value - sum(multipliers)))
 
 
 def least_loss_to_grow(channel: Channel) -> float:
@@ -127,7 +184,7 @@ def least_loss_to_grow(channel: Channel) -> float:
     It is positive only where the order and the pole radius are both limited.
     """
     radius, order = channel.limits.radius, channel.limits.order
-    if order is None or radius == 1 or channel.natural_growth >= 1:
+    if order is None or radius == 1 or channel.natural_growth >= 1 or channel.limits.band:
         return 0.0
     return (1 - radius) / ((1 + radius) * order) * _inverse_peak(channel.response, 1.0).level
 
@@ -143,7 +200,8 @@ def least_cap_factor(channel: Channel, delta: float) -> float:
         return 0.0  # an actuator without a cap can do the work
     weights = _best_weights(channel, delta, with_loss=False)
     weighted = channel.response.times(_weighted_inputs(channel.cap_rows, weights))
-    energy = least_energy(weighted, delta, channel.limits.radius, channel.limits.order).value
+    limits = channel.limits
+    energy = least_energy(weighted, delta, limits.radius, limits.order, channel.arc).value
     return float(np.sqrt(energy / weights.sum()))
 
 
@@ -154,7 +212,7 @@ def _weighted_inputs(rows: Array, weights: Array) -> Array:
 def _best_weights(channel: Channel, delta: float, *, with_loss: bool) -> Array:
     """Climb the dual function, sampled on a grid. Its value is only used to choose weights."""
     rows, limits = channel.cap_rows, channel.limits
-    z = delta * np.exp(1j * channel.response.angles(delta))
+    z = delta * np.exp(1j * channel.arc.within(channel.response.angles(delta)))
     kernel = (1 - blaschke_floor(delta, limits.radius, limits.order) ** 2) / (delta**2 - 1)
     shares = np.minimum(1, 1 / (kernel * conjugate_floor(np.ones((len(z), 1, 1)), z)))
     G = channel.response(z) * np.sqrt(shares)[:, None, None]

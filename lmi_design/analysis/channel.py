@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._numerics import canonical
+from .._numerics.arc import Arc
 from .._numerics.linalg import inverse_root
 from .._numerics.response import Response
 from .._numerics.values import Array
@@ -62,6 +63,11 @@ class Channel:
         """The plant of the loop."""
         return self.loop.plant
 
+    @cached_property
+    def arc(self) -> Arc:
+        """The angles at which the mode may grow."""
+        return Arc.of(self.limits.band, self.plant.dt)
+
     @property
     def restricted(self) -> bool:
         """Whether some actuator or sensor is left out."""
@@ -88,5 +94,5 @@ class Channel:
 
     @property
     def natural_growth(self) -> float:
-        """ρ(Γ), the growth rate with no generator."""
-        return float(np.abs(self.response.poles).max())
+        """The growth rate with no generator: ρ(Γ), or that of its modes within the band."""
+        return self.arc.growth(self.response.poles)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numerics import canonical
+from .._numerics.arc import WHOLE, Arc
 from .._numerics.linalg import lyapunov, state_scales
 from .._numerics.values import Array, Value
 from ..analysis.partial import cut_loop
@@ -32,7 +33,7 @@ class Certificate(Value):
     lyapunov
         P ≻ 0 with P − Ã P Ãᵀ ≻ 0, so Ã is Schur and the normal loop is stable.
     eigenvalue, eigenvector
-        Δx = zx, where |z| is the growth rate.
+        Δx = zx, where |z| is the growth rate. With a band, it is the fastest mode within it.
     multipliers
         The Lagrange multipliers of the RMS caps in the lower bound; empty if it uses none.
     subsets
@@ -56,17 +57,19 @@ class Certificate(Value):
     bound_subset: Subset | None = None
 
 
-def certify(loop: Loop, detector: Detector) -> Certificate:
-    """Compute the certificate of a detector whose Ã is Schur."""
+def certify(loop: Loop, detector: Detector, arc: Arc = WHOLE, delta: float = 1.0) -> Certificate:
+    """Compute the certificate of a detector whose Ã is Schur, for its fastest mode on the arc."""
     values, vectors = np.linalg.eig(replay_matrix(loop, detector))
-    mode = canonical.eigenpair(values, vectors, int(np.argmax(np.abs(values))))
+    mode = canonical.eigenpair(values, vectors, arc.nearest(values, delta))
     P = lyapunov(detector.A, np.diag(state_scales(detector.A) ** 2))
     return Certificate(P, *mode)
 
 
-def certify_subset(loop: Loop, detector: Detector, replayed: Subset) -> SubsetCertificate:
-    """Return the fastest mode that shows, in the loop's own coordinates."""
+def certify_subset(
+    loop: Loop, detector: Detector, replayed: Subset, arc: Arc = WHOLE, delta: float = 1.0
+) -> SubsetCertificate:
+    """Return the fastest mode on the arc that shows, in the loop's own coordinates."""
     shown = np.linalg.eigvals(replay_matrix(loop, detector, replayed))
     values, vectors = np.linalg.eig(cut_loop(loop, detector, replayed).Gamma)
-    top = int(np.argmin(np.abs(values - shown[np.argmax(np.abs(shown))])))
+    top = int(np.argmin(np.abs(values - shown[arc.nearest(shown, delta)])))
     return SubsetCertificate(replayed, *canonical.eigenpair(values, vectors, top))

@@ -36,9 +36,11 @@ class History:
     Attributes
     ----------
     steps
-        One :class:`Step` per subproblem.
+        One :class:`Step` per subproblem. With subsets or a margin, those that led to the design.
     stop_reason
         Why the search ended, in words.
+    other_subproblems
+        How many more were solved, for starts and orders that lost.
 
     Examples
     --------
@@ -50,6 +52,7 @@ class History:
 
     steps: tuple[Step, ...]
     stop_reason: str
+    other_subproblems: int = 0
 
     def __len__(self) -> int:
         return len(self.steps)

@@ -1,8 +1,10 @@
 """A design in words. The text is ASCII, so that every console can print it."""
 
+import cmath
 import math
 from collections.abc import Iterable
 
+from ..model.band import frequency_unit
 from ..model.limits import Limits
 from ..model.plant import Plant
 from ..model.subsets import subset_name
@@ -90,6 +92,14 @@ def _cost_text(design: Claims) -> str:
     return f"{figure(design.cost)}, against {figure(design.nominal_cost)} {plain}"
 
 
+def _mode_text(design: Claims) -> str:
+    angle, dt = abs(cmath.phase(design.certificate.eigenvalue)), design.plant.dt
+    if not angle:
+        return "real, so it has no period"
+    frequency = f"{angle / (dt or 1):.4g} {frequency_unit(dt)}"
+    return f"a period of {duration(2 * math.pi / angle, dt)}, or {frequency}"
+
+
 def summary_rows(design: Claims) -> list[tuple[str, str]]:
     """Return the labelled figures of a design."""
     plant, history = design.plant, design.history
@@ -99,6 +109,8 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     solved = (
         f", {len(history)} subproblem{'s' if len(history) > 1 else ''}" if history.steps else ""
     )
+    if history.other_subproblems:
+        solved += f" and {history.other_subproblems} on other starts"
     rows = [
         ("plant", f"n = {plant.n}, m = {plant.m}, p = {plant.p}{period}"),
         *timing_rows(plant),
@@ -110,6 +122,7 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     ]
     if design.growth_rate > 1:
         rows.append(("doubling time", duration(design.doubling_time, plant.dt)))
+        rows.append(("mode", _mode_text(design)))
     rows.append(("generator order", str(design.detector.order)))
     rows.append(("injection RMS", _values(design.injection_rms)))
     if design.limits != Limits():
@@ -143,6 +156,10 @@ def summary_notes(design: Claims) -> list[str]:
         notes.append("The growth rate falls short of delta.")
     elif design.loss == 0:
         notes.append("No generator is needed: the plain LQG loop already exposes a replay.")
+    if design.growth_rate > abs(design.certificate.eigenvalue) * (1 + 1e-6):
+        notes.append(
+            "A mode outside the band grows faster still, and the matched test watches it too."
+        )
     if design.external:
         notes.append(EXTERNAL_WIRING)
     if slow := too_slow(design):

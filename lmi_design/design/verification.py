@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._numerics.arc import Arc
 from .._numerics.linalg import guarded, spectral_radius, state_scales, symmetric
 from .._numerics.values import Array
 from ..analysis.bound import lower_bound
@@ -13,6 +14,7 @@ from ..analysis.margins import disk_margins
 from ..analysis.partial import cut_loop
 from ..analysis.performance import injection_rms, replay_matrix, true_loss
 from ..errors import VerificationError
+from ..model.band import frequency_unit
 from ..model.detector import check_fit
 from ..model.subsets import subset_name
 from .claims import Claims
@@ -93,7 +95,7 @@ def verify_design(
     checks = [Check("generator is stable", radius < 1, f"pole radius {radius:.9g}")]
     if radius < 1:
         checks += [*_figures(design, growth), *_certificate(design), *_limits(design, radius)]
-        checks += [*_subsets(design), *_margin(design)]
+        checks += [*_subsets(design), *_margin(design), *_band(design)]
     if radius < 1 and recompute_bound:
         checks.append(_bound(design))
     return Verification(tuple(Check(c.name, bool(c.passed), c.detail) for c in checks), design)
@@ -156,9 +158,40 @@ def _certificate(design: Claims) -> Iterator[Check]:
     residual = _eigen_residual(Delta, z, x)
     yield Check(
         "eigenvalue certificate",
-        residual < FIGURE_TOLERANCE and _same_growth(abs(z), design.growth_rate, Delta),
+        residual < FIGURE_TOLERANCE
+        and _same_growth(abs(z), _rate(design, Delta, design.growth_rate), Delta),
         f"|z| = {abs(z):.12g}, relative residual {residual:.1e}",
     )
+
+
+def _band_mode(design: Claims, Delta: Array) -> complex:
+    values = np.linalg.eigvals(Delta)
+    return complex(
+        values[Arc.of(design.limits.band, design.plant.dt).nearest(values, design.delta)]
+    )
+
+
+def _rate(design: Claims, Delta: Array, fastest: float) -> float:
+    """Return the modulus that a certificate must have: the fastest, or that within the band."""
+    return abs(_band_mode(design, Delta)) if design.limits.band else fastest
+
+
+def _band(design: Claims) -> Iterator[Check]:
+    if design.limits.band is None:
+        return
+    plant, (low, high) = design.plant, design.limits.band
+    for subset in (None, *(design.limits.against or ())):
+        Delta = replay_matrix(design.loop, design.detector, subset)
+        z, name = _band_mode(design, Delta), "band"
+        if subset is not None:
+            name += f" for {subset_name(subset, plant.p)}"
+        grows = _grows(name, abs(z), design.delta, Delta)
+        frequency = f"{abs(np.angle(z)) / (plant.dt or 1):.9g} {frequency_unit(plant.dt)}"
+        yield Check(
+            name,
+            grows.passed and bool(Arc.of((low, high), plant.dt).holds(z)),
+            f"a mode at {frequency}, of {low:g} to {high:g}, with {grows.detail}",
+        )
 
 
 def _eigen_residual(Delta: Array, z: complex, x: Array) -> float:
@@ -182,7 +215,7 @@ def _subsets(design: Claims) -> Iterator[Check]:
             residual = _eigen_residual(whole, mode.eigenvalue, mode.eigenvector)
         yield Check(
             f"certificate for {name}",
-            residual < FIGURE_TOLERANCE and _agree(modulus, growth),
+            residual < FIGURE_TOLERANCE and _agree(modulus, _rate(design, Delta, growth)),
             f"|z| = {modulus:.12g}, relative residual {residual:.1e}",
         )
 

@@ -159,7 +159,7 @@ def encode(design: Design) -> dict[str, Any]:
             "multipliers": certificate.multipliers,
             **_encode_subsets(certificate),
         },
-        "history": asdict(design.history),
+        "history": {k: x for k, x in asdict(design.history).items() if x != 0},
     }
 
 
@@ -205,7 +205,11 @@ def _decode(content: dict[str, Any]) -> Design:
             ),
             None if stored.get("bound_subset") is None else subset(stored["bound_subset"]),
         ),
-        History(tuple(map(step, history["steps"])), str(history["stop_reason"])),
+        History(
+            tuple(map(step, history["steps"])),
+            str(history["stop_reason"]),
+            checks.integer("other_subproblems", history.get("other_subproblems", 0), 0),
+        ),
         str(content["method"]),
         Limits.checked(plant, **content["limits"]),
     )

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Protocol
 
 from ..errors import ArgumentError
+from .band import checked_band
 from .scalars import MAX_STATES, indices, integer, number, per_actuator
 from .settings import Setting, settings
 from .subsets import Subset, partial_replays
@@ -20,6 +21,10 @@ class Sized(Protocol):
     @property
     def p(self) -> int:
         """The number of outputs."""
+
+    @property
+    def dt(self) -> float | None:
+        """The sample period."""
 
 
 _ORDER = Setting(
@@ -66,6 +71,13 @@ _MARGIN = Setting(
     "at every actuator and sensor",
     since=2,
 )
+_BAND = Setting(
+    lambda name, x, plant: checked_band(name, x, plant.dt),
+    "numbers",
+    "W",
+    "the lowest and highest frequency of the growing mode, in rad/s",
+    since=3,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,6 +98,8 @@ class Limits:
         The subsets of sensors whose replay must grow at δ, besides all of them together.
     min_disk_margin
         The least disk margin at every actuator and every sensor, one loop at a time.
+    band
+        The frequencies of the growing mode, in rad/s, or per step if the period is unknown.
 
     Examples
     --------
@@ -101,6 +115,7 @@ class Limits:
     sensors: tuple[int, ...] | None = field(default=None, metadata=_SENSORS.metadata)
     against: tuple[Subset, ...] | None = field(default=None, metadata=_AGAINST.metadata)
     min_disk_margin: float | None = field(default=None, metadata=_MARGIN.metadata)
+    band: tuple[float, float] | None = field(default=None, metadata=_BAND.metadata)
 
     @classmethod
     def checked(cls, plant: Sized, **given: object) -> "Limits":

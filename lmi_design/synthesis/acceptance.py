@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._numerics.arc import Arc
 from .._numerics.linalg import spectral_radius
 from ..analysis.channel import Channel
 from ..analysis.performance import replay_matrix, true_loss
@@ -32,36 +33,46 @@ def finish(search: Search, method: str, multipliers: tuple[float, ...]) -> Desig
         raise _failure(search, method)
     task = search.task
     channel, loop, limits = task.channel, task.channel.loop, task.channel.limits
+    arc = channel.arc
     A, M, K = padded(search.best.generator, limits.order or 0, limits.radius / 2)
     for nudge in _NUDGES:
         detector = Detector(A, M @ channel.from_sensors, channel.to_actuators @ K * (1 + nudge))
-        certificate = replace(certify(loop, detector), multipliers=multipliers)
-        growth = abs(certificate.eigenvalue)
+        certificate = replace(certify(loop, detector, arc, task.delta), multipliers=multipliers)
         # The transpose has the same eigenvalues and other rounding errors.
-        transposed = spectral_radius(replay_matrix(loop, detector).T)
-        doubt = abs(growth - transposed)
-        if growth - 4 * doubt >= task.delta * (1 + 1e-14):
+        growth, Delta = abs(certificate.eigenvalue), replay_matrix(loop, detector)
+        fastest = spectral_radius(Delta.T)
+        doubt = abs(growth - (fastest if arc.whole else arc.growth(np.linalg.eigvals(Delta.T))))
+        if growth - 4 * doubt >= task.delta * (1 + 1e-14) and arc.holds(certificate.eigenvalue):
             break
     else:
         raise NumericalError(
             f"Round-off hides whether the growth rate reaches delta: it computes as {growth:.9g}, "
             f"give or take {doubt:.1e}, at a loss of {search.best.loss:.3g}. {_REMEDY}"
         )
-    certificate = _with_subsets(certificate, loop, detector, limits, task.dearest_channel.replayed)
+    dearest = task.dearest_channel.replayed
+    certificate = _with_subsets(certificate, loop, detector, limits, task.delta, dearest)
+    if not arc.whole:  # a mode outside the band may be faster
+        growth = max(growth, fastest)
     loss, bound, history = true_loss(loop, detector), task.bound.value, search.history
     design = design_for(
         loop, detector, task.delta, loss, growth, bound, certificate, history, method, limits
     )
-    verification = verify_design(design, recompute_bound=False, growth=transposed)
+    verification = verify_design(design, recompute_bound=False, growth=fastest)
     if not verification:
         raise NumericalError(f"Round-off spoiled the design: {verification.failures}. {_REMEDY}")
     return replace(design, lower_bound=min(bound, loss))
 
 
 def _with_subsets(
-    certificate: Certificate, loop: Loop, detector: Detector, limits: Limits, dearest: Subset | None
+    certificate: Certificate,
+    loop: Loop,
+    detector: Detector,
+    limits: Limits,
+    delta: float,
+    dearest: Subset | None,
 ) -> Certificate:
-    subsets = tuple(certify_subset(loop, detector, x) for x in limits.against or ())
+    arc = Arc.of(limits.band, loop.plant.dt)
+    subsets = tuple(certify_subset(loop, detector, x, arc, delta) for x in limits.against or ())
     return replace(certificate, subsets=subsets, bound_subset=dearest)
 
 
@@ -71,11 +82,14 @@ def without_generator(loop: Loop, delta: float, limits: Limits, method: str) -> 
     detector = Detector(
         limits.radius / 2 * np.eye(q), np.zeros((q, plant.p)), np.zeros((plant.m, q))
     )
-    certificate = certify(loop, detector)
+    arc = Arc.of(limits.band, plant.dt)
+    certificate = certify(loop, detector, arc, delta)
     growth = abs(certificate.eigenvalue)
-    if growth < delta:
+    if growth < delta or not arc.holds(certificate.eigenvalue):
         return None
-    certificate = _with_subsets(certificate, loop, detector, limits, None)
+    if not arc.whole:
+        growth = spectral_radius(replay_matrix(loop, detector))
+    certificate = _with_subsets(certificate, loop, detector, limits, delta, None)
     history = History((), "no generator is needed")
     design = design_for(
         loop, detector, delta, 0.0, growth, 0.0, certificate, history, method, limits
@@ -92,6 +106,17 @@ def _failure(search: Search, method: str) -> LMIDesignError:
         and not (len(task.cap_rows) and search.hopeless)
     ):
         return _margin_failure(task, nearest, limits.min_disk_margin, method)
+    if limits.band and not limits.robust and nearest is None and not search.hopeless:
+        if method == "analytic" and (task.order == 1 or task.radius_binds):
+            return ArgumentError(
+                "At order 1 or under a binding max_pole_radius, method='analytic' has only real "
+                "modes, and the band holds none. Use method='lmi'."
+            )
+        return InfeasibleError(
+            f"None found: method={method!r} put no mode with delta = {task.delta:.6g} within the "
+            f"band. {'Raise restarts, or ' if method == 'nlp' else 'You can '}"
+            f"{_other_remedies(task.channel)}."
+        )
     if not len(task.cap_rows):
         if limits.robust:
             return InfeasibleError(
@@ -163,6 +188,8 @@ def _other_remedies(channel: Channel) -> str:
         remedies.append("raise max_pole_radius")
     if limits.radius < 1 or limits.order == 1 or limits.robust:
         remedies.append("raise order")
+    if limits.band:
+        remedies.append("widen the band")
     if channel.restricted:
         remedies.append("allow more actuators or sensors")
     return ", or ".join(remedies)

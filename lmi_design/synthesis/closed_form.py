@@ -4,6 +4,7 @@ import numpy as np
 import scipy.optimize
 
 from .._numerics import canonical
+from .._numerics.arc import Arc
 from .._numerics.response import Response
 from .._numerics.values import Array
 from ..analysis.interpolation import pair_energy, pair_kernel
@@ -16,7 +17,7 @@ from .search import Search
 def solve_analytic(search: Search) -> None:
     """Offer the best real eigenvalue, and the best complex pairs where the poles are free."""
     task = search.task
-    for z in (task.delta, -task.delta):
+    for z in task.arc.real_points(task.delta):
         G = task.real_gain(z)
         left, _, right = canonical.svd(G)
         pole = np.sign(z) * min(task.radius, 1 / task.delta)
@@ -37,13 +38,14 @@ def best_pairs(task: Task, to_beat: float) -> list[tuple[float, Generator]]:
     p, m = task.response.shape
     response = task.response.transposed() if p < m else task.response
     if min(p, m) == 1:
-        angle = task.bound.angle
+        angle = float(np.clip(task.bound.angle, *task.arc))
         optima = [(angle, np.ones(1))] if 0 < angle < np.pi else []
     else:
         optima = []
-        for merit, floor, start in pair_leads(response, task.delta, np.zeros((0, min(p, m)))):
+        no_caps = np.zeros((0, min(p, m)))
+        for merit, floor, start in pair_leads(response, task.delta, no_caps, arc=task.arc):
             if floor < 1.1 * to_beat and np.exp(merit) < 1.6 * to_beat:
-                loss, angle, v = _polish(response, task.delta, start.angle, start.v)
+                loss, angle, v = _polish(response, task.delta, start.angle, start.v, task.arc)
                 optima.append((angle, v))
                 to_beat = min(to_beat, loss)
     found = []
@@ -54,7 +56,9 @@ def best_pairs(task: Task, to_beat: float) -> list[tuple[float, Generator]]:
     return found
 
 
-def _polish(response: Response, delta: float, angle: float, v: Array) -> tuple[float, float, Array]:
+def _polish(
+    response: Response, delta: float, angle: float, v: Array, arc: Arc
+) -> tuple[float, float, Array]:
     """Minimise the closed-form loss over the angle and the complex vector v."""
     m, width = len(v), float(response.scale(delta * np.exp(1j * angle))) / delta
 
@@ -80,5 +84,9 @@ def _polish(response: Response, delta: float, angle: float, v: Array) -> tuple[f
 
     v = v / np.linalg.norm(v)
     start = np.concatenate([[0], v.real, v.imag])
-    found = scipy.optimize.minimize(log_loss, start, jac=True, options={"gtol": 1e-6})
+    if arc.whole:
+        found = scipy.optimize.minimize(log_loss, start, jac=True, options={"gtol": 1e-6})
+    else:
+        box = [tuple((end - angle) / width for end in arc), *[(None, None)] * (2 * m)]
+        found = scipy.optimize.minimize(log_loss, start, jac=True, bounds=box, tol=1e-12)
     return (float(np.exp(min(found.fun, 700))), *unpack(found.x))

@@ -1,5 +1,6 @@
 """Run a method for any δ on one factorisation of the plant."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -27,9 +28,10 @@ from .options import Method, Solver
 from .path_check import require_path
 from .problem import Generator, Task, whitened
 from .robust_task import robust_task
-from .search import Search
+from .search import NO_GENERATOR, Search
 
 METHODS = get_args(Method)
+MOST_CHANNELS = 400  # actuators times sensors; above this, one cone program takes seconds
 
 
 class Designer:
@@ -55,6 +57,11 @@ class Designer:
         self.method, self.limits = method, Limits.checked(self.plant, **limits)
         if self.limits.robust:
             self.loop.require_closed("A design with against or min_disk_margin")
+        if self.limits.band and method == "determinant":
+            raise ArgumentError(
+                "method='determinant' cannot honour band, since det(Delta) does not say where a "
+                "mode lies. Use method='lmi'."
+            )
         if start is not None and method != "lmi":
             raise ArgumentError("Only method='lmi' takes a start. Leave it out.")
         self.start = None if start is None else check_fit(self.plant, start)
@@ -75,10 +82,13 @@ class Designer:
             return Channel.of(self.loop, self.limits)
 
     @guarded("designing the detector")
-    def design(self, delta: float) -> Design:
-        """Return the verified design for a growth rate."""
+    def design(self, delta: float, near: Design | None = None) -> Design:
+        """Return the verified design for a growth rate.
+
+        With subsets or a margin, the search goes on from a design ``near`` this rate, if it can.
+        """
         with blas_threads_for(self.plant.n):
-            return self._design(checks.growth_target(delta))
+            return self._design(checks.growth_target(delta), near)
 
     @cached_property
     def subsets(self) -> tuple[Channel, ...]:
@@ -94,14 +104,14 @@ class Designer:
             return 1.0
         return max(1.0, growth)
 
-    def _design(self, delta: float) -> Design:
+    def _design(self, delta: float, near: Design | None) -> Design:
         usable = self.limits.usable_actuators(self.plant.m)
         if not usable or self.channel.natural_growth >= delta * (1 - 1e-9):
             design = without_generator(self.loop, delta, self.limits, self.method)
             if design is not None:
                 return design
         if self.limits.robust:
-            search = self._robust_search(delta)
+            search = self._robust_search(delta, near)
         else:
             require_path(self.channel, delta)
             search = self._plain_search(delta)
@@ -114,9 +124,16 @@ class Designer:
             _solve_without_caps(search, solve)
         if search.best is None:
             solve(search)
+        faster = search.task.bound.faster
+        if faster and self.method != "nlp" and not search.reached_bound:
+            other = Search(Task(channel, faster, lower_bound(channel, faster)))
+            solve(other)
+            if other.least_loss < search.least_loss:
+                other.task = search.task
+                return other
         return search
 
-    def _robust_search(self, delta: float) -> Search:
+    def _robust_search(self, delta: float, near: Design | None) -> Search:
         """Adopt the optimum for the full replay if it meets the rest anyway, or else go on."""
         search = Search(robust_task(self.channel, self.subsets, delta))
         if self.method == "nlp":
@@ -131,18 +148,31 @@ class Designer:
         ):
             plain = self._plain_search(delta)
             starts += [x.generator for x in (plain.best or plain.nearest,) if x]
-            search.offer(plain.best and search.task.judge(plain.best.generator))
+            search.other_subproblems = len(plain.steps)
+            if not any(x.status == NO_GENERATOR for x in plain.steps):
+                search.offer(plain.best and search.task.judge(plain.best.generator))
             if search.best is not None:
                 search.steps, search.stop_reason = plain.steps, plain.stop_reason
+                search.other_subproblems = 0
                 return search
         if self.method != "lmi":
             raise ArgumentError(
                 f"method={self.method!r} cannot honour against or min_disk_margin, and its design "
                 "does not meet them. Use method='lmi'."
             )
-        from .robust.driver import solve_robust
+        channels = math.prod(self.channel.response.shape)
+        if channels > MOST_CHANNELS:
+            raise ArgumentError(
+                f"With against or min_disk_margin, actuators times sensors is limited to "
+                f"{MOST_CHANNELS}, and here it is {channels}. Choose fewer with actuators= or "
+                "sensors=."
+            )
+        from .robust.driver import continue_from, solve_robust
 
-        solve_robust(search, starts, self.restarts.seed)
+        if near is not None and near.loss:
+            continue_from(search, whitened(self.channel, near.detector))
+        if search.best is None:
+            solve_robust(search, starts, self.restarts.seed)
         return search
 
     def _solver(self) -> Callable[[Search], None]:
@@ -203,6 +233,7 @@ def synthesize(
     sensors: Channels | None = None,
     against: Subsets = "all",
     min_disk_margin: float | None = None,
+    band: tuple[float, float] | None = None,
     start: Detector | None = None,
     solver: Solver | None = None,
     restarts: int | None = None,
@@ -242,6 +273,9 @@ def synthesize(
     min_disk_margin
         The least disk margin at every actuator and every sensor, one loop at a time. The order is
         then the least that comes within a few percent, and at most 8, unless ``order`` is given.
+    band
+        (low, high): the frequencies at which the mode must grow, in rad/s, or in rad per step if
+        the period is unknown. With ``against``, it holds for each subset.
     start
         For "lmi", a detector to iterate from in place of the frequency scan.
     solver, restarts, seed
@@ -286,5 +320,6 @@ def synthesize(
         sensors=sensors,
         against=against,
         min_disk_margin=min_disk_margin,
+        band=band,
     )
     return designer.design(delta)

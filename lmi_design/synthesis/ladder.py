@@ -13,6 +13,10 @@ from .path_check import refuse_missing_path
 
 _SLOWEST, _FASTEST = math.log(1e-10), math.log(1e6)  # the range of δ − 1 that is searched
 _STEEPEST = 2.0  # about the most that the log odds of a detection change per unit of x
+_USUAL_SLOPE = 4.0  # the same for a deadline: a miss becomes δ times rarer at each of its steps
+_SECANT_STEPS = 6  # twice what a smooth case needs; after that the search brackets
+_CLEAR_OF_NOISE = 0.1  # in x; over a shorter step, a simulation's noise would decide the slope
+_SAME_OPTIMUM = 1.0  # in x; within this factor of e, a design is continued, not searched anew
 
 Excess = Callable[[Design], float]
 
@@ -25,12 +29,13 @@ class Ladder:
         self.free = designer.free_growth
         self.designs: dict[float, Design] = {}
         self.errors: dict[float, LMIDesignError] = {}
+        self._searched: list[float] = []  # where a design had the full search
         limits = designer.limits
         self.tolerance = (
             1e-3
             if limits.robust
             else 1e-4
-            if limits.max_injection_rms or designer.method == "nlp"
+            if limits.max_injection_rms or limits.band or designer.method == "nlp"
             else 1e-8
         )
 
@@ -38,10 +43,19 @@ class Ladder:
         """Return the design at x, or None where there is none."""
         if x not in self.designs and x not in self.errors:
             try:
-                self.designs[x] = self.designer.design(self.free + math.exp(x))
+                near = self._near(x)
+                self.designs[x] = self.designer.design(self.free + math.exp(x), near)
+                if near is None:
+                    self._searched.append(x)
             except (InfeasibleError, NumericalError) as error:
                 self.errors[x] = error
         return self.designs.get(x)
+
+    def _near(self, x: float) -> Design | None:
+        """Return the design to start from, unless the best optimum may be another one by now."""
+        if not any(abs(x - y) < _SAME_OPTIMUM for y in self._searched):
+            return None
+        return self.designs[min(self.designs, key=lambda y: abs(x - y))]
 
     def free_design(self) -> Design | None:
         """Return the zero-loss design, if the plain loop grows under replay."""
@@ -71,7 +85,8 @@ class Ladder:
         free = self.free_design()
         if free is not None and surplus(free) >= 0:
             return free
-        self.cross(surplus, first)
+        if thorough or not self._by_secants(surplus, first):
+            self.cross(surplus, first)
         if not self.designs:
             raise self.slowest_error()
         nearest = max(self.designs.values(), key=surplus)
@@ -80,6 +95,26 @@ class Ladder:
         if thorough:
             self._look_below(surplus)
         return min((x for x in self.designs.values() if surplus(x) >= 0), key=lambda x: x.loss)
+
+    def _by_secants(self, surplus: Excess, first: float) -> bool:
+        """Aim just past the δ at which ``surplus``, in log odds, is 0. Return whether it is hit."""
+        x, slope, tried = math.log(first), _USUAL_SLOPE, dict[float, float]()
+        for _ in range(_SECANT_STEPS):
+            design = self.at(x)
+            if design is None:
+                return False
+            value = surplus(design)
+            near = (1 + len(tried)) * self.tolerance  # a surplus that jumps is not worth chasing
+            for y, other in tried.items():
+                if abs(x - y) < near and (value >= 0) != (other >= 0):
+                    return True
+                if abs(x - y) > _CLEAR_OF_NOISE:
+                    slope = min(max((value - other) / (x - y), _USUAL_SLOPE / 4), 4 * _USUAL_SLOPE)
+            if 0 <= value <= 2 * _USUAL_SLOPE * self.tolerance:
+                return True
+            tried[x] = value
+            x += min(max((_USUAL_SLOPE * self.tolerance - value) / slope, -1), 1)
+        return False
 
     def _look_below(self, excess: Excess) -> None:
         """Look for slower designs whose ``excess``, in log odds, is positive too.

@@ -22,6 +22,7 @@ class Options(TypedDict, total=False):
     sensors: Channels | None
     against: Subsets
     min_disk_margin: float | None
+    band: tuple[float, float] | None
     start: Detector | None
     solver: Solver | None
     restarts: int | None

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.arc import Arc
 from .._numerics.linalg import lyapunov, spectral_radius
 from .._numerics.response import Response
 from .._numerics.values import Array
@@ -19,6 +20,7 @@ from ..model.detector import Detector
 # accepted leaves room for the last nudge of the gain past δ.
 CAP_AIM = 1 - 1e-5
 CAP_ACCEPT = 1 - 1e-6
+_BAND_ROOM = 1e-6  # of 1 − 1/δ; a nudge of 1e-8 turns the mode by far less
 
 
 class Generator(NamedTuple):
@@ -128,9 +130,24 @@ class Task:
         """The disk margin that is asked for."""
         return self.channel.limits.min_disk_margin
 
+    @cached_property
+    def arc(self) -> Arc:
+        """The angles to aim at: the band, less the room that the last nudge of the gain needs."""
+        return self.channel.arc.narrowed(_BAND_ROOM * (1 - 1 / self.delta))
+
+    def modes(self, generator: Generator) -> Array:
+        """Return the mode that must grow, for each replay."""
+        spectra = (np.linalg.eigvals(with_path(x, generator)) for x in self.paths)
+        return np.array([x[self.arc.nearest(x, self.delta)] for x in spectra])
+
     def growth(self, generator: Generator) -> float:
-        """Return the least growth rate over the subsets."""
-        return min(spectral_radius(with_path(x, generator)) for x in self.paths)
+        """Return the least modulus of those modes."""
+        return float(np.abs(self.modes(generator)).min())
+
+    def exposes(self, generator: Generator) -> bool:
+        """Whether each lies in the band, and grows at δ to within what the last nudge mends."""
+        modes, least = self.modes(generator), self.delta - 1e-7 * (self.delta - 1)
+        return bool(np.abs(modes).min() >= least and self.channel.arc.holds(modes).all())
 
     def point(self, angle: float) -> complex:
         """Return δ e^{i angle}."""

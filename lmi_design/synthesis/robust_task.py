@@ -22,7 +22,10 @@ from .sensitivities import Sensitivities
 
 
 class Mode(NamedTuple):
-    """The fastest mode of Δ. Its modulus moves by Re(to_K dK state + to_A (dA state + dM read))."""
+    """The mode of Δ that must grow, z = r e^{iθ}.
+
+    A step moves it by dr + i r dθ = to_K dK state + to_A (dA state + dM read).
+    """
 
     value: complex
     to_K: Array
@@ -31,11 +34,11 @@ class Mode(NamedTuple):
     read: Array
 
     @classmethod
-    def of(cls, path: Response, generator: Generator) -> "Mode":
+    def of(cls, path: Response, generator: Generator, task: Task) -> "Mode":
         """Find it with its left and right eigenvectors."""
         Delta, n = with_path(path, generator), len(path.A)
         real, imaginary, left, right, _ = scipy.linalg.lapack.dgeev(Delta, overwrite_a=True)
-        top = int(np.argmax(np.hypot(real, imaginary)))  # of a pair, the first
+        top = task.arc.nearest(real + 1j * imaginary, task.delta)  # of a pair, the first
         value, y, x = complex(real[top], imaginary[top]), left[:, top], right[:, top]
         if value.imag:
             y, x = y - 1j * left[:, top + 1], x + 1j * right[:, top + 1]
@@ -82,7 +85,7 @@ class RobustTask(Task):
     def judge(self, generator: Generator) -> Candidate | None:
         """Measure a generator that exposes every subset. Angles that fail join the grid."""
         candidate = super().judge(generator)
-        if candidate is None or self.growth(generator) < self.delta - 1e-7 * (self.delta - 1):
+        if candidate is None or not self.exposes(generator):
             return None
         if self.margin is None:
             return candidate
@@ -104,7 +107,7 @@ def robust_task(channel: Channel, subsets: tuple[Channel, ...], delta: float) ->
         raise InfeasibleError(
             f"Proved impossible: at delta = {delta:.6g} no design has a disk margin of "
             f"{ceiling:.4g} or more. Lower min_disk_margin well below that"
-            f"{', or lower delta' * (ceiling < 2)}.",
+            f"{', or lower delta' if ceiling < 2 else ''}.",
             proved=True,
         )
     needy = [x for x in (channel, *subsets) if x.natural_growth < delta]
@@ -120,6 +123,9 @@ def robust_task(channel: Channel, subsets: tuple[Channel, ...], delta: float) ->
 
 
 def _real_optimum(channel: Channel, delta: float) -> float:
-    gain = largest_gain(channel.response(np.array([delta, -delta], complex))).max()
+    points = channel.arc.real_points(delta)
+    if not points:
+        return np.inf
+    gain = largest_gain(channel.response(np.array(points, complex))).max()
     floor = blaschke_floor(delta, channel.limits.radius, channel.limits.order)
     return float((delta**2 - 1) / ((1 - floor**2) * gain**2))

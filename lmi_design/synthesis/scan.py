@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics import canonical
+from .._numerics.arc import WHOLE, Arc
 from .._numerics.response import Response, largest_gain
 from .._numerics.values import Array
 from ..analysis.interpolation import pair_energy, pair_kernel
@@ -44,9 +45,10 @@ def pair_leads(
     radius: float = 1.0,
     order: int = 2,
     penalty: float = MILD_PENALTY,
+    arc: Arc = WHOLE,
 ) -> list[Lead]:
     """Return the local minima over the angle of the loss of a complex pair, best first."""
-    angles = response.angles(delta)[1:-1]
+    angles = _off_axis(arc.within(response.angles(delta)))
     z = delta * np.exp(1j * angles)
     G = response(z)
     V = _pair_directions(G, cap_rows)
@@ -62,7 +64,7 @@ def pair_leads(
     merits = _merit(loss, usage, penalty)
     floor = (delta**2 - 1) / largest_gain(G) ** 2
     leads = []
-    for i in _local_minima(merits.min(axis=1)):
+    for i in _local_minima(merits.min(axis=1), arc):
         v = V[i, np.argmin(merits[i])]
         u = left_vector(G[i], pair_generator(G[i], z[i], v).at(z[i]))
         leads.append(Lead(merits[i].min(), floor[i], Start(angles[i], u, v)))
@@ -74,7 +76,7 @@ def first_order_leads(task: Task, penalty: float) -> list[Lead]:
 
     That needs real u and v which make uᵀḠ(z)v / (z − a) real.
     """
-    angles = task.response.angles(task.delta, density=12)[1:-1]
+    angles = _off_axis(task.arc.within(task.response.angles(task.delta, density=12)))
     z = task.delta * np.exp(1j * angles)
     G = task.response(z)
     both = np.concatenate([G.real, G.imag], axis=1), np.concatenate([G.real, G.imag], axis=2)
@@ -97,7 +99,7 @@ def first_order_leads(task: Task, penalty: float) -> list[Lead]:
             for i in np.flatnonzero((merit < merits) & np.isfinite(where)):
                 merits[i], found[i] = merit[i], Start(where[i], u[i], v[i])
     floor = (task.delta**2 - 1) / largest_gain(G) ** 2
-    return [Lead(merits[i], floor[i], found[i]) for i in _local_minima(merits)]
+    return [Lead(merits[i], floor[i], found[i]) for i in _local_minima(merits, task.arc)]
 
 
 def left_vector(G: Array, F: Array) -> Array:
@@ -110,10 +112,15 @@ def _merit(loss: Array, usage: Array, penalty: float) -> Array:
     return np.where(np.isnan(merit), np.inf, merit)
 
 
-def _local_minima(values: Array, most: int = 8) -> Array:
-    """Interior minima only: at either end a pair merges into a real eigenvalue."""
-    inner = values[1:-1]
-    found = 1 + np.flatnonzero((inner <= values[:-2]) & (inner < values[2:]))
+def _off_axis(angles: Array) -> Array:
+    return angles[(angles > 0) & (angles < np.pi)]
+
+
+def _local_minima(values: Array, arc: Arc, most: int = 8) -> Array:
+    """An edge of the band counts. An end at the real axis does not, since a pair merges there."""
+    beyond = (np.inf if 0 < end < np.pi else -np.inf for end in arc)
+    padded = np.pad(values, 1, constant_values=tuple(beyond))
+    found = np.flatnonzero((values <= padded[:-2]) & (values < padded[2:]))
     return found[np.argsort(values[found])][:most]
 
 

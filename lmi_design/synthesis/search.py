@@ -11,6 +11,7 @@ from .problem import Candidate, Task
 PENALTIES = (8.0, 200.0, 1e4)
 MAX_ITERATIONS = 250
 _PATIENCE = 10
+NO_GENERATOR = "the SDP gave no generator"  # the status of a closed form that stands in for it
 
 
 class Branch(Protocol):
@@ -28,6 +29,7 @@ class Search:
     def __init__(self, task: Task) -> None:
         self.task = task
         self.steps: list[Step] = []
+        self.other_subproblems = 0
         self.best: Candidate | None = None
         self.nearest: Candidate | None = None
         self.stop_reason = "no subproblem gave a generator"
@@ -57,7 +59,7 @@ class Search:
     @property
     def history(self) -> History:
         """The record so far."""
-        return History(tuple(self.steps), self.stop_reason)
+        return History(tuple(self.steps), self.stop_reason, self.other_subproblems)
 
     def offer(self, candidate: Candidate | None) -> None:
         """Keep a candidate if it is the best. A higher order must gain more than round-off."""

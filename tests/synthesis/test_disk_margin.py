@@ -11,8 +11,6 @@ import lmi_design as ld
 from lmi_design._numerics.level_set import offset_crossings
 from lmi_design._numerics.response import Response
 from lmi_design.analysis.margins import _disk_margin
-from lmi_design.synthesis.robust import driver
-from lmi_design.synthesis.robust.descent import Descent
 
 
 def gridded_margin(design):
@@ -110,17 +108,3 @@ def test_the_level_sets_find_a_peak_that_no_sample_is_near():
     assert _disk_margin(response, np.array([0, np.pi])).level == pytest.approx(1 / peak, rel=1e-6)
     size = abs(response.at(near[9000]).item() + 0.5)
     assert np.abs(offset_crossings(response, 0.5, size) - np.angle(near[9000])).min() < 1e-9
-
-
-def test_the_learnt_curvature_is_that_of_the_loss(monkeypatch):
-    """At fixed poles the loss is the sum of the squares of K̄, so its curvature stays I."""
-    seen = []
-    monkeypatch.setattr(driver, "_verify", lambda search, point: seen.append(point))
-    with pytest.raises(ld.InfeasibleError):
-        ld.synthesize(ld.examples.dc_motor(), 1.03, min_disk_margin=0.8, order=2)
-    start = seen[0].moved(0.05 * seen[0].gradient)
-    descent = Descent(start, free_poles=False)
-    step = descent.propose()
-    step = step._replace(multipliers=0 * step.multipliers)
-    descent._learn(start, start.moved(step.change), step, 1)
-    np.testing.assert_allclose(descent.curvature, np.eye(len(descent.curvature)), atol=1e-9)

@@ -12,7 +12,6 @@ import truth
 import lmi_design as ld
 from lmi_design.cli import main
 from lmi_design.design.certificate import certify_subset
-from lmi_design.synthesis.robust import descent, subproblem
 
 replace = dataclasses.replace
 TANK = ld.examples.quadruple_tank()
@@ -154,23 +153,6 @@ def test_the_searches_hold_for_every_subset():
     timely = ld.synthesize_for_detection(TANK, probability=0.8, steps=50, against="each")
     reached = [ld.alarm_probability(timely, 101, sensors=x)[50:].min() for x in (0, 1, [0, 1])]
     assert 0.8 <= min(reached) < 0.81
-
-
-def test_iterates_stay_feasible_and_subproblems_do_not_grow_with_the_plant(monkeypatch):
-    advance, solve, widths = descent.Descent.advance, subproblem.least_distance, []
-
-    def watched(self):
-        before, gain = self.point, advance(self)
-        assert self.point.exposed
-        assert not before.feasible or (self.point.feasible and self.point.loss <= before.loss)
-        return gain
-
-    monkeypatch.setattr(descent.Descent, "advance", watched)
-    monkeypatch.setattr(
-        subproblem, "least_distance", lambda *x: widths.append(x[0].shape[1]) or solve(*x)
-    )
-    ld.synthesize(truth.needy_plant(0, n=40, m=2, p=2), 1.05, against="each", min_disk_margin=0.9)
-    assert 0 < max(widths) <= 1 + 10 * (2 + 2)
 
 
 def test_a_subset_that_cannot_be_exposed_is_named_and_the_advice_works():

@@ -16,8 +16,9 @@ from ..._numerics.silence import quiet
 from ..._numerics.values import Array
 from ...errors import ArgumentError
 from ...model import checks
-from ..problem import CAP_ACCEPT, CAP_AIM, Candidate, Generator, Task, with_path
-from ..robust_task import RobustTask
+from ..problem import CAP_ACCEPT, CAP_AIM, Candidate, Generator, Task
+from ..realisations import rotation
+from ..robust_task import Mode, RobustTask
 from ..search import Search
 from ..sensitivities import Grid
 
@@ -25,6 +26,7 @@ SOLVERS = ("SLSQP", "trust-constr")
 MAX_VARIABLES = 3500
 _MAX_ITERATIONS = 400
 _BANDS, _MARGIN_AIM, _EXCHANGES = 12, 1.001, 4
+_BAND_AIM = 1e-5  # of δ − 1; rescaling the last point's gain turns its mode a little
 _STABLE = 1 - 1e-7
 
 
@@ -92,6 +94,10 @@ def _random_start(task: Task, q: int, rng: np.random.Generator) -> Generator | N
     p, m = task.response.shape
     A, M, K = (rng.standard_normal(shape) for shape in ((q, q), (q, p), (m, q)))
     A *= task.radius * rng.uniform(0.5, 0.97) / spectral_radius(A)
+    if not task.arc.whole and q > 1:  # a slow pair within the band, from which the mode can leave
+        A[:2], A[:, :2] = 0, 0
+        radius = 0.999 * min(task.radius, 1 / task.delta)
+        A[:2, :2] = rotation(radius * np.exp(1j * rng.uniform(*task.arc)))
     signs = (_scaled_to_delta(task, Generator(A, M / np.sqrt(p), x * K)) for x in (1, -1))
     return min((x for x in signs if x), key=lambda x: float(np.linalg.norm(x.K)), default=None)
 
@@ -144,9 +150,14 @@ class Program:
         task, (A, M, K) = self.task, generator
         rows, span = [], task.delta - 1
         for path in task.paths:
-            n, ((growth,), (slope,)) = len(path.A), _moduli(with_path(path, generator), 1)
-            by = slope[n:, n:], -slope[n:, :n] @ path.C.T, self.unit * path.B.T @ slope[:n, n:]
-            rows.append(((growth - task.delta) / span, self._pack(*by) / span))
+            mode = Mode.of(path, generator, task)
+            by = np.outer(mode.to_A, mode.state), np.outer(mode.to_A, mode.read)
+            slope = self._pack(*by, self.unit * np.outer(mode.to_K, mode.state)) / span
+            growth, angle = abs(mode.value), abs(np.angle(mode.value))
+            rows.append(((growth - task.delta) / span, slope.real))
+            for edge, inwards in task.arc.edges:
+                room = inwards * (angle - edge) / span - _BAND_AIM
+                rows.append((room, inwards * slope.imag / growth))
         if self.grid is not None and task.margin:
             rows += self._margin_rows(generator, self.grid, task.margin * _MARGIN_AIM)
         # With a radius, each pole gets its own constraint, since several end up on it.
@@ -222,7 +233,9 @@ class Program:
         if radius > self.radius:
             A = A * self.radius / radius
         generator = _scaled_to_delta(self.task, Generator(A, M, K))
-        return generator and self.task.judge(generator)
+        if generator is None or not (self.task.arc.whole or self.task.exposes(generator)):
+            return None
+        return self.task.judge(generator)
 
 
 def _moduli(matrix: Array, count: int) -> tuple[Array, list[Array]]:

@@ -123,7 +123,7 @@ class PlacedPoles(TrustRegion[_Basis]):
         return np.repeat(np.array(sizes), [1, 2 * self.m, self.q, self.q * p])
 
     def box(self, reach: Array) -> tuple[Array, Array]:
-        low, high, k = -reach, reach.copy(), self.x[self.poles]
+        (low, high), k = super().box(reach), self.x[self.poles]
         low[self.poles] = np.maximum(low[self.poles], -1 - k)
         high[self.poles] = np.minimum(high[self.poles], 1 - k)
         return low, high

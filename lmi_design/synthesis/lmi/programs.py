@@ -158,23 +158,28 @@ def watermark_problem(m: int) -> cp.Problem:
     return cp.Problem(cp.Maximize(rise), [covariance >> 0, cp.trace(covariance) <= 1])
 
 
-def cone_problem(
-    start: Array, growth: tuple[Array, Array], margin: tuple[Array, Array], cap_rows: Array
-) -> cp.Problem:
-    """The cheapest K̄ for fixed poles, with linearised growth rates and exact cones.
+@compiled
+def cone_step_problem(size: int, rows: int, angles: int, caps: int, order: int) -> cp.Problem:
+    """The shortest x that meets linear growth conditions, and the cones of the margin and caps.
 
-    ``growth`` holds slopes and what each rate lacks at ``start``. ``margin`` holds the values of
-    α (Sⱼⱼ − ½) there, and their slopes. The step is kept small, so that the rates stay linear.
+    Each parameter matrix acts on (x, 1). ``margin`` holds the real parts of α(Sⱼⱼ − ½) above the
+    imaginary ones. The cones have the radius ``limit``, and if ``elastic`` is 1 they may exceed it
+    at a ``price``.
     """
-    K = cp.Variable(start.shape, name="K")
-    step, (values, slopes) = cp.vec(K - start, order="C"), margin
-    constraints = [growth[0] @ step >= growth[1], cp.norm(step) <= 2e-3]
-    if len(values):
-        parts = [values.real + slopes.real @ step, values.imag + slopes.imag @ step]
-        constraints.append(cp.SOC(np.ones(len(values)), cp.vstack(parts), axis=0))
-    if len(cap_rows):
-        constraints.append(cp.SOC(np.ones(len(cap_rows)), cap_rows @ K, axis=1))
-    return cp.Problem(cp.Minimize(cp.sum_squares(K)), constraints)
+    x, excess = cp.Variable(size, name="x"), cp.Variable(nonneg=True, name="excess")
+
+    def affine(name: str, count: int) -> Any:
+        matrix = cp.Parameter((count, size + 1), name=name)
+        return matrix[:, :size] @ x + matrix[:, size]
+
+    constraints = [affine("growth", rows) >= 0]
+    radius = cp.Parameter(name="limit") + cp.Parameter(name="elastic") * excess
+    for name, length, count in (("margin", 2, angles), ("caps", order, caps)):
+        if count:
+            vectors = cp.reshape(affine(name, length * count), (length, count), order="C")
+            constraints.append(cp.SOC(radius * np.ones(count), vectors))
+    objective = cp.sum_squares(x) / 2 + cp.Parameter(name="price") * excess
+    return cp.Problem(cp.Minimize(objective), constraints)
 
 
 def _box(size: int) -> tuple[cp.Variable, list[cp.Constraint]]:

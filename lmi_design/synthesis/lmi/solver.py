@@ -21,11 +21,15 @@ _cvxpy_lock = threading.RLock()
 
 
 class Solution(NamedTuple):
-    """What the solver returned. ``values`` is empty if it gave no finite point."""
+    """What the solver returned. ``values`` is empty if it gave no finite point.
+
+    ``multipliers`` has an entry for each of the problem's constraints.
+    """
 
     status: str
     objective: float
     values: dict[str, Array]
+    multipliers: tuple[Any, ...] = ()
 
 
 def solve(problem: cp.Problem, **parameters: Any) -> Solution:
@@ -47,7 +51,8 @@ def solve(problem: cp.Problem, **parameters: Any) -> Solution:
     values = {name: variable.value for name, variable in problem.var_dict.items()}
     if any(value is None or not np.isfinite(value).all() for value in values.values()):
         return Solution(problem.status, np.inf, {})
-    return Solution(problem.status, float(problem.value), values)
+    multipliers = tuple(x.dual_value for x in problem.constraints)
+    return Solution(problem.status, float(problem.value), values, multipliers)
 
 
 def compiled(build: Callable[..., cp.Problem]) -> Callable[..., cp.Problem]:

@@ -9,7 +9,7 @@ from ...model.detector import Detector
 from ..closed_form import best_pairs
 from ..problem import Generator, Start, Task, whitened
 from ..scan import MILD_PENALTY, first_order_leads, left_vector, pair_leads, real_starts
-from ..search import PENALTIES, Search
+from ..search import NO_GENERATOR, PENALTIES, Search
 from .complex_pair import ComplexPair
 from .placed_poles import PlacedPoles
 from .real_root import RealRoot
@@ -35,7 +35,7 @@ def solve_lmi(search: Search, start: Detector | None = None, seed: int = 0) -> N
 
 def _real_floors(task: Task) -> list[tuple[float, float]]:
     """Return the least loss at each real point, with the point, cheapest first."""
-    points = (task.delta, -task.delta)
+    points = task.arc.real_points(task.delta)
     return sorted(((z * z - 1) / np.linalg.norm(task.real_gain(z), 2) ** 2, z) for z in points)
 
 
@@ -55,7 +55,7 @@ def _real_roots(search: Search, start: Generator | None = None) -> None:
 
 def _free_optimum(search: Search) -> None:
     task = search.task
-    real = _real_floors(task)[0][0]
+    real = min((floor for floor, _ in _real_floors(task)), default=np.inf)
     if real > task.bound.value * (1 + 1e-7):
         judged = [(task.judge(generator), angle) for angle, generator in best_pairs(task, real)]
         cheaper = [(x, angle) for x, angle in judged if x and x.loss < real * (1 - 1e-7)]
@@ -67,7 +67,7 @@ def _free_optimum(search: Search) -> None:
             branch = _pair_branch(task, Start(angle, u, (u @ G).conj()))
             search.run(branch)
             if branch.current is None:  # the SDP's conditioning worsens as δ⁴
-                search.record("closed form", "the SDP gave no generator", best, True)
+                search.record("closed form", NO_GENERATOR, best, True)
                 search.stop_reason = "the SDP gave no generator, so its start was kept"
     if real < search.least_loss:
         _real_roots(search)
@@ -81,7 +81,7 @@ def _limited_pairs(search: Search, penalty: float) -> None:
         leads = first_order_leads(task, penalty)
     else:
         leads = pair_leads(
-            task.response, task.delta, task.cap_rows, task.radius, task.order, penalty
+            task.response, task.delta, task.cap_rows, task.radius, task.order, penalty, task.arc
         )
     for merit, floor, start in leads[:_MOST_LEADS]:
         # Without caps the scan's estimate is close; with them it can be far too high.
@@ -102,7 +102,7 @@ def _from_detector(search: Search, detector: Detector) -> None:
     task = search.task
     channel = task.channel
     values = np.linalg.eigvals(replay_matrix(channel.loop, detector))
-    angle = abs(float(np.angle(values[np.argmax(np.abs(values))])))
+    angle = float(np.clip(abs(np.angle(values[task.arc.nearest(values, task.delta)])), *task.arc))
     generator = whitened(channel, detector)
     if 0 < angle < np.pi:
         left, _, right = canonical.svd(generator.at(task.point(angle)))
@@ -121,7 +121,7 @@ def _leave_the_axis(search: Search, rng: np.random.Generator) -> None:
     task = search.task
     if search.reached_bound:
         return
-    edges = task.response.angles(task.delta, density=1.5)
+    edges = task.arc.within(task.response.angles(task.delta, density=1.5))
     angles = rng.uniform(edges[:-1], edges[1:])
     z = task.delta * np.exp(1j * angles)
     G = task.response(z)

@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ..._numerics.values import Array
-from ..problem import Candidate
+from ..problem import Candidate, Task
 from ..search import Search
 from . import programs, solver
 
@@ -21,6 +21,7 @@ class TrustRegion(ABC, Generic[State]):
     """
 
     kind: str
+    task: Task
     state: State
 
     def __init__(self, x: Array) -> None:
@@ -42,8 +43,16 @@ class TrustRegion(ABC, Generic[State]):
         """Return the size of a large step in each parameter."""
 
     def box(self, reach: Array) -> tuple[Array, Array]:
-        """Return the lowest and highest step allowed."""
-        return -reach, reach
+        """Return the lowest and highest step allowed. The angle stays within the band."""
+        low, high = -reach, reach.copy()
+        for edge, inwards in self.task.arc.edges:
+            if inwards > 0:
+                low[0] = min(0.0, max(low[0], edge - self.x[0]))
+            else:
+                high[0] = max(0.0, min(high[0], edge - self.x[0]))
+        if self.task.arc.edges:  # past the real axis lies the mirror image, which may be outside it
+            low[0], high[0] = max(low[0], -self.x[0]), min(high[0], np.pi - self.x[0])
+        return low, high
 
     def advance(self, search: Search, penalty: float) -> str | None:
         """Take one step."""

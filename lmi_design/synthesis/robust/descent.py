@@ -1,154 +1,204 @@
-"""Lower the loss at a fixed order. Once an iterate is feasible, every later one is."""
+"""Lower the loss at a fixed order, by a sequence of cone programs.
+
+Each program has the loss, the cones and the linearised growth conditions, and a BFGS estimate of
+the curvature that linearising leaves out. Every accepted iterate exposes every subset. It may
+exceed the margin or a cap at a price, and the last one is brought back within them.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from ..._numerics import canonical
 from ..._numerics.linalg import power_series
-from ..problem import Generator
-from ..robust_task import RobustTask
-from ..sensitivities import Grid
-from .normal_form import complement, normal
-from .subproblem import CONE_AIM, Cuts, Point, Step, search_radius
+from ..._numerics.values import Array
+from ...design.history import Step
+from ..lmi.cone_step import Solved, shortest
+from . import settings
+from .iterate import Iterate
+from .settings import CONE_AIM, EXCESS_PRICE
 
-PRICE = 60.0  # of the excess over the margin and the caps, against the logarithm of the loss
-_RESET = 15  # steps on one estimate of the curvature
-
-
-def merit(point: Point) -> float:
-    """Order points: the feasible by their loss, and after them the rest, by a penalty."""
-    if not point.exposed:
-        return math.inf
-    if point.feasible:
-        return math.log(point.loss + 1e-300)
-    return math.log(point.loss + point.task.loss_unit + 1e-300) + 1e3 + PRICE * point.excess
+_IDLE = 1e-3  # of the loss: the least weight of a state in the metric, so that idle ones can move
+_DAMPING = 0.2  # Powell's: the least share of its curvature that a direction keeps in an update
+_COARSE = 0.45  # of a pole's width; a larger gap in the grid could hide a peak
+_GAINS = (1, 1.1, 1.5, 3, 10, 100, 1e4)  # factors on a start's gain, until it exposes every subset
 
 
-def placed(task: RobustTask, generator: Generator) -> Point:
-    """Return the point of any stable generator, on a grid that resolves its poles."""
-    generator = normal(generator, search_radius(task))
-    grid = task.sensitivities.grid_for(generator.A) if task.margin else Grid(*np.zeros((4, 0)))
-    return Point(task, generator, complement(generator), grid)
+class Proposal(NamedTuple):
+    """A solved program, its step or None, and the flat indices of its margin cones."""
+
+    solved: Solved
+    step: Array | None
+    places: Array
+
+
+def rank(iterate: Iterate) -> tuple[bool, float]:
+    """Order iterates: the feasible by their loss, and after them the others by their merit."""
+    return not iterate.feasible, iterate.merit(0 if iterate.feasible else EXCESS_PRICE)
 
 
 class Descent:
-    """Sequential convex steps, with a BFGS estimate of the curvature that they leave out."""
+    """The search from one start. With fixed poles only K̄ moves, and the cones are exact."""
 
-    def __init__(self, point: Point, *, free_poles: bool = True) -> None:
-        self.point, self.free_poles = point, free_poles
-        self.last: Step | None = None
+    def __init__(self, start: Iterate, *, free_poles: bool = True) -> None:
+        self.iterate, self.free_poles, self.price = start, free_poles, 0.0
         self._reset()
 
     def _reset(self) -> None:
-        """Measure a step by the change in F̄ that it makes, in the H₂ norm."""
-        A, M, K = self.point.generator
+        """Forget the curvature, and measure a step by the H₂ norm of its change in F̄."""
+        A, M, K = self.iterate.generator
         self.metric = np.eye(K.size + M.size, K.size)
         if self.free_poles:
             sizes, vectors = canonical.eigh(power_series(A.T, K.T @ K))
-            root = vectors / np.sqrt(
-                np.abs(sizes) + 1e-3 * (self.point.loss or self.point.task.loss_unit) + 1e-300
-            )
+            root = vectors / np.sqrt(np.abs(sizes) + _IDLE * self.iterate.scale)
             self.metric = scipy.linalg.block_diag(np.eye(K.size), np.kron(root, np.eye(M.shape[1])))
-        self.inverse, self.age = np.linalg.pinv(self.metric), 0
+        self.inverse, self.updates = np.linalg.pinv(self.metric), 0
         self.curvature = np.eye(self.metric.shape[1])
 
-    @property
-    def _cuts(self) -> Cuts | None:
-        return self.last and self.last.cuts
+    def _solve(self, at: Iterate, centre: Array, shape: Array, allowed: float | None) -> Proposal:
+        """Minimise |x| over the steps centre + shape x. With None allowed, excess has a price."""
+        task, scale = at.task, max(at.scale, at.task.bound.value)
+        solved = shortest(
+            at.growth.in_terms_of(centre, shape),
+            at.margin(at.tight_places).in_terms_of(centre, shape) if task.margin else None,
+            at.caps.in_terms_of(centre, shape) if len(task.cap_rows) else None,
+            unit=math.sqrt(scale),
+            allowed=allowed or 0.0,
+            price=EXCESS_PRICE * scale / 2 if allowed is None else None,
+        )
+        step = None if solved.x is None else centre + shape @ solved.x
+        return Proposal(solved, step, at.tight_places)
+
+    def propose(self) -> Proposal:
+        """Solve the program for the best step from the present iterate."""
+        shape = self.metric @ np.linalg.inv(np.linalg.cholesky(self.curvature)).T
+        return self._solve(self.iterate, -shape @ (self.iterate.gradient @ shape), shape, None)
+
+    def _correction(self, trial: Iterate, allowed: float) -> tuple[str, Iterate | None]:
+        """Take the shortest step that undoes what the linearisation missed."""
+        solved, step, _ = self._solve(trial, np.zeros(len(self.metric)), self.metric, allowed)
+        if step is None or solved.x is None or solved.x @ solved.x > trial.scale:
+            return solved.status, None
+        return solved.status, trial.moved(step)
+
+    def _record(self, kind: str, status: str, trial: Iterate | None, accepted: bool) -> None:
+        """Log a program, and move to its ``trial`` if that is accepted."""
+        feasible = trial.loss if trial and accepted and trial.feasible else None
+        step = Step(kind, status, trial.loss if trial else None, accepted, feasible)
+        trail = self.iterate.trail.then(step)
+        if trial and accepted:
+            self.iterate = trial
+        self.iterate.trail = trail
+
+    def restore(self, allowed: float) -> None:
+        """Correct the iterate until it is exposed, with no more than the ``allowed`` excess."""
+        for _ in range(settings.CORRECTIONS):
+            if self.iterate.exposed and self.iterate.excess < allowed + CONE_AIM / 2:
+                return
+            status, trial = self._correction(self.iterate, allowed)
+            trial = trial and trial.rescaled(settings.MOST_RESCALING if allowed else CONE_AIM / 3)
+            self._record("correction", status, trial, trial is not None)
+            if trial is None:
+                return
 
     def expose(self) -> bool:
-        """Bring a start to where every subset grows, by Newton steps or else by a larger gain."""
-        start = self.point
-        for factor in (1, 1.1, 1.5, 3, 10, 100, 1e4):
-            point = start if factor == 1 else start.moved(start.gradient * (factor - 1))
-            point = self._restored(point, math.inf, 4 if factor < 3 else 0)
-            if point.exposed:
-                self.point = point
+        """Bring a start to where every subset grows, by corrections or else by a larger gain."""
+        start = self.iterate
+        for factor in _GAINS:
+            self.iterate = start.moved(start.gradient * (factor - 1))
+            if factor < 2:
+                self.restore(10 * (1 + self.iterate.excess))  # so much that the cones are idle
+            if self.iterate.exposed:
                 self._reset()
                 return True
         return False
 
-    def _restored(self, point: Point, allowed: float, tries: int = 3) -> Point:
-        """Undo what the linearisation missed, by the shortest steps."""
-        for _ in range(tries):
-            if point.exposed and point.excess < 1.2 * allowed + 0.5 * CONE_AIM:
-                break
-            step = point.solve(
-                np.zeros(len(self.metric)), self.metric, min(allowed, 1e6), None, self._cuts
-            )
-            if step is None or np.linalg.norm(self.inverse @ step.change) ** 2 > point.loss:
-                break
-            point = point.moved(step.change)
-        return point
-
-    def propose(self) -> Step | None:
-        """Solve the convex subproblem at the present point."""
-        point = self.point
-        shape = self.metric @ np.linalg.inv(np.linalg.cholesky(self.curvature)).T
-        price = (
-            None
-            if point.feasible
-            else PRICE * max(point.loss + point.task.loss_unit, point.task.bound.value)
-        )
-        return point.solve(-shape @ (point.gradient @ shape), shape, 0.0, price, self._cuts)
-
     def advance(self) -> float:
         """Take one step, and return the fall in the merit."""
-        point, step = self.point, self.propose()
+        at, proposal = self.iterate, self.propose()
+        solved, step, _ = proposal
         if step is None:
+            self._record("cone step", solved.status, None, False)
             return 0.0
-        self.last = step
-        if point.feasible and -2 * point.gradient @ step.change < 4e-6 * point.loss:
-            return 0.0
-        for length in (1, 0.35, 0.1, 0.02):
-            allowed = 0 if point.feasible else length * step.excess + (1 - length) * point.excess
-            trial = self._restored(point.moved(length * step.change), allowed)
-            if merit(trial) < merit(point):
-                self._learn(point, trial, step, length)
-                self.point = trial
-                return merit(point) - merit(trial)
-        return 0.0
+        worth = settings.PRICE_FACTOR * 2 * solved.on_radius / at.scale
+        self.price = price = max(self.price / 2, min(worth, EXCESS_PRICE))
+        promise = -2 * at.gradient @ step / at.scale + price * (at.excess - solved.excess)
+        corrections: list[tuple[str, Iterate | None]] = []
+        trial = at
+        for length in settings.STEP_LENGTHS if promise > settings.LEAST_PROMISE else ():
+            moved = at.moved(length * step)
+            trial = moved.rescaled()
+            poor = trial.merit(price) > at.merit(price) - settings.ENOUGH_GAIN * length * promise
+            if not trial.exposed or (poor and length > settings.CORRECTED_LENGTH):
+                tried = self._corrections(moved, length * solved.excess + (1 - length) * at.excess)
+                trial = min([trial, *(x for _, x in tried if x)], key=lambda x: x.merit(price))
+                corrections += tried
+            if trial.merit(price) < at.merit(price):
+                self._learn(trial, solved, step * length, proposal.places)
+                break
+        gain = max(0.0, at.merit(price) - trial.merit(price))
+        self._record("cone step", solved.status, trial, gain > 0)
+        for status, corrected in corrections:
+            self._record("correction", status, corrected, gain > 0 and corrected is trial)
+        return gain
 
-    def _learn(self, point: Point, trial: Point, step: Step, length: float) -> None:
-        s = self.inverse @ step.change * length
-        slopes = [x.gradient - x.lagrangian_slope(step) for x in (point, trial)]
-        y, along = (slopes[1] - slopes[0]) @ self.metric, self.curvature @ s
-        expected, self.age = s @ along, self.age + 1
-        if not expected > 0 or y @ y > 1e6 * along @ along:
+    def _corrections(self, trial: Iterate, allowed: float) -> list[tuple[str, Iterate | None]]:
+        """Correct a trial once, and again for as long as some subset does not grow."""
+        found: list[tuple[str, Iterate | None]] = []
+        for _ in range(settings.CORRECTIONS):
+            status, corrected = self._correction(trial, allowed)
+            rescaled = corrected and corrected.rescaled()
+            found.append((status, rescaled))
+            if corrected is None or (rescaled and rescaled.exposed):
+                break
+            trial = corrected
+        return found
+
+    def _learn(self, trial: Iterate, solved: Solved, step: Array, places: Array) -> None:
+        """Update the curvature of the Lagrangian by damped BFGS."""
+
+        def gradient(at: Iterate) -> Array:
+            found = at.gradient - solved.on_growth @ at.growth.slopes
+            if at.task.margin:
+                found -= (solved.on_margin @ at.margin(places).slopes).real
+            return found
+
+        s, y = self.inverse @ step, (gradient(trial) - gradient(self.iterate)) @ self.metric
+        along, self.updates = self.curvature @ s, self.updates + 1
+        expected = s @ along
+        if not expected > 0 or y @ y > 1e6 * along @ along:  # another mode has taken over
             return
-        if s @ y < 0.2 * expected:  # Powell's damping keeps the estimate definite
-            share = 0.8 * expected / (expected - s @ y)
+        if s @ y < _DAMPING * expected:
+            share = (1 - _DAMPING) * expected / (expected - s @ y)
             y = share * y + (1 - share) * along
-        self.curvature = (
-            self.curvature + np.outer(y, y) / (s @ y) - np.outer(along, along) / expected
-        )
+        self.curvature += np.outer(y, y) / (s @ y) - np.outer(along, along) / expected
 
-    def run(self, steps: int, tolerance: float) -> Point:
-        """Advance until three steps together gain less than ``tolerance``, and ever less."""
-        gains = [math.inf] * 2
+    def descend(self, steps: int) -> Iterate:
+        """Step until the last three gain less than the tolerance. Return the best on the way."""
+        gains, best = [math.inf] * 2, self.iterate
         for _ in range(steps):
-            feasible = self.point.feasible
             gains.append(self.advance())
-            point = self.point
-            if (
-                point.task.margin
-                and self.free_poles
-                and len(point.grid.lacking(point.generator.A, 0.45))
-            ):
-                self.point, self.last, gains = (
-                    placed(point.task, point.generator),
-                    None,
-                    [math.inf] * 2,
-                )
+            at = self.iterate
+            if at.task.margin and len(at.grid.lacking(at.generator.A, _COARSE)):
+                self.iterate, gains = Iterate.of(at.task, at.generator, at.trail), [math.inf] * 2
                 self._reset()
                 continue
-            slowing = (
-                sum(gains[-3:]) < tolerance * (1 if feasible else 50) and gains[-1] <= gains[-2]
-            )
-            if slowing or not (gains[-1] or self.age):
+            best = min(at, best, key=rank)
+            # Out of reach of the limits, the merit is mostly the excess times its price.
+            least = settings.TOLERANCE * (EXCESS_PRICE if self.price == EXCESS_PRICE else 1)
+            if (sum(gains[-3:]) < least and gains[-1] <= gains[-2]) or not (
+                gains[-1] or self.updates
+            ):
                 break
-            if not gains[-1] or self.age >= _RESET or self.point.feasible != feasible:
+            if not gains[-1] or self.updates >= settings.CURVATURE_STEPS:
                 self._reset()
-        return self.point
+        return best
+
+    def run(self, steps: int) -> Iterate:
+        """Descend, and then bring the last iterate within the limits if they are in reach."""
+        best = min(self.descend(steps), self.iterate, key=rank)
+        if self.price < EXCESS_PRICE:
+            self.restore(0.0)
+        return min(self.iterate, best, key=rank)

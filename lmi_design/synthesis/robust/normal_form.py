@@ -9,13 +9,15 @@ from ..._numerics.values import Array
 from ..problem import Generator
 from ..realisations import lossless_chain
 
+_IDLE = 1e-4  # of the largest Hankel singular value; such a state moves the loss by 1e-8
 
-def truncated(generator: Generator, order: int, tolerance: float = 1e-5) -> Generator:
+
+def truncated(generator: Generator, order: int) -> Generator:
     """Return the balanced truncation with at most ``order`` states, and none that are idle."""
     A, M, K = generator
     reach, sight = psd_factor(power_series(A, M @ M.T)), psd_factor(power_series(A.T, K.T @ K))
     left, sizes, right = canonical.svd(sight.T @ reach)
-    kept = max(1, min(order, int(np.sum(sizes > tolerance * sizes[0]))))
+    kept = max(1, min(order, int(np.sum(sizes > _IDLE * sizes[0]))))
     into, back = (sight @ left[:, :kept] / sizes[:kept]).T, reach @ right[:kept].T
     return Generator(into @ A @ back, into @ M, K @ back)
 
@@ -43,7 +45,7 @@ def orthonormal(rows: Array) -> Array:
     return left @ right
 
 
-def complement(generator: Generator) -> Array:
+def complement_of(generator: Generator) -> Array:
     """Return the rows that complete [Ã M̄] to an orthogonal matrix, and so to an all-pass Θ."""
     return canonical.svd(np.hstack(generator[:2]), full_matrices=True)[2][len(generator.A) :]
 
@@ -53,9 +55,9 @@ def section(pole: complex) -> tuple[float, ...]:
     return (-2 * pole.real, abs(pole) ** 2) if pole.imag else (pole.real,)
 
 
-def extended(generator: Generator, rest: Array, pole: complex, direction: Array) -> Generator:
-    """Add idle states with that pole, fed by one direction of Θ, whose rows are ``rest``."""
+def extended(generator: Generator, complement: Array, pole: complex, direction: Array) -> Generator:
+    """Add idle states with that pole, fed by one direction of Θ, whose rows are ``complement``."""
     (A, M, K), (a, b) = generator, lossless_chain([section(pole)])
-    feed = np.outer(b, direction @ rest)
+    feed = np.outer(b, direction @ complement)
     grown = np.block([[a, feed[:, : len(A)]], [np.zeros((len(A), len(a))), A]])
     return Generator(grown, np.vstack([feed[:, len(A) :], M]), np.pad(K, ((0, 0), (len(a), 0))))

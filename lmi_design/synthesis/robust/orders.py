@@ -1,102 +1,120 @@
-"""Choose the order: add the states that the multipliers ask for, and drop idle ones."""
+"""Choose the order: add the states that the multipliers ask for, and drop those worth little."""
+
+import math
+from contextlib import suppress
 
 import numpy as np
 
 from ..._numerics import canonical
 from ..._numerics.values import Array
-from .descent import PRICE, Descent, merit, placed
-from .normal_form import extended, truncated
-from .subproblem import Point, Step, search_radius
+from ...design.history import Step
+from . import settings
+from .descent import Descent, Proposal, rank
+from .iterate import Iterate, search_radius
+from .normal_form import extended
+from .starts import exposed
+
+_WIDTHS = 6  # distances of a new pole from the circle, from a quarter of 1 − 1/δ to 1
+_ANGLES = 10  # those of the constraints that bind hardest
+_PAIR_COST = 2**0.7  # a pair must gain this much more than a real pole, since it takes two states
 
 
-def _pulls(point: Point, step: Step) -> tuple[Array, Array]:
-    """Return the points z at which constraints bind, and each one's slope in F̄(z) Θ(z)⁻¹."""
-    task, count, cuts = point.task, len(point.modes), step.cuts
-    z = [mode.value for mode in point.modes]
-    left = [mode.to_K / (task.delta - 1) for mode in point.modes]
-    right = [point.rest @ np.append(mode.state, mode.read) for mode in point.modes]
-    if len(cuts.places):
-        grid, at = point.grid, np.unravel_index(cuts.places, point.values.shape)
-        z += list(np.exp(1j * grid.angles[at[1]]))
-        left += list(-point.scale * cuts.phases.conj()[:, None] * grid.to_loop[at])
-        right += list(np.hstack([point.states[at], grid.from_loop[at]]) @ point.rest.T)
-    weights = step.multipliers[: count + len(cuts.places), None, None]
-    return np.array(z), weights * np.array(left)[:, :, None] * np.array(right)[:, None, :]
+def _binding(at: Iterate, proposal: Proposal) -> tuple[Array, Array]:
+    """Return the points z at which constraints bind, and the Lagrangian's slope in F̄Θ⁻¹ at each."""
+    solved, count = proposal.solved, len(at.modes)
+    weights = solved.on_growth[:count] + 0j
+    for i, (_, inwards) in enumerate(at.task.arc.edges, 1):
+        weights -= 1j * inwards * solved.on_growth[i * count : (i + 1) * count]
+    z = [mode.value for mode in at.modes]
+    left = [w * mode.to_K / (at.task.delta - 1) for w, mode in zip(weights, at.modes, strict=True)]
+    right = [np.append(mode.state, mode.read) for mode in at.modes]
+    if at.task.margin:
+        grid, places = at.grid, np.unravel_index(proposal.places, at.sensitivity.shape)
+        z += list(np.exp(1j * grid.angles[places[1]]))
+        left += list(at.margin_scale * solved.on_margin[:, None] * grid.to_loop[places])
+        right += list(np.hstack([at.states[places], grid.from_loop[places]]))
+    return np.array(z), np.array(left)[:, :, None] * (right @ at.complement.T)[:, None, :]
 
 
-def grown(point: Point, room: int) -> Point | None:
-    """Return the point with the one or two idle states that promise most."""
-    step = Descent(point, free_poles=False).propose()
-    if step is None:
-        return None
-    task, (z, pulls) = point.task, _pulls(point, step)
-    widths = np.geomspace(1 - min(search_radius(task), 1 - (1 - 1 / task.delta) / 4), 1, 6)
+def _new_poles(at: Iterate, proposal: Proposal, pairs: bool) -> list[tuple[complex, Array]]:
+    """Return the steepest real pole and pair of each width, each with the direction to feed it."""
+    task, (z, slopes) = at.task, _binding(at, proposal)
+    widths = np.geomspace(max(1 - search_radius(task), (1 - 1 / task.delta) / 4), 1, _WIDTHS)
     angles = np.array([0, np.pi])
-    if room > 1:
-        strongest = np.argsort(-np.linalg.norm(pulls, axis=(1, 2)))[:10]
-        angles = np.union1d(angles, np.abs(np.angle(z[strongest])))
-    poles = np.outer(1 - widths, np.exp(1j * angles)).ravel()
-    poles = np.where(np.abs(poles.imag) < 0.3 * (1 - np.abs(poles)), poles.real, poles)
-    kernels = [
-        np.sqrt(1 - np.abs(poles[:, None]) ** 2) / (x - poles[:, None]) for x in (z, z.conj())
-    ]
-    slopes = np.tensordot(kernels[0], pulls, 1) + np.tensordot(kernels[1], pulls.conj(), 1)
-    _, sizes, right = canonical.svd(np.concatenate([slopes.real, slopes.imag], axis=1))
-    # The slope favours narrow poles, so try the steepest real pole and pair of each width.
-    scores, options = sizes[:, 0].reshape(len(widths), -1), []
+    if pairs:
+        sizes = np.linalg.norm(slopes, axis=(1, 2))
+        hardest = np.argsort(-sizes)[: min(_ANGLES, np.sum(sizes > 1e-5 * sizes.max()))]
+        angles = np.union1d(angles, np.abs(np.angle(z[hardest])))
+    poles = np.outer(1 - widths, np.exp(1j * angles))
+    poles = np.where(np.abs(poles.imag) < 0.3 * widths[:, None], poles.real, poles)
+    gain = np.sqrt(1 - np.abs(poles[..., None]) ** 2)
+    total = np.tensordot(gain / (z - poles[..., None]), slopes, 1)
+    total += np.tensordot(gain / (z.conj() - poles[..., None]), slopes.conj(), 1)
+    _, sizes, directions = canonical.svd(np.concatenate([total.real, total.imag], axis=2))
+    found = []
     for kind in (poles.imag == 0, poles.imag != 0):
-        for row, own in enumerate(scores * kind.reshape(scores.shape)):
-            if own.max() > 0.15 * scores.max():
-                best = row * len(own) + int(np.argmax(own))
-                options.append(
-                    placed(
-                        task,
-                        extended(point.generator, point.rest, complex(poles[best]), right[best, 0]),
-                    )
-                )
-    now, order = _promise(point), len(point.generator.A)
-    return max(
-        options,
-        key=lambda x: (now - _promise(x)) / (len(x.generator.A) - order) ** 0.7,
-        default=None,
-    )
+        scores = sizes[..., 0] * kind
+        found += [(scores[i, j], i, j) for i, j in enumerate(scores.argmax(axis=1)) if scores[i, j]]
+    steepest = sorted(found, reverse=True)[: settings.NEW_POLES]
+    return [(complex(poles[i, j]), directions[i, j, 0]) for _, i, j in steepest]
 
 
-def _promise(point: Point) -> float:
-    """Return the penalised logarithm of the loss after one step at fixed poles."""
-    step = Descent(point, free_poles=False).propose()
-    if step is None:
-        return 1e6
-    return float(
-        np.log(
-            np.sum((point.gradient + step.change) ** 2)
-            + point.task.loss_unit * (not point.feasible)
-            + 1e-300
-        )
-        + PRICE * step.excess
-    )
+def _best_gain(at: Iterate) -> tuple[Proposal, float]:
+    """Solve for K̄ at fixed poles, and return the merit that it promises."""
+    proposal = Descent(at, free_poles=False).propose()
+    at.trail = at.trail.then(Step("new pole", proposal.solved.status, None, False, None))
+    if proposal.step is None:
+        return proposal, math.inf
+    loss = np.sum((at.gradient + proposal.step) ** 2) + at.scale - at.loss
+    return proposal, math.log(loss) + settings.EXCESS_PRICE * proposal.solved.excess
 
 
-def climb(point: Point, most: int, worth: float, steps: int) -> list[Point]:
-    """Return the best point at each order, for as long as two more rounds gain ``worth``."""
-    found: list[Point] = []
-    while True:
-        full = len(point.generator.A) >= most
-        point = Descent(point, free_poles=False).run(3, 1e-3)
-        point = Descent(point).run(steps * (1 + full) if point.feasible or full else 6, 3e-4)
-        found.append(point)
-        stalled = len(found) > 2 and merit(found[-3]) - merit(point) < worth
-        larger = (
-            None
-            if full or (stalled and point.feasible)
-            else grown(point, most - len(point.generator.A))
-        )
-        if larger is None:
-            return found
-        point = larger
+def _grown(at: Iterate, room: int) -> Iterate | None:
+    """Return the iterate with the one or two idle states that promise most."""
+    proposal, before = _best_gain(at)
+    if proposal.step is None:
+        return None
+    options = [
+        Iterate.of(at.task, extended(at.generator, at.complement, pole, direction), at.trail)
+        for pole, direction in _new_poles(at, proposal, room > 1)
+    ]
+
+    def promise(option: Iterate) -> float:
+        return (before - _best_gain(option)[1]) / (_PAIR_COST if option.order > at.order + 1 else 1)
+
+    return max(options, key=promise, default=None)
 
 
-def shrunk(point: Point, order: int, steps: int) -> Point | None:
-    """Return the best point that is found from a truncation to ``order`` states."""
-    descent = Descent(placed(point.task, truncated(point.generator, order)))
-    return descent.run(steps, 3e-4) if descent.expose() else None
+def climb(start: Iterate, most: int, least_gain: float) -> list[Iterate]:
+    """Return the best iterate at each order, while the last two additions gain ``least_gain``."""
+    found: list[Iterate] = []
+    at: Iterate | None = start
+    with suppress(np.linalg.LinAlgError):
+        while at is not None:
+            last = at.order >= most
+            steps = settings.STEPS if at.feasible else settings.INFEASIBLE_STEPS
+            found.append(best := Descent(at).run(2 * settings.STEPS if last else steps))
+            earlier = found[-3] if len(found) > 2 and found[-3].feasible else None
+            stalled = earlier and best.feasible and earlier.merit(0) - best.merit(0) < least_gain
+            reached = best.feasible and best.loss < (1 + least_gain) * best.task.bound.value
+            at = None if last or stalled or reached else _grown(best, most - best.order)
+    return found
+
+
+def least_order(found: list[Iterate], share: float) -> Iterate:
+    """Return the smallest generator whose loss comes within ``share`` of the best one's."""
+    best = min(found, key=rank)
+    limit = best.merit(0) + share
+
+    def good(x: Iterate) -> bool:
+        return x.feasible and x.merit(0) <= limit
+
+    best = min(filter(good, found), key=lambda x: (x.order, x.loss), default=best)
+    with suppress(np.linalg.LinAlgError):
+        while best.feasible and best.order > 1:
+            starts = exposed(best.task, best.generator, best.order - 1, best.trail)
+            smaller = starts[0].run(settings.STEPS) if starts else None
+            if smaller is None or not good(smaller):
+                break
+            best = smaller
+    return best

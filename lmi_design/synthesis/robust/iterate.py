@@ -1,0 +1,154 @@
+"""A generator in normal form, with its constraints and their slopes.
+
+A step is (dK̄, X), where [Ã M̄] moves by X times its orthogonal complement. Its size does not depend
+on the number of the plant's states.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._numerics.linalg import spectral_radius
+from ..._numerics.values import Array
+from ..lmi.cone_step import Affine
+from ..problem import Generator
+from ..robust_task import Mode, RobustTask
+from ..sensitivities import Grid
+from .normal_form import complement_of, normal, orthonormal
+from .settings import CONE_AIM, GROWTH_AIM, MOST_ANGLES, MOST_RESCALING, NEAR_LIMIT, SLOWEST_POLE
+from .trail import Trail
+
+
+@dataclass(eq=False)
+class Iterate:
+    """``complement`` completes [Ã M̄] to an orthogonal matrix. ``grid`` samples the margin.
+
+    ``sensitivity`` is α(Sⱼⱼ − ½) on the grid, and ``excess`` is the share by which it or a cap is
+    above its limit.
+    """
+
+    task: RobustTask
+    generator: Generator
+    complement: Array
+    grid: Grid
+    trail: Trail
+
+    def __post_init__(self) -> None:
+        task, generator = self.task, self.generator
+        self.loss, self.order = float(np.sum(generator.K**2)), len(generator.A)
+        self.modes = [Mode.of(path, generator, task) for path in task.paths]
+        self.cap_rows = task.cap_rows * (1 + CONE_AIM)
+        self.margin_scale = (task.margin or 0) * (1 + CONE_AIM)
+        self.sensitivity = np.zeros((0, 1), complex)
+        if task.margin:
+            values, self._onward, self.states = self.grid.parts(generator)
+            self.sensitivity = values * self.margin_scale
+        usage = np.linalg.norm(self.cap_rows @ generator.K, axis=1)
+        self.excess = float(max(np.abs(self.sensitivity).max(initial=1), usage.max(initial=1))) - 1
+
+    @classmethod
+    def of(cls, task: RobustTask, generator: Generator, trail: Trail) -> "Iterate":
+        """Return the iterate of any stable generator, on a grid that resolves its poles."""
+        generator = normal(generator, search_radius(task))
+        grid = task.sensitivities.grid_for(generator.A) if task.margin else Grid(*np.zeros((4, 0)))
+        return cls(task, generator, complement_of(generator), grid, trail)
+
+    @property
+    def exposed(self) -> bool:
+        """Whether every subset grows at δ, within the band."""
+        return bool(self.growth.values.min() > -0.9 * GROWTH_AIM)
+
+    @property
+    def feasible(self) -> bool:
+        """Whether it also keeps the caps, and the margin on the grid."""
+        return self.exposed and self.excess < CONE_AIM / 2
+
+    @property
+    def scale(self) -> float:
+        """The loss, kept positive where a generator is needed for the margin alone."""
+        return self.loss + self.task.loss_unit + 1e-300
+
+    def merit(self, price: float) -> float:
+        """Return the logarithm of the loss, plus the excess at a price."""
+        return math.log(self.scale) + price * self.excess if self.exposed else math.inf
+
+    @property
+    def gradient(self) -> Array:
+        """The gradient of loss / 2 with respect to the step."""
+        return np.append(self.generator.K, np.zeros(self.generator.M.size))
+
+    def moved(self, step: Array) -> "Iterate":
+        """Return the iterate after a step. It is stable whatever the step."""
+        (A, M, K), complement = self.generator, self.complement
+        K, X = K + step[: K.size].reshape(K.shape), step[K.size :].reshape(M.shape)
+        if X.any():
+            rows = orthonormal(np.hstack([A, M]) + X @ complement)
+            A, M = np.hsplit(rows, [len(A)])
+            if spectral_radius(A) > (radius := search_radius(self.task)):
+                A, M, K = normal(Generator(A, M, K), radius)
+                complement = complement_of(Generator(A, M, K))
+            else:
+                complement = orthonormal(complement - complement @ rows.T @ rows)
+        return replace(self, generator=Generator(A, M, K), complement=complement)
+
+    def rescaled(self, most: float = MOST_RESCALING) -> "Iterate":
+        """Raise the gain by Newton's method until every subset grows, if a small rise will do."""
+        found = self
+        for _ in range(3):
+            values, slopes = found.growth
+            shortfalls, rates = -values[values < 0], slopes[values < 0] @ found.gradient
+            if found.exposed or not (shortfalls < most * rates).all():
+                break
+            found = found.moved((shortfalls / rates).max() * found.gradient)
+        return found
+
+    def _slopes(self, to_K: Array, to_A: Array, state: Array, read: Array) -> Array:
+        """Return the slopes of to_K dK̄ state + to_A (dÃ state + dM̄ read), for rows of vectors."""
+        through = np.concatenate([state, read], axis=-1) @ self.complement.T
+        parts = (a[:, :, None] * b[:, None, :] for a, b in ((to_K, state), (to_A, through)))
+        return np.hstack([x.reshape(len(x), x.shape[1] * x.shape[2]) for x in parts])
+
+    @cached_property
+    def growth(self) -> Affine:
+        """Each mode's modulus less δ, and then its room to each band edge. None may be negative."""
+        task, span = self.task, self.task.delta - 1
+        z, *vectors = map(np.array, zip(*self.modes, strict=True))
+        slopes = self._slopes(*vectors)
+        values, rows = [np.abs(z) - task.delta], [slopes.real]
+        for edge, inwards in task.arc.edges:
+            values.append(inwards * (np.angle(z) - edge) * task.delta)
+            rows.append(inwards * slopes.imag * task.delta / np.abs(z)[:, None])
+        return Affine(np.concatenate(values) / span - GROWTH_AIM, np.vstack(rows) / span)
+
+    def margin(self, places: Array) -> Affine:
+        """Return ``sensitivity`` at some flat indices, with its complex slopes."""
+        grid, at = self.grid, np.unravel_index(places, self.sensitivity.shape)
+        vectors = grid.to_loop[at], self._onward[at], self.states[at], grid.from_loop[at]
+        return Affine(self.sensitivity[at], self.margin_scale * self._slopes(*vectors))
+
+    @cached_property
+    def caps(self) -> Affine:
+        """A column for each capped actuator, whose length is its RMS over its cap."""
+        _, M, K = self.generator
+        slopes = np.einsum("ci,jk->jcik", self.cap_rows, np.eye(self.order))
+        slopes = np.pad(slopes.reshape(self.order, -1, K.size), ((0, 0), (0, 0), (0, M.size)))
+        return Affine((self.cap_rows @ K).T, slopes)
+
+    @cached_property
+    def tight_places(self) -> Array:
+        """The flat indices that get a cone: the peaks near the limit, and points spread between."""
+        sizes = np.abs(self.sensitivity)
+        padded = np.pad(sizes, ((0, 0), (1, 1)))
+        peak = (sizes >= padded[:, :-2]) & (sizes >= padded[:, 2:])
+        near = sizes > NEAR_LIMIT * min(1, sizes.max(initial=0))
+        peaks, others = np.flatnonzero(near & peak), np.flatnonzero(near & ~peak)
+        peaks = peaks[np.argsort(-sizes.flat[peaks])][:MOST_ANGLES]
+        room = min(MOST_ANGLES - len(peaks), len(others))
+        return np.append(peaks, others[np.linspace(0, len(others) - 1, room).astype(int)])
+
+
+def search_radius(task: RobustTask) -> float:
+    """Return the largest pole modulus that the search uses."""
+    return min(task.radius, 1 - SLOWEST_POLE * (1 - 1 / task.delta))

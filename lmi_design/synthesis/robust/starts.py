@@ -1,0 +1,119 @@
+"""The starts of the search. Each subset can grow at several angles, so there are many optima."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+import scipy.linalg
+
+from ..problem import Generator
+from ..realisations import lossless_chain
+from ..robust_task import RobustTask
+from . import settings
+from .anchors import Anchors
+from .descent import Descent
+from .iterate import Iterate
+from .normal_form import section, truncated
+from .trail import Trail
+
+_SPREADS = (3.0, 1.0)  # of the anchors' noise, in turn; the first search has none
+_ANYWHERE = 0.15  # the share of random poles that are not drawn near the best start's modes
+_GAINS = 1.6 ** np.arange(-1, 25)  # factors on a random start's gain, until it exposes every subset
+
+
+def best_start(
+    task: RobustTask, given: list[Generator], order: int, seed: int, trail: Trail
+) -> Iterate | None:
+    """Race the ``given`` starts against new ones. A margin alone needs no race, if one is given."""
+    rng = np.random.default_rng(seed)
+    field = [x for guess in given for x in exposed(task, guess, order, trail)]
+    if field and not task.subsets:
+        return _leaders(field)[0].iterate
+    field += [
+        x for guess, own in _anchored(task, rng, trail) for x in exposed(task, guess, order, own)
+    ]
+    field = _advanced(field, settings.HEAT_STEPS)
+    for _ in range(_random_count(task, field)):
+        guess = _random_start(task, _leaders(field)[0].iterate if field else None, order, rng)
+        field += _advanced(exposed(task, guess, order, trail), settings.HEAT_STEPS)
+    field = _advanced(_leaders(field)[: settings.FINALISTS], settings.FINAL_STEPS)
+    return _leaders(field)[0].iterate if field else None
+
+
+def exposed(task: RobustTask, guess: Generator, order: int, trail: Trail) -> list[Descent]:
+    """Return the descent from a guess, unless it cannot be brought to expose every subset."""
+    with suppress(np.linalg.LinAlgError):
+        descent = Descent(
+            Iterate.of(task, truncated(guess, order) if guess.K.any() else guess, trail)
+        )
+        if descent.expose():
+            return [descent]
+    return []
+
+
+def _advanced(field: list[Descent], steps: int) -> list[Descent]:
+    for descent in field:
+        with suppress(np.linalg.LinAlgError):
+            descent.descend(steps)
+    return field
+
+
+def _anchored(
+    task: RobustTask, rng: np.random.Generator, trail: Trail
+) -> Iterator[tuple[Generator, Trail]]:
+    """Yield the cheapest anchored generators. Those with real points alone suit a low order."""
+    limited = task.channel.limits.order and task.arc.real_points(task.delta)
+    for pairs in (0, settings.ANCHOR_PAIRS) if limited else (settings.ANCHOR_PAIRS,):
+        anchors, seen = Anchors(task, trail, pairs), list[float]()
+        count = settings.ANCHOR_SEARCHES if anchors.G.size else 0
+        found = (anchors.search(rng, _SPREADS[k % 2] if k else 0.0, seen) for k in range(count))
+        for best in sorted(filter(None, found), key=lambda x: x.loss)[: settings.ANCHOR_STARTS]:
+            yield anchors.generator(best.x), best.trail
+
+
+def _random_count(task: RobustTask, field: list[Descent]) -> int:
+    """Return how many random starts the plant's size allows, and none if the bound is reached."""
+    if any(x.iterate.loss < (1 + settings.DISTINCT) * task.bound.value for x in field):
+        return 0
+    affordable = int(settings.EFFORT / sum((len(path.A) + 4) ** 3 for path in task.paths))
+    return min(
+        max(affordable, 0 if field else settings.FEWEST_RANDOM_STARTS), settings.RANDOM_STARTS
+    )
+
+
+def _leaders(field: list[Descent]) -> list[Descent]:
+    """Sort the starts, without near twins. Undoing an excess costs about its square."""
+    leaders: list[Descent] = []
+    for descent in sorted(field, key=lambda x: x.iterate.loss * (1 + x.iterate.excess) ** 2):
+        loss = descent.iterate.loss
+        if all(abs(loss - x.iterate.loss) > settings.DISTINCT * loss for x in leaders):
+            leaders.append(descent)
+    return leaders
+
+
+def _random_start(
+    task: RobustTask, best: Iterate | None, order: int, rng: np.random.Generator
+) -> Generator:
+    """Draw one to three poles or pairs, mostly near ±δ or the angles at which ``best`` grows."""
+    (p, m), arc = task.response.shape, task.arc
+    usual = [arc.low, arc.high, *(abs(np.angle(x.value)) for x in (best.modes if best else ()))]
+    radius, width, parts = min(1 / task.delta, task.radius), 1 - 1 / task.delta, []
+    for _ in range(rng.integers(1, 4)):
+        angle = rng.uniform(*arc) if rng.random() < _ANYWHERE else rng.choice(usual)
+        pole = complex(radius * np.sign(np.cos(angle)))
+        if order > 1 and (np.sin(angle) > width or rng.random() < 0.5):
+            pole = radius * np.exp(
+                1j * (angle + rng.choice([2, 5]) * width * rng.standard_normal())
+            )
+        A, b = lossless_chain([section(pole)])
+        parts.append((A, np.outer(b, rng.standard_normal(p)), rng.standard_normal((m, len(A)))))
+    blocks, M, K = zip(*parts, strict=True)
+    generator = Generator(scipy.linalg.block_diag(*blocks), np.vstack(M), np.hstack(K))
+    loss = sum(np.sum(x**2) * np.sum(y**2) for x, y in zip(M, K, strict=True))
+    size = np.sqrt((best.loss if best else task.bound.value or task.loss_unit or 1) / loss)
+    # Either sign exposes every subset once the gain is high enough. Take the one that does first.
+    for factor in np.outer(_GAINS, [1, -1]).ravel():
+        scaled = generator._replace(K=generator.K * factor * size)
+        if task.growth(scaled) >= task.delta:
+            return scaled
+    return generator
