@@ -22,6 +22,7 @@ from .run import simulate
 
 _DOUBT = 1e-4  # the chance that a design which passes falls short
 _MOST_SAMPLES = 3e8  # of one simulation
+_TOLERANCE = 0.02  # δ − 1 ends within twice this; the simulation's own error is about as large
 _SEED = 271_828  # unlike the seeds with which a user would check the result
 
 
@@ -40,7 +41,7 @@ def design_for_detection(
         attacks.append(replace(attack, sensors=None))
     guaranteed = rule.matched and isinstance(attack, InformedAttack) and attack.noise_free
     ladder, reached = Ladder(designer), {}
-    ladder.tolerance = 0.01
+    ladder.tolerance = _TOLERANCE
 
     def assured(design: Design, tried: ReplayAttack | InformedAttack) -> float:
         """Return the share that the design is sure to detect in time."""
@@ -68,7 +69,9 @@ def design_for_detection(
                 reached[design.delta] = min(assured(design, x) for x in attacks)
         return float(np.diff(scipy.special.logit([wanted, max(reached[design.delta], 1e-6)]))[0])
 
-    best = ladder.cheapest(surplus, 3 / deadline, thorough=False)
+    best = ladder.cheapest(
+        surplus, _first_guess(wanted, deadline, rule, guaranteed), thorough=False
+    )
     if surplus(best) >= 0:
         return best.with_rule(rule)
     share = math.floor(98 * reached[best.delta]) / 100
@@ -85,6 +88,17 @@ def design_for_detection(
         f"detect only {reached[best.delta]:.1%} of attacks by step {deadline}, not {wanted:.1%}. "
         f"{lower} more time{others}."
     )
+
+
+def _first_guess(wanted: float, deadline: int, rule: Rule, guaranteed: bool) -> float:
+    """Return the δ − 1 at which the guarantee for one real mode is met."""
+    steps = deadline + 1 - (2 * (rule.beta - 1) if guaranteed else 0)
+    level = scipy.special.chdtri(1, min(10 / rule.mean_steps, 0.1))  # near the matched threshold
+    if not rule.matched:  # the mode's share of the residual is about δ² − 1, and β alarms take time
+        level = scipy.special.chdtri(1, rule.alpha) * deadline / (4 * rule.beta) + 1
+        steps -= rule.beta // 2
+    missed = scipy.special.chdtri(1, wanted + (1 - wanted) / 5)  # the confidence takes that fifth
+    return math.expm1(max(math.log(level / missed), 1) / (2 * max(steps, 2)))
 
 
 def _checked_runs(wanted: float, deadline: int, rule: Rule) -> int:
