@@ -158,7 +158,8 @@ def summary_notes(design: Claims) -> list[str]:
         notes.append("No generator is needed: the plain LQG loop already exposes a replay.")
     if design.growth_rate > abs(design.certificate.eigenvalue) * (1 + 1e-6):
         notes.append(
-            "A mode outside the band grows faster still, and the matched test watches it too."
+            "The growth rate and the doubling time are those of a faster mode outside the band. "
+            "The tests see that mode too, so the band does not keep them from its frequency."
         )
     if design.external:
         notes.append(EXTERNAL_WIRING)

@@ -178,7 +178,7 @@ def plot_convergence(design: Design, *, ax: "Axes | None" = None) -> "Axes":
     tried = np.array([(i, x.trial_loss) for i, x in steps if x.trial_loss]).reshape(-1, 2)
     best = np.array([(i, x.loss) for i, x in steps if x.loss] or [(0, design.loss)])
     if len(tried):
-        ax.plot(*tried.T, ".", color="grey", label="subproblem")
+        ax.plot(*tried.T, ".", color="grey", label="trial, perhaps outside the limits")
     ax.plot(*best.T, "o-", drawstyle="steps-post", markersize=3, label="best so far")
     ax.axhline(design.lower_bound, color="C1", linestyle="--", label="lower bound")
     ax.set(xlabel="subproblem", ylabel=_loss_label(design.external), xlim=(-0.5, len(steps) + 1.5))

@@ -24,6 +24,7 @@ from .search import Search
 
 # Relative changes of the gain, tried in turn until the growth rate is clear of round-off.
 _NUDGES = [sign * 10.0**power for power in range(-8, -3) for sign in (1, -1)]
+_BAND_REMEDY = " Or widen the band, or let an edge that is close to 0 or to Nyquist reach it."
 _REMEDY = "Lower delta, reduce the model, or choose actuators and sensors that are closer together."
 
 
@@ -35,7 +36,7 @@ def finish(search: Search, method: str, multipliers: tuple[float, ...]) -> Desig
     channel, loop, limits = task.channel, task.channel.loop, task.channel.limits
     arc = channel.arc
     A, M, K = padded(search.best.generator, limits.order or 0, limits.radius / 2)
-    for nudge in _NUDGES:
+    for nudge in _NUDGES if arc.whole else [0.0, *_NUDGES]:
         detector = Detector(A, M @ channel.from_sensors, channel.to_actuators @ K * (1 + nudge))
         certificate = replace(certify(loop, detector, arc, task.delta), multipliers=multipliers)
         # The transpose has the same eigenvalues and other rounding errors.
@@ -48,6 +49,7 @@ def finish(search: Search, method: str, multipliers: tuple[float, ...]) -> Desig
         raise NumericalError(
             f"Round-off hides whether the growth rate reaches delta: it computes as {growth:.9g}, "
             f"give or take {doubt:.1e}, at a loss of {search.best.loss:.3g}. {_REMEDY}"
+            f"{'' if arc.whole else _BAND_REMEDY}"
         )
     dearest = task.dearest_channel.replayed
     certificate = _with_subsets(certificate, loop, detector, limits, task.delta, dearest)
@@ -188,8 +190,8 @@ def _other_remedies(channel: Channel) -> str:
         remedies.append("raise max_pole_radius")
     if limits.radius < 1 or limits.order == 1 or limits.robust:
         remedies.append("raise order")
-    if limits.band:
-        remedies.append("widen the band")
+    if limits.band:  # one state seldom makes a complex mode, however slow
+        remedies = [*remedies[1:], "widen the band", remedies[0]]
     if channel.restricted:
         remedies.append("allow more actuators or sensors")
     return ", or ".join(remedies)

@@ -20,7 +20,8 @@ from ..model.detector import Detector
 # accepted leaves room for the last nudge of the gain past δ.
 CAP_AIM = 1 - 1e-5
 CAP_ACCEPT = 1 - 1e-6
-_BAND_ROOM = 1e-6  # of 1 − 1/δ; a nudge of 1e-8 turns the mode by far less
+_BAND_ROOM = 1e-6  # of 1 − 1/δ: how far inside its band a mode is put, to be clear of round-off
+_PAST_DELTA = 1e-7  # of δ − 1: the same for its modulus
 
 
 class Generator(NamedTuple):
@@ -132,7 +133,7 @@ class Task:
 
     @cached_property
     def arc(self) -> Arc:
-        """The angles to aim at: the band, less the room that the last nudge of the gain needs."""
+        """The angles to aim at: the band, less a little room at each edge."""
         return self.channel.arc.narrowed(_BAND_ROOM * (1 - 1 / self.delta))
 
     def modes(self, generator: Generator) -> Array:
@@ -150,8 +151,9 @@ class Task:
         return bool(np.abs(modes).min() >= least and self.channel.arc.holds(modes).all())
 
     def point(self, angle: float) -> complex:
-        """Return δ e^{i angle}."""
-        return self.delta * complex(math.cos(angle), math.sin(angle))
+        """Return δ e^{i angle}. With a band it is a hair more, so that no nudge turns the mode."""
+        extra = 0.0 if self.arc.whole else _PAST_DELTA * (self.delta - 1) + 1e-13 * self.delta
+        return (self.delta + extra) * complex(math.cos(angle), math.sin(angle))
 
     def angle_scale(self, angle: float) -> float:
         """Return the change of angle over which Ḡ varies appreciably."""

@@ -108,7 +108,7 @@ def test_growth_for_free_counts_only_within_the_band():
     elsewhere = ld.synthesize(plant, 1.05, band=(0.3, 0.6))
     assert elsewhere.loss > 0
     assert grows_within(elsewhere, 0.3, 0.6)
-    assert "outside the band grows faster" in str(elsewhere)
+    assert "faster mode outside the band" in str(elsewhere)
     assert elsewhere.verify()
 
 
@@ -179,3 +179,19 @@ def test_what_cannot_honour_it_says_so_and_the_advice_cures():
     with pytest.raises(ld.NumericalError, match="Let it reach 0"):
         ld.synthesize(MOTOR, 1.03, band=(1e-7, 2e-7))
     assert ld.synthesize(MOTOR, 1.03, band=(0, 2e-7)).loss == pytest.approx(709.33, abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["lmi", "analytic"])
+@pytest.mark.parametrize(
+    ("delta", "low"), [(1.05, 0.01), (1.05, 0.03), (1.01, 0.001), (1.01, 0.01)]
+)
+def test_a_band_that_only_keeps_off_the_real_axis(delta, low, method):
+    design = ld.synthesize(MOTOR, delta, band=(low, 40), method=method)
+    assert grows_within(design, low * MOTOR.dt * 0.99, 0.4)
+    assert design.optimal
+
+
+def test_one_state_at_an_edge_and_subsets_at_a_fast_rate():
+    plant = ld.examples.random_plant(3, 1, 1, seed=312)
+    assert ld.synthesize(plant, 1.01, band=(0.05, 1.05), order=1).loss < 76
+    assert ld.synthesize(TANK, 3, against="each", band=(0.05, 0.1)).loss < 1e5

@@ -66,9 +66,12 @@ def _free_optimum(search: Search) -> None:
             u = left_vector(G, best.generator.at(z))
             branch = _pair_branch(task, Start(angle, u, (u @ G).conj()))
             search.run(branch)
-            if branch.current is None:  # the SDP's conditioning worsens as δ⁴
+            # The SDP's conditioning worsens as δ⁴, and as a band's edge nears the real axis.
+            poor = not task.arc.whole and search.least_loss > best.loss * (1 + 1e-5)
+            if branch.current is None or poor:
                 search.record("closed form", NO_GENERATOR, best, True)
-                search.stop_reason = "the SDP gave no generator, so its start was kept"
+                fault = NO_GENERATOR if branch.current is None else "the SDP lost accuracy"
+                search.stop_reason = f"{fault}, so its start was kept"
     if real < search.least_loss:
         _real_roots(search)
 

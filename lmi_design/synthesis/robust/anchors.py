@@ -87,24 +87,27 @@ class Anchors:
         return Generator(np.kron(self.A, np.eye(p)), np.kron(self.b[:, None], np.eye(p)), K)
 
     def _linearised(self, x: Array) -> Affine:
-        """Return −Re det(I + ḠF̄) for every subset and point, linearised about x."""
+        """Return −det(I + ḠF̄) for every subset and point, linearised about x."""
         F = (self.basis @ x.reshape(len(self.A), -1)).reshape(-1, *self.shape[1:])
         loop = self.G @ F + np.eye(self.shape[2]) * (1 + 1e-13j)  # never exactly singular
         values = np.linalg.det(loop)
         by_F = (np.linalg.solve(loop, self.G) * values[..., None, None]).swapaxes(2, 3)
         by_x = self.basis[:, :, None] * by_F.reshape(*values.shape, 1, -1)
-        slopes = -by_x.real.reshape(*values.shape, -1)
-        return Affine(-values.real - slopes @ x, slopes)
+        slopes = -by_x.reshape(*values.shape, -1)
+        return Affine(-values - slopes @ x, slopes)
 
     def _solve(self, conditions: Affine, choice: Array, trail: Trail) -> Anchored | None:
         """Return the cheapest coefficients that meet each subset's condition at its point."""
-        chosen = Affine(*(part[np.arange(len(choice)), choice] for part in conditions))
+        values, slopes = (part[np.arange(len(choice)), choice] for part in conditions)
+        # In a band the root must be at the point itself, so the imaginary part vanishes too.
+        turns = np.array([1] if self.task.arc.whole else [1, 1j, -1j])
+        chosen = Affine(np.kron(turns, values).real, np.kron(turns[:, None], slopes).real)
         solved = shortest(chosen, unit=np.sqrt(self.floors.min(axis=1).max()))
         loss = None if solved.x is None else float(solved.x @ solved.x)
         trail = trail.then(Step("anchors", solved.status, loss, loss is not None, None))
         if solved.x is None:
             return None
-        return Anchored(solved.x, choice, -solved.on_growth * chosen.values, trail)
+        return Anchored(solved.x, choice, (-solved.on_growth * chosen.values)[: len(choice)], trail)
 
     def _settled(self, x: Array, choice: Array, trail: Trail) -> Anchored | None:
         """Solve and linearise in turn, until the solution stays."""
@@ -112,7 +115,7 @@ class Anchors:
         for _ in range(_LINEARISATIONS):
             values, slopes = conditions = self._linearised(x)
             # A subset that is already met at another point need not be held at its own.
-            room = (values + slopes @ x) / (np.linalg.norm(slopes, axis=2) + 1e-300)
+            room = (values + slopes @ x).real / (np.linalg.norm(slopes.real, axis=2) + 1e-300)
             met = room.max(axis=1) > 2 * _SETTLED * np.linalg.norm(x)
             found = self._solve(conditions, np.where(met, room.argmax(axis=1), choice), trail)
             if found is None:

@@ -25,6 +25,8 @@ _DAMPING = 0.2  # Powell's: the least share of its curvature that a direction ke
 _COARSE = 0.45  # of a pole's width; a larger gap in the grid could hide a peak
 _GAINS = (1, 1.1, 1.5, 3, 10, 100, 1e4)  # factors on a start's gain, until it exposes every subset
 
+Correction = tuple[str, Iterate | None]  # the solver's status, and the corrected iterate
+
 
 class Proposal(NamedTuple):
     """A solved program, its step or None, and the flat indices of its margin cones."""
@@ -76,12 +78,15 @@ class Descent:
         shape = self.metric @ np.linalg.inv(np.linalg.cholesky(self.curvature)).T
         return self._solve(self.iterate, -shape @ (self.iterate.gradient @ shape), shape, None)
 
-    def _correction(self, trial: Iterate, allowed: float) -> tuple[str, Iterate | None]:
+    def _correction(self, trial: Iterate, allowed: float) -> Correction:
         """Take the shortest step that undoes what the linearisation missed."""
         solved, step, _ = self._solve(trial, np.zeros(len(self.metric)), self.metric, allowed)
-        if step is None or solved.x is None or solved.x @ solved.x > trial.scale:
+        if step is None or solved.x is None:
             return solved.status, None
-        return solved.status, trial.moved(step)
+        length = float(np.linalg.norm(solved.x)) / math.sqrt(trial.scale)
+        if length > 1 and trial.task.arc.whole:  # too far to trust, and a larger gain will do
+            return solved.status, None
+        return solved.status, trial.moved(step / 2 / length if length > 1 else step)
 
     def _record(self, kind: str, status: str, trial: Iterate | None, accepted: bool) -> None:
         """Log a program, and move to its ``trial`` if that is accepted."""
@@ -94,7 +99,7 @@ class Descent:
 
     def restore(self, allowed: float) -> None:
         """Correct the iterate until it is exposed, with no more than the ``allowed`` excess."""
-        for _ in range(settings.CORRECTIONS):
+        for _ in range(settings.CORRECTIONS * (1 + len(self.iterate.task.arc.edges))):
             if self.iterate.exposed and self.iterate.excess < allowed + CONE_AIM / 2:
                 return
             status, trial = self._correction(self.iterate, allowed)
@@ -122,31 +127,37 @@ class Descent:
         if step is None:
             self._record("cone step", solved.status, None, False)
             return 0.0
-        worth = settings.PRICE_FACTOR * 2 * solved.on_radius / at.scale
-        self.price = price = max(self.price / 2, min(worth, EXCESS_PRICE))
-        promise = -2 * at.gradient @ step / at.scale + price * (at.excess - solved.excess)
-        corrections: list[tuple[str, Iterate | None]] = []
-        trial = at
-        for length in settings.STEP_LENGTHS if promise > settings.LEAST_PROMISE else ():
-            moved = at.moved(length * step)
-            trial = moved.rescaled()
-            poor = trial.merit(price) > at.merit(price) - settings.ENOUGH_GAIN * length * promise
-            if not trial.exposed or (poor and length > settings.CORRECTED_LENGTH):
-                tried = self._corrections(moved, length * solved.excess + (1 - length) * at.excess)
-                trial = min([trial, *(x for _, x in tried if x)], key=lambda x: x.merit(price))
-                corrections += tried
-            if trial.merit(price) < at.merit(price):
-                self._learn(trial, solved, step * length, proposal.places)
-                break
-        gain = max(0.0, at.merit(price) - trial.merit(price))
+        needed = settings.PRICE_FACTOR * 2 * solved.on_radius / at.scale
+        self.price = max(self.price / 2, min(needed, EXCESS_PRICE))
+        trial, length, corrections = self._line_search(step, solved.excess)
+        gain = max(0.0, at.merit(self.price) - trial.merit(self.price))
+        if gain:
+            self._learn(trial, solved, step * length, proposal.places)
         self._record("cone step", solved.status, trial, gain > 0)
         for status, corrected in corrections:
             self._record("correction", status, corrected, gain > 0 and corrected is trial)
         return gain
 
-    def _corrections(self, trial: Iterate, allowed: float) -> list[tuple[str, Iterate | None]]:
+    def _line_search(self, step: Array, excess: float) -> tuple[Iterate, float, list[Correction]]:
+        """Shorten a step until the merit falls. ``excess`` is what its program expects to leave."""
+        at, price, corrections = self.iterate, self.price, list[Correction]()
+        promise = -2 * at.gradient @ step / at.scale + price * (at.excess - excess)
+        trial, length = at, 0.0
+        for length in settings.STEP_LENGTHS if promise > settings.LEAST_PROMISE else ():
+            moved = at.moved(length * step)
+            trial = moved.rescaled()
+            poor = trial.merit(price) > at.merit(price) - settings.ENOUGH_GAIN * length * promise
+            if not trial.exposed or (poor and length > settings.CORRECTED_LENGTH):
+                tried = self._corrections(moved, length * excess + (1 - length) * at.excess)
+                trial = min([trial, *(x for _, x in tried if x)], key=lambda x: x.merit(price))
+                corrections += tried
+            if trial.merit(price) < at.merit(price):
+                break
+        return trial, length, corrections
+
+    def _corrections(self, trial: Iterate, allowed: float) -> list[Correction]:
         """Correct a trial once, and again for as long as some subset does not grow."""
-        found: list[tuple[str, Iterate | None]] = []
+        found: list[Correction] = []
         for _ in range(settings.CORRECTIONS):
             status, corrected = self._correction(trial, allowed)
             rescaled = corrected and corrected.rescaled()

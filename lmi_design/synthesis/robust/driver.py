@@ -13,7 +13,7 @@ from .descent import Descent, rank
 from .iterate import Iterate
 from .orders import climb, least_order
 from .settings import MOST_ORDER
-from .starts import best_start, exposed
+from .starts import best_start, descents_from
 from .trail import Trail
 
 # The least gain of two more additions, and what a lower order may cost. A margin goes on gaining
@@ -48,7 +48,7 @@ def continue_from(search: Search, generator: Generator) -> None:
     """Descend from the design for a nearby δ, at its order."""
     assert isinstance(search.task, RobustTask)
     trail = Trail()
-    starts = exposed(search.task, generator, len(generator.A), trail)
+    starts = descents_from(search.task, generator, len(generator.A), trail)
     with suppress(np.linalg.LinAlgError):
         _conclude(search, [x.run(2 * settings.STEPS) for x in starts], trail)
 

@@ -46,7 +46,7 @@ def orthonormal(rows: Array) -> Array:
 
 
 def complement_of(generator: Generator) -> Array:
-    """Return the rows that complete [Ã M̄] to an orthogonal matrix, and so to an all-pass Θ."""
+    """Return the rows that complete [Ã M̄] to an orthogonal matrix, and so to an all-pass."""
     return canonical.svd(np.hstack(generator[:2]), full_matrices=True)[2][len(generator.A) :]
 
 
@@ -56,7 +56,7 @@ def section(pole: complex) -> tuple[float, ...]:
 
 
 def extended(generator: Generator, complement: Array, pole: complex, direction: Array) -> Generator:
-    """Add idle states with that pole, fed by one direction of Θ, whose rows are ``complement``."""
+    """Add idle states with that pole, fed by one direction of the ``complement``."""
     (A, M, K), (a, b) = generator, lossless_chain([section(pole)])
     feed = np.outer(b, direction @ complement)
     grown = np.block([[a, feed[:, : len(A)]], [np.zeros((len(A), len(a))), A]])

@@ -12,7 +12,7 @@ from . import settings
 from .descent import Descent, Proposal, rank
 from .iterate import Iterate, search_radius
 from .normal_form import extended
-from .starts import exposed
+from .starts import descents_from
 
 _WIDTHS = 6  # distances of a new pole from the circle, from a quarter of 1 − 1/δ to 1
 _ANGLES = 10  # those of the constraints that bind hardest
@@ -20,7 +20,7 @@ _PAIR_COST = 2**0.7  # a pair must gain this much more than a real pole, since i
 
 
 def _binding(at: Iterate, proposal: Proposal) -> tuple[Array, Array]:
-    """Return the points z at which constraints bind, and the Lagrangian's slope in F̄Θ⁻¹ at each."""
+    """Return the points z at which constraints bind, and how each pulls on a new term of F̄(z)."""
     solved, count = proposal.solved, len(at.modes)
     weights = solved.on_growth[:count] + 0j
     for i, (_, inwards) in enumerate(at.task.arc.edges, 1):
@@ -112,7 +112,7 @@ def least_order(found: list[Iterate], share: float) -> Iterate:
     best = min(filter(good, found), key=lambda x: (x.order, x.loss), default=best)
     with suppress(np.linalg.LinAlgError):
         while best.feasible and best.order > 1:
-            starts = exposed(best.task, best.generator, best.order - 1, best.trail)
+            starts = descents_from(best.task, best.generator, best.order - 1, best.trail)
             smaller = starts[0].run(settings.STEPS) if starts else None
             if smaller is None or not good(smaller):
                 break

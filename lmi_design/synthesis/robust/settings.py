@@ -31,7 +31,7 @@ ANCHOR_MOVES = 4  # times that a dear subset may move to another point
 RANDOM_STARTS = 20  # they matter most at a low order, to which the anchors cannot be cut down
 FEWEST_RANDOM_STARTS = 6  # where nothing else gave a start
 EFFORT = 4e6  # random starts times the cubes of the paths' sizes: about a second of eigenvalues
-HEAT_STEPS, FINALISTS, FINAL_STEPS = 5, 8, 10  # after fewer steps, the winner is often still behind
+FIRST_STEPS, KEPT_STARTS, FURTHER_STEPS = 5, 8, 10  # with fewer, the best often still lags
 DISTINCT = 0.01  # starts whose losses are closer than this share count as one
 
 # The order

@@ -24,24 +24,26 @@ _GAINS = 1.6 ** np.arange(-1, 25)  # factors on a random start's gain, until it 
 def best_start(
     task: RobustTask, given: list[Generator], order: int, seed: int, trail: Trail
 ) -> Iterate | None:
-    """Race the ``given`` starts against new ones. A margin alone needs no race, if one is given."""
+    """Return the best of the ``given`` starts and new ones. A margin alone needs no new ones."""
     rng = np.random.default_rng(seed)
-    field = [x for guess in given for x in exposed(task, guess, order, trail)]
-    if field and not task.subsets:
-        return _leaders(field)[0].iterate
-    field += [
-        x for guess, own in _anchored(task, rng, trail) for x in exposed(task, guess, order, own)
+    starts = [x for guess in given for x in descents_from(task, guess, order, trail)]
+    if starts and not task.subsets:
+        return _best_first(starts)[0].iterate
+    starts += [
+        x
+        for guess, own in _anchored(task, rng, trail)
+        for x in descents_from(task, guess, order, own)
     ]
-    field = _advanced(field, settings.HEAT_STEPS)
-    for _ in range(_random_count(task, field)):
-        guess = _random_start(task, _leaders(field)[0].iterate if field else None, order, rng)
-        field += _advanced(exposed(task, guess, order, trail), settings.HEAT_STEPS)
-    field = _advanced(_leaders(field)[: settings.FINALISTS], settings.FINAL_STEPS)
-    return _leaders(field)[0].iterate if field else None
+    starts = _advanced(starts, settings.FIRST_STEPS)
+    for _ in range(_random_count(task, starts)):
+        guess = _random_start(task, _best_first(starts)[0].iterate if starts else None, order, rng)
+        starts += _advanced(descents_from(task, guess, order, trail), settings.FIRST_STEPS)
+    starts = _advanced(_best_first(starts)[: settings.KEPT_STARTS], settings.FURTHER_STEPS)
+    return _best_first(starts)[0].iterate if starts else None
 
 
-def exposed(task: RobustTask, guess: Generator, order: int, trail: Trail) -> list[Descent]:
-    """Return the descent from a guess, unless it cannot be brought to expose every subset."""
+def descents_from(task: RobustTask, guess: Generator, order: int, trail: Trail) -> list[Descent]:
+    """Return the descent from a guess, or none if it cannot be made to expose every subset."""
     with suppress(np.linalg.LinAlgError):
         descent = Descent(
             Iterate.of(task, truncated(guess, order) if guess.K.any() else guess, trail)
@@ -51,11 +53,11 @@ def exposed(task: RobustTask, guess: Generator, order: int, trail: Trail) -> lis
     return []
 
 
-def _advanced(field: list[Descent], steps: int) -> list[Descent]:
-    for descent in field:
+def _advanced(starts: list[Descent], steps: int) -> list[Descent]:
+    for descent in starts:
         with suppress(np.linalg.LinAlgError):
             descent.descend(steps)
-    return field
+    return starts
 
 
 def _anchored(
@@ -71,24 +73,24 @@ def _anchored(
             yield anchors.generator(best.x), best.trail
 
 
-def _random_count(task: RobustTask, field: list[Descent]) -> int:
+def _random_count(task: RobustTask, starts: list[Descent]) -> int:
     """Return how many random starts the plant's size allows, and none if the bound is reached."""
-    if any(x.iterate.loss < (1 + settings.DISTINCT) * task.bound.value for x in field):
+    if any(x.iterate.loss < (1 + settings.DISTINCT) * task.bound.value for x in starts):
         return 0
     affordable = int(settings.EFFORT / sum((len(path.A) + 4) ** 3 for path in task.paths))
     return min(
-        max(affordable, 0 if field else settings.FEWEST_RANDOM_STARTS), settings.RANDOM_STARTS
+        max(affordable, 0 if starts else settings.FEWEST_RANDOM_STARTS), settings.RANDOM_STARTS
     )
 
 
-def _leaders(field: list[Descent]) -> list[Descent]:
+def _best_first(starts: list[Descent]) -> list[Descent]:
     """Sort the starts, without near twins. Undoing an excess costs about its square."""
-    leaders: list[Descent] = []
-    for descent in sorted(field, key=lambda x: x.iterate.loss * (1 + x.iterate.excess) ** 2):
+    distinct: list[Descent] = []
+    for descent in sorted(starts, key=lambda x: x.iterate.loss * (1 + x.iterate.excess) ** 2):
         loss = descent.iterate.loss
-        if all(abs(loss - x.iterate.loss) > settings.DISTINCT * loss for x in leaders):
-            leaders.append(descent)
-    return leaders
+        if all(abs(loss - x.iterate.loss) > settings.DISTINCT * loss for x in distinct):
+            distinct.append(descent)
+    return distinct
 
 
 def _random_start(
