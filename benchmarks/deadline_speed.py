@@ -40,7 +40,8 @@ def main() -> None:
         make = examples.NAMED[name]
         goal = {"probability": 0.95, "steps": DEADLINE, "rule": rule, "attack": attack}
         design, whole = timed(synthesize_for_detection, make(), **goal, **limits)
-        alone, synthesis = timed(synthesize, make(), design.delta, **limits)
+        # A hair faster, so that the matched threshold is computed anew, as for any new design.
+        alone, synthesis = timed(synthesize, make(), design.delta + 1e-7, **limits)
         _, simulation = timed(_simulated, alone, rule, attack)
         kind = "replay" if attack is REPLAY else "informed"
         ratios = [whole / (synthesis + simulation), design.loss / alone.loss]

@@ -65,6 +65,7 @@ def test_the_history_counts_every_program_and_ends_at_the_design(plant, limits, 
     assert len(history) > 3
     assert f"{len(history)} subproblems and {history.other_subproblems} on other" in str(design)
     losses = [x.loss for x in history if x.loss is not None]
+    assert len(losses) > 1
     assert losses == sorted(losses, reverse=True)
     assert losses[-1] == pytest.approx(design.loss, rel=1e-6)
     assert any(

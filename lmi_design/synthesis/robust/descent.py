@@ -90,12 +90,15 @@ class Descent:
 
     def _record(self, kind: str, status: str, trial: Iterate | None, accepted: bool) -> None:
         """Log a program, and move to its ``trial`` if that is accepted."""
-        feasible = trial.loss if trial and accepted and trial.feasible else None
-        step = Step(kind, status, trial.loss if trial else None, accepted, feasible)
-        trail = self.iterate.trail.then(step)
-        if trial and accepted:
-            self.iterate = trial
-        self.iterate.trail = trail
+        now = trial if trial and accepted else self.iterate
+        step = Step(
+            kind,
+            status,
+            trial.loss if trial else None,
+            accepted,
+            now.loss if now.feasible else None,
+        )
+        now.trail, self.iterate = self.iterate.trail.then(step), now
 
     def restore(self, allowed: float) -> None:
         """Correct the iterate until it is exposed, with no more than the ``allowed`` excess."""

@@ -29,7 +29,7 @@ class Trail:
         """
         found, least = [], None
         for step in self.steps:
-            if loss is not None and step.loss is not None and step.loss >= loss:
-                least = min(step.loss, least or step.loss)
+            if loss is not None and step.loss is not None and step.loss > loss * (1 - 1e-9):
+                least = max(loss, min(step.loss, least or step.loss))
             found.append(replace(step, loss=least))
         return [*found[:-1], replace(found[-1], loss=loss)]
