@@ -195,3 +195,10 @@ def test_one_state_at_an_edge_and_subsets_at_a_fast_rate():
     plant = ld.examples.random_plant(3, 1, 1, seed=312)
     assert ld.synthesize(plant, 1.01, band=(0.05, 1.05), order=1).loss < 76
     assert ld.synthesize(TANK, 3, against="each", band=(0.05, 0.1)).loss < 1e5
+
+
+def test_a_band_that_ends_at_nyquist_holds_the_real_mode_there():
+    plant = ld.Plant(-0.5, 1, 1, dt=0.7)
+    design = ld.synthesize(plant, 1.05, band=(1, np.pi / 0.7 * (1 - 1e-15)))
+    assert design.certificate.eigenvalue == pytest.approx(-1.05)
+    assert design.detector.order == 1
