@@ -101,7 +101,7 @@ def one_sided_optimum(response: Response, delta: float, arc: Arc = WHOLE) -> Min
         return np.where(real, 1 / c, pair_energy(np.ones(1), np.ones(1), c, d))
 
     small, angles = reduced(column, delta), arc.within(column.angles(delta))
-    if not np.isfinite(loss(angles)).any():
+    if not arc.whole and not np.isfinite(loss(angles)).any():
         raise NumericalError(
             "The band lies so near the real axis that round-off decides the cost of a complex pair "
             "there. Let it reach 0 or the Nyquist frequency, or move it away."

@@ -67,12 +67,12 @@ def valid_range(program: Program, rises: Array, most: float) -> ValidRange:
         allowed.append(_allowed_bias(program.matched_threshold, len(poles), rises[1]))
         angles = np.union1d(angles, np.abs(np.angle(poles)))
 
-    def predictor(z: complex) -> Array:
-        return np.linalg.inv(z * identity - A + A @ L @ C)
+    points = np.exp(1j * angles)
+    predictors = {z: np.linalg.inv(z * identity - A + A @ L @ C) for z in points}
 
     def gains(z: complex) -> Array:
         """Return what an error in y or in a state does to each test, as a share of the allowed."""
-        to_output = C @ predictor(z)
+        to_output = C @ predictors[z]
         paths = [white @ np.hstack([np.eye(plant.p) - to_output @ A @ L, to_output])]
         if program.rule.matched:
             shifted = z * np.eye(len(table["match_a"])) - table["match_a"]
@@ -80,8 +80,7 @@ def valid_range(program: Program, rises: Array, most: float) -> ValidRange:
         return np.array([np.linalg.norm(x, axis=0) for x in paths]) / np.array(allowed)[:, None]
 
     # Each column below is per unit of one signal: the outputs, and then the inputs.
-    points = np.exp(1j * angles)
-    estimate = np.max([np.abs(predictor(z) @ np.hstack([A @ L, B])) for z in points], axis=0)
+    estimate = np.max([np.abs(predictors[z] @ np.hstack([A @ L, B])) for z in points], axis=0)
     to_y, to_u = np.split(np.eye(plant.p + plant.m), [plant.p])
     in_y, in_state = to_y + np.abs(C) @ estimate, np.abs(A - identity) @ estimate + np.abs(B) @ to_u
     worst_gains = np.max([gains(z) for z in points], axis=0)

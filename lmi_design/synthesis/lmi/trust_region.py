@@ -44,14 +44,10 @@ class TrustRegion(ABC, Generic[State]):
 
     def box(self, reach: Array) -> tuple[Array, Array]:
         """Return the lowest and highest step allowed. The angle stays within the band."""
-        low, high = -reach, reach.copy()
-        for edge, inwards in self.task.arc.edges:
-            if inwards > 0:
-                low[0] = min(0.0, max(low[0], edge - self.x[0]))
-            else:
-                high[0] = max(0.0, min(high[0], edge - self.x[0]))
-        if self.task.arc.edges:  # past the real axis lies the mirror image, which may be outside it
-            low[0], high[0] = max(low[0], -self.x[0]), min(high[0], np.pi - self.x[0])
+        low, high, arc = -reach, reach.copy(), self.task.arc
+        if not arc.whole:  # only then can the mirror image, past the real axis, lie outside it
+            low[0] = min(0.0, max(low[0], arc.low - self.x[0]))
+            high[0] = max(0.0, min(high[0], arc.high - self.x[0]))
         return low, high
 
     def advance(self, search: Search, penalty: float) -> str | None:
