@@ -10,7 +10,8 @@ from ..model.limits import Limits
 from ..model.settings import settings
 from .console import printable
 
-_SETTINGS = ("Q", "R", "W", "U", "G", "Wy", "delay", "noise", "u0", "y0", "drift", "sensor_drift")
+_SETTINGS: tuple[str, ...] = ("Q", "R", "W", "U", "G", "Wy", "delay", "noise")
+_SETTINGS += ("u0", "y0", "drift", "sensor_drift", "u_min", "u_max")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -84,7 +85,7 @@ def _plant_arguments(parser: argparse.ArgumentParser) -> None:
         "--set",
         type=_setting,
         metavar="ROLE=X",
-        help="such as R=0.01, G=B, u0=3,3 or drift=1e-4",
+        help="such as R=0.01, G=B, u0=3,3, u_max=10 or drift=1e-4",
         **several,
     )
     add("--delay", type=_numbers, metavar="T", help="dead time at the inputs, in seconds")

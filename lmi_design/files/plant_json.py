@@ -3,18 +3,30 @@
 from dataclasses import asdict, replace
 from typing import Any, get_args
 
+import numpy as np
+
+from .._numerics.values import Array
 from ..errors import ArgumentError
 from ..model import checks
 from ..model.plant import Plant
 from ..model.timing import Feedthrough, Timing
 
-SITE = ("u0", "y0", "drift", "sensor_drift")
+RANGE = ("u_min", "u_max")
+SITE = ("u0", "y0", "drift", "sensor_drift", *RANGE)
+
+
+def site_in_use(plant: Plant) -> dict[str, Array]:
+    """Return those of the operating point, the drifts and the limits that the plant has."""
+    fields = {name: getattr(plant, name) for name in SITE}
+    return {k: x for k, x in fields.items() if (np.isfinite(x) if k in RANGE else x).any()}
 
 
 def encode_plant(plant: Plant) -> dict[str, Any]:
     """Return the matrices and the period, and the other fields where they are in use."""
-    names = [*"ABCQRWU", *(name for name in SITE if getattr(plant, name).any())]
-    found = {name: getattr(plant, name).tolist() for name in names} | {"dt": plant.dt}
+    found: dict[str, Any] = {name: getattr(plant, name).tolist() for name in "ABCQRWU"}
+    for name, values in site_in_use(plant).items():
+        found[name] = np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
+    found["dt"] = plant.dt
     return found | ({} if plant.timing is None else {"timing": asdict(plant.timing)})
 
 

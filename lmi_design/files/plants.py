@@ -1,12 +1,12 @@
 """Load a plant from a file as people save them, and save one."""
 
 from collections.abc import Mapping
-from typing import Literal
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
 from ..errors import FileError
-from ..model.inputs import Matrix
+from ..model.inputs import Matrix, PerActuator
 from ..model.plant import Noise, Plant, as_plant
 from .access import FileName, as_path
 from .formats.json_text import write_json
@@ -33,6 +33,8 @@ def load_plant(
     y0: ArrayLike | None = None,
     drift: Matrix | None = None,
     sensor_drift: Matrix | None = None,
+    u_min: PerActuator | None = None,
+    u_max: PerActuator | None = None,
 ) -> Plant:
     """Read a plant from a file of MATLAB or Octave, or from ``.npz`` or ``.json``.
 
@@ -52,7 +54,7 @@ def load_plant(
         The sample period. For a continuous model it overrides the file's.
     continuous
         Whether the model is in continuous time. It is required unless the file says.
-    Q, R, W, U, G, Wy, delay, noise, u0, y0, drift, sensor_drift
+    Q, R, W, U, G, Wy, delay, noise, u0, y0, drift, sensor_drift, u_min, u_max
         As for :meth:`Plant.from_continuous`. They override the file's.
 
     Returns
@@ -68,7 +70,8 @@ def load_plant(
     >>> ld.load_plant("lag.json", variables={"W": "Q"}, R=0.01).W.tolist()
     [[5.0]]
     """
-    given = {"Q": Q, "R": R, "W": W, "U": U, "G": G, "Wy": Wy, "delay": delay, "noise": noise}
+    given: dict[str, Any] = {"u_min": u_min, "u_max": u_max}
+    given |= {"Q": Q, "R": R, "W": W, "U": U, "G": G, "Wy": Wy, "delay": delay, "noise": noise}
     given |= {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
     return read_plant(
         path, system=system, variables=variables, dt=dt, continuous=continuous, **given

@@ -9,6 +9,7 @@ from .._numerics.linalg import guarded, symmetric
 from .._numerics.values import Array
 from ..errors import PlantError
 from . import checks
+from .input_range import range_fields
 from .linear import LinearModel
 from .sampling import agreed_period, sampled_noise, zero_order_hold
 from .timing import strictly_causal
@@ -61,9 +62,16 @@ def discretise(
 
 
 def site_fields(
-    m: int, p: int, u0: Any = None, y0: Any = None, drift: Any = None, sensor_drift: Any = None
+    m: int,
+    p: int,
+    u0: Any = None,
+    y0: Any = None,
+    drift: Any = None,
+    sensor_drift: Any = None,
+    u_min: Any = None,
+    u_max: Any = None,
 ) -> dict[str, Array]:
-    """Return the operating point and the drifts. Zeros of any shape mean none."""
+    """Return the operating point, the drifts and the range. Zeros of any shape mean no drift."""
     fields = {}
     for name, value, size in (("u0", u0, m), ("y0", y0, p)):
         point = checks.real_array(name, 0 if value is None else value).ravel()
@@ -77,7 +85,7 @@ def site_fields(
         fields[name] = (
             checks.weight(name, value, size, definite=False) if given else np.zeros((size, size))
         )
-    return fields
+    return fields | range_fields(fields["u0"], u_min, u_max)
 
 
 def _through(G: Array | None, Q: Array) -> Array:

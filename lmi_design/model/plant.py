@@ -11,7 +11,7 @@ from .._numerics.values import Array, Value
 from ..errors import LMIDesignError, PlantError, warn
 from .discretise import discretise, site_fields
 from .drift import Walks
-from .inputs import Matrix, System
+from .inputs import Matrix, PerActuator, System
 from .kalman import Kalman, solve_filter
 from .linear import LinearModel
 from .lqg import LQG, Regulator, join
@@ -62,6 +62,9 @@ class Plant(Value):
     drift, sensor_drift
         Covariances per step of random walks that add to the inputs and to the outputs. The filter
         estimates them and the regulator cancels them, which gives offset-free tracking.
+    u_min, u_max
+        The absolute range of the inputs: one value, or one per input with None or ``inf`` for no
+        limit. The monitor keeps to it, and so do simulations.
     timing
         The record of the states that were added. ``dataclasses.replace`` passes it on.
 
@@ -84,6 +87,8 @@ class Plant(Value):
     y0: Array
     drift: Array
     sensor_drift: Array
+    u_min: Array
+    u_max: Array
     timing: Timing | None = None
 
     def __init__(
@@ -107,6 +112,8 @@ class Plant(Value):
         y0: ArrayLike | None = None,
         drift: Matrix | None = None,
         sensor_drift: Matrix | None = None,
+        u_min: PerActuator | None = None,
+        u_max: PerActuator | None = None,
         timing: Timing | None = None,
     ) -> None:
         if B is None or C is None:
@@ -116,13 +123,14 @@ class Plant(Value):
             )
         model = LinearModel.of(A, B, C, D, E, continuous=False)
         site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
+        site |= {"u_min": u_min, "u_max": u_max}
         fields = discretise(model, dt=dt, Q=Q, R=R, W=W, U=U, G=G, Wy=Wy, N=N, delay=delay, **site)
         if not isinstance(timing, Timing | None):
             raise PlantError("timing is set by the constructors. For dead time, pass delay=.")
         self._assign(**fields | {"timing": fields["timing"] or timing})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A plant pickled by release 0.1.0 has no operating point or drift.
+        # A plant that an earlier release pickled may have no operating point, drift or range.
         super().__setstate__(site_fields(state["B"].shape[1], len(state["C"])) | state)
 
     @classmethod
@@ -172,12 +180,14 @@ class Plant(Value):
         y0: ArrayLike | None = None,
         drift: Matrix | None = None,
         sensor_drift: Matrix | None = None,
+        u_min: PerActuator | None = None,
+        u_max: PerActuator | None = None,
     ) -> "Plant":
         """Sample E ẋ = Ax + Bu, y = Cx + Du with a zero-order hold.
 
         Parameters
         ----------
-        A, B, C, Q, R, W, U, Wy, E, N, u0, y0, drift, sensor_drift
+        A, B, C, Q, R, W, U, Wy, E, N, u0, y0, drift, sensor_drift, u_min, u_max
             As for :class:`Plant`. The weights are per step.
         D
             Feedthrough. y is sampled just before the input changes.
@@ -202,7 +212,8 @@ class Plant(Value):
         [[0.375], [1.0]]
         """
         model = LinearModel.of(A, B, C, D, E, continuous=True)
-        site = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
+        site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
+        site |= {"u_min": u_min, "u_max": u_max}
         return cls._from_model(
             model, dt=dt, Q=Q, R=R, W=W, U=U, noise=noise, G=G, Wy=Wy, delay=delay, N=N, **site
         )
@@ -226,6 +237,8 @@ class Plant(Value):
         y0: ArrayLike | None = None,
         drift: Matrix | None = None,
         sensor_drift: Matrix | None = None,
+        u_min: PerActuator | None = None,
+        u_max: PerActuator | None = None,
     ) -> "Plant":
         """Take a python-control or scipy.signal system, and sample it at ``dt`` if continuous.
 
@@ -234,7 +247,7 @@ class Plant(Value):
         sys
             The model. A transfer function is realised in state space, and its states have no
             meaning, so give it ``G="B"`` and ``Wy``.
-        dt, Q, R, W, U, noise, G, Wy, delay, N, u0, y0, drift, sensor_drift
+        dt, Q, R, W, U, noise, G, Wy, delay, N, u0, y0, drift, sensor_drift, u_min, u_max
             As for :meth:`from_continuous`, or for :class:`Plant` if the system is discrete.
 
         Returns
@@ -249,7 +262,8 @@ class Plant(Value):
         >>> ld.Plant.from_system(control.tf(2, [20, 1]), dt=1, delay=2.5, G="B", Wy=1)
         Plant(n=4, m=1, p=1, dt=1.0)
         """
-        site = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
+        site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
+        site |= {"u_min": u_min, "u_max": u_max}
         return cls._from_model(
             linear_model(sys),
             dt=dt,
@@ -279,6 +293,11 @@ class Plant(Value):
     def p(self) -> int:
         """The number of outputs."""
         return self.C.shape[0]
+
+    @property
+    def has_range(self) -> bool:
+        """Whether some input has a limit."""
+        return bool(np.isfinite([self.u_min, self.u_max]).any())
 
     @cached_property
     def walks(self) -> Walks:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model import checks
 from ...model.linear import LinearModel
-from ..plant_json import SITE
+from ..plant_json import RANGE, SITE
 from .scope import Scope
 
 _MEANINGS = {
@@ -14,6 +14,11 @@ _MEANINGS = {
     "G": "the matrix through which the noise enters",
     "N": "a cross term, which is not supported",
     "delay": "a dead time in seconds",
+}
+_SITE_MEANINGS = {
+    **dict.fromkeys(("u0", "y0"), "part of the operating point"),
+    **dict.fromkeys(("drift", "sensor_drift"), "a drift's covariance"),
+    **dict.fromkeys(RANGE, "an absolute limit of the inputs"),
 }
 
 
@@ -78,23 +83,28 @@ def _could_be(scope: Scope, role: str, name: str, model: LinearModel) -> bool:
 
 
 def read_site(scope: Scope, model: LinearModel, given: dict[str, Any]) -> dict[str, Any]:
-    """Return the operating point and the drifts. In a workspace, u0 and y0 often mean the start."""
+    """Return the operating point, the drifts and the range.
+
+    In a workspace these are only mentioned: u0 and y0 often mean the start, and a limit may be
+    one on a deviation.
+    """
     found = {}
-    for role, size in zip(SITE, (model.m, len(model.C)) * 2, strict=True):
+    for role in SITE:
         if role in given or not (role in scope.choices or any(scope.free(role))):
             continue
+        size = len(model.C) if role in ("y0", "sensor_drift") else model.m
         if role in scope.choices or not scope.workspace:
             value = scope.chosen(role) if role in scope.choices else scope.take(role, role)
-            if value is not None:
+            if role in RANGE:  # it may hold infinities and gaps, which the plant checks
+                found[role] = value
+            elif value is not None:
                 array = checks.real_array(role, value)
                 found[role] = array.squeeze() if array.size in (1, size) else array
-        elif (
-            values := scope.numbers(role, (1, 1), (1, size), (size, 1), (size, size))
-        ) is not None and values.any():
-            meaning = (
-                "part of the operating point" if role.endswith("0") else "a drift's covariance"
-            )
+            continue
+        values = scope.numbers(role, (1, 1), (1, size), (size, 1), (size, size))
+        if values is not None and (values.any() or role in RANGE):
             scope.warnings.append(
-                f"ignored {role!r}. If it is {meaning}, pass {scope.how({role: role})}."
+                f"ignored {role!r}. If it is {_SITE_MEANINGS[role]}, pass "
+                f"{scope.how({role: role})}."
             )
     return found
