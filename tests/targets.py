@@ -21,6 +21,7 @@ STRICT = [
 SANITISED = ["-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 # A line holds: restart, y, applied, the command or reference, the dither, and the secret.
+# The answer holds: u, injection, cause, statistic, alarm, detected, h, and whether it is valid.
 _DRIVER = r"""
 #include <stdio.h>
 #include "loop.h"
@@ -50,6 +51,8 @@ int main(void) {
         status = loop_step(&state, has_y ? y : NULL, has_applied ? applied : NULL,
                            has_port ? port : NULL, noise, &out);
         for (i = 0; i < LOOP_INPUTS; i++) printf("%.17g ", (double)out.u[i]);
+        for (i = 0; i < LOOP_INPUTS; i++) printf("%.17g ", (double)out.injection[i]);
+        printf("%d ", out.cause);
         printf("%.17g %d %d %.17g %d\n", (double)out.statistic, out.alarm, out.detected,
                (double)out.matched_statistic, !status);
         fflush(stdout);
@@ -74,8 +77,9 @@ while true
   v = fscanf(stdin, '%f', {total});
   if numel(v) < {total}, break; end
   x = mat2cell(v, [1, {p}, {m}, {port}, {random}]);
-  [u, g, alarm, detected, h, valid] = loop_step(x{{2}}, x{{3}}, x{{4}}, [x{{5}}; 0], x{{1}} > 0);
-  fprintf('%.17g ', u, g, alarm, detected, h, valid); fprintf('\\n'); fflush(stdout);
+  [u, g, alarm, detected, h, valid, cause, added] = ...
+      loop_step(x{{2}}, x{{3}}, x{{4}}, [x{{5}}; 0], x{{1}} > 0);
+  fprintf('%.17g ', u, added, cause, g, alarm, detected, h, valid); fprintf('\\n'); fflush(stdout);
 end
 """
 

@@ -1,22 +1,31 @@
 """A rule's decision, written once for a step and once for arrays. A test holds them together."""
 
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from .._numerics.values import Array
 from .chi_square import threshold
+from .cutoff import require_growth
 from .matched import MatchedFilter, require_matched
 from .rule import Rule
 
+Cause = Literal["growth", "lasting mismatch", "lost samples"]
+
 
 class Window:
-    """The clock of a running monitor, and the steps of its latest ``beta`` counted alarms."""
+    """The clock of a running monitor, and its latest ``beta`` counted alarms.
+
+    It keeps the step of each, and whether a lost sample raised it.
+    """
 
     def __init__(self, beta: int) -> None:
         self.time = 0
         self.alarm_times: deque[int] = deque(maxlen=beta)
+        self.lost: deque[bool] = deque(maxlen=beta)
 
 
 @dataclass
@@ -40,11 +49,12 @@ class Decision:
         cls, rule: Rule, outputs: int, test: MatchedFilter | None, lost_alarms: bool = True
     ) -> "Decision":
         """Find the levels for a plant with that many outputs, and a design with that filter."""
+        require_growth(rule.cutoff, outputs)
         level = threshold(rule.alpha, outputs)
         found = cls(rule.beta, rule.window, rule.counts_alarms, lost_alarms, level)
         if rule.matched:
             test = require_matched(test)
-            found.matched_level, found.matched_mean = test.threshold(rule.mean_steps), len(test.A)
+            found.matched_level, found.matched_mean = test.threshold(rule), len(test.A)
         return found
 
     def step(self, window: Window, g: float, lost: bool, h: float) -> tuple[bool, bool]:
@@ -55,12 +65,32 @@ class Decision:
         if alarm and (lost or self.counts_alarms):
             times = window.alarm_times
             times.append(window.time)
+            window.lost.append(lost)
             if len(times) == self.beta and window.time - times[0] < self.window:
                 fired = True
         return alarm, fired
 
+    def cause(self, h: float, lost: Iterable[bool]) -> Cause:
+        """Return why the rule fired, from h and from which of the last β alarms were lost."""
+        if self.matched_level is not None and h > self.matched_level:
+            return "growth"
+        return "lost samples" if 2 * sum(lost) >= self.beta else "lasting mismatch"
+
+    def causes(self, steps: Array, g: Array, lost: Array, h: Array | None) -> list[Cause]:
+        """Return why the rule fired at each of some ``steps`` of one run."""
+        counted = np.flatnonzero(self._counted(g, lost))
+        ends = np.searchsorted(counted, steps, side="right")
+        return [
+            self.cause(0 if h is None else h[t], lost[counted[max(0, end - self.beta) : end]])
+            for t, end in zip(steps, ends, strict=True)
+        ]
+
+    def _counted(self, g: Array, lost: Array | None) -> Array:
+        alarms = self.alarms(g, lost)
+        return alarms if self.counts_alarms else alarms & lost
+
     def alarms(self, g: Array, lost: Array | None = None) -> Array:
-        """Mark the alarms. Here and below, arrays have a row per run and a column per step."""
+        """Mark the alarms. Here and below, arrays have a column per step, and may have rows."""
         above = g > self.alarm_level
         return above if lost is None else np.where(lost, self.lost_alarms, above)
 
@@ -71,10 +101,7 @@ class Decision:
         """
         fired = np.zeros(g.shape, bool)
         if self.counts_alarms or lost is not None:
-            counted = self.alarms(g, lost)
-            if not self.counts_alarms:
-                counted &= lost
-            fired = _rises(window_counts(counted, self.window) >= self.beta)
+            fired = _rises(window_counts(self._counted(g, lost), self.window) >= self.beta)
         if self.matched_level is not None and h is not None:
             fired |= excursions(h, self.matched_level, self.matched_mean)
         return fired

@@ -1,5 +1,6 @@
 """The filter that is matched to the modes which grow under replay."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -17,6 +18,7 @@ from ..model.loop import Loop
 from ..model.subsets import Subset
 from .partial import MARGINAL, replay_path
 from .performance import replay_matrix
+from .rule import Rule
 from .run_length import level_for
 
 _ENOUGH = 0.9  # of a subset's growing signal: if the filter gathers this share, it needs no more
@@ -91,19 +93,32 @@ class MatchedFilter:
         return self._levels[mean_steps]
 
     def mean_steps_at(self, level: float) -> float:
-        """Return the ``mean_steps`` that gives a level, to three digits."""
+        """Return the ``mean_steps`` that gives a level, to three digits.
+
+        Beyond the range of ``mean_steps`` it is 1 / P(h > level), which errs on the short side.
+        """
+        tail = float(scipy.special.chdtrc(len(self.A), level))
+        if tail < 1e-12 or level < self.level(10.0):
+            return 1 / tail if tail else math.inf
         found = scipy.optimize.minimize_scalar(
             lambda power: (self.level(10**power) - level) ** 2, bounds=(1, 12), method="bounded"
         )
         return float(f"{10**found.x:.3g}")
 
-    def threshold(self, mean_steps: float) -> float:
-        """Return that level, with a warning if the mean says little about a single run."""
-        level = self.level(mean_steps)
+    def level_of(self, rule: Rule) -> float:
+        """Return the h above which a rule declares a replay."""
+        return self.level(rule.mean_steps) if rule.threshold is None else rule.threshold
+
+    def threshold(self, rule: Rule) -> float:
+        """Return that level, with a warning if ``mean_steps`` says little about a single run."""
+        level = self.level_of(rule)
+        if rule.threshold is not None:
+            return level
         if (share := scipy.special.chdtrc(len(self.A), level)) > 0.2:
             warn(
-                f"mean_steps = {mean_steps:g} is short for so slow a design: the matched statistic "
-                f"is above its threshold {share:.0%} of the time. Raise mean_steps, or delta."
+                f"mean_steps = {rule.mean_steps:g} is short for so slow a design: the matched "
+                f"statistic is above its threshold {share:.0%} of the time. Raise mean_steps, or "
+                "delta."
             )
         return level
 

@@ -9,6 +9,7 @@ from ..model.scalars import MAX_WINDOW, integer, number, shown
 from ..model.settings import Setting, settings
 
 Test = Literal["chi-square", "matched", "both"]
+_HIGHEST = 1e30  # of a level, so that it is finite in single precision
 
 
 def _test(name: str, value: Any, rule: "Rule") -> str:
@@ -32,15 +33,28 @@ def _mean_steps(name: str, value: Any, rule: "Rule") -> float:
     why = "It is the mean number of steps between false detections."
     steps = number(name, value, 10, 1e12, closed=True, why=why)
     if steps != Rule.mean_steps and not rule.matched:
-        raise _needs_matched_test()
+        raise _needs_matched_test(name)
+    if steps != Rule.mean_steps and rule.threshold is not None:
+        raise _two_levels()
     return steps
 
 
-def _needs_matched_test() -> ArgumentError:
+def _threshold(name: str, value: Any, rule: "Rule") -> float:
+    level = number(name, value, 0, _HIGHEST, why="It is the matched statistic that detects.")
+    if not rule.matched:
+        raise _needs_matched_test(name)
+    return level
+
+
+def _needs_matched_test(name: str) -> ArgumentError:
     return ArgumentError(
-        "mean_steps sets the matched test's threshold. Add test='matched' or test='both' "
+        f"{name} sets the matched test's threshold. Add test='matched' or test='both' "
         "(--test), or find the chi-square test's beta with choose_beta."
     )
+
+
+def _two_levels() -> ArgumentError:
+    return ArgumentError("mean_steps and threshold both set the matched test's level. Give one.")
 
 
 _TEST = Setting(_test, get_args(Test), None, "what declares a replay", since=3)
@@ -62,6 +76,21 @@ _WINDOW = Setting(
     since=3,
 )
 _MEAN_STEPS = Setting(_mean_steps, "number", "N", "between false matched detections", since=3)
+_CUTOFF = Setting(
+    lambda name, x, rule: number(name, x, 0, _HIGHEST, why="It is a chi-square statistic."),
+    "number",
+    "G",
+    "the statistic above which a sample is scaled down",
+    since=3,
+)
+_THRESHOLD = Setting(_threshold, "number", "H", "the matched test's level, set directly", since=3)
+_WARM_UP = Setting(
+    lambda name, x, rule: integer(name, x, 1, MAX_WINDOW),
+    "integer",
+    "N",
+    "samples in which a starting monitor finds the plant's state",
+    since=3,
+)
 
 
 @dataclass(frozen=True)
@@ -69,7 +98,8 @@ class Rule:
     """When a replay is declared. Whatever decides takes one as ``rule=``.
 
     Each field may also be given as a keyword beside ``rule=``, and then overrides it. Without
-    ``rule=``, the design's own rule is used, or else ``Rule()``.
+    ``rule=``, the design's own rule is used, or else ``Rule()``. For a real loop,
+    :func:`calibrate` finds the rule from a log.
 
     Parameters
     ----------
@@ -83,6 +113,14 @@ class Rule:
         matched test runs alone, only lost samples are counted.
     mean_steps
         The mean number of steps between the matched test's false detections, from 10 to 1e12.
+    cutoff
+        A sample whose chi-square statistic g is above this enters the generator and the matched
+        filter scaled by cutoff / g. Steps and spikes then hardly move them, and ξ has a bound.
+    threshold
+        The level of the matched statistic that declares a replay, in place of ``mean_steps``.
+    warm_up
+        The monitor starts its estimate from its first sample. For this many samples, and again
+        after a reset, it feeds nothing to the generator or the tests.
 
     Examples
     --------
@@ -100,6 +138,9 @@ class Rule:
     window: int = field(default=100, metadata=_WINDOW.metadata)
     # About the time between the false detections of the three defaults above.
     mean_steps: float = field(default=1e8, metadata=_MEAN_STEPS.metadata)
+    cutoff: float | None = field(default=None, metadata=_CUTOFF.metadata)
+    threshold: float | None = field(default=None, metadata=_THRESHOLD.metadata)
+    warm_up: int | None = field(default=None, metadata=_WARM_UP.metadata)
 
     def __post_init__(self) -> None:
         known = settings(self)
@@ -118,25 +159,22 @@ class Rule:
         """Whether the matched test can declare a replay."""
         return self.test != "chi-square"
 
-    @property
-    def steps_apart(self) -> float:
-        """The mean time between false detections. For the alarms it is a lower bound."""
-        from .chi_square import hazard_bound
-
-        rate = hazard_bound(self.beta, self.window, self.alpha) if self.counts_alarms else 0.0
-        if self.matched:
-            rate += 1 / self.mean_steps
-        return 1 / rate if rate else float("inf")
-
     def __str__(self) -> str:
         parts = []
-        if self.matched:
+        if self.threshold is not None:
+            parts.append(f"the matched test, at threshold = {self.threshold:g}")
+        elif self.matched:
             parts.append(f"the matched test, at mean_steps = {self.mean_steps:g}")
         if self.counts_alarms:
             parts.append(f"{self.beta} alarms in {self.window} steps, at alpha = {self.alpha:g}")
         else:
             parts.append(f"{self.beta} alarms from missing samples in {self.window} steps")
-        return ", or ".join(parts)
+        text = ", or ".join(parts)
+        if self.cutoff is not None:
+            text += f"; cutoff = {self.cutoff:.4g}"
+        if self.warm_up is not None:
+            text += f"; warm_up = {self.warm_up}"
+        return text
 
 
 class OtherRuleFields(TypedDict, total=False):
@@ -145,6 +183,9 @@ class OtherRuleFields(TypedDict, total=False):
     test: Test | None
     alpha: float | None
     mean_steps: float | None
+    cutoff: float | None
+    threshold: float | None
+    warm_up: int | None
 
 
 class RuleFields(OtherRuleFields, total=False):
@@ -171,8 +212,12 @@ def chosen_rule(owner: object, rule: object, overrides: Mapping[str, Any]) -> Ru
             f"{', '.join(settings(Rule))}."
         )
     given = {name: x for name, x in overrides.items() if x is not None}
-    if _test("test", given.get("test", rule.test), rule) == "chi-square":
-        if "mean_steps" in given:
-            raise _needs_matched_test()
-        given["mean_steps"] = Rule.mean_steps
+    levels = [name for name in ("mean_steps", "threshold") if name in given]
+    unmatched = _test("test", given.get("test", rule.test), rule) == "chi-square"
+    if unmatched and levels:
+        raise _needs_matched_test(levels[0])
+    if len(levels) > 1:
+        raise _two_levels()
+    if unmatched or levels:  # the rule's own level gives way
+        given = {"mean_steps": Rule.mean_steps, "threshold": None} | given
     return replace(rule, **given)

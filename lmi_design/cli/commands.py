@@ -184,6 +184,6 @@ def _export(args: Namespace) -> None:
         )
     lines = [f"Wrote {path}" for path in paths]
     lines.append(f"  {'rule':<18}{rule_text(rule, design.rule)}")
-    lines.append(f"  {'detects falsely':<18}{how_often(rule, design.plant.dt)}")
+    lines.append(f"  {'detects falsely':<18}{how_often(rule, design, design.plant.dt)}")
     data = {"files": list(map(str, paths)), "rule": asdict(rule)}
     show(args, "\n".join(lines + summary_notes(design)), data)

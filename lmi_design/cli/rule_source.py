@@ -4,6 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from ..analysis.rule import Rule, chosen_rule
+from ..design.result import Design
 from ..design.rule_text import fires_by_chance
 from ..errors import ArgumentError, warn
 from ..simulation.attack import InformedAttack, ReplayAttack
@@ -13,7 +14,7 @@ from .flag_values import given_settings
 def named_rule(args: Namespace, design: object = None) -> Rule:
     """Return the design's rule as the flags change it, with a warning if it is of no use."""
     rule = chosen_rule(design, None, given_settings(args, Rule))
-    if warning := fires_by_chance(rule):
+    if warning := fires_by_chance(rule, design if isinstance(design, Design) else None):
         warn(warning)
     return rule
 

@@ -4,11 +4,15 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from .._numerics.linalg import guarded
 from .._numerics.values import Array, Value
 from ..analysis.coverage import Exposure, exposure
+from ..analysis.cutoff import injection_bound
 from ..analysis.matched import MatchedFilter
 from ..analysis.performance import injection_rms, loop_cost, plain_cost
+from ..analysis.room import Room
 from ..analysis.rule import Rule
 from ..model.detector import Detector
 from ..model.external import ControllerModel
@@ -83,6 +87,15 @@ class Claims(Value):
         with guarded("building the matched filter"):
             return MatchedFilter.of(self.loop, self.detector, self.limits.against or ())
 
+    @cached_property
+    def _room(self) -> Room | None:
+        """What keeps the input within its range; None if it has none."""
+        if not self.plant.has_range:
+            return None
+        zeta = self.certificate.eigenvector[-self.detector.order :]
+        with guarded("keeping room for the generator's signal"):
+            return Room.for_mode(self.loop, self.detector, self.certificate.eigenvalue, zeta)
+
     @property
     def gap(self) -> float:
         """(loss − lower_bound) / loss: the most that another generator could save."""
@@ -102,3 +115,14 @@ class Claims(Value):
     def injection_rms(self) -> Array:
         """The RMS of ξ on each actuator in normal operation."""
         return injection_rms(self.loop, self.detector)
+
+    @property
+    def injection_bound(self) -> Array:
+        """The most that |ξ| can be on each actuator, whatever the sensors send.
+
+        It holds under the design's own rule, from a generator at rest. Without a cutoff it is
+        ``inf``.
+        """
+        if self.rule is None or self.rule.cutoff is None:
+            return np.where(self.injection_rms > 0, math.inf, 0.0)
+        return injection_bound(self.loop, self.detector, self.rule.cutoff)

@@ -138,7 +138,7 @@ def worst_miss_curve(
 ) -> Array:
     """Return the largest bound over some forged subsets, each followed down to ``enough``."""
     test = require_matched(design._matched)
-    level = test.threshold(rule.mean_steps)
+    level = test.threshold(rule)
     parts = unknown_parts(design.loop, design.detector, test, subsets)
     return np.max([miss_curve(x, rule, level, steps, enough) for x in parts], axis=0)
 

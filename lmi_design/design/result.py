@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.matched import require_matched
 from ..analysis.rule import Rule, chosen_rule
 from ..errors import ArgumentError
 from ..model.interconnect import closed_loop_system, controller_system
 from ..model.loop import Loop
 from .claims import Claims
+from .reach import require_usable
 from .summary import summary_text
 from .verification import Verification, verify_design
 
@@ -96,8 +96,8 @@ class Design(Claims):
         >>> ld.synthesize(ld.examples.dc_motor(), 1.03).with_rule(ld.Rule(beta=8)).rule.beta
         8
         """
-        if rule is not None and chosen_rule(self, rule, {}).matched:
-            require_matched(self._matched)
+        if rule is not None:
+            require_usable(self, chosen_rule(self, rule, {}))
         return replace(self, rule=rule)
 
     def controller(self) -> "StateSpace":

@@ -1,6 +1,11 @@
 """A rule and its false detections, in words."""
 
+import math
+from dataclasses import replace
+
+from ..analysis.chi_square import hazard_bound
 from ..analysis.rule import Rule
+from .claims import Claims
 from .summary import duration
 
 _NEVER = 1e30  # steps: longer than the age of the universe at any sample rate
@@ -14,20 +19,38 @@ def rule_text(rule: Rule, own: Rule | None) -> str:
     return f"{rule} ({'' if rule == own else 'in place of '}the design's own rule)"
 
 
-def how_often(rule: Rule, dt: float | None) -> str:
+def steps_apart(rule: Rule, design: Claims | None) -> float:
+    """Return the mean time between false detections in the model's own Gaussian noise.
+
+    For the alarms it is a lower bound. Without a design, the growing mode is taken to be a pair.
+    """
+    rate = hazard_bound(rule.beta, rule.window, rule.alpha) if rule.counts_alarms else 0.0
+    if rule.threshold is not None and design is not None and design._matched is not None:
+        rate += 1 / design._matched.mean_steps_at(rule.threshold)
+    elif rule.threshold is not None:
+        rate += math.exp(-rule.threshold / 2)
+    elif rule.matched:
+        rate += 1 / rule.mean_steps
+    return 1 / rate if rate else math.inf
+
+
+def how_often(rule: Rule, design: Claims | None, dt: float | None) -> str:
     """Return the rate of false detections, such as "at most once in 1e+08 steps"."""
-    if rule.steps_apart > _NEVER:
+    steps = steps_apart(rule, design)
+    if steps > _NEVER:
         return "practically never"
-    return f"{'about' if rule.matched else 'at most'} once in {duration(rule.steps_apart, dt)}"
+    return f"{'about' if rule.matched else 'at most'} once in {duration(steps, dt)}"
 
 
-def fires_by_chance(rule: Rule) -> str | None:
+def fires_by_chance(rule: Rule, design: Claims | None = None) -> str | None:
     """Return a warning if the rule fires so often by chance that a detection means little."""
-    if rule.steps_apart >= _TOO_OFTEN:
+    steps = steps_apart(rule, design)
+    if steps >= _TOO_OFTEN:
         return None
-    mostly_matched = rule.matched and rule.mean_steps < 2 * rule.steps_apart
-    remedy = "Raise mean_steps" if mostly_matched else "Raise beta, or lower alpha"
+    remedy = "Raise beta, or lower alpha"
+    if rule.matched and steps_apart(replace(rule, test="matched"), design) < 2 * steps:
+        remedy = "Raise mean_steps" if rule.threshold is None else "Raise threshold"
     return (
-        f"This rule may detect falsely once in {rule.steps_apart:.3g} steps, so a detection "
-        f"means little. {remedy}."
+        f"This rule may detect falsely once in {steps:.3g} steps, so a detection means little. "
+        f"{remedy}."
     )

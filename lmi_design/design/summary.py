@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Iterable
 
+from ..analysis.cutoff import gain
 from ..model.band import frequency_unit
 from ..model.limits import Limits
 from ..model.plant import Plant
@@ -63,6 +64,11 @@ def _loop_rows(design: Claims) -> list[tuple[str, str]]:
     plant, model, rows = design.plant, design.controller_model, []
     if plant.u0.any() or plant.y0.any():
         rows.append(("operating point", f"u0 = {_values(plant.u0)}; y0 = {_values(plant.y0)}"))
+    if plant.has_range:
+        ranges = (
+            f"{low:.4g} to {high:.4g}" for low, high in zip(plant.u_min, plant.u_max, strict=True)
+        )
+        rows.append(("input range", ", ".join(ranges)))
     for name, drift in (("drift", plant.drift), ("sensor drift", plant.sensor_drift)):
         if drift.any():
             rows.append((name, f"variance {_values(drift.diagonal())} per step"))
@@ -125,6 +131,13 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
         rows.append(("mode", _mode_text(design)))
     rows.append(("generator order", str(design.detector.order)))
     rows.append(("injection RMS", _values(design.injection_rms)))
+    if design.rule is not None and design.rule.cutoff is not None:
+        bound = _values(design.injection_bound)
+        rows.append(("injection bound", f"{bound}, whatever the sensors send"))
+        slower = 2 * gain(design.rule.cutoff, plant.p) - 1
+        rows.append(
+            ("cutoff", f"leaves {slower:.0%} of the growth at first, and less as it goes on")
+        )
     if design.limits != Limits():
         rows.append(("limits", str(design.limits)))
     if design.limits.against:
@@ -163,6 +176,16 @@ def summary_notes(design: Claims) -> list[str]:
         )
     if design.external:
         notes.append(EXTERNAL_WIRING)
+    if design.rule and design.rule.cutoff is not None and not design.rule.counts_alarms:
+        notes.append(
+            "The rule does not count alarms, so an attacker can hide behind samples above the "
+            'cutoff. Use test="both".'
+        )
+    if design.plant.has_range and design.loss and not cmath.phase(design.certificate.eigenvalue):
+        notes.append(
+            "The mode is real, so a limit blocks one of its two directions. A replay while the "
+            "command rests there may go undetected. Give band= for a mode that oscillates."
+        )
     if slow := too_slow(design):
         notes.append(slow)
     if design.loop.closed and design.cost > 101 * design.nominal_cost > 0:

@@ -7,6 +7,7 @@ from .._numerics.linalg import lyapunov, psd_factor, spectral_radius
 from .._numerics.values import Array
 from ..analysis.chi_square import weighted_tail
 from ..errors import NumericalError, warn
+from ..files.plant_json import RANGE
 from ..model.controller import Controller
 from .program import Program
 from .valid_range import ValidRange, valid_range
@@ -21,7 +22,7 @@ _REMEDY = "Use precision='double' (--precision double)."
 def check_single(program: Program) -> ValidRange:
     """Raise unless the loop, the growth and the false rates all hold, and say in which range."""
     exact, design = program.matrices, program.design
-    if max(np.abs(x).max() for x in exact.values()) > _LARGEST:
+    if max(np.abs(x).max() for key, x in exact.items() if key not in RANGE) > _LARGEST:
         raise NumericalError(f"A constant is too large for single precision. {_REMEDY}")
     rounded = program.c_matrices("single")
     rounded["a"] = np.eye(len(exact["a"])) + rounded["a_minus_i"]

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import __version__
 from .._numerics.values import Array
+from ..analysis.cutoff import first_sample
 from ..analysis.matched import require_matched, secret_start_factor
 from ..analysis.rule import Rule
 from ..design.result import Design
@@ -14,6 +15,8 @@ from ..design.rule_text import how_often, rule_text
 from ..errors import ArgumentError
 from ..model.controller import Controller
 from ..runtime.monitor import Monitor
+
+NO_LIMIT = 1e30  # stands for an input's missing limit, and is finite in single precision
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,16 @@ class Program:
         test = require_matched(design._matched) if rule.matched else None
         if test is not None:
             found |= {"match_a": test.A, "match_b": test.B}
+        if (room := design._room) is not None:
+            found |= {"room_k": room.gain, "room_white": room.whitener, "room_rms": room.rms[:, 0]}
+            for key in ("u_min", "u_max"):
+                found[key] = np.clip(getattr(plant, key), -NO_LIMIT, NO_LIMIT)
+        if rule.warm_up:
+            found["first"] = design.loop.drive(detector) @ first_sample(design.loop, detector)
+        if monitor._starting:
+            found["rest_u"], found["rest_y"] = kalman.at_rest
+            if not design.external:
+                found["holding"] = plant.targets.input
         if secret_start:
             found["start"][size:] = 0
             found["secret"] = secret_start_factor(design.loop, detector, test)
@@ -73,6 +86,11 @@ class Program:
         if precision == "double":
             return found
         rounded = {key: x.astype(np.float32).astype(float) for key, x in found.items()}
+        for key, outwards in (("u_min", -1), ("u_max", 1)):  # round a limit inwards
+            if key in found:
+                limit = rounded[key].astype(np.float32)
+                inside = np.nextafter(limit, np.float32(-outwards * np.inf))
+                rounded[key] = np.where(outwards * (limit - found[key]) > 0, inside, limit)
         return rounded | {f"{x}_low": found[x] - rounded[x] for x in ("u0", "y0")}
 
     @property
@@ -86,6 +104,9 @@ class Program:
             "secret_start": "secret" in self.matrices,
             "matched": self.rule.matched,
             "counts_alarms": self.rule.counts_alarms,
+            "has_cutoff": self.rule.cutoff is not None,
+            "has_range": "u_min" in self.matrices,
+            "starts_at_rest": "rest_y" in self.matrices,
             "switch_off": self.switch_off,
             "missing_alarms": self.missing_alarms,
         }
@@ -106,8 +127,12 @@ class Program:
             "noises": plant.p * bool(design.dither),
             "beta": rule.beta,
             "window": rule.window,
+            "warm_up": rule.warm_up or 0,
+            # Newton's method starts within a factor of √q of the root: it halves, and then doubles
+            # its digits.
+            "root_steps": 5 + sizes["q"].bit_length() // 2,
             "rule": rule_text(rule, design.rule),
-            "how_often": how_often(rule, plant.dt),
+            "how_often": how_often(rule, design, plant.dt),
             "period": "once per sample" if plant.dt is None else f"every {plant.dt:.9g} s",
             "growth": f"{design.growth_rate:.8g}",
             "version": __version__,

@@ -41,7 +41,7 @@ def c_files(program: Program, name: str, precision: str, valid_range: str) -> di
         size = " * ".join(map(str, values.shape))
         return f"static const {name}_real {name}_{key}[{size}] = {{\n    {entries}\n}};"
 
-    design = program.design
+    design, warm_up = program.design, program.rule.warm_up or 0
     frozen = design.plant.y0 + np.sqrt(np.diag(design.plant.R))
     fields = program.fields(name) | {
         "real": "double" if precision == "double" else "float",
@@ -51,9 +51,10 @@ def c_files(program: Program, name: str, precision: str, valid_range: str) -> di
         "limit": _c_number(LIMITS[precision], precision),
         "threshold": _c_number(program.threshold, precision),
         "matched_threshold": _c_number(program.matched_threshold, precision),
+        "cutoff": _c_number(program.rule.cutoff or 0, precision),
         "frozen": table("frozen", frozen),
         "held": table("held", design.plant.u0),
-        "patience": math.ceil(min(60 * design.doubling_time + program.rule.window, 1e9)),
+        "patience": math.ceil(min(60 * design.doubling_time + program.rule.window + warm_up, 1e9)),
     }
     parts = {".h": "monitor.h", ".c": "monitor.c", "_example.c": "example.c"}
     return {name + end: _filled(x, fields) for end, x in parts.items()}
@@ -74,5 +75,6 @@ def matlab_function(program: Program, name: str) -> str:
         "tables": "\n".join(table(*item) for item in program.matrices.items()),
         "threshold": repr(program.threshold),
         "matched_threshold": repr(program.matched_threshold),
+        "cutoff": repr(program.rule.cutoff),
     }
     return _filled("step.m", fields)

@@ -137,13 +137,19 @@ def _encode_loop(design: Design) -> dict[str, Any]:
     return found
 
 
+def _encode_rule(rule: Rule) -> dict[str, Any]:
+    return {name: x for name, x in asdict(rule).items() if x is not None}
+
+
 def encode(design: Design) -> dict[str, Any]:
     """Return a design as plain JSON values."""
     plant, certificate = design.plant, design.certificate
     loop = _encode_loop(design)
     newer = loop or encode_plant(plant).keys() - {*"ABCQRWU", "dt"}
     # The oldest format that holds it, so that old releases read it.
-    version = max(2 if newer else 1, design.limits.file_format, 3 if design.rule else 1)
+    version = max(2 if newer else 1, design.limits.file_format)
+    if design.rule or plant.has_range:
+        version = 3
     return {
         "format": FORMAT,
         "version": version,
@@ -152,7 +158,7 @@ def encode(design: Design) -> dict[str, Any]:
         **encode_generator(design),
         "plant": encode_plant(plant),
         **loop,
-        **({"rule": asdict(design.rule)} if design.rule else {}),
+        **({"rule": _encode_rule(design.rule)} if design.rule else {}),
         "certificate": {
             "lyapunov": certificate.lyapunov.tolist(),
             **_encode_mode(certificate),

@@ -8,7 +8,7 @@ from ..analysis.chi_square import threshold
 from ..analysis.rule import Rule, chosen_rule
 from ..design.result import Design
 from ..model.controller import Controller
-from .plant_json import SITE
+from .plant_json import site_in_use
 
 
 def matlab_variables(design: Design, rule: Rule | None = None) -> dict[str, Any]:
@@ -16,7 +16,7 @@ def matlab_variables(design: Design, rule: Rule | None = None) -> dict[str, Any]
     plant, loop = design.plant, design.loop
     found = {
         **{name: getattr(plant, name) for name in "ABCQRWU"},
-        **{name: getattr(plant, name) for name in SITE if getattr(plant, name).any()},
+        **site_in_use(plant),
         "D": np.zeros((plant.p, plant.m)),
         "Ts": plant.dt or -1.0,
         "K": loop.K,
@@ -39,10 +39,14 @@ def _monitor_variables(design: Design, rule: Rule) -> dict[str, Any]:
     outputs = np.vstack([step.command, plant.kalman.whitener @ step.innovation])
     C, D = np.hsplit(np.pad(outputs, ((0, 0), (0, plant.m))), [step.size])
     found: dict[str, Any] = {"A_monitor": A, "B_monitor": B, "C_monitor": C, "D_monitor": D}
-    found |= {name: float(getattr(rule, name)) for name in ("alpha", "beta", "window")}
+    for name in ("alpha", "beta", "window", "cutoff", "warm_up"):
+        if getattr(rule, name) is not None:
+            found[name] = float(getattr(rule, name))
     found["test"] = rule.test
     found["threshold"] = threshold(rule.alpha, plant.p)
     if (test := design._matched) is not None:
-        found |= {"A_matched": test.A, "B_matched": test.B, "mean_steps": rule.mean_steps}
-        found["matched_threshold"] = test.level(rule.mean_steps)
+        found |= {"A_matched": test.A, "B_matched": test.B}
+        found["matched_threshold"] = test.level_of(rule)
+        if rule.threshold is None:
+            found["mean_steps"] = rule.mean_steps
     return found

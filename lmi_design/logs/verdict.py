@@ -147,7 +147,7 @@ def _sigmas(tries: int) -> float:
 
 def verdict_text(log: LogFigures) -> str:
     """Return the verdict, its reasons, and what the log cannot show."""
-    claim = f"The advertised rate of false detections, {how_often(log.rule, log.dt)},"
+    claim = f"The advertised rate of false detections, {how_often(log.rule, None, log.dt)},"
     found = doubts(log)
     samples = np.count_nonzero(~log.missing)
     if found:

@@ -1,6 +1,7 @@
 """The steady-state Kalman filter, which needs no regulator."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -36,6 +37,13 @@ class Kalman(Value):
         whitener = inverse_root(H)
         E = R @ whitener.T @ whitener  # equals I − CL, without the cancellation
         return cls(A, B, C, Sigma @ (whitener @ C).T @ whitener, Sigma, H, E, whitener)
+
+    @cached_property
+    def at_rest(self) -> tuple[Array, Array]:
+        """The prediction that a constant u and a constant y lead to, as a matrix on each."""
+        gain = self.A @ self.L
+        settled = np.linalg.inv(np.eye(len(self.A)) - self.A + gain @ self.C)
+        return settled @ self.B, settled @ gain
 
 
 @guarded("solving the Kalman filter's Riccati equation")

@@ -195,7 +195,7 @@ def plot_statistic(
     rule = chosen_rule(result, rule, overrides)
     values, level = result.statistic, threshold(rule.alpha, result._engine.loop.model.p)
     if rule.matched:
-        values, level = result.matched_statistic, result._matched.threshold(rule.mean_steps)
+        values, level = result.matched_statistic, result._matched.threshold(rule)
     times = np.sort(result._times(rule)) if result._engine.replayed else np.array([math.inf])
     if not whole:
         values = values[:, : _soon_after(times[3 * (len(times) - 1) // 4], values.shape[1])]

@@ -10,7 +10,7 @@ _SHOWN = 12
 def detection_rows(result: SimulationResult, peaks: Peaks) -> list[tuple[str, str]]:
     """Return labelled lines on the rule's speed, and the damage done to each input and state."""
     rows = [
-        ("detects falsely", how_often(result.rule, result.dt)),
+        ("detects falsely", how_often(result.rule, result._engine.loop.design, result.dt)),
         ("outcome", str(result.summary())),
     ]
     for name, values in (("peak input", peaks.input), ("peak state", peaks.state)):

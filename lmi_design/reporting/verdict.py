@@ -173,11 +173,11 @@ def false_detections(design: Design, rule: Rule, log: LogCheck | None) -> list[F
     drift = "drift as modelled" if design.plant.walks.size else "no drift or bias"
     text = (
         f"The rule is {rule_text(rule, design.rule)}. It fires by chance "
-        f"{how_often(rule, design.plant.dt)}. That assumes the right linear model, white Gaussian "
-        f"noise of the stated size, {drift}, no lost samples, and a monitor that is told the "
-        "applied input."
+        f"{how_often(rule, design, design.plant.dt)}. That assumes the right linear model, white "
+        f"Gaussian noise of the stated size, {drift}, no lost samples, and a monitor that is told "
+        "the applied input."
     )
-    flag = "The rule fires too often by chance" if fires_by_chance(rule) else ""
+    flag = "The rule fires too often by chance" if fires_by_chance(rule, design) else ""
     if log is None:
         return [Finding("False detections", f"{text} No log was checked against this.", flag)]
     outcome = (

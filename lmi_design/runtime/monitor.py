@@ -1,23 +1,26 @@
 """Run a design in a real loop, one sample at a time."""
 
 import math
-from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
-import scipy.special
 from numpy.typing import ArrayLike
 
 from .._numerics.values import Array
-from ..analysis.decision import Decision, Window
-from ..analysis.matched import MatchedFilter, secret_start_factor
+from ..analysis.decision import Cause, Decision, Window
+from ..analysis.matched import secret_start_factor
+from ..analysis.room import Room
 from ..analysis.rule import Rule, RuleFields, chosen_rule
+from ..design.reach import require_usable
 from ..design.result import Design, require_design
 from ..errors import ArgumentError
 from ..model import checks
-from ..model.controller import Controller, warn_if_unreachable
-from ..model.plant import Plant
+from ..model.controller import Controller
+from .parts import Dither, Gate, Matched, Setpoints
 from .readings import ABSURD, finite, reading
+from .released import upgraded
+
+_Dither, _Matched, _Setpoints = Dither, Matched, Setpoints  # their names in released pickles
 
 
 class Sample(NamedTuple):
@@ -33,7 +36,8 @@ class Monitor:
     """The Kalman filter, regulator, generator and detection rule of a design.
 
     It reads and returns absolute values where the plant has an operating point. A detection
-    latches until :meth:`reset`.
+    latches until :meth:`reset`. Where the plant has a range, the input stays within it, and a
+    command near a limit is moved inwards far enough for ξ to pass.
 
     Parameters
     ----------
@@ -48,7 +52,8 @@ class Monitor:
         attack; with "ignore" it does not.
     state
         The initial (x̂(0|−1), ζ), or x̂(0|−1) alone, in deviations from the operating point. With
-        drift, the walks follow the states in x̂. Zero by default.
+        drift, the walks follow the states in x̂. By default it is zero, or under a rule with a
+        ``warm_up``, the steady state of the first sample.
     seed
         Fixes the dither and the secret start, for tests. By default it comes from the operating
         system's entropy, which is what keeps them secret.
@@ -64,6 +69,9 @@ class Monitor:
         The rule in use.
     matched_statistic
         The matched test's h after the last step; None for the chi-square test alone.
+    cause
+        What declared the detection, or None: "growth" for the matched test, and for the count of
+        alarms "lasting mismatch", or "lost samples" if those were at least half of them.
 
     Examples
     --------
@@ -74,17 +82,22 @@ class Monitor:
     True
     """
 
-    # Without an operating point, a setpoint, an external controller or dither:
+    # Without an operating point, a range, a setpoint, an external controller or dither:
     _u0: Array | None = None
     _y0: Array | None = None
+    _room: Room | None = None
     _reference: Array | None = None
-    _setpoints: "_Setpoints | None" = None
+    _setpoints: Setpoints | None = None
     _external = False
-    _dither: "_Dither | None" = None
-    # With the chi-square test alone, from rest:
-    _matched: "_Matched | None" = None
+    _dither: Dither | None = None
+    # With the chi-square test alone, no cutoff and no warm-up, from rest:
+    _matched: Matched | None = None
+    _gate: Gate | None = None
+    _starting = False
     _secret: tuple[Array, np.random.Generator] | None = None
+    _latest: tuple[Array, Array] | None = None  # the last step's input, and ξ alone
     matched_statistic: float | None = None
+    cause: Cause | None = None
     rule: Rule
 
     def __init__(
@@ -101,6 +114,7 @@ class Monitor:
     ) -> None:
         plant = require_design(design).plant
         self.rule = chosen_rule(design, rule, overrides)
+        require_usable(design, self.rule)
         matched = design._matched if self.rule.matched else None
         self._decision = Decision.of(self.rule, plant.p, matched, checks.missing_alarms(missing))
         self.missed = 0
@@ -108,20 +122,22 @@ class Monitor:
         self._plant, self._switch_off = plant, switch_off
         step = Controller.of_monitor(design.loop, design.detector)
         self._n, self._m, self._p, self._size = len(plant.kalman.A), plant.m, plant.p, step.size
-        # One product maps (state, y) to (whitened innovation, u, next state).
+        # One product maps (state, y) to (whitened innovation, u, next state, ξ).
         whitened = plant.kalman.whitener @ step.innovation
-        self._armed = np.vstack([whitened, step.command, step.update])
+        self._armed = np.vstack([whitened, step.command, step.update, step.injection])
         self._plain = self._armed.copy()
         self._plain[:, self._n : step.size] = 0
-        self._plain[-design.detector.order :] = 0
+        self._plain[plant.p + plant.m + self._n :] = 0
         self._u0, self._y0 = (x if x.any() else None for x in (plant.u0, plant.y0))
-        self._external = design.external
+        self._external, self._room = design.external, design._room
         self._from_command = np.vstack([np.eye(plant.m), plant.kalman.B])
         rng = np.random.default_rng(seed if seed is None else checks.integer("seed", seed, 0))
         if design.dither:
-            self._dither = _Dither(step.from_dither[self._n :], rng)
+            self._dither = Dither(step.from_dither[self._n :], rng, self.rule.cutoff)
         if matched is not None:
-            self._matched = _Matched(matched)
+            self._matched = Matched(matched)
+        if self.rule.cutoff or self.rule.warm_up:
+            self._gate, self._starting = Gate(design, self.rule), bool(self.rule.warm_up)
         if secret_start:
             self._secret = secret_start_factor(design.loop, design.detector, matched), rng
         self._seen = np.zeros(step.size + plant.p)
@@ -129,29 +145,7 @@ class Monitor:
         self.reset(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "_decision" not in state:  # an earlier release kept the decision's parts in the monitor
-            self._decision = Decision(
-                state["_beta"],
-                state["_window"],
-                state.get("_counts_alarms", True),
-                state["_missing_alarms"],
-                state["threshold"],
-                state.get("matched_threshold"),
-            )
-            self._window = Window(state["_beta"])
-            self._window.time, self._window.alarm_times = state["_time"], state["_alarm_times"]
-            self.rule = self._rule_from_levels()
-
-    def _rule_from_levels(self) -> Rule:
-        decision = self._decision
-        alpha = scipy.special.chdtrc(self._p, decision.alarm_level)
-        rule = Rule(alpha=alpha, beta=decision.beta, window=decision.window)
-        if self._matched is None:
-            return rule
-        A, B = np.hsplit(self._matched.matrix, [len(self._matched.matrix)])
-        steps = MatchedFilter(A, B).mean_steps_at(decision.matched_level or 0.0)
-        return replace(rule, test="both" if decision.counts_alarms else "matched", mean_steps=steps)
+        vars(self).update(upgraded(state))
 
     def __repr__(self) -> str:
         return f"<Monitor of {self._plant!r}, detecting by {self.rule}>"
@@ -185,12 +179,28 @@ class Monitor:
         return not (self._detected and self._switch_off)
 
     @property
+    def injection(self) -> Array:
+        """What the last step added to the command: ξ, and near a limit, the move that made room.
+
+        A command beyond the range counts as lying on its limit.
+        """
+        if self._latest is None:
+            return np.zeros(self._m)
+        wanted, xi = self._latest
+        if self._room is None or self._commanded is None:
+            return xi.copy()
+        plant = self._plant
+        return self._commanded - np.clip(wanted - xi + plant.u0, plant.u_min, plant.u_max)
+
+    @property
     def state(self) -> Array:
         """A copy of (x̂(t|t−1), ζ)."""
         return self._seen[: self._size].copy()
 
     def reset(self, state: ArrayLike | None = None) -> None:
         """Re-arm: clear the detection and the window, and restart the generator and the tests.
+
+        A rule's warm-up begins again, which lets the estimate recover from a replay.
 
         Parameters
         ----------
@@ -210,7 +220,7 @@ class Monitor:
                     "state sets the generator, which secret_start keeps secret. Give only the "
                     f"{self._n} entries of the estimate."
                 )
-            self._commanded = None
+            self._commanded, self._latest, self._starting = None, None, False
         self._seen[:] = 0
         start = np.zeros(self._size - self._n + (len(self._matched.matrix) if self._matched else 0))
         if self._secret is not None:
@@ -219,7 +229,9 @@ class Monitor:
         if self._matched is not None:
             self._matched.seen[: len(s)], self.matched_statistic = s, float(s @ s)
         self._seen[: len(values)] = values
-        self._matrix, self._detected = self._armed, False
+        self._matrix, self._detected, self.cause = self._armed, False, None
+        if self._gate is not None:
+            self._gate.waiting = self._gate.warm_up
         self._window = Window(self._decision.beta)
 
     def step(
@@ -240,9 +252,11 @@ class Monitor:
             The measurement. None, NaN and anything above 1e100 count as missing.
         applied
             The input that really acted after the previous step, if it differed from the one
-            returned, as it does under saturation. If it is not finite it is ignored.
+            returned, as it does under saturation. If it is not finite it is ignored. At the first
+            step, a rule with a ``warm_up`` takes it as the input that holds the plant.
         command
-            For a design with an external controller, its output now. The result is this plus ξ.
+            For a design with an external controller, its output now. The result is this plus ξ,
+            within the plant's range.
             The controller must not read that result or the applied input, or δ may not hold.
         reference
             For an LQG design, the setpoint of the outputs. It holds until another is given.
@@ -252,42 +266,75 @@ class Monitor:
         Sample
             ``(u, statistic, alarm, detected)``. The middle two are the chi-square test's.
         """
-        seen, p, size = self._seen, self._p, self._size
+        seen, p, m, n, size = self._seen, self._p, self._m, self._n, self._size
         sample = reading("y", y, p)
-        actual = None if applied is None else reading("applied", applied, self._m)
+        actual = None if applied is None else reading("applied", applied, m)
         added = self._reference
         if self._external or command is not None or reference is not None:
             added = self._added_input(command, reference)
         if actual is not None and self._commanded is not None:
-            seen[: self._n] += self._plant.kalman.B.dot(actual - self._commanded)
+            seen[:n] += self._plant.kalman.B.dot(actual - self._commanded)
 
         length = math.inf
         if sample is not None:
             seen[size:] = sample if self._y0 is None else sample - self._y0
+            if self._starting:
+                self._start_at_rest(self._commanded if actual is None else actual, added)
             out = self._matrix.dot(seen)
             length = math.hypot(*out[:p].tolist())
         lost = not length < ABSURD
         if lost:
             self.missed += 1
-            seen[size:] = self._plant.kalman.C @ seen[: self._n]
+            seen[size:] = self._plant.kalman.C @ seen[:n]
             out, length = self._matrix.dot(seen), 0.0
 
-        statistic, h = length * length, 0.0
+        statistic, h, scale, residual = length * length, 0.0, 1.0, out[:p]
+        if self._gate is not None and (scale := self._gate.scale(statistic, lost)) < 1:
+            if self.generator_on:
+                zeta = self._gate.next_generator(seen[n:size], residual, scale)
+                out[p + m + n : p + m + size] = zeta
+            residual = scale * residual
         if self._matched is not None:
-            self.matched_statistic = h = self._matched.step(out[:p])
-        alarm, fired = self._decision.step(self._window, statistic, lost, h)
+            self.matched_statistic = h = self._matched.step(residual)
+        judged = statistic if scale else 0.0  # the warm-up raises no alarms
+        alarm, fired = self._decision.step(self._window, judged, lost, h)
         if fired and not self._detected:
-            self._detected = True
+            self._detected, self.cause = True, self._decision.cause(h, self._window.lost)
             if self._switch_off:
-                self._matrix = self._plain
+                self._matrix, seen[n:size] = self._plain, 0
                 out = self._plain.dot(seen)
         if added is not None:
             out[p : p + len(added)] += added
-        seen[:size] = out[-size:]
-        if self._dither is not None and not (self._detected and self._switch_off):
-            seen[self._n : size] += self._dither.draw()
-        self._commanded = out[p:-size] if self._u0 is None else out[p:-size] + self._u0
-        return Sample(self._commanded.copy(), statistic, alarm, self._detected)
+        return Sample(self._apply(out[p:]).copy(), statistic, alarm, self._detected)
+
+    def _start_at_rest(self, held: Array | None, added: Array | None) -> None:
+        """Set the estimate as if this sample, and the absolute input ``held``, had always been."""
+        plant, y = self._plant, self._seen[self._size :]
+        if held is None and self._external and added is not None:
+            held = plant.u0 + added[: self._m]
+        elif held is None:
+            held = plant.u0 + plant.targets.input @ y
+        u = np.clip(held, plant.u_min, plant.u_max) - plant.u0
+        from_u, from_y = plant.kalman.at_rest
+        self._seen[: self._n], self._starting = from_u @ u + from_y @ y, False
+
+    def _apply(self, out: Array) -> Array:
+        """Take (u, next state, ξ), keep u within its range, advance, and return the absolute u."""
+        seen, m, n, size, plant = self._seen, self._m, self._n, self._size, self._plant
+        u, following = out[:m], out[m : m + size]
+        self._latest = u, out[m + size :]
+        if self._room is not None:
+            wanted, u = u, self._room.applied(u[:, None], seen[n:size, None])[:, 0]
+            following[:n] += plant.kalman.B.dot(u - wanted)
+        seen[:size] = following
+        if self._dither is not None and self.generator_on:
+            seen[n:size] += self._dither.draw()
+        if self._u0 is not None:
+            u = u + self._u0
+            if self._room is not None:  # the sum may round to just outside
+                u = np.minimum(np.maximum(u, plant.u_min), plant.u_max)
+        self._commanded = u
+        return u
 
     def _added_input(self, command: object, reference: object) -> Array:
         """Return what a command or a setpoint adds to u, and through it to the next estimate."""
@@ -298,7 +345,7 @@ class Monitor:
                     'controller, synthesize with controller="external".'
                 )
             wanted = finite("reference", reference, self._p)
-            self._setpoints = self._setpoints or _Setpoints(self._plant)
+            self._setpoints = self._setpoints or Setpoints(self._plant)
             self._reference = self._setpoints.added(wanted)
             return self._reference
         if command is None or reference is not None:
@@ -308,45 +355,3 @@ class Monitor:
             )
         u = finite("command", command, self._m)
         return self._from_command.dot(u if self._u0 is None else u - self._u0)
-
-
-class _Setpoints:
-    """The feedforward of the LQG loop."""
-
-    def __init__(self, plant: Plant) -> None:
-        gain = Controller.of(plant, None).from_reference()[0]
-        self.plant, self.gain = plant, np.vstack([gain, plant.kalman.B @ gain])
-        self.watch = not np.array_equal(plant.targets.reached, np.eye(plant.p))
-
-    def added(self, reference: Array) -> Array:
-        deviation = reference - self.plant.y0
-        if self.watch:  # warn once
-            self.watch = not warn_if_unreachable(self.plant, deviation[None])
-        return self.gain.dot(deviation)
-
-
-class _Matched:
-    """The matched filter, with its state and the residual in one vector."""
-
-    def __init__(self, test: MatchedFilter) -> None:
-        self.matrix = np.hstack([test.A, test.B])
-        self.seen = np.zeros(self.matrix.shape[1])
-
-    def step(self, residual: Array) -> float:
-        size = len(self.matrix)
-        self.seen[size:] = residual
-        self.seen[:size] = s = self.matrix.dot(self.seen)
-        return float(s.dot(s))
-
-
-class _Dither:
-    """The secret noise on ζ, drawn many steps at a time."""
-
-    def __init__(self, gain: Array, rng: np.random.Generator) -> None:
-        self.gain, self.rng = gain, rng
-        self.waiting: list[Array] = []
-
-    def draw(self) -> Array:
-        if not self.waiting:
-            self.waiting = list(self.rng.standard_normal((256, self.gain.shape[1])) @ self.gain.T)
-        return self.waiting.pop()

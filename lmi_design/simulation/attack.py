@@ -18,6 +18,8 @@ class Attack:
     Ba: Matrix | None
     f: Signal | None
     sensors: Channels | None
+    lost: Signal | None = None
+    spikes: Signal | None = None
 
     def __post_init__(self) -> None:
         if self.Ba is not None and self.f is None:
@@ -38,6 +40,12 @@ class Attack:
             raise ArgumentError(f"Ba has shape {Ba.shape}. It needs one row per state ({plant.n}).")
         return Ba, over_time("f", self.f, steps, Ba.shape[1])
 
+    def interference(self, plant: Plant, steps: int) -> tuple[Array | None, Array | None]:
+        """Return whether each step's sample is lost, and what is added to it."""
+        lost = None if self.lost is None else over_time("lost", self.lost, steps, 1)[:, 0] != 0
+        spikes = None if self.spikes is None else over_time("spikes", self.spikes, steps, plant.p)
+        return lost, spikes
+
 
 @dataclass(frozen=True, eq=False)
 class ReplayAttack(Attack):
@@ -52,6 +60,9 @@ class ReplayAttack(Attack):
         plant's B. ``f`` is a constant, a function of the step, or an array with a row per step.
     sensors
         The replayed outputs, counted from 0; all by default. The others stay live.
+    lost, spikes
+        Whether the attacker keeps a step's sample from the monitor, and what it adds to the
+        replayed outputs. Each is given as ``f`` is. A lost sample counts as an alarm.
 
     Examples
     --------
@@ -67,6 +78,8 @@ class ReplayAttack(Attack):
     Ba: Matrix | None = None
     f: Signal | None = None
     sensors: Channels | None = None
+    lost: Signal | None = None
+    spikes: Signal | None = None
 
     def __post_init__(self) -> None:
         record = checks.integer("record", self.record, 1, checks.MAX_STEPS)
@@ -80,14 +93,15 @@ class InformedAttack(Attack):
 
     The attacker runs a Kalman filter of the whole loop, draws a state from its posterior, and goes
     on simulating the loop with fresh noise. That leaves no spike at the splice. It knows the model,
-    the reference, the saturation and the quantisation, but not the input, a load or a true plant.
+    the reference, the limits, the cutoff and the quantisation, but not the input, a load or a true
+    plant.
 
     Parameters
     ----------
     noise_free
         Send the prediction itself. Short of dropping samples, this is the best attack on the
-        matched test, though the residual's silence would be plain to a person.
-    Ba, f, sensors
+        matched test without a cutoff, though the residual's silence would be plain to a person.
+    Ba, f, sensors, lost, spikes
         As for :class:`ReplayAttack`.
 
     Examples
@@ -103,6 +117,8 @@ class InformedAttack(Attack):
     Ba: Matrix | None = None
     f: Signal | None = None
     sensors: Channels | None = None
+    lost: Signal | None = None
+    spikes: Signal | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.noise_free, bool | np.bool_):

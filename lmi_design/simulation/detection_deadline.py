@@ -12,6 +12,7 @@ from .._numerics.silence import quiet
 from ..analysis.rule import Rule
 from ..design.predictions import miss_probability
 from ..design.result import Design
+from ..design.rule_text import steps_apart
 from ..errors import ArgumentError, InfeasibleError, NumericalError, warn
 from ..model.controller import Controller
 from ..model.limits import Limits
@@ -94,6 +95,7 @@ def _first_guess(wanted: float, deadline: int, rule: Rule, guaranteed: bool) -> 
     """Return the δ − 1 at which the guarantee for one real mode is met."""
     steps = deadline + 1 - (2 * (rule.beta - 1) if guaranteed else 0)
     level = scipy.special.chdtri(1, min(10 / rule.mean_steps, 0.1))  # near the matched threshold
+    level = rule.threshold or level
     if not rule.matched:  # the mode's share of the residual is about δ² − 1, and β alarms take time
         level = scipy.special.chdtri(1, rule.alpha) * deadline / (4 * rule.beta) + 1
         steps -= rule.beta // 2
@@ -119,10 +121,10 @@ def _checked_runs(wanted: float, deadline: int, rule: Rule) -> int:
             f"A deadline above {_MOST_SAMPLES // max(least, 500):,.0f} steps takes too long to "
             "confirm at this probability. Shorten it, or sample more slowly."
         )
-    if rule.steps_apart < 10 * deadline:
+    if (apart := steps_apart(rule, None)) < 10 * deadline:
         warn(
-            f"This rule detects falsely about once in {rule.steps_apart:.3g} steps, so chance "
-            "alone helps to meet the deadline. Raise beta or mean_steps."
+            f"This rule detects falsely about once in {apart:.3g} steps, so chance "
+            "alone helps to meet the deadline. Raise beta, mean_steps or threshold."
         )
     return int(max(least, min(4000, most / 10), 500))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._numerics.linalg import spectral_radius
 from .._numerics.values import Array
+from ..analysis.cutoff import scales
 from ..analysis.matched import MatchedFilter
 from ..errors import ArgumentError
 from .attack import Attack, InformedAttack, ReplayAttack
@@ -16,7 +17,7 @@ from .steady_state import steady_state
 from .tampering import CEILING, Forgery, Playback
 from .wiring import Watcher, Wiring
 
-_WARM_UP = 500  # steps for a saturated or quantised loop to leave the linear steady state
+_WARM_UP = 500  # steps for a nonlinear loop to leave the linear steady state
 _CHUNK_RUNS = 1024
 _CHUNK_NUMBERS = 2**23
 
@@ -25,14 +26,16 @@ class Block(NamedTuple):
     """The signals of some runs over some steps, with shape (steps, signals, runs).
 
     The array is reused for the next block. ``diverged`` marks the runs held at the ceiling.
-    ``matched`` is the matched test's statistic, if it was asked for.
+    ``matched`` is the matched test's statistic, if it was asked for. ``before`` holds the signals
+    of step −1, or of step 0 if the runs begin there.
     """
 
     runs: slice
     steps: slice
     signals: Array
     diverged: Array
-    matched: Array | None = None
+    matched: Array | None
+    before: Array
 
 
 class Engine:
@@ -45,6 +48,9 @@ class Engine:
     given: Array | None = None
     quantum: Array | None = None
     forger: Forger | None = None
+    ends: tuple[Array, Array] | None = None  # of the actuators' range, in deviations
+    lost: Array | None = None
+    spikes: Array | None = None
     watched: int | None = None  # the watchers' outputs; unknown in a pickle of an earlier release
 
     def __init__(
@@ -65,6 +71,12 @@ class Engine:
             self.forger = Forger.of(loop, attack.noise_free)
         self.replayed = attack.replayed(loop.truth) if attack else []
         self.push = attack.disturbance(loop.truth, steps) if attack else None
+        if attack is not None:
+            self.lost, self.spikes = attack.interference(loop.model, steps)
+        if loop.model.has_range or loop.truth.has_range:
+            low = np.maximum(loop.model.u_min, loop.truth.u_min) - loop.model.u0
+            high = np.minimum(loop.model.u_max, loop.truth.u_max) - loop.model.u0
+            self.ends = low[:, None], high[:, None]
         self.given, self.quantum = given, None if quantum is None else quantum[:, None]
         watchers = self._watchers()
         self.watched = sum(len(x.C) for x in watchers)
@@ -107,6 +119,8 @@ class Engine:
         """Draw the noises of step t, and fill in its given signals and y."""
         loop = self.loop
         rng.standard_normal(out=now[loop.noise])
+        if loop.cutoff:
+            now[loop.nu] *= _scales(now[loop.nu], loop.cutoff)
         if self.given is not None:
             now[loop.given] = self.given[max(t, 0), :, None]
         np.dot(loop.measure, now[: loop.c.start], out=now[loop.y])
@@ -119,15 +133,37 @@ class Engine:
             rounded = np.round((y + y0) / (self.quantum + exact)) * self.quantum - y0
             y[:] = np.where(exact, y, rounded)
 
-    def control(self, now: Array) -> None:
+    def stages(self, t: int) -> tuple[Array, Array]:
+        """Return the loop's ``decide`` and ``advance`` for step t."""
+        if self.lost is not None and t >= 0 and self.lost[t]:
+            return self.loop.coasting
+        return self.loop.decide, self.loop.advance
+
+    def control(self, t: int, now: Array) -> None:
         """Fill in the applied input and the residuals, from the states and y."""
         loop, u = self.loop, now[self.loop.u]
-        np.dot(loop.decide, now[loop.c.start : loop.y.stop], out=now[loop.u.start :])
+        decided = now[loop.u.start : loop.e.stop]
+        np.dot(self.stages(t)[0], now[loop.c.start : loop.y.stop], out=decided)
+        if loop.cutoff:
+            np.multiply(now[loop.r], _scales(now[loop.r], loop.cutoff), out=now[loop.scaled])
         if self.given is not None:
             u += loop.feedforward[:, loop.given] @ now[loop.given]
+        if loop.room is not None:
+            u[:] = loop.room.applied(u, now[loop.zeta])
+        if self.ends is not None:
+            np.minimum(np.maximum(u, self.ends[0]), self.ends[1], out=u)
         if self.limit is not None:
             u0 = loop.model.u0[:, None]
             np.clip(u, -self.limit - u0, self.limit - u0, out=u)
+
+    @property
+    def linear(self) -> bool:
+        """Whether the normal loop is linear, so that its steady state is known."""
+        return all(x is None for x in (self.limit, self.ends, self.quantum, self.loop.cutoff))
+
+
+def _scales(samples: Array, cutoff: float) -> Array:
+    return scales(np.einsum("ij,ij->j", samples, samples), cutoff)
 
 
 class _Batch:
@@ -146,11 +182,9 @@ class _Batch:
         if engine.forger:
             copy = self.signals[0].copy()
             copy[loop.c] -= watched[: len(engine.forger.gain)]
-            self.attacker = Forgery(
-                loop, engine.replayed, engine.forger, copy, own_rng, engine.quantise, engine.control
-            )
+            self.attacker = Forgery(engine, engine.forger, copy, own_rng)
         elif engine.record:
-            self.attacker = Playback(loop, engine.replayed, engine.record, engine.steps, count)
+            self.attacker = Playback(engine, count)
 
     def _start(self) -> Array:
         """Draw the loop's first state, and return the watchers' first outputs."""
@@ -168,17 +202,19 @@ class _Batch:
     def blocks(self) -> Iterator[Block]:
         """Run through the warm-up and the recording, and yield the blocks from step 0 on."""
         engine, signals, state = self.engine, self.signals, self.engine.loop.state
-        linear = engine.limit is None and engine.quantum is None
-        first = -engine.record - (0 if linear else _WARM_UP)
+        first, before = -engine.record - (0 if engine.linear else _WARM_UP), None
         while first < engine.steps:
             last = min(first + engine.block, 0 if first < 0 else engine.steps)
             done = last - first
             for row in range(done):
                 self._step(first + row, row)
             self._hold_at_ceiling(signals[done])
+            if last == 0:
+                before = signals[done - 1].copy()
             if first >= 0:
+                before = signals[0].copy() if before is None else before
                 h = self.h[:done] if self.test else None
-                yield Block(self.runs, slice(first, last), signals[:done], self.diverged, h)
+                yield Block(self.runs, slice(first, last), signals[:done], self.diverged, h, before)
             signals[0, state], first = signals[done, state], last
 
     def _step(self, t: int, row: int) -> None:
@@ -187,12 +223,12 @@ class _Batch:
         engine.measure(t, now, self.rng)
         if self.attacker is not None:
             self.attacker.tamper(t, now)
-        engine.control(now)
-        np.dot(loop.advance, now, out=following[loop.state])
+        engine.control(t, now)
+        np.dot(engine.stages(t)[1], now, out=following[loop.state])
         if t >= 0 and engine.push is not None:
             following[loop.x] += (engine.push[0] @ engine.push[1][t])[:, None]
         if test is not None:
-            self.s = test.A.dot(self.s) + test.B.dot(now[loop.r])
+            self.s = test.A.dot(self.s) + test.B.dot(now[loop.scaled if loop.cutoff else loop.r])
             np.einsum("ij,ij->j", self.s, self.s, out=self.h[row])
 
     def _hold_at_ceiling(self, now: Array) -> None:

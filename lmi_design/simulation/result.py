@@ -10,7 +10,7 @@ import scipy.special
 
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
-from ..analysis.decision import Decision
+from ..analysis.decision import Cause, Decision
 from ..analysis.matched import MatchedFilter, require_matched
 from ..analysis.rule import OtherRuleFields, Rule, chosen_rule
 from ..design.rule_text import rule_text
@@ -18,6 +18,7 @@ from ..design.summary import figure
 from ..errors import ArgumentError, warn
 from ..model import checks
 from ..model.subsets import subset_name
+from .damage import Movement, Peaks, movement_before, peaks_before
 from .detection import (
     DetectionSummary,
     cusum,
@@ -40,13 +41,6 @@ class Trajectories(NamedTuple):
     u: Array
     y: Array
     controller_state: Array
-
-
-class Peaks(NamedTuple):
-    """Each run's largest |u| per actuator and |x| per state, up to the step of its detection."""
-
-    input: Array
-    state: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -135,6 +129,18 @@ class SimulationResult:
             overrides["test"] = "chi-square"
         return self._times(self._rule(beta, window, rule, overrides))
 
+    @property
+    def causes(self) -> list[Cause | None]:
+        """Why each run's first detection was declared, as in :class:`Monitor`; None without one."""
+        decision, lost = self._decision(self.rule), self._engine.lost
+        lost = np.zeros(self._engine.steps, bool) if lost is None else lost
+        found: list[Cause | None] = [None] * len(self.alarms)
+        for run, time in enumerate(self._times(self.rule)):
+            if time < np.inf:
+                h = self.matched_statistic[run] if self.rule.matched else None
+                (found[run],) = decision.causes(np.array([int(time)]), self.statistic[run], lost, h)
+        return found
+
     @cached_property
     def matched_statistic(self) -> Array:
         """The matched test's statistic h, as runs × steps. The first use repeats the simulation."""
@@ -179,13 +185,20 @@ class SimulationResult:
 
     def _firings(self, rule: Rule) -> Callable[[slice], Array]:
         """Return a function that marks where the rule begins to fire in some of the runs."""
-        decision = Decision.of(
-            rule, self._engine.loop.model.p, self._matched if rule.matched else None
-        )
+        decision, lost = self._decision(rule), self._engine.lost
         h = self.matched_statistic if rule.matched else None
         return lambda rows: decision.firings(
-            self.statistic[rows], None, None if h is None else h[rows]
+            self.statistic[rows], lost, None if h is None else h[rows]
         )
+
+    def _decision(self, rule: Rule) -> Decision:
+        loop = self._engine.loop
+        if loop.design is not None and rule.cutoff != loop.cutoff:
+            raise ArgumentError(
+                f"These runs were made with cutoff={loop.cutoff}, and the cutoff changes the loop "
+                "itself. Simulate again with the other rule."
+            )
+        return Decision.of(rule, loop.model.p, self._matched if rule.matched else None)
 
     def _times(self, rule: Rule) -> Array:
         return self._first(self._firings(rule))
@@ -297,16 +310,18 @@ class SimulationResult:
         Peaks
             ``input`` and ``state``, each with one row per run.
         """
-        times, loop = self._times(self._rule(beta, window, rule, overrides)), self._engine.loop
-        peaks = Peaks(np.zeros((len(times), loop.truth.m)), np.zeros((len(times), loop.truth.n)))
-        for runs, steps, signals, *_ in self._engine:
-            early = np.arange(steps.start, steps.stop)[:, None, None] <= times[runs]
-            if early.any():
-                inputs = signals[:, loop.u] + loop.model.u0[:, None]
-                for peak, values in zip(peaks, (inputs, signals[:, loop.x]), strict=True):
-                    seen = (np.abs(values) * early).max(axis=0).T
-                    peak[runs] = np.maximum(peak[runs], seen)
-        return peaks
+        return peaks_before(self._engine, self._times(self._rule(beta, window, rule, overrides)))
+
+    def movement(self) -> Movement:
+        """Return how far the inputs and the true outputs move before the rule detects.
+
+        Returns
+        -------
+        Movement
+            ``inputs`` and ``outputs``, each with one row per run: the largest distance from their
+            values when the attack began, in the plant's own units.
+        """
+        return movement_before(self._engine, self._times(self.rule))
 
     def __repr__(self) -> str:
         engine, design = self._engine, self._engine.loop.design

@@ -9,6 +9,7 @@ import numpy as np
 from .._numerics.linalg import guarded, psd_factor
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
+from ..analysis.cutoff import require_growth
 from ..analysis.matched import require_matched
 from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.result import Design
@@ -53,7 +54,7 @@ def simulate(
         A :class:`ReplayAttack` or an :class:`InformedAttack`, which starts at step 0.
     saturation
         The largest absolute |u|: one value, or one per actuator. The estimator knows the applied
-        input.
+        input. The plant's own range needs no argument, and unlike this, leaves room for ξ.
     true_plant
         The Plant that really runs, with its own noise and weights, if it differs from the model.
     reference, load
@@ -72,7 +73,7 @@ def simulate(
         The length and number of the runs, and their random seed. Runs times steps is at most 1e10.
     rule, **overrides
         The :class:`Rule`, by default the design's own, and any of its fields as keywords.
-        The result keeps it for its summaries and plots.
+        The result keeps it for its summaries and plots. The runs are past any warm-up.
 
     Returns
     -------
@@ -116,11 +117,19 @@ def simulate(
     if isinstance(attack, ReplayAttack):
         checks.experiment(runs, attack.record, "record")
     rule, seed = chosen_rule(design, rule, overrides), checks.integer("seed", seed, 0)
+    require_growth(rule.cutoff, model.p)
     if rule.matched:
         require_matched(design._matched if isinstance(design, Design) else None)
     try:
         given = _given(model, truth, reference, load, steps)
-        wiring = Wiring(design, truth, tracking=reference is not None, driven=given is not None)
+        wiring = Wiring(
+            design,
+            truth,
+            tracking=reference is not None,
+            driven=given is not None,
+            cutoff=rule.cutoff,
+            lossy=attack is not None and attack.lost is not None,
+        )
         if (
             given is not None
             and not (isinstance(design, Design) and design.external)
@@ -176,7 +185,7 @@ def _collect(
     weights = [(psd_factor(loop.truth.W).T, loop.x), (psd_factor(loop.truth.U).T, loop.u)]
     if loop.costed is not None:
         weights = [(loop.costed, slice(None))]
-    for runs, steps, signals, held, _ in engine:
+    for runs, steps, signals, held, *_ in engine:
         statistic[steps, runs] = _energy(signals[:, loop.r])
         if ratio is not None and loop.offset is not None:
             surprise = statistic[steps, runs] - _energy(signals[:, loop.e])
@@ -191,14 +200,19 @@ def _collect(
             progress(signals.shape[0] * signals.shape[2])
     for store, point in zip(kept[1:], (loop.model.u0, loop.model.y0), strict=False):
         store += point
+    if keep:  # the sum may round to just outside
+        np.clip(kept[1], loop.model.u_min, loop.model.u_max, out=kept[1])
     if not np.isfinite(costs.sum() + statistic.max()):
         raise NumericalError(
             "The loop grows so fast that a single step overflows. Use a design with a lower "
             "growth rate, or rescale the plant."
         )
+    np.greater(statistic, level, out=alarms)
+    if engine.lost is not None:
+        alarms[engine.lost], statistic[engine.lost] = True, 0
     return SimulationResult(
         statistic.T,
-        np.greater(statistic, level, out=alarms).T,
+        alarms.T,
         level,
         None if ratio is None else ratio.T,
         costs,

@@ -1,6 +1,6 @@
 """What each attacker does to the measurements of a batch of runs, step by step."""
 
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -12,21 +12,36 @@ CEILING = 1e60
 """A diverging run is scaled back to this size. It keeps its direction, and so its alarms."""
 
 
+class Experiment(Protocol):
+    """What an attacker uses of the :class:`Engine`."""
+
+    loop: Wiring
+    replayed: list[int]
+    record: int
+    steps: int
+    spikes: Array | None
+
+    def quantise(self, y: Array) -> None: ...
+    def stages(self, t: int) -> tuple[Array, Array]: ...
+    def control(self, t: int, now: Array) -> None: ...
+
+
 class Playback:
     """Record y for the ``record`` steps before step 0, and then play it back in a loop."""
 
-    def __init__(
-        self, loop: Wiring, replayed: list[int], record: int, steps: int, runs: int
-    ) -> None:
-        self.y, self.record = loop.y, record
-        self.sensors = replayed if len(replayed) < loop.truth.p else slice(None)
-        self.tape = np.empty((min(record, steps), loop.truth.p, runs))
+    def __init__(self, engine: Experiment, runs: int) -> None:
+        p = engine.loop.truth.p
+        self.y, self.record, self.spikes = engine.loop.y, engine.record, engine.spikes
+        self.sensors = engine.replayed if len(engine.replayed) < p else slice(None)
+        self.tape = np.empty((min(engine.record, engine.steps), p, runs))
 
     def tamper(self, t: int, now: Array) -> None:
         """Take or replace the measurement among the signals of step t."""
         y = now[self.y]
         if t >= 0:
             y[self.sensors] = self.tape[t % self.record, self.sensors]
+            if self.spikes is not None:
+                y[self.sensors] += self.spikes[t, self.sensors, None]
         elif 0 <= t + self.record < len(self.tape):
             self.tape[t + self.record] = y
 
@@ -34,44 +49,38 @@ class Playback:
 class Forgery:
     """Step the attacker's ``copy`` of the signals: on the true y until step 0, then on its own.
 
-    The attacker knows the sensors' rounding and the actuators' limits, so it applies the loop's
-    own ``quantise`` and ``control``.
+    The attacker knows the sensors' rounding, the actuators' limits and the cutoff, so it steps its
+    copy as the engine steps the loop.
     """
 
     def __init__(
-        self,
-        loop: Wiring,
-        replayed: list[int],
-        forger: Forger,
-        copy: Array,
-        rng: np.random.Generator,
-        quantise: Callable[[Array], None],
-        control: Callable[[Array], None],
+        self, engine: Experiment, forger: Forger, copy: Array, rng: np.random.Generator
     ) -> None:
-        self.loop, self.replayed, self.forger, self.copy = loop, replayed, forger, copy
-        self.rng, self.quantise, self.control = rng, quantise, control
+        self.engine, self.forger, self.copy, self.rng = engine, forger, copy, rng
 
     def tamper(self, t: int, now: Array) -> None:
         """Watch or replace the measurement among the signals of step t."""
-        loop, copy = self.loop, self.copy
+        engine, loop, copy = self.engine, self.engine.loop, self.copy
         c, y = copy[loop.c], copy[loop.y]
         y[:], copy[loop.given] = now[loop.y], now[loop.given]
         if t >= 0:
             self._forge(t)
-            now[loop.y][self.replayed] = y[self.replayed]
-        self.control(copy)
-        c[:] = loop.advance[loop.own(loop.c)] @ copy
+            now[loop.y][engine.replayed] = y[engine.replayed]
+        engine.control(t, copy)
+        c[:] = engine.stages(t)[1][loop.own(loop.c)] @ copy
         if t < 0:
             c += self.forger.gain @ copy[loop.r]
         np.clip(c, -CEILING, CEILING, out=c)
 
     def _forge(self, t: int) -> None:
-        forger, draw = self.forger, self.rng.standard_normal
-        c, y = self.copy[self.loop.c], self.copy[self.loop.y]
+        engine, forger, draw = self.engine, self.forger, self.rng.standard_normal
+        c, y = self.copy[engine.loop.c], self.copy[engine.loop.y]
         if t == 0 and not forger.noise_free:
             c += forger.spread @ draw((forger.spread.shape[1], c.shape[1]))
         y[:] = forger.predict @ c
         if not forger.noise_free:
             y += forger.colour @ draw(y.shape)
-            draw(out=self.copy[self.loop.nu])
-        self.quantise(y)
+            draw(out=self.copy[engine.loop.nu])
+        if engine.spikes is not None:
+            y[engine.replayed] += engine.spikes[t, engine.replayed, None]
+        engine.quantise(y)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.linalg import psd_factor
+from .._numerics.linalg import lyapunov, psd_factor
 from .._numerics.values import Array
+from ..analysis.room import Room
 from ..design.result import Design
 from ..model.controller import Controller
 from ..model.detector import Detector
@@ -36,20 +37,33 @@ class Wiring:
     A replay and quantisation act between the first two, and saturation between the last two. The
     signals are the unit noises (w, v, ν and the steps of the walks), the ``given`` ones (reference,
     load and sensor offset), the states (x, walks, c, d) of plant, controller and watermark test,
-    then y, u, the whitened innovation r, and the watermark test's residual e. All are deviations
-    from the model's operating point.
+    then y, u, the whitened innovation r, the watermark test's residual e, and under a ``cutoff``,
+    r as it is ``scaled`` down. All are deviations from the model's operating point.
+
+    ``coasting`` holds ``decide`` and ``advance`` for a step whose sample the monitor loses. An
+    external controller goes on reading it.
     """
 
     given = walks = slice(0, 0)  # a loop that release 0.1.0 pickled has neither
     design: Design | None = None
+    cutoff: float | None = None
+    room: Room | None = None
 
     def __init__(
-        self, scheme: Scheme, truth: Plant, *, tracking: bool = False, driven: bool = False
+        self,
+        scheme: Scheme,
+        truth: Plant,
+        *,
+        tracking: bool = False,
+        driven: bool = False,
+        cutoff: float | None = None,
+        lossy: bool = False,
     ) -> None:
         model = scheme if isinstance(scheme, Plant) else scheme.plant
         loop, detector, test = Loop(model), None, None
         if isinstance(scheme, Design):
             loop, detector, self.design = scheme.loop, scheme.detector, scheme
+            self.cutoff = cutoff
         elif isinstance(scheme, Watermark):
             detector = Detector(scheme.A, np.zeros((len(scheme.A), model.p)), scheme.K)
             test = watermark_filter(scheme)
@@ -58,43 +72,56 @@ class Wiring:
         secret = step.from_dither
         if isinstance(scheme, Watermark):
             secret = np.pad(scheme.N, ((len(model.kalman.A), 0), (0, 0)))
-        self.loop, self.detector = loop, detector
+        self.loop, self.detector, self.room = loop, detector, _room(scheme)
         self.model, self.truth, self.offset = model, truth, test.offset if test else None
 
         n, m, p, k = truth.n, truth.m, truth.p, walks.size
         sizes = [n, p, secret.shape[1], k, (2 * p + m) * driven]
         sizes += [n, k, step.size, len(test.A) if test else 0, p, m, p, p if test else 0]
+        sizes.append(p if self.cutoff else 0)
         edges = np.cumsum([0, *sizes]).tolist()
         parts = [slice(*ends) for ends in itertools.pairwise(edges)]
-        self.nu = parts[2]
-        self.given, self.x, self.walks, self.c, _, self.y, self.u, self.r, self.e = parts[4:]
+        self.nu, self.scaled = parts[2], parts[-1]
+        self.given, self.x, self.walks, self.c, _, self.y, self.u, self.r, self.e = parts[4:-1]
         self.size, self.noise, self.state = edges[-1], slice(edges[4]), slice(edges[5], edges[9])
+        own = slice(len(model.kalman.A), len(model.kalman.A) + (detector.order if detector else 0))
+        self.zeta = slice(self.c.start + own.start, self.c.start + own.stop)
 
-        w, v, nu, stride, given, x, walk, c, d, y, u, r, _ = (
+        w, v, nu, stride, given, x, walk, c, d, y, u, r, _, scaled = (
             np.eye(size, self.size, at) for size, at in zip(sizes, edges, strict=False)
         )
         reference, load, offset = np.split(
             given if driven else np.zeros((2 * p + m, self.size)), [p, p + m]
         )
         load, offset = load + walks.to_inputs @ walk, offset + walks.to_outputs @ walk
-        seen = np.vstack([c, y])
-        innovation = model.kalman.whitener @ step.innovation @ seen
-        decide = [step.command @ seen, innovation]
-        advance = [
-            truth.A @ x + truth.B @ (u + load) + psd_factor(truth.Q) @ w,
-            walk + psd_factor(walks.covariance) @ stride if k else walk,
-            step.advance @ seen + step.from_input @ u + secret @ nu,
-        ]
-        self.feedforward = np.zeros((m, self.size))
+        self.feedforward, from_reference = np.zeros((m, self.size)), 0 * c
         if tracking:
-            to_command, to_state = step.from_reference()
-            self.feedforward, advance[2] = to_command @ reference, advance[2] + to_state @ reference
-        if test is not None:
-            decide.append(test.whitener @ (innovation + test.C @ d))
-            advance.append(test.A @ d + test.from_noise @ nu + test.from_residual @ r)
+            self.feedforward, from_reference = (x @ reference for x in step.from_reference())
+        measured = np.vstack([c, y])
+
+        def stages(seen: Array) -> tuple[Array, Array]:
+            """Return ``decide`` and ``advance``, for a monitor that takes (c, y) to be ``seen``."""
+            innovation = model.kalman.whitener @ step.innovation @ seen
+            decide = [step.command @ (measured if loop.external else seen), innovation]
+            controller = np.vstack(
+                [step.advance[: own.stop] @ seen, step.advance[own.stop :] @ measured]
+            )
+            if self.cutoff and detector:
+                controller[own] = detector.A @ c[own] + loop.drive(detector) @ scaled
+            advance = [
+                truth.A @ x + truth.B @ (u + load) + psd_factor(truth.Q) @ w,
+                walk + psd_factor(walks.covariance) @ stride if k else walk,
+                controller + step.from_input @ u + secret @ nu + from_reference,
+            ]
+            if test is not None:
+                decide.append(test.whitener @ (innovation + test.C @ d))
+                advance.append(test.A @ d + test.from_noise @ nu + test.from_residual @ r)
+            return np.vstack(decide)[:, self.c.start : self.y.stop], np.vstack(advance)
+
         self.measure = (truth.C @ x + offset + psd_factor(truth.R) @ v)[:, : self.c.start]
-        self.decide = np.vstack(decide)[:, self.c.start : self.y.stop]
-        self.advance = np.vstack(advance)
+        self.decide, self.advance = stages(measured)
+        if lossy:
+            self.coasting = stages(np.vstack([c, model.kalman.C @ c[: own.start]]))
 
         # The cost is taken about the rest that holds the setpoint and cancels the disturbances.
         self.costed = None
@@ -109,11 +136,13 @@ class Wiring:
         return slice(part.start - self.state.start, part.stop - self.state.start)
 
     def signals(self, replayed: list[int]) -> Array:
-        """Return every signal of the unsaturated loop, from noises, given signals and states."""
+        """Return every signal of the linear loop, from noises, given signals and states."""
         signals = np.eye(self.size, self.state.stop)
         signals[self.y] = self.measure @ signals[: self.c.start]
         signals[self.y][replayed] = 0
-        signals[self.u.start :] = self.decide @ signals[self.c.start : self.y.stop]
+        signals[self.u.start : self.e.stop] = self.decide @ signals[self.c.start : self.y.stop]
+        if self.cutoff:
+            signals[self.scaled] = signals[self.r]
         signals[self.u] += self.feedforward[:, : self.state.stop]
         return signals
 
@@ -124,3 +153,12 @@ class Wiring:
         """
         following = self.advance @ self.signals(replayed)
         return following[:, self.state], following[:, : self.state.start]
+
+
+def _room(scheme: Scheme) -> Room | None:
+    """Return what keeps the scheme's input within the range of its plant."""
+    if isinstance(scheme, Design):
+        return scheme._room
+    if isinstance(scheme, Watermark) and scheme.plant.has_range:
+        return Room.for_signal(scheme.plant, scheme.K, lyapunov(scheme.A, scheme.N @ scheme.N.T))
+    return None

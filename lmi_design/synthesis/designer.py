@@ -13,6 +13,8 @@ from .._numerics.threads import blas_threads_for
 from ..analysis.bound import cap_multipliers, lower_bound
 from ..analysis.channel import Channel
 from ..analysis.margins import disk_margins
+from ..analysis.rule import Rule
+from ..design.reach import require_usable
 from ..design.result import Design
 from ..errors import ArgumentError, InfeasibleError
 from ..model import checks
@@ -88,7 +90,10 @@ class Designer:
         With subsets or a margin, the search goes on from a design ``near`` this rate, if it can.
         """
         with blas_threads_for(self.plant.n):
-            return self._design(checks.growth_target(delta), near)
+            design = self._design(checks.growth_target(delta), near)
+        if self.plant.has_range:  # the rule is not known yet, so either test will do
+            require_usable(design, Rule(test="both"))
+        return design
 
     @cached_property
     def subsets(self) -> tuple[Channel, ...]:
@@ -292,7 +297,8 @@ def synthesize(
     PlantError, ArgumentError
         The input is malformed or outside the method. Both are ValueErrors.
     InfeasibleError
-        The limits cannot be met. The message says whether that is proved.
+        The limits cannot be met, or ξ cannot grow to a detection within the input's range. The
+        message says whether that is proved.
     NumericalError
         Double precision cannot confirm a design.
 

@@ -41,6 +41,11 @@ def log(motor_design):
         ({"window": 2.5}, "window"),
         ({"mean_steps": 1e6}, "Add test='matched'"),
         ({"test": "matched", "mean_steps": 9}, "mean_steps"),
+        ({"threshold": 50}, "threshold sets.*Add test='matched'"),
+        ({"test": "both", "threshold": 0}, "threshold"),
+        ({"test": "both", "threshold": 50, "mean_steps": 1e4}, "Give one"),
+        ({"cutoff": np.nan}, "cutoff"),
+        ({"warm_up": 0.5}, "warm_up"),
     ],
 )
 def test_a_bad_field_is_refused(fields, cause, motor_design):
@@ -77,8 +82,12 @@ def test_a_step_and_an_array_decide_alike(seed):
     alarms, firings = decision.alarms(g, lost), decision.firings(g, lost, h)
     for run in range(len(g)):
         clock = Window(decision.beta)
-        steps = [decision.step(clock, *x) for x in zip(g[run], lost[run], h[run], strict=True)]
+        steps, causes = [], []
+        for x in zip(g[run], lost[run], h[run], strict=True):
+            steps.append(decision.step(clock, *x))
+            causes.append(decision.cause(x[2], clock.lost))
         alarm, fired = np.array(steps).T
+        assert decision.causes(np.arange(80), g[run], lost[run], h[run]) == causes
         assert alarm.tolist() == alarms[run].tolist()
         assert np.flatnonzero(fired)[:1].tolist() == np.flatnonzero(firings[run])[:1].tolist()
 
@@ -210,6 +219,7 @@ def test_a_report_takes_a_log_that_was_checked_by_the_default_rule(ruled, log, t
         (ld.Rule(beta=1), "Raise beta"),
         (ld.Rule("both", beta=1), "Raise beta"),
         (ld.Rule("both", mean_steps=100), "Raise mean_steps"),
+        (ld.Rule("both", threshold=5), "Raise threshold"),
     ],
 )
 def test_the_remedy_for_frequent_false_detections_names_the_test_at_fault(rule, remedy):

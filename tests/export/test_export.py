@@ -1,5 +1,6 @@
 """Exported code, compiled and run in closed loop beside the Monitor."""
 
+import itertools
 import json
 import re
 from dataclasses import replace
@@ -17,6 +18,8 @@ MOTOR, TANK = ld.examples.dc_motor(), ld.examples.quadruple_tank()
 SITE = replace(TANK, u0=[3, 3], y0=[6.2, 6.3], drift=1e-3)
 PLAIN = ld.synthesize(MOTOR, 1.03)
 BOTH = {"test": "both", "mean_steps": 1e7, "beta": 7, "window": 30}
+RANGED = replace(SITE, u_min=[-20.1, None], u_max=[3.3, 9])
+ORDINARY = {"test": "both", "cutoff": 6, "threshold": 40, "beta": 40, "warm_up": 12}
 CASES = {
     "motor": (PLAIN, {}, 12),
     "site": (ld.synthesize(SITE, 1.05, dither=0.1), BOTH | {"secret_start": True}, 6),
@@ -26,7 +29,10 @@ CASES = {
         5,
     ),
     "subsets": (ld.synthesize(TANK, 1.05, against="each"), {"test": "matched", "beta": 4}, 2),
+    "ranged": (ld.synthesize(RANGED, 1.05, dither=0.1), ORDINARY | {"secret_start": True}, 6),
+    "ranged_external": (ld.synthesize(RANGED, 1.05, controller="external"), ORDINARY, 5),
 }
+CAUSES = [None, "growth", "lasting mismatch", "lost samples"]
 
 
 def beside_the_monitor(kind, folder, name, precision="double"):
@@ -46,6 +52,7 @@ def beside_the_monitor(kind, folder, name, precision="double"):
             tape.append(y.copy())
             if t in (40, 90, 200):
                 y[:, 0] = {40: np.nan, 90: np.inf, 200: 1e150}[t]
+            y[:, -1] += 30 * (t == 150 and "cutoff" in options)
             y = tape[250 + t % 100] if 350 <= t < 600 else y
             if t == 600:
                 monitor.reset()
@@ -61,7 +68,9 @@ def beside_the_monitor(kind, folder, name, precision="double"):
                 noise = dither.pop()
             port = np.full(plant.p, np.nan) if ports[1] is None else ports[1]
             other = step(t == 600, y[1], applied[1], port, noise, secret)
-            rows.append([np.hstack([*own, monitor.matched_statistic or 0, 1]), other])
+            more = [monitor.injection, CAUSES.index(monitor.cause)]
+            row = np.hstack([own.u, *more, *own[1:], monitor.matched_statistic or 0, 1])
+            rows.append([row, other])
             u = np.array([own.u, other[: plant.m]])
             applied = np.clip(u, -limit, limit) * (t >= 15)  # the drive is enabled late
             applied = np.clip(applied, -0.5, 0.5) if 100 <= t < 130 else applied
@@ -74,8 +83,10 @@ def beside_the_monitor(kind, folder, name, precision="double"):
     return own, other
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("kind", ["c", "sanitised", "cortex", "octave"])
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [*itertools.product(["sanitised", "octave"], CASES), ("c", "site"), ("cortex", "ranged")],
+)
 def test_double_precision_agrees_with_the_monitor(kind, name, tmp_path):
     own, other = beside_the_monitor(kind, tmp_path, name)
     m = CASES[name][0].plant.m
@@ -83,12 +94,37 @@ def test_double_precision_agrees_with_the_monitor(kind, name, tmp_path):
     np.testing.assert_allclose(other, own, rtol=1e-8, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("kind", ["sanitised", "cortex"])
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [*itertools.product(["sanitised"], CASES), ("cortex", "site"), ("cortex", "ranged_external")],
+)
 def test_single_precision_detects_within_a_few_steps(kind, name, tmp_path):
     own, other = beside_the_monitor(kind, tmp_path, name, "single")
     assert abs(own[:, -3].argmax() - other[:, -3].argmax()) <= 2
     np.testing.assert_allclose(other[:350, 0], own[:350, 0], atol=1e-2)
+    plant = CASES[name][0].plant
+    assert (plant.u_min <= other[:, : plant.m]).all()
+    assert (other[:, : plant.m] <= plant.u_max).all()
+
+
+@pytest.mark.parametrize("kind", ["c", "octave"])
+def test_it_starts_from_its_first_sample_and_names_each_cause(kind, tmp_path):
+    design, options, _ = CASES["ranged_external"]
+    options = options | {"beta": 6}
+    ld.export_c(design, tmp_path, name="loop", **options)
+    monitor, lost, causes = ld.Monitor(design, **options), [np.nan] * 2, []
+    wild = [[9 + 50 * (-1) ** t, 2] for t in range(20)]
+    stages = [[lost] * 2 + [[9, 2]] * 20 + wild[:2] + [lost] * 3, wild, wild[:15] + [lost] * 3]
+    with target(kind, tmp_path, design, 0) as step:
+        for stage in stages:
+            for t, y in enumerate(stage):
+                own = monitor.step(y, command=[2, 50])
+                other = step(t == 0, y, lost, [2, 50])
+                np.testing.assert_allclose(other[[0, 1, 5]], [*own.u, own.statistic], atol=1e-9)
+                assert CAUSES[int(other[4])] == monitor.cause
+            causes.append(monitor.cause)
+            monitor.reset()
+    assert causes == ["lost samples", "lasting mismatch", "lost samples"]
 
 
 @pytest.mark.parametrize("kind", ["sanitised", "octave"])
@@ -104,7 +140,7 @@ def test_a_bad_command_holds_the_input_and_changes_nothing(kind, tmp_path):
 
 
 @pytest.mark.parametrize("precision", ["double", "single"])
-@pytest.mark.parametrize("name", ["motor", "site", "external"])
+@pytest.mark.parametrize("name", ["motor", "ranged", "ranged_external"])
 def test_it_is_clean_c_and_cpp_and_the_example_runs(name, precision, tmp_path):
     ld.export_c(CASES[name][0], tmp_path, name="a1", precision=precision, **CASES[name][1])
     run(tool("gcc"), "-std=c99", "-O2", *STRICT, "a1.c", "a1_example.c", "-o", "c", cwd=tmp_path)
@@ -114,7 +150,8 @@ def test_it_is_clean_c_and_cpp_and_the_example_runs(name, precision, tmp_path):
 
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_on_a_cortex_m_it_needs_no_library_and_has_no_globals(precision, tmp_path):
-    ld.export_c(CASES["site"][0], tmp_path, name="a1", precision=precision, **CASES["site"][1])
+    design, options, _ = CASES["ranged"]
+    ld.export_c(design, tmp_path, name="a1", precision=precision, **options)
     chip = [*CORTEX_M4, "-ffreestanding"]
     run(tool("arm-none-eabi-gcc"), "-std=c99", "-Os", *chip, *STRICT, "-c", "a1.c", cwd=tmp_path)
     symbols = re.findall(r"(\w) (\S+)$", run(tool("arm-none-eabi-nm"), "a1.o", cwd=tmp_path), re.M)

@@ -136,7 +136,7 @@ def test_a_signal_at_a_resonance_raises_no_more_alarms_within_the_range(tmp_path
         ld.export_c(design, tmp_path, name="loop", precision="single", state=states[0])
     with target("c", tmp_path, design, 0) as step:
         u = wave.real
-        g = [step(0, states[t, 0], u[t - 1], u[t])[1] for t in range(len(u))]
+        g = [step(0, states[t, 0], u[t - 1], u[t])[-5] for t in range(len(u))]
     assert max(g) < 0.114**2  # that bias would take the alarm rate from 1% to 1.05%
 
 

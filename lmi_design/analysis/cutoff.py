@@ -1,0 +1,113 @@
+"""What the cutoff does: a whitened residual r̄ with g = |r̄|² above c is replaced by r̄ c / g."""
+
+import math
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+
+from .._numerics.values import Array
+from ..errors import ArgumentError
+from ..model.detector import Detector
+from ..model.loop import Loop
+
+_NODES = 64  # of each average below; the figures then hold to about 1%
+_FIRST_SAMPLE = 0.9  # standard deviations: an ordinary one
+_TAIL = 1e-6  # the share of an impulse response that is bounded as a whole, not summed
+
+
+def scales(g: Array, cutoff: float) -> Array:
+    """Return the factor on each sample, from its statistic."""
+    return cutoff / np.maximum(g, cutoff)
+
+
+def gain(cutoff: float | None, outputs: int) -> float:
+    """Return k = E[min(g, c)] / p: the share of a small signal that passes, in Gaussian noise."""
+    if cutoff is None:
+        return 1.0
+    above = scipy.special.chdtrc(outputs, cutoff)
+    return float(scipy.special.chdtr(outputs + 2, cutoff) + cutoff * above / outputs)
+
+
+def power(cutoff: float | None, outputs: int) -> float:
+    """Return E[g min(1, c/g)²] / p: the share of Gaussian noise's variance that passes."""
+    if cutoff is None:
+        return 1.0
+    above = scipy.special.chdtrc(outputs, cutoff)
+    if above == 0:
+        return 1.0
+    g = scipy.special.chdtri(outputs, above * _quantiles(16 * _NODES))
+    scaled = above * np.mean(cutoff**2 / g) / outputs
+    return float(scipy.special.chdtr(outputs + 2, cutoff) + scaled)
+
+
+def require_growth(cutoff: float | None, outputs: int) -> None:
+    """Refuse a cutoff that passes no more than half, since δ − 1 is multiplied by 2k − 1."""
+    if gain(cutoff, outputs) <= 0.5:
+        usual = scipy.special.chdtri(outputs, 0.01)
+        raise ArgumentError(
+            f"cutoff = {cutoff:g} scales most ordinary samples of {outputs} sensor(s) down, so a "
+            f"replay would not grow. Raise it; {usual:.3g} leaves 99% of them as they are."
+        )
+
+
+def _quantiles(count: int) -> Array:
+    return (np.arange(count) + 0.5) / count
+
+
+def mode_samples(turns: bool) -> Array:
+    """Return the values that a steady mode of unit amplitude takes, but for their signs."""
+    return np.cos(np.pi / 2 * _quantiles(_NODES // 4)) if turns else np.ones(1)
+
+
+def stall_amplitude(cutoff: float, outputs: int, turns: bool) -> float:
+    """Return the amplitude of the residual's mode at which only half of it passes.
+
+    There the growth ends. ``turns`` says whether the mode is a complex pair.
+    """
+    if math.sqrt(cutoff) > 1e3:  # the noise no longer matters, and the amplitude is in proportion
+        return stall_amplitude(1e6, outputs, turns) * math.sqrt(cutoff / 1e6)
+    shape, noise = mode_samples(turns), scipy.special.ndtri(_quantiles(4 * _NODES))
+    others = scipy.special.chdtri(outputs - 1, _quantiles(_NODES // 2)) if outputs > 1 else [0]
+
+    def excess(amplitude: float) -> float:
+        r = (amplitude * shape[:, None] + noise)[..., None]
+        passed = (r * scales(r**2 + others, cutoff)).mean(axis=(1, 2))
+        return float(passed @ shape / (amplitude * shape @ shape) - 0.5)
+
+    if excess(0.1) <= 0:
+        return 0.0
+    return float(scipy.optimize.brentq(excess, 0.1, 4 * math.sqrt(cutoff) + 4, rtol=1e-4))
+
+
+def injection_bound(loop: Loop, detector: Detector, cutoff: float) -> Array:
+    """Return a bound on |ξ| at each actuator, from ζ = 0, whatever the sensors send.
+
+    A scaled sample is no longer than √c, and neither is the dither's noise. So the bound is √c
+    times the summed lengths of the rows of the generator's impulse response.
+    """
+    drive, leap = loop.drive(detector), detector.A
+    states = drive[None]  # Aᵗ times the drive, for t below the power of two that ``leap`` has
+    while np.linalg.norm(leap, 2) > _TAIL and states.size < 2**20:
+        states, leap = np.concatenate([states, leap @ states]), leap @ leap
+    summed = np.linalg.norm(detector.K @ states, axis=2).sum(axis=0)
+    later = _later_blocks(detector.K, leap) * np.linalg.norm(states, axis=(1, 2)).sum()
+    return math.sqrt(cutoff) * (1 + math.sqrt(loop.dither)) * (summed + later)
+
+
+def _later_blocks(K: Array, leap: Array) -> Array:
+    """Bound the sum of the lengths of the rows of K leapᵏ over k ≥ 1, for a Schur ``leap``."""
+    factor, power_of_leap = 1.0, leap
+    while (size := np.linalg.norm(power_of_leap, 2)) > _TAIL:
+        factor, power_of_leap = factor * (1 + size), power_of_leap @ power_of_leap
+    return np.linalg.norm(K, axis=1) * np.linalg.norm(leap, 2) * factor / (1 - size)
+
+
+def first_sample(loop: Loop, detector: Detector) -> Array:
+    """Return the whitened sample with which a warm-up ends, and which only the generator gets.
+
+    A sensor that is frozen from the start leaves no residual, so without it nothing would grow. It
+    is within every cutoff that allows growth.
+    """
+    sizes = np.linalg.norm(loop.drive(detector), axis=0)
+    return _FIRST_SAMPLE * np.eye(len(sizes))[np.argmax(sizes > 0.99 * sizes.max())]

@@ -1,0 +1,82 @@
+"""Keep the input within its range, and leave room there for the generator's signal."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.linalg import lyapunov, psd_factor
+from .._numerics.values import Array
+from ..model.detector import Detector
+from ..model.loop import Loop
+from ..model.plant import Plant
+
+_IDLE = 1e-6  # a direction of ζ that moves less than this share of the others counts as idle
+
+
+class Room(NamedTuple):
+    """The signal ``gain`` ζ is never larger than its envelope, ``rms`` times |``whitener`` ζ|.
+
+    The rest of the input is clipped to the range less that envelope, so the signal passes whole
+    even when the command rests on a limit. ``low`` and ``high`` are columns, in deviations from
+    the operating point.
+    """
+
+    low: Array
+    high: Array
+    gain: Array
+    whitener: Array
+    rms: Array
+
+    @classmethod
+    def for_signal(cls, plant: Plant, gain: Array, covariance: Array) -> "Room":
+        """Keep room for a signal whose state has that covariance."""
+        factor = psd_factor(covariance)
+        low, high = ((x - plant.u0)[:, None] for x in (plant.u_min, plant.u_max))
+        rms = np.linalg.norm(gain @ factor, axis=1, keepdims=True)
+        return cls(low, high, gain, _inverse(factor), rms)
+
+    @classmethod
+    def for_mode(cls, loop: Loop, detector: Detector, z: complex, zeta: Array) -> "Room":
+        """Keep room for all that moves the input along a growing mode, whose ζ is ``zeta``.
+
+        Under LQG that includes the regulator's answer to ξ. A clipped command would lose it, and
+        the mode would then grow at another rate, or not at all.
+        """
+        drive, gain = loop.drive(detector), detector.K
+        covariance = lyapunov(detector.A, drive @ drive.T)
+        if not loop.external and gain.any():
+            kalman, whitener = loop.plant.kalman, _inverse(psd_factor(covariance))
+            answer = (loop.K - loop.K @ kalman.L @ kalman.C) @ estimate_response(loop.plant, z)
+            xi = gain @ zeta
+            command = np.linalg.lstsq(np.eye(len(xi)) - answer, xi, rcond=None)[0] - xi
+            gain = (
+                gain + _parts(command) @ np.linalg.pinv(_parts(whitener @ zeta), _IDLE) @ whitener
+            )
+        return cls.for_signal(loop.plant, gain, covariance)
+
+    def applied(self, wanted: Array, zeta: Array) -> Array:
+        """Return the input in place of ``wanted``, which holds ξ. Each column is a run."""
+        signal, white = self.gain.dot(zeta), self.whitener.dot(zeta)
+        envelope = self.rms * np.sqrt((white * white).sum(axis=0))
+        envelope = np.minimum(envelope, (self.high - self.low) / 2)
+        rest = wanted - signal
+        kept = np.minimum(np.maximum(rest, self.low + envelope), self.high - envelope)
+        result = np.where(kept == rest, wanted, kept + signal)
+        return np.minimum(np.maximum(result, self.low), self.high)
+
+
+def estimate_response(plant: Plant, z: complex) -> Array:
+    """Return how the applied input moves the predicted state at z, while y does not respond."""
+    kalman = plant.kalman
+    F = kalman.A - kalman.A @ kalman.L @ kalman.C
+    return np.linalg.solve(z * np.eye(len(F)) - F, kalman.B)
+
+
+def _parts(vector: Array) -> Array:
+    return np.column_stack([vector.real, vector.imag])
+
+
+def _inverse(factor: Array) -> Array:
+    sizes = np.linalg.norm(factor, axis=1)
+    sizes[sizes == 0] = 1
+    return np.linalg.pinv(factor / sizes[:, None], _IDLE) / sizes

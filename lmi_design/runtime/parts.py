@@ -1,0 +1,84 @@
+"""The optional parts of a running monitor."""
+
+import numpy as np
+
+from .._numerics.values import Array
+from ..analysis.cutoff import first_sample, scales
+from ..analysis.matched import MatchedFilter
+from ..analysis.rule import Rule
+from ..design.result import Design
+from ..model.controller import Controller, warn_if_unreachable
+from ..model.plant import Plant
+
+_DRAWS = 256  # steps of dither that are drawn at once
+
+
+class Setpoints:
+    """The feedforward of the LQG loop."""
+
+    def __init__(self, plant: Plant) -> None:
+        gain = Controller.of(plant, None).from_reference()[0]
+        self.plant, self.gain = plant, np.vstack([gain, plant.kalman.B @ gain])
+        self.watch = not np.array_equal(plant.targets.reached, np.eye(plant.p))
+
+    def added(self, reference: Array) -> Array:
+        """Return what an absolute setpoint adds to u, and through it to the next estimate."""
+        deviation = reference - self.plant.y0
+        if self.watch:  # warn once
+            self.watch = not warn_if_unreachable(self.plant, deviation[None])
+        return self.gain.dot(deviation)
+
+
+class Matched:
+    """The matched filter, with its state and the residual in one vector."""
+
+    def __init__(self, test: MatchedFilter) -> None:
+        self.matrix = np.hstack([test.A, test.B])
+        self.seen = np.zeros(self.matrix.shape[1])
+
+    def step(self, residual: Array) -> float:
+        """Take a whitened residual, and return h."""
+        size = len(self.matrix)
+        self.seen[size:] = residual
+        self.seen[:size] = s = self.matrix.dot(self.seen)
+        return float(s.dot(s))
+
+
+class Dither:
+    """The secret noise on ζ. The cutoff applies to it too, so that ξ keeps a bound."""
+
+    cutoff: float | None = None
+
+    def __init__(self, gain: Array, rng: np.random.Generator, cutoff: float | None) -> None:
+        self.gain, self.rng, self.cutoff = gain, rng, cutoff
+        self.waiting: list[Array] = []
+
+    def draw(self) -> Array:
+        """Return what one step adds to ζ."""
+        if not self.waiting:
+            noise = self.rng.standard_normal((_DRAWS, self.gain.shape[1]))
+            if self.cutoff is not None:
+                noise *= scales((noise**2).sum(axis=1, keepdims=True), self.cutoff)
+            self.waiting = list(noise @ self.gain.T)
+        return self.waiting.pop()
+
+
+class Gate:
+    """What reaches the generator and the tests, under a warm-up or a cutoff."""
+
+    def __init__(self, design: Design, rule: Rule) -> None:
+        self.cutoff, self.warm_up = rule.cutoff or np.inf, rule.warm_up or 0
+        self.A, self.drive = design.detector.A, design.loop.drive(design.detector)
+        self.waiting, self.first = self.warm_up, first_sample(design.loop, design.detector)
+
+    def scale(self, statistic: float, lost: bool) -> float:
+        """Return the factor on a sample. It is 0 during the warm-up, which only samples advance."""
+        if self.waiting and not lost:
+            self.waiting -= 1
+            return 0.0
+        return 1.0 if statistic <= self.cutoff else self.cutoff / statistic
+
+    def next_generator(self, zeta: Array, residual: Array, scale: float) -> Array:
+        """Step ζ. Correcting the unscaled step would lose all digits after a huge sample."""
+        warmed_up = scale == 0 and not self.waiting
+        return self.A.dot(zeta) + self.drive.dot(self.first if warmed_up else scale * residual)
