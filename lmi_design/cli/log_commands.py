@@ -13,7 +13,8 @@ from ..files.designs import is_design_file, load_design
 from ..files.plant_json import encode_plant
 from ..files.plants import plant_file, save_plant
 from ..logs.check import LogCheck, check_log
-from ..logs.noise_fit import fit_noise
+from ..logs.noise_fit import noise_fit
+from ..logs.outliers import spans
 from ..logs.reading import load_log
 from ..model.plant import Plant
 from .console import progress, show
@@ -65,7 +66,8 @@ def run_fit(args: Namespace) -> None:
     with progress("fitting"):
         plant, reading = named_plant(args)
         u, y = _signals(args, plant)
-        fitted = fit_noise(plant, u, y, drift=args.drift, progress=False)
+        fit = noise_fit(plant, u, y, args.drift, lambda trials: None)
+        fitted = fit.plant
         check = check_log(fitted, u, y, missing="ignore")
         if args.output is not None:
             save_plant(fitted, args.output)
@@ -75,11 +77,13 @@ def run_fit(args: Namespace) -> None:
         lines.append(
             f"  {name:<16}" + ", ".join(f"{x:.4g}" for x in getattr(fitted, name).diagonal())
         )
+    lines += [] if fit.set_aside is None else [fit.set_aside]
     lines.append(
         f"{check.alarm_rate:.2%} of these steps raise an alarm. Check the fit on another log."
     )
     lines += [] if args.output is None else [f"Saved to {args.output}"]
     data = {"plant": encode_plant(fitted), "check": _figures(check), "output": args.output}
+    data["set_aside"] = {"spikes": spans(fit.wild), "steps": spans(fit.unquiet)}
     show(args, "\n".join(lines), data | {"read": reading and reading.rows})
 
 

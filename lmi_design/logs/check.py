@@ -175,7 +175,7 @@ def check_log(
     running: bool | None = False
     if isinstance(design, Design):  # a detection switches the generator off
         before = detections[0] if len(detections) and detections[0] >= 200 else len(alarms)
-        running = generator_was_running(design, log.first(before), start)
+        running = generator_was_running(design, log.part(0, before), start)
     mean, autocorrelation = _residual_figures(plant, whitened, log.missing)
     return LogCheck(
         statistic=statistic,
@@ -208,7 +208,7 @@ def _start(plant: Plant, residuals: Residuals, log: Recording, state: object) ->
             )
         return np.pad(values, (0, size - len(values))), False
     opening = int(log.missing.argmin()) + max(20, residuals.settling(3))
-    start, gained = residuals.best_start(log.first(opening))
+    start, gained = residuals.best_start(log.part(0, opening))
     return (start, True) if gained > scipy.special.chdtri(size, 1e-6) else (np.zeros(size), False)
 
 

@@ -18,7 +18,7 @@ def generator_was_running(design: Design, log: Recording, start: Array) -> bool 
     ξ follows from the log. Whichever of u and u − ξ a controller of low order explains better is
     that controller's own output. Under LQG, the part Kx̂ is known and is taken out first.
     """
-    log, m = log.first(_LONGEST), design.plant.m
+    log, m = log.part(0, _LONGEST), design.plant.m
     signal, known = np.hsplit(_replayed_controller(design, log, start), 2)
     u, y = np.hsplit(log.signals, [m])
     if not signal.any():

@@ -19,12 +19,14 @@ MAX_LOG_NUMBERS = 2 * 10**8
 class Recording(NamedTuple):
     """Deviations from the operating point, with a row (u, y) per step.
 
-    A ``missing`` row has zeros for y. ``held`` counts the inputs that were filled in.
+    A ``missing`` row has zeros for y. ``held`` counts the inputs that were filled in. At each of
+    the ``joins``, rows have been cut out, so the filter's estimate is to be fitted anew.
     """
 
     signals: Array
     missing: Array
     held: int
+    joins: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, plant: Plant, u: Any, y: Any) -> "Recording":
@@ -47,9 +49,14 @@ class Recording(NamedTuple):
         signals[missing, plant.m :] = 0
         return cls(signals, missing, int(unknown.any(axis=1).sum()))
 
-    def first(self, steps: int) -> "Recording":
-        """Return the start of the log."""
-        return Recording(self.signals[:steps], self.missing[:steps], self.held)
+    def part(self, first: int, stop: int) -> "Recording":
+        """Return some consecutive rows."""
+        return Recording(self.signals[first:stop], self.missing[first:stop], self.held)
+
+    def only(self, kept: Array) -> "Recording":
+        """Return the marked rows, with a join wherever others were cut out."""
+        joins = np.flatnonzero(np.diff(np.flatnonzero(kept)) > 1) + 1
+        return Recording(self.signals[kept], self.missing[kept], self.held, tuple(joins.tolist()))
 
 
 def _valid(values: Array) -> Array:

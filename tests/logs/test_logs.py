@@ -17,6 +17,7 @@ import lmi_design as ld
 from lmi_design._numerics.recursion import Recursion
 from lmi_design.cli import main
 from lmi_design.logs import noise_fit
+from lmi_design.logs.noise_search import NoiseSearch
 from lmi_design.logs.recording import Recording
 
 TANK = replace(ld.examples.quadruple_tank(), u0=[3, 3], y0=[6.2, 6.35], Q=0.01, R=[0.04, 0.01])
@@ -126,11 +127,12 @@ def test_a_malformed_log_is_refused(u, y, cause):
             work(TANK, u, y)
 
 
-def test_the_gradient_of_the_likelihood_is_exact_across_gaps():
+def test_the_gradient_of_the_likelihood_is_exact_across_gaps_and_joins():
     plant = truth.needy_plant(0, n=3, m=1, p=2)
     u, y = logged(plant, 300)
     y[[0, 40, 41, 42, 200], 0] = np.nan
-    fit = noise_fit._Fit(plant, Recording.of(plant, u, y), noise_fit._walks(plant, "auto"))
+    fit = NoiseSearch(plant, Recording.of(plant, u, y), noise_fit._walks(plant, "auto"))
+    fit = fit.only(np.arange(300) // 20 != 6)
     x = np.random.default_rng(0).normal(-2, 1, len(fit.groups))
     numeric = scipy.optimize.approx_fprime(x, lambda x: fit.objective(x)[0], 1e-6)
     np.testing.assert_allclose(fit.objective(x)[1], numeric, atol=2e-6)

@@ -1,0 +1,115 @@
+"""Find the rows of a log that are not quiet: wild samples, and bursts of the residual."""
+
+import numpy as np
+import scipy.ndimage
+import scipy.special
+
+from .._numerics.values import Array
+
+_CHANCE = 1e-3  # that a log of pure Gaussian noise has a row set aside
+_JUMP = 8  # usual changes between two samples: far beyond any noise
+_ABSURD = 100  # times the span of the other inputs; a controller's answer to a spike is far less
+_MEDIAN = 7  # samples in the running median, which passes over up to three wild ones
+_SPAN = 16  # samples over which a burst's energy is judged
+_CALM = 0.02  # a burst has ended when this share of quiet spans would hold more energy
+_LISTED = 8  # stretches that a message names
+_FEW_LEVELS = 0.05  # a sensor is quantised if this share of its samples repeat the one before
+
+
+def quanta(y: Array) -> Array:
+    """Return the step in which each column is quantised, or 0 where that is lost in its noise."""
+    found = np.zeros(y.shape[1])
+    for i, column in enumerate(y.T):
+        changes = np.abs(np.diff(column))
+        moved = changes[changes > 1e-12 * np.abs(column).max()]
+        if _FEW_LEVELS * len(changes) <= len(changes) - len(moved) and len(moved):
+            least = np.quantile(moved, 0.05)
+            steps = moved[moved < 4.5 * least] / least
+            if np.mean(np.abs(steps - steps.round()) < 0.1) > 0.9:
+                found[i] = least
+    return found
+
+
+def wild_samples(signals: Array) -> Array:
+    """Mark the rows at which some column jumps far away and comes back, as at a spike.
+
+    A value that repeats between the two jumps, as a sentinel does, is marked however long it lasts.
+    """
+    wild = np.zeros(len(signals), bool)
+    for column, quantum in zip(signals.T, quanta(signals), strict=True):
+        changes = np.diff(column)
+        if not changes.any():
+            continue
+        far = _JUMP * max(np.quantile(np.abs(changes), 0.68), quantum / 2)
+        smooth = scipy.ndimage.median_filter(column, _MEDIAN, mode="mirror")
+        wild |= np.abs(column - smooth) > far
+        starts = np.flatnonzero(changes) + 1  # of each later run of equal values
+        jumps = changes[starts - 1]
+        before, after = np.append(-jumps[0], jumps), np.append(jumps, -jumps[-1])
+        away = (before * after < 0) & (np.minimum(np.abs(before), np.abs(after)) > far)
+        lengths = np.diff([0, *starts, len(column)])
+        away[[0, -1]] &= lengths[[0, -1]] > 1  # one at an end may be the neighbour of a spike
+        wild |= np.repeat(away, lengths)
+    return wild
+
+
+def wild_inputs(u: Array) -> Array:
+    """Mark the entries that lie so far from all others that no actuator can have applied them."""
+    low, middle, high = np.quantile(u, [0.01, 0.5, 0.99], axis=0)
+    return (np.abs(u - middle) > _ABSURD * (high - low)) & (high > low)
+
+
+def outlier_level(outputs: int, steps: int) -> float:
+    """Return the chi-square statistic that chance does not reach in a log of that length."""
+    return float(scipy.special.chdtri(outputs, _CHANCE / steps))
+
+
+def bursts(g: Array, outputs: int) -> Array:
+    """Mark each stretch in which the statistic is far above what chance explains.
+
+    A burst begins at its first large sample, and lasts until the statistic is calm again.
+    """
+    capped = np.minimum(g, 1e6)  # keeps the running sum accurate
+    sums = np.concatenate([[0], np.cumsum(np.pad(capped, (0, _SPAN - 1)))])
+    ahead = sums[_SPAN:] - sums[:-_SPAN]
+    certain = (g > outlier_level(outputs, len(g))) | (
+        ahead > outlier_level(_SPAN * outputs, len(g))
+    )
+    labels, _ = scipy.ndimage.label(
+        certain | (ahead > scipy.special.chdtri(_SPAN * outputs, _CALM))
+    )
+    marked, large = np.zeros(len(g), bool), g > scipy.special.chdtri(outputs, _CALM)
+    for (rows,) in scipy.ndimage.find_objects(labels):
+        if certain[rows].any():
+            first = rows.start + int(large[rows.start : rows.start + _SPAN].argmax())
+            marked[first : max(rows.stop, first + 1)] = True
+    return marked
+
+
+def quiet_level(g: Array, counted: Array, outputs: int, least: float) -> tuple[float, Array]:
+    """Return the statistic's level outside its bursts, over the model's, and the bursts.
+
+    Bursts are judged against that level, or against ``least`` if that is higher.
+    """
+    level = float(np.median(g[counted]) / scipy.special.chdtri(outputs, 0.5))
+    for _ in range(3):
+        marked = bursts(g / max(level, least), outputs)
+        if (counted & ~marked).any():
+            level = float(g[counted & ~marked].mean() / outputs)
+    return level, marked
+
+
+def spans(marked: Array) -> list[tuple[int, int]]:
+    """Return the first and the last row of each marked stretch."""
+    edges = np.flatnonzero(np.diff(marked.astype(np.int8), prepend=0, append=0)).tolist()
+    return [(first, stop - 1) for first, stop in zip(edges[::2], edges[1::2], strict=True)]
+
+
+def rows_text(marked: Array) -> str:
+    """Name the marked rows, as in "rows 7, 30 to 45 and 90"."""
+    found = spans(marked)
+    names = [f"{a}" if a == b else f"{a} to {b}" for a, b in found[:_LISTED]]
+    if len(found) > _LISTED:
+        names.append(f"{len(found) - _LISTED} more stretches")
+    listed = names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+    return f"row {listed}" if np.count_nonzero(marked) == 1 else f"rows {listed}"

@@ -1,0 +1,43 @@
+"""A heater under a PI, with steps and spikes, written without the package's simulation."""
+
+import control
+import numpy as np
+
+import lmi_design as ld
+
+DECAY = np.exp(-1 / 20)
+PI = control.tf([1.5, -1.425], [1, -1], 1)
+
+
+def model(gain=2, **options):
+    """The heater's model. Its true gain is 2."""
+    options = {"u0": 40, "y0": 60, "Q": 1e-3, "R": 0.01} | options
+    return ld.Plant(DECAY, gain * (1 - DECAY), 1, dt=1, delay=2, **options)
+
+
+def run(steps, monitor=None, *, seed=0, events=True, received=None, load=None, quantum=0):
+    """Return u, y and the steps of the detections. ``received`` may replace y from the tape."""
+    rng = np.random.default_rng(seed)
+    x, integral, setpoint, stepped, sent = 0.0, 40.0, 60.0, 0.0, [40.0] * 2
+    u, tape, detections = [], [], []
+    noise, chances = rng.normal(size=(steps, 2)).tolist(), rng.random((steps, 3)).tolist()
+    for t, ((v, w), chance) in enumerate(zip(noise, chances, strict=True)):
+        y = 60 + x + 0.1 * v
+        if events:
+            setpoint = 60 + rng.uniform(-5, 5) if chance[0] < 1 / 550 else setpoint
+            stepped = rng.uniform(-3, 3) if chance[1] < 1 / 550 else stepped
+            y += rng.uniform(2, 10) if chance[2] < 1 / 1750 else 0
+        y = round(y / quantum) * quantum if quantum else y
+        y = y if received is None else received(t, y, tape)
+        applied = min(max(integral + 1.5 * (setpoint - y), 0), 100)
+        integral = min(max(integral + 0.075 * (setpoint - y), 0), 100)
+        if monitor is not None:
+            applied = monitor.step(y, command=applied).u.item()
+            if monitor.detected and not detections:
+                detections.append(t)
+        u.append(applied)
+        tape.append(y)
+        sent.append(applied)
+        heat = sent[-3] - 40 + stepped + (load(t) if load else 0)
+        x = DECAY * x + 2 * (1 - DECAY) * heat + np.sqrt(1e-3) * w
+    return np.array(u), np.array(tape), detections
