@@ -17,7 +17,13 @@ if TYPE_CHECKING:
     from .design.certificate import Certificate
     from .design.evaluation import evaluate
     from .design.history import History
-    from .design.predictions import alarm_probability, coverage, margins, miss_probability
+    from .design.predictions import (
+        alarm_probability,
+        coverage,
+        margins,
+        miss_probability,
+        quiet_operation,
+    )
     from .design.result import Design
     from .design.verification import Verification
     from .errors import (
@@ -48,6 +54,7 @@ if TYPE_CHECKING:
     from .simulation.deadline import synthesize_for_detection
     from .simulation.result import SimulationResult
     from .simulation.run import simulate
+    from .simulation.worst import worst_attack
     from .synthesis.baselines.watermarks import coloured_watermark, white_watermark
     from .synthesis.delta_search import synthesize_for_loss
     from .synthesis.designer import synthesize
@@ -63,7 +70,7 @@ _MODULES = {
     "design.certificate": "Certificate",
     "design.evaluation": "evaluate",
     "design.history": "History",
-    "design.predictions": "alarm_probability margins coverage miss_probability",
+    "design.predictions": "alarm_probability margins coverage miss_probability quiet_operation",
     "design.result": "Design",
     "design.verification": "Verification",
     "errors": "ArgumentError FileError InfeasibleError LMIDesignError "
@@ -86,6 +93,7 @@ _MODULES = {
     "simulation.deadline": "synthesize_for_detection",
     "simulation.result": "SimulationResult",
     "simulation.run": "simulate",
+    "simulation.worst": "worst_attack",
     "synthesis.baselines.watermarks": "coloured_watermark white_watermark",
     "synthesis.delta_search": "synthesize_for_loss",
     "synthesis.designer": "synthesize",
@@ -139,6 +147,7 @@ __all__ = [
     "margins",
     "miss_probability",
     "plots",
+    "quiet_operation",
     "save_plant",
     "simulate",
     "synthesize",
@@ -146,6 +155,7 @@ __all__ = [
     "synthesize_for_loss",
     "tradeoff",
     "white_watermark",
+    "worst_attack",
     "write_report",
 ]
 

@@ -12,7 +12,6 @@ from ..model.detector import Detector
 from ..model.loop import Loop
 
 _NODES = 64  # of each average below; the figures then hold to about 1%
-_FIRST_SAMPLE = 0.9  # standard deviations: an ordinary one
 _TAIL = 1e-6  # the share of an impulse response that is bounded as a whole, not summed
 
 
@@ -101,13 +100,3 @@ def _later_blocks(K: Array, leap: Array) -> Array:
     while (size := np.linalg.norm(power_of_leap, 2)) > _TAIL:
         factor, power_of_leap = factor * (1 + size), power_of_leap @ power_of_leap
     return np.linalg.norm(K, axis=1) * np.linalg.norm(leap, 2) * factor / (1 - size)
-
-
-def first_sample(loop: Loop, detector: Detector) -> Array:
-    """Return the whitened sample with which a warm-up ends, and which only the generator gets.
-
-    A sensor that is frozen from the start leaves no residual, so without it nothing would grow. It
-    is within every cutoff that allows growth.
-    """
-    sizes = np.linalg.norm(loop.drive(detector), axis=0)
-    return _FIRST_SAMPLE * np.eye(len(sizes))[np.argmax(sizes > 0.99 * sizes.max())]

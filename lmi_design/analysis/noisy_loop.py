@@ -1,6 +1,6 @@
 """The normal loop as one linear system, driven by unit white noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +47,16 @@ class NoisyLoop:
         seen[step.size :, size : len(A) + plant.p] = np.hstack([walks.to_outputs, sensor])
         outputs = seen[step.size :], step.innovation @ seen, step.command @ seen
         return cls(A, G, *outputs, np.pad(from_y, ((0, walks.size), (0, 0))), slice(size, len(A)))
+
+    def with_walks_at_rest(self) -> "NoisyLoop":
+        """Return the loop in quiet operation, where no load or offset changes."""
+        moving = np.arange(self.G.shape[1]) < self.G.shape[1] - (self.walks.stop - self.walks.start)
+        return replace(self, G=self.G * moving)
+
+    def variances(self, rows: Array) -> Array:
+        """Return the variance of each signal, given from (s, e), while the walks are zero."""
+        by_state, by_noise = np.hsplit(rows, [len(self.A)])
+        return np.sum(by_state @ self.covariance * by_state, axis=1) + np.sum(by_noise**2, axis=1)
 
     @cached_property
     def about_rest(self) -> AboutRest:

@@ -50,13 +50,18 @@ def loop_cost(loop: Loop, detector: Detector | None) -> float:
     """Return J from the covariance of the whole loop; ``inf`` if it leaves a drift uncancelled."""
     plant, normal = loop.plant, NoisyLoop.of(loop, detector)
     on_x, on_u = psd_factor(plant.W).T, psd_factor(plant.U).T
-    weighted = np.vstack([on_x @ np.eye(plant.n, normal.to_u.shape[1]), on_u @ normal.to_u])
-    by_state, by_walks, by_noise = np.hsplit(weighted, [normal.walks.start, normal.walks.stop])
+    weighted = weighted_signals(plant, normal)
+    by_state, by_walks, _ = np.hsplit(weighted, [normal.walks.start, normal.walks.stop])
     # The cost is taken about the x and the u that cancel the walks, so the loop must rest there.
     wanted = np.vstack([on_x @ plant.rest[0], on_u @ plant.rest[1]]) - by_walks
     rest = normal.about_rest.rest
     size = np.linalg.norm(np.abs(by_state) @ np.abs(rest) + np.abs(wanted), axis=0)
     if (np.linalg.norm(by_state @ rest - wanted, axis=0) > _CANCELLED * size).any():
         return math.inf
-    X = normal.covariance[: len(rest), : len(rest)]
-    return float(np.sum((by_state @ X) * by_state) + np.sum(by_noise**2))
+    return float(normal.variances(weighted).sum())
+
+
+def weighted_signals(plant: Plant, normal: NoisyLoop) -> Array:
+    """Return the signals, from the loop's state and noise, whose squares sum to the cost."""
+    x = np.eye(plant.n, normal.to_u.shape[1])
+    return np.vstack([psd_factor(plant.W).T @ x, psd_factor(plant.U).T @ normal.to_u])

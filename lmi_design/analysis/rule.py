@@ -120,7 +120,7 @@ class Rule:
         The level of the matched statistic that declares a replay, in place of ``mean_steps``.
     warm_up
         The monitor starts its estimate from its first sample. For this many samples, and again
-        after a reset, it feeds nothing to the generator or the tests.
+        after a reset, its filter is fast enough to settle, and the tests wait.
 
     Examples
     --------

@@ -12,8 +12,9 @@ from ..analysis.coverage import Coverage, exposure
 from ..analysis.informed import miss_curve, unknown_parts
 from ..analysis.margins import Margins, channel_margins
 from ..analysis.matched import require_matched
+from ..analysis.quiet import QuietOperation, quiet_figures
 from ..analysis.rule import Rule, RuleFields, chosen_rule
-from ..errors import ArgumentError
+from ..errors import ArgumentError, warn
 from ..model import checks
 from ..model.inputs import Channels, Subsets
 from ..model.subsets import Subset, listed_subsets
@@ -33,7 +34,8 @@ def alarm_probability(
     """Return the probability of an alarm at steps 0 to ``steps`` − 1 of a replay.
 
     By default the recording is long enough for its two ends to be independent. With ``record``
-    the result is exact for a recording of that many steps, up to the point where it loops.
+    the result is exact for a recording of that many steps, up to the point where it loops. It is
+    for the linear loop: the input's range is left out, and a rule with a cutoff is refused.
 
     Parameters
     ----------
@@ -63,7 +65,13 @@ def alarm_probability(
     """
     design = require_design(design)
     steps = checks.integer("steps", steps, 1, checks.MAX_STEPS)
-    level = threshold(chosen_rule(design, rule, {"alpha": alpha}).alpha, design.plant.p)
+    rule = chosen_rule(design, rule, {"alpha": alpha})
+    if rule.cutoff is not None:
+        raise ArgumentError(
+            "The formula is for a linear loop, and the rule's cutoff slows the growth. Take the "
+            "alarms from simulate, or pass rule=Rule() for the loop without the cutoff."
+        )
+    level = threshold(rule.alpha, design.plant.p)
     record = None if record is None else checks.integer("record", record, 1, 10**18)
     if record is not None and record < steps:
         raise ArgumentError(
@@ -92,8 +100,9 @@ def miss_probability(
 
     The bound holds for every attacker who knows the plant and the controller, has seen every
     measurement, and forges a signal from that alone. It assumes the right linear Gaussian model in
-    its steady state, no saturation, and a secret start or dither in the :class:`Monitor`. It does
-    not hold for an attacker who sees the input, or who uses any measurement made after step 0.
+    its steady state, no saturation, no cutoff, and a secret start or dither in the
+    :class:`Monitor`. It does not hold for an attacker who sees the input, or who uses any
+    measurement made after step 0.
 
     The attacker may also drop ``beta`` − 1 samples in each window, which slows the growth. The
     bound is proved for each pattern of drops, and the worst pattern is found by a search. With
@@ -127,6 +136,16 @@ def miss_probability(
     rule = chosen_rule(design, rule, {**overrides, "test": overrides.get("test") or "matched"})
     if not rule.matched:
         raise ArgumentError("The bound is for the matched test. Leave out test=.")
+    if rule.cutoff is not None:
+        raise ArgumentError(
+            "No bound is proved for a rule with a cutoff, since spikes can then slow the growth. "
+            "worst_attack(design) simulates the worst attacker that the window allows."
+        )
+    if design.plant.has_range:
+        warn(
+            "The bound holds only while the input stays within its range. worst_attack(design) "
+            "simulates an attacker with the range."
+        )
     tried: list[Subset | None] = [None, *(design.limits.against or ())]
     if sensors is not None:
         tried = [checks.indices("sensors", sensors, design.plant.p)]
@@ -141,6 +160,35 @@ def worst_miss_curve(
     level = test.threshold(rule)
     parts = unknown_parts(design.loop, design.detector, test, subsets)
     return np.max([miss_curve(x, rule, level, steps, enough) for x in parts], axis=0)
+
+
+def quiet_operation(design: Design, *, rule: Rule | None = None) -> QuietOperation:
+    """Return what the generator adds while no setpoint, load or offset changes.
+
+    It assumes the right model, and an input away from its limits.
+
+    Parameters
+    ----------
+    design
+        A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
+    rule
+        The :class:`Rule`, by default the design's own. Only its cutoff matters.
+
+    Returns
+    -------
+    QuietOperation
+        The RMS of the ``injection``. With a known controller, also each measured output's RMS
+        ``error`` and ``error_without`` the generator, and the ``cost`` and ``cost_without``.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> quiet = ld.quiet_operation(ld.synthesize(ld.examples.dc_motor(), 1.03))
+    >>> round(quiet.cost - quiet.cost_without, 2)
+    709.33
+    """
+    cutoff = chosen_rule(require_design(design), rule, {}).cutoff
+    return quiet_figures(design.loop, design.detector, cutoff)
 
 
 @guarded("computing the margins")

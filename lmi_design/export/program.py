@@ -7,9 +7,9 @@ import numpy as np
 
 from .. import __version__
 from .._numerics.values import Array
-from ..analysis.cutoff import first_sample
 from ..analysis.matched import require_matched, secret_start_factor
 from ..analysis.rule import Rule
+from ..analysis.warm_up import catch_up_gain, first_sample
 from ..design.result import Design
 from ..design.rule_text import how_often, rule_text
 from ..errors import ArgumentError
@@ -64,6 +64,7 @@ class Program:
                 found[key] = np.clip(getattr(plant, key), -NO_LIMIT, NO_LIMIT)
         if rule.warm_up:
             found["first"] = design.loop.drive(detector) @ first_sample(design.loop, detector)
+            found["catch_up"] = catch_up_gain(plant, rule.warm_up)
         if monitor._starting:
             found["rest_u"], found["rest_y"] = kalman.at_rest
             if not design.external:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..analysis.performance import replay_matrix
-from ..analysis.rule import Rule
+from ..analysis.rule import Rule, chosen_rule
 from ..design.predictions import alarm_probability
 from ..design.result import Design, require_design
 from ..errors import ArgumentError
@@ -92,12 +92,16 @@ def plot_alarm_probability(
     >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
     >>> ax = ld.plots.plot_alarm_probability(design, 200)
     """
-    predicted = alarm_probability(design, steps, alpha, record=record, rule=rule)
+    predicted = None
+    if result is None or chosen_rule(design, rule, {}).cutoff is None:  # else there is no formula
+        predicted = alarm_probability(design, steps, alpha, record=record, rule=rule)
     ax, dt = axes(ax), design.plant.dt
     if result is not None:
         share = result.alarms[:, :steps].mean(axis=0)
         ax.plot(np.arange(len(share)) * (dt or 1), share, ".", color="C1", ms=3, label="simulated")
-    ax.plot(np.arange(steps) * (dt or 1), predicted, color="C0", label="predicted")
+    if predicted is not None:
+        name = "predicted, without the range" if design.plant.has_range else "predicted"
+        ax.plot(np.arange(steps) * (dt or 1), predicted, color="C0", label=name)
     ax.set(xlabel=f"time since the replay began {unit_of(dt)}", ylabel="alarm probability")
     ax.set_ylim(0, 1.02)
     ax.legend(loc="lower right")

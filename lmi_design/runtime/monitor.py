@@ -293,6 +293,8 @@ class Monitor:
             if self.generator_on:
                 zeta = self._gate.next_generator(seen[n:size], residual, scale)
                 out[p + m + n : p + m + size] = zeta
+            if scale == 0:
+                out[p + m : p + m + n] += self._gate.catch_up.dot(residual)
             residual = scale * residual
         if self._matched is not None:
             self.matched_statistic = h = self._matched.step(residual)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from .._numerics.values import Array
-from ..analysis.cutoff import first_sample, scales
+from ..analysis.cutoff import scales
 from ..analysis.matched import MatchedFilter
 from ..analysis.rule import Rule
+from ..analysis.warm_up import catch_up_gain, first_sample
 from ..design.result import Design
 from ..model.controller import Controller, warn_if_unreachable
 from ..model.plant import Plant
@@ -70,6 +71,8 @@ class Gate:
         self.cutoff, self.warm_up = rule.cutoff or np.inf, rule.warm_up or 0
         self.A, self.drive = design.detector.A, design.loop.drive(design.detector)
         self.waiting, self.first = self.warm_up, first_sample(design.loop, design.detector)
+        if self.warm_up:
+            self.catch_up = catch_up_gain(design.plant, self.warm_up)
 
     def scale(self, statistic: float, lost: bool) -> float:
         """Return the factor on a sample. It is 0 during the warm-up, which only samples advance."""

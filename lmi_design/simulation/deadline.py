@@ -7,6 +7,7 @@ import numpy as np
 import scipy.special
 
 from .._numerics.linalg import guarded
+from .._numerics.values import Array
 from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.predictions import alarm_probability
 from ..design.result import Design
@@ -20,6 +21,9 @@ from ..synthesis.ladder import Ladder
 from ..synthesis.options import Options
 from .attack import InformedAttack, ReplayAttack
 from .detection_deadline import design_for_detection
+from .run import simulate
+
+_RUNS, _SAMPLING = 500, 3  # a simulated share overrules the formula by so many standard errors
 
 
 class DeadlineOptions(Options, RuleFields, total=False):
@@ -46,8 +50,8 @@ def synthesize_for_detection(
     Without a rule, it is for the chance of a single step's alarm, which comes sooner. That must
     hold until twice the deadline, so that the spike at the splice does not count.
 
-    Either must hold for every subset in ``against``. The search is over δ, among the designs of
-    :func:`synthesize`.
+    Either must hold for every subset in ``against``, and within the input's range. The search is
+    over δ, among the designs of :func:`synthesize`.
 
     Parameters
     ----------
@@ -62,7 +66,8 @@ def synthesize_for_detection(
     attack
         With a rule, the attack to detect; a replay by default. For the matched test,
         ``InformedAttack(noise_free=True)`` stands for every attacker of :func:`miss_probability`,
-        and the design must meet that bound too.
+        and the design must meet that bound too. With a cutoff there is no bound, and only the
+        attack that is given counts.
     rule
         The :class:`Rule` that must declare the replay in time.
     **options
@@ -117,6 +122,8 @@ def _design_for_alarms(
             curves = [alarm_probability(design, horizon, alpha, record=record)]
             for subset in design.limits.against or ():
                 curves.append(alarm_probability(design, horizon, alpha, sensors=subset))
+            if design.plant.has_range:
+                curves += _alarms_within_range(design, horizon, alpha, record)
             reached[design.delta] = float(np.min(curves, axis=0)[deadline:].min())
         odds = scipy.special.logit(np.clip([reached[design.delta], wanted], 1e-300, 1 - 1e-16))
         return float(odds[0] - odds[1])
@@ -130,6 +137,20 @@ def _design_for_alarms(
         f"Lower the probability to that, allow more time (its residual doubles every "
         f"{best.doubling_time:.3g} steps), or relax the limits."
     )
+
+
+def _alarms_within_range(
+    design: Design, steps: int, alpha: float, record: int | None
+) -> list[Array]:
+    """Return the highest alarm probabilities that a simulation with the input's range allows."""
+    curves = []
+    for sensors in (None, *(design.limits.against or ())):
+        attack = ReplayAttack(record or max(ReplayAttack.record, steps), sensors=sensors)
+        share = simulate(design, attack=attack, steps=steps, runs=_RUNS, alpha=alpha).alarms.mean(
+            axis=0
+        )
+        curves.append(share + _SAMPLING * np.sqrt(share * (1 - share) / _RUNS))
+    return curves
 
 
 def _deadline(steps: int | None, seconds: float | None, dt: float | None) -> int:

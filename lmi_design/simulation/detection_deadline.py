@@ -9,6 +9,7 @@ import scipy.special
 
 from .._numerics.linalg import spectral_radius
 from .._numerics.silence import quiet
+from ..analysis.cutoff import require_growth
 from ..analysis.rule import Rule
 from ..design.predictions import miss_probability
 from ..design.result import Design
@@ -19,7 +20,7 @@ from ..model.limits import Limits
 from ..synthesis.designer import Designer
 from ..synthesis.ladder import Ladder
 from .attack import InformedAttack, ReplayAttack, check_attack
-from .run import simulate
+from .delay import delays
 
 _DOUBT = 1e-4  # the chance that a design which passes falls short
 _MOST_SAMPLES = 3e8  # of one simulation
@@ -36,11 +37,13 @@ def design_for_detection(
 ) -> Design:
     """Return the cheapest design found that detects the ``wanted`` share by step ``deadline``."""
     check_attack(attack)
+    require_growth(rule.cutoff, designer.plant.p)
     runs = _checked_runs(wanted, deadline, rule)
     attacks = [attack, *(replace(attack, sensors=x) for x in designer.limits.against or ())]
     if designer.limits.against and attack.sensors is not None:
         attacks.append(replace(attack, sensors=None))
     guaranteed = rule.matched and isinstance(attack, InformedAttack) and attack.noise_free
+    guaranteed = guaranteed and rule.cutoff is None
     ladder, reached = Ladder(designer), {}
     ladder.tolerance = _TOLERANCE
 
@@ -53,10 +56,7 @@ def design_for_detection(
             if share < wanted:
                 return float(share)
         short = _shortened(tried, design, deadline)
-        result = simulate(
-            design, attack=short, steps=deadline + 1, runs=runs, seed=_SEED, rule=rule
-        )
-        hits = int(np.isfinite(result.detection_times()).sum())
+        hits = delays(design, rule, short, deadline + 1, runs, _SEED).detected
         return (
             float(min(share, scipy.special.betaincinv(hits, runs - hits + 1, _DOUBT)))
             if hits

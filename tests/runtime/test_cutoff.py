@@ -203,6 +203,19 @@ def test_a_sensor_that_is_frozen_from_the_start_is_caught(design):
     assert any(monitor.step(60, **port).detected for _ in range(350))
 
 
+def test_a_slow_filter_catches_up_with_a_plant_that_starts_in_motion():
+    """At rest, this sensor's reading would be all offset, which the filter is slow to unlearn."""
+    plant = ld.Plant(0.95, 0.05, 1, Q=1e-4, R=0.01, sensor_drift=1e-8)
+    design, rng = ld.synthesize(plant, 1.02, controller="external"), np.random.default_rng(0)
+    monitor, x, alarms = ld.Monitor(design, rule=replace(RULE, warm_up=125)), 30.0, []
+    for _ in range(1000):
+        sample = monitor.step(x + 5 + rng.normal(0, 0.1), command=0)
+        x = 0.95 * x + 0.05 * sample.u.item() + rng.normal(0, 0.01)
+        alarms.append(sample.alarm)
+    assert not monitor.detected
+    assert np.mean(alarms) < 0.03
+
+
 def test_the_warm_up_counts_only_samples_that_arrive_and_begins_again_at_a_reset():
     monitor = ld.Monitor(EXTERNAL, warm_up=3)
     for _ in range(2):

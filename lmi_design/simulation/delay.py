@@ -1,0 +1,104 @@
+"""Detection times alone: quickly, and without a model of the controller."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._numerics.values import Array
+from ..analysis.decision import Decision
+from ..analysis.rule import Rule
+from ..design.result import Design
+from ..model.detector import Detector
+from ..model.external import ControllerModel
+from ..model.limits import Limits
+from ..model.plant import Plant
+from .attack import Attack
+from .detection import DetectionSummary, first_true
+from .engine import Engine
+from .wiring import Wiring
+
+_DOUBLINGS = 20  # in a run: about four times what a detection takes
+_LONGEST = 100_000  # steps in a run
+_MOST_SAMPLES, _FEWEST_RUNS = 2e7, 20  # long runs are fewer, which bounds the time and the memory
+_AT_ONCE = 2**21  # samples that are judged together
+_LOOK_EVERY = 1.3  # the factor on the steps between two looks at whether all runs have ended
+
+
+def stand_in(design: Design, pinned: bool = False) -> Design:
+    """Return a design whose residual acts as this one's does while all sensors are forged.
+
+    The command then does not depend on ξ, so the residual depends only on the filter's own
+    dynamics. A stable plant with those dynamics, under a constant command, stands in for the loop.
+    The command is in the middle of the range, or ``pinned`` at a limit. Under LQG this holds only
+    when it is pinned.
+    """
+    plant, kalman, detector = design.plant, design.plant.kalman, design.detector
+    low, high = (np.where(np.isfinite(x), x, np.nan) for x in (plant.u_min, plant.u_max))
+    command = np.fmax(low, high) if pinned else (low + high) / 2
+    equivalent = Plant(
+        kalman.A - kalman.A @ kalman.L @ kalman.C,
+        kalman.B,
+        kalman.C,
+        Q=0,
+        R=kalman.H,
+        dt=plant.dt,
+        u0=np.where(np.isnan(command), plant.u0, command),
+        u_min=plant.u_min,
+        u_max=plant.u_max,
+    )
+    gain = detector.K if design._room is None else design._room.gain
+    shapes = ((0, 0), (0, plant.p), (plant.m, 0), (plant.m, plant.p))
+    found = replace(
+        design,
+        plant=equivalent,
+        detector=Detector(detector.A, detector.M @ kalman.E, gain),
+        external=True,
+        controller_model=ControllerModel(*map(np.zeros, shapes)),
+        limits=Limits(),
+    )
+    vars(found)["_matched"] = design._matched
+    return found
+
+
+def simulable(design: Design) -> Design:
+    """Return the design, or without a model of its controller, its stand-in."""
+    return design if design.loop.closed else stand_in(design)
+
+
+def horizon(design: Design, rule: Rule, slower: float = 1) -> int:
+    """Return the length of a run in which an attack is detected, if it is at all."""
+    return math.ceil(min(slower * (_DOUBLINGS * design.doubling_time + rule.window), _LONGEST))
+
+
+def affordable(runs: int, steps: int) -> int:
+    """Return that many runs, or fewer if they are very long."""
+    return min(runs, max(_FEWEST_RUNS, int(_MOST_SAMPLES / steps)))
+
+
+def delays(
+    design: Design, rule: Rule, attack: Attack, steps: int, runs: int, seed: int
+) -> DetectionSummary:
+    """Summarise the detection times of :func:`simulate`, in one pass that ends with the last."""
+    test = design._matched if rule.matched else None
+    loop = Wiring(design, design.plant, cutoff=rule.cutoff, lossy=attack.lost is not None)
+    engine = Engine(loop, attack, None, steps, runs, seed)
+    decision, (g, h) = Decision.of(rule, design.plant.p, test), np.zeros((2, runs, steps))
+
+    def times(stop: int) -> Array:
+        lost = None if engine.lost is None else engine.lost[:stop]
+        parts = np.array_split(np.arange(runs), math.ceil(runs * stop / _AT_ONCE))
+        return np.concatenate(
+            [first_true(decision.firings(g[x, :stop], lost, h[x, :stop])) for x in parts]
+        )
+
+    look = 0.0
+    for block in engine.blocks(test):
+        g[block.runs, block.steps] = np.sum(block.signals[:, loop.r] ** 2, axis=1).T
+        if block.matched is not None:
+            h[block.runs, block.steps] = block.matched.T
+        if block.runs == slice(0, runs) and block.steps.stop > look:
+            look = _LOOK_EVERY * block.steps.stop
+            if np.isfinite(found := times(block.steps.stop)).all():
+                return DetectionSummary.of(found, steps, design.plant.dt)
+    return DetectionSummary.of(times(steps), steps, design.plant.dt)
