@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from .export.writing import export_c
     from .files.designs import load_design
     from .files.plants import load_plant, save_plant
+    from .logs.calibration import calibrate
     from .logs.check import LogCheck, check_log
     from .logs.noise_fit import fit_noise
     from .logs.reading import load_log
@@ -85,6 +86,7 @@ _MODULES = {
     "model.plant": "Plant",
     "model.watermark": "Watermark",
     "reporting.page": "write_report",
+    "logs.calibration": "calibrate",
     "logs.check": "LogCheck check_log",
     "runtime.monitor": "Monitor",
     "logs.noise_fit": "fit_noise",
@@ -131,6 +133,7 @@ __all__ = [
     "VerificationError",
     "Watermark",
     "alarm_probability",
+    "calibrate",
     "check_log",
     "choose_beta",
     "coloured_watermark",

@@ -42,7 +42,7 @@ MOVED = {
     "runtime.generator_trace": "logs.generator_trace",
     "runtime.likelihood": "logs.likelihood",
     "runtime.log_check": "logs.check",
-    "runtime.log_verdict": "logs.verdict",
+    "runtime.log_verdict": "logs.verdict logs.figures",
     "runtime.matched_log": "logs.matched",
     "runtime.noise_fit": "logs.noise_fit",
     "runtime.recording": "logs.recording",

@@ -1,5 +1,8 @@
 """A heater under a PI, with steps and spikes, written without the package's simulation."""
 
+import functools
+import warnings
+
 import control
 import numpy as np
 
@@ -41,3 +44,22 @@ def run(steps, monitor=None, *, seed=0, events=True, received=None, load=None, q
         heat = sent[-3] - 40 + stepped + (load(t) if load else 0)
         x = DECAY * x + 2 * (1 - DECAY) * heat + np.sqrt(1e-3) * w
     return np.array(u), np.array(tape), detections
+
+
+@functools.cache
+def logged(seed=0, steps=10_000):
+    """u and y of ordinary operation without the generator. Copy them before any change."""
+    return run(steps, seed=seed)[:2]
+
+
+@functools.cache
+def synthesized(gain=2):
+    """A design whose noise was fitted to the first log."""
+    with warnings.catch_warnings(action="ignore"):
+        plant = ld.fit_noise(model(gain, u_min=0, u_max=100), *logged(), progress=False)
+    return ld.synthesize(plant, 1.02, controller=PI)
+
+
+@functools.cache
+def calibrated(gain=2):
+    return ld.calibrate(synthesized(gain), *logged())

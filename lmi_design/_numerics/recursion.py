@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -58,18 +58,16 @@ class Recursion:
         return outputs, x
 
 
-def stretches(flags: Array) -> Iterator[tuple[slice, bool]]:
+def stretches(flags: Array) -> Iterator[tuple[slice, int]]:
     """Yield each longest stretch of equal flags, with its flag."""
     edges = [0, *(np.flatnonzero(flags[1:] != flags[:-1]) + 1).tolist(), len(flags)]
     for start, stop in itertools.pairwise(edges):
-        yield slice(start, stop), bool(flags[start])
+        yield slice(start, stop), int(flags[start])
 
 
-def run_switched(
-    systems: tuple[Recursion, Recursion], second: Array, x: Array, inputs: Array
-) -> Array:
-    """Return the outputs of the first system, with the second in its place where flagged."""
+def run_switched(systems: Sequence[Recursion], choices: Array, x: Array, inputs: Array) -> Array:
+    """Return the outputs, with the system that ``choices`` names at each step. True is 1."""
     outputs = np.empty((len(inputs), len(systems[0].C)))
-    for steps, flag in stretches(second):
-        outputs[steps], x = systems[flag].run(x, inputs[steps])
+    for steps, choice in stretches(choices):
+        outputs[steps], x = systems[choice].run(x, inputs[steps])
     return outputs

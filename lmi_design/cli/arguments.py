@@ -149,6 +149,27 @@ def _column_arguments(parser: argparse.ArgumentParser, required: bool) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="if 1,234 could be read both ways")
 
 
+def _rows(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"([0-9]{1,15})(?:-([0-9]{1,15}))?", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a row, or rows such as 500-620")
+    return int(found[1]), int(found[2] or found[1])
+
+
+def _trial_argument(parser: argparse.ArgumentParser) -> None:
+    text = "the generator was on in this log (by default the log must show it)"
+    parser.add_argument("--trial", action="store_const", const=True, help=text)
+
+
+def _calibrate_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("log", help="a CSV file with one row per step")
+    add("-o", "--output", metavar="FILE", help="save the design; it may replace the one given")
+    _column_arguments(parser, required=True)
+    add("--skip", type=_rows, nargs="+", default=[], metavar="ROWS", help="such as 500-620, from 0")
+    add("--missing", choices=["alarm", "ignore"], default="alarm", help="at a gap")
+    _trial_argument(parser)
+
+
 def _attack_argument(parser: "argparse._ActionsContainer") -> None:
     choices = ["replay", "informed", "noise-free"]
     parser.add_argument("--attack", choices=choices, help="(replay)")
@@ -188,7 +209,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, text: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
         sub.add_argument("--json", action="store_true", default=argparse.SUPPRESS, help=json_help)
-        if name in ("verify", "simulate", "report", "export"):
+        if name in ("verify", "simulate", "calibrate", "report", "export"):
             sub.add_argument("file", help="a design that synthesize saved")
         return sub
 
@@ -221,6 +242,8 @@ def build_parser() -> argparse.ArgumentParser:
     _rule_arguments(check)
     check.add_argument("--missing", choices=["alarm", "ignore"], default="alarm", help="at a gap")
     check.add_argument("--plot", metavar="FILE", help="draw the statistic to a .png, .svg or .pdf")
+    _trial_argument(check)
+    _calibrate_arguments(command("calibrate", "set a design's rule from a log of normal operation"))
     report = command("report", "write a self-contained HTML page about a saved design")
     report.add_argument(
         "-o", "--output", metavar="FILE", default="report.html", help="(report.html)"

@@ -23,7 +23,7 @@ from ..synthesis.delta_search import synthesize_for_loss
 from ..synthesis.designer import synthesize
 from .console import progress, show
 from .flag_values import given_settings, joined
-from .log_commands import report_log, run_check, run_fit
+from .log_commands import report_log, run_calibrate, run_check, run_fit
 from .plant_source import check_output, file_reading, named_controller, named_plant
 from .rule_source import deadline_keywords, named_attack, named_rule
 
@@ -35,6 +35,7 @@ def run(args: Namespace) -> None:
         "inspect": _inspect,
         "fit": run_fit,
         "check": run_check,
+        "calibrate": run_calibrate,
         "verify": _verify,
         "simulate": _simulate,
         "report": _report,
@@ -134,8 +135,8 @@ def _simulate(args: Namespace) -> None:
             true_plant=args.true_plant and load_plant(args.true_plant),
             progress=bar.update,
         )
-        peaks = result.peaks()
-    rows = detection_rows(result, peaks)
+        moved, peaks = result.movement(), result.peaks() if args.json else None
+    rows = detection_rows(result, moved)
     data = asdict(result.summary()) | {
         "rule": asdict(result.rule),
         "alarm_share": float(result.alarms.mean()),
@@ -143,8 +144,10 @@ def _simulate(args: Namespace) -> None:
         "cost_standard_error": result.cost_standard_error,
         "false_detections": int(result.false_detections().sum()) if args.no_attack else None,
         "diverged_runs": int(result.diverged.sum()),
-        "peak_input": peaks.input.max(axis=0).tolist(),
-        "peak_state": peaks.state.max(axis=0).tolist(),
+        "peak_input": peaks and peaks.input.max(axis=0).tolist(),
+        "peak_state": peaks and peaks.state.max(axis=0).tolist(),
+        "input_movement": moved.inputs.max(axis=0).tolist(),
+        "output_movement": moved.outputs.max(axis=0).tolist(),
     }
     show(args, "\n".join([str(result), *(f"  {name:<18}{text}" for name, text in rows)]), data)
 

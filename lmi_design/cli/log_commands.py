@@ -1,4 +1,4 @@
-"""``lmi-design fit`` and ``lmi-design check``."""
+"""``lmi-design fit``, ``check`` and ``calibrate``."""
 
 from argparse import Namespace
 from dataclasses import asdict
@@ -12,6 +12,8 @@ from ..files.access import write_atomically
 from ..files.designs import is_design_file, load_design
 from ..files.plant_json import encode_plant
 from ..files.plants import plant_file, save_plant
+from ..files.rule_json import encode_calibration, encode_trial
+from ..logs.calibration import calibrate
 from ..logs.check import LogCheck, check_log
 from ..logs.noise_fit import noise_fit
 from ..logs.outliers import spans
@@ -56,7 +58,8 @@ def _figures(check: LogCheck) -> dict[str, Any]:
     found = {name: getattr(check, name) for name in plain.split()}
     found |= {name: getattr(check, name).tolist() for name in arrays.split()}
     found["matched_peak"] = check.matched and float(check.matched.statistic.max())
-    found["rule"] = asdict(check.rule)
+    found |= {"rule": asdict(check.rule), "causes": check.causes, "bursts": spans(check.bursts)}
+    found |= {"needs_trial": check.needs_trial, "trial": encode_trial(check.trial)}
     return found | {"steps": len(check.alarms), "missing": int(check.missing.sum())}
 
 
@@ -108,11 +111,31 @@ def run_check(args: Namespace) -> None:
         else:
             subject, reading = named_plant(args)
         u, y = _signals(args, subject.plant if isinstance(subject, Design) else subject)
-        check = check_log(subject, u, y, missing=args.missing, rule=named_rule(args, subject))
+        rule = named_rule(args, subject)
+        check = check_log(
+            subject, u, y, missing=args.missing, generator_running=args.trial, rule=rule
+        )
         if args.plot is not None:
             _draw(check, args.plot)
     text = str(check) if reading is None else f"{reading}\n{check}"
     show(args, text, _figures(check) | {"read": reading and reading.rows})
+
+
+def run_calibrate(args: Namespace) -> None:
+    """Calibrate a saved design on a log."""
+    check_output(args.output, args.log)
+    with progress("calibrating"):
+        design = load_design(args.file)
+        u, y = _signals(args, design.plant)
+        design = calibrate(
+            design, u, y, skip=args.skip, missing=args.missing, generator_running=args.trial
+        )
+        if args.output is not None:
+            design.save(args.output)
+    assert design.calibration is not None
+    saved = "Not saved: add -o FILE." if args.output is None else f"Saved to {args.output}"
+    data = {"rule": asdict(design.calibration.rule), "output": args.output}
+    show(args, f"{design}\n{saved}", data | {"calibration": encode_calibration(design.calibration)})
 
 
 def _draw(check: LogCheck, path: str) -> None:

@@ -20,6 +20,7 @@ from ..model.limits import Limits
 from ..model.loop import Loop
 from ..model.plant import Plant
 from ..model.subsets import Subset
+from .calibration import Calibration
 from .certificate import Certificate
 from .history import History
 
@@ -45,6 +46,7 @@ class Claims(Value):
     controller_model: ControllerModel | None = None
     dither: float = 0.0
     rule: Rule | None = None
+    calibration: Calibration | None = None
 
     @cached_property
     def loop(self) -> Loop:
@@ -97,6 +99,15 @@ class Claims(Value):
             return Room.for_mode(self.loop, self.detector, self.certificate.eigenvalue, zeta)
 
     @property
+    def _cutoff(self) -> float | None:
+        """That of the design's own rule."""
+        return self.rule.cutoff if self.rule else None
+
+    def _calibration_of(self, rule: Rule | None) -> Calibration | None:
+        """Return the calibration, if it is that of this rule."""
+        return self.calibration if self.calibration and self.calibration.rule == rule else None
+
+    @property
     def gap(self) -> float:
         """(loss − lower_bound) / loss: the most that another generator could save."""
         return max(0.0, 1 - self.lower_bound / self.loss) if self.loss > 0 else 0.0
@@ -123,6 +134,6 @@ class Claims(Value):
         It holds under the design's own rule, from a generator at rest. Without a cutoff it is
         ``inf``.
         """
-        if self.rule is None or self.rule.cutoff is None:
+        if self._cutoff is None:
             return np.where(self.injection_rms > 0, math.inf, 0.0)
-        return injection_bound(self.loop, self.detector, self.rule.cutoff)
+        return injection_bound(self.loop, self.detector, self._cutoff)

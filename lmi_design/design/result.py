@@ -43,6 +43,8 @@ class Design(Claims):
     rule
         The :class:`Rule` that the monitor, logs, simulations, reports and exports use unless told
         otherwise, or None. A design made for a deadline has the rule that meets it.
+    calibration
+        After :func:`calibrate`: what the logs showed, and what the rule costs in delay.
 
     Examples
     --------

@@ -36,6 +36,8 @@ def steps_apart(rule: Rule, design: Claims | None) -> float:
 
 def how_often(rule: Rule, design: Claims | None, dt: float | None) -> str:
     """Return the rate of false detections, such as "at most once in 1e+08 steps"."""
+    if calibration := design and design._calibration_of(rule):
+        return f"at an unknown rate, though not once in {calibration.steps:,} logged steps"
     steps = steps_apart(rule, design)
     if steps > _NEVER:
         return "practically never"

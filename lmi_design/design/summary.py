@@ -5,16 +5,23 @@ import math
 from collections.abc import Iterable
 
 from ..analysis.cutoff import gain
+from ..analysis.quiet import quiet_figures
 from ..model.band import frequency_unit
 from ..model.limits import Limits
 from ..model.plant import Plant
 from ..model.subsets import subset_name
+from .calibration import Calibration
 from .claims import Claims
 
 EXTERNAL_WIRING = (
     "The growth rate holds only if your controller does not read the applied input. Tell its "
     "observer or integrator its own clipped command."
 )
+TRIAL_NEEDED = (
+    "Only a trial can show a model error at the mode, which would make the loop oscillate: run the "
+    "monitor with the generator on while you watch it, and calibrate on that log."
+)
+_QUICK_STATES = 200  # above this, the whole loop's covariance takes too long for a summary
 _FEEDTHROUGH = {
     "sampled before": "y is sampled just before the input changes",
     "one step later": "the input is applied one step later: u computed from y(t) acts from t + 1",
@@ -106,6 +113,29 @@ def _mode_text(design: Claims) -> str:
     return f"a period of {duration(2 * math.pi / angle, dt)}, or {frequency}"
 
 
+def delay_text(calibration: Calibration, dt: float | None) -> str:
+    """Return how soon a calibrated rule detects, and what its margins cost."""
+    extra = calibration.delay - calibration.plain_delay
+    return (
+        f"median {duration(calibration.delay, dt)}, 95% within "
+        f"{duration(calibration.late_delay, dt)}; {abs(extra):.0f} steps "
+        f"{'less' if extra < 0 else 'more'} than a rule for Gaussian noise takes"
+    )
+
+
+def _quiet_rows(design: Claims) -> list[tuple[str, str]]:
+    """With drift, the cost and the RMS above count the walks' noise, and these do not."""
+    if not design.plant.walks.size or design.plant.n > _QUICK_STATES:
+        return []
+    quiet = quiet_figures(design.loop, design.detector, design._cutoff)
+    text = f"injection RMS {_values(quiet.injection)}"
+    if quiet.error is not None and quiet.error_without is not None:
+        text += f"; output RMS {_values(quiet.error)}, against {_values(quiet.error_without)}"
+    if quiet.cost and quiet.cost_without:
+        text += f"; cost {quiet.cost / quiet.cost_without - 1:+,.0%}"
+    return [("quiet operation", text)]
+
+
 def summary_rows(design: Claims) -> list[tuple[str, str]]:
     """Return the labelled figures of a design."""
     plant, history = design.plant, design.history
@@ -131,10 +161,11 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
         rows.append(("mode", _mode_text(design)))
     rows.append(("generator order", str(design.detector.order)))
     rows.append(("injection RMS", _values(design.injection_rms)))
-    if design.rule is not None and design.rule.cutoff is not None:
+    rows += _quiet_rows(design)
+    if design._cutoff is not None:
         bound = _values(design.injection_bound)
         rows.append(("injection bound", f"{bound}, whatever the sensors send"))
-        slower = 2 * gain(design.rule.cutoff, plant.p) - 1
+        slower = 2 * gain(design._cutoff, plant.p) - 1
         rows.append(
             ("cutoff", f"leaves {slower:.0%} of the growth at first, and less as it goes on")
         )
@@ -145,6 +176,9 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
         rows.append(("price set by", f"the replay of {name}, which alone costs the lower bound"))
     if design.rule is not None:
         rows.append(("rule", str(design.rule)))
+    if calibration := design._calibration_of(design.rule):
+        rows.append(("delay", delay_text(calibration, plant.dt)))
+        rows.append(("trial", str(calibration.trial or "none yet")))
     rows.append(("method", f"{design.method}{solved}: {history.stop_reason}"))
     return rows
 
@@ -206,7 +240,17 @@ def summary_notes(design: Claims) -> list[str]:
         and design.loss
     ):
         notes.append("The pole radius binds, so a higher order= would lower the loss.")
-    return notes + coverage_notes(design)
+    return notes + coverage_notes(design) + calibration_notes(design)
+
+
+def calibration_notes(design: Claims) -> list[str]:
+    """Return what the logs support, and the next step."""
+    calibration = design._calibration_of(design.rule)
+    if calibration is None:
+        changed = "The rule was changed after the calibration, so the logs may not bear it out."
+        return [changed] if design.calibration else []
+    tried = calibration.trial or not design.loss
+    return [calibration.support] if tried else [calibration.support, TRIAL_NEEDED]
 
 
 def uncovered_sensors(design: Claims) -> list[int] | None:

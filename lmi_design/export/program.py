@@ -133,6 +133,7 @@ class Program:
             # its digits.
             "root_steps": 5 + sizes["q"].bit_length() // 2,
             "rule": rule_text(rule, design.rule),
+            "calibrated": design._calibration_of(rule) is not None,
             "how_often": how_often(rule, design, plant.dt),
             "period": "once per sample" if plant.dt is None else f"every {plant.dt:.9g} s",
             "growth": f"{design.growth_rate:.8g}",

@@ -1,27 +1,26 @@
 """Save and load designs. docs/files.md describes the format."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import scipy.io
 
-from ..analysis.rule import Rule
 from ..design.certificate import Certificate, SubsetCertificate
 from ..design.history import History, Step
 from ..design.result import Design, design_for
-from ..errors import ArgumentError, FileError, PlantError, VerificationError, warn
+from ..errors import ArgumentError, FileError, InfeasibleError, PlantError, VerificationError, warn
 from ..model import checks
 from ..model.detector import Detector, check_fit
 from ..model.external import ControllerModel
 from ..model.limits import Limits
 from ..model.loop import Loop
-from ..model.settings import settings
 from ..model.subsets import Subset
 from .access import FileName, as_path, reading, write_atomically
 from .formats.json_text import read_json, write_json
 from .formats.text import decode
 from .matlab_export import matlab_variables
 from .plant_json import decode_plant, encode_plant
+from .rule_json import decode_calibration, decode_rule, encode_calibration, encode_rule
 
 FORMAT = "lmi_design.design"
 VERSION = 3
@@ -103,9 +102,16 @@ def read_design(path: FileName) -> Design:
         )
     try:
         return _decode(content)
-    except (KeyError, TypeError, AttributeError, ValueError, OverflowError) as error:
+    except (
+        KeyError,
+        TypeError,
+        AttributeError,
+        ValueError,
+        OverflowError,
+        InfeasibleError,
+    ) as error:
         fault = f"it has no {error}" if isinstance(error, KeyError) else str(error)
-        known = isinstance(error, KeyError | PlantError | ArgumentError)
+        known = isinstance(error, KeyError | PlantError | ArgumentError | InfeasibleError)
         raise FileError(
             f"{file} is damaged: {fault.rstrip('.') if known else 'a field has the wrong type'}. "
             "Restore it, or synthesize the design again."
@@ -137,8 +143,11 @@ def _encode_loop(design: Design) -> dict[str, Any]:
     return found
 
 
-def _encode_rule(rule: Rule) -> dict[str, Any]:
-    return {name: x for name, x in asdict(rule).items() if x is not None}
+def _encode_decision(design: Design) -> dict[str, Any]:
+    found = {"rule": encode_rule(design.rule)} if design.rule else {}
+    if design.calibration:
+        found["calibration"] = encode_calibration(design.calibration)
+    return found
 
 
 def encode(design: Design) -> dict[str, Any]:
@@ -148,7 +157,7 @@ def encode(design: Design) -> dict[str, Any]:
     newer = loop or encode_plant(plant).keys() - {*"ABCQRWU", "dt"}
     # The oldest format that holds it, so that old releases read it.
     version = max(2 if newer else 1, design.limits.file_format)
-    if design.rule or plant.has_range:
+    if design.rule or design.calibration or plant.has_range:
         version = 3
     return {
         "format": FORMAT,
@@ -158,7 +167,7 @@ def encode(design: Design) -> dict[str, Any]:
         **encode_generator(design),
         "plant": encode_plant(plant),
         **loop,
-        **({"rule": _encode_rule(design.rule)} if design.rule else {}),
+        **_encode_decision(design),
         "certificate": {
             "lyapunov": certificate.lyapunov.tolist(),
             **_encode_mode(certificate),
@@ -219,15 +228,8 @@ def _decode(content: dict[str, Any]) -> Design:
         str(content["method"]),
         Limits.checked(plant, **content["limits"]),
     )
+    if content.get("calibration") is not None:
+        design = replace(design, calibration=decode_calibration(content["calibration"]))
     if content.get("rule") is None:
         return design
-    return design.with_rule(_decode_rule(content["rule"]))
-
-
-def _decode_rule(stored: dict[str, Any]) -> Rule:
-    for name in stored.keys() - settings(Rule).keys():
-        raise ArgumentError(f"its rule has the unknown field {checks.shown(name)}")
-    for name in settings(Rule):  # a default in its place would be a guess
-        if getattr(Rule, name) is not None and stored.get(name) is None:
-            raise ArgumentError(f"its rule has no {name!r}")
-    return Rule(**stored)
+    return design.with_rule(decode_rule(content["rule"]))

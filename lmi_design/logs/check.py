@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Literal, Unpack
 
 import numpy as np
-import scipy.special
 from numpy.typing import ArrayLike
 
 from .._numerics.linalg import guarded
@@ -13,13 +12,15 @@ from .._numerics.values import Array
 from ..analysis.decision import Decision, window_counts
 from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.result import Design
-from ..errors import ArgumentError, NumericalError
 from ..model import checks
 from ..model.plant import Plant, as_plant
-from .generator_trace import generator_was_running
+from .figures import LogFigures
+from .filtered import Filtered
 from .matched import MatchedLog
-from .recording import Recording, Residuals
-from .verdict import LogFigures, doubts, verdict_text
+from .outliers import quanta, quiet_level
+from .recording import Recording
+from .trial import look_for_trial
+from .verdict import doubts, verdict_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,16 +37,22 @@ class LogCheck(LogFigures):
     statistic, alarms, missing
         For each step: the chi-square statistic, whether it raised an alarm, and whether the sample
         was missing.
-    detections
-        The steps at which the count of alarms in the window rose to β, or the matched test fired.
+    detections, causes
+        The steps at which the count of alarms in the window rose to β, or the matched test fired,
+        and for each, the cause that the :class:`Monitor` would give.
+    bursts
+        Marks the steps at which the residual is far above its usual level, as at steps and spikes.
     alarm_rate, worst_window
         The share of steps with an alarm, and the most alarms in any window.
     residual_mean
-        The mean of each output's residual, in its standard deviations under the model.
+        The mean of each output's residual, in its standard deviations under the model. Like the
+        next, it leaves the bursts out.
     autocorrelation
         That of each output's residual, with a row for each lag from 0 to 20.
     generator_running
         Whether the inputs hold the generator's signal. None if the log cannot tell.
+    trial
+        If it was running: the measured ``injection_rms``, and the ``model_error`` at the mode.
     start, start_estimated
         The filter's first estimate, and whether it was fitted to the log.
     plant, rule, alpha, beta, window, threshold, dt, held_inputs
@@ -75,12 +82,12 @@ class LogCheck(LogFigures):
     @property
     def needs_drift(self) -> bool:
         """Whether the matched test sees a slow bias that the plant's drift does not explain."""
-        return bool(self.matched and self.matched.disturbed and self.matched.period == np.inf)
+        return bool(self.matched and self.matched.biased)
 
     @cached_property
     def believable(self) -> bool:
-        """Whether the log bears out the advertised false-detection rate."""
-        return not doubts(self)
+        """Whether the log bears out the rule. For a design, it must also be a passed trial."""
+        return not doubts(self) and not self.needs_trial
 
     @cached_property
     def verdict(self) -> str:
@@ -117,12 +124,14 @@ def check_log(
     *,
     missing: Literal["alarm", "ignore"] = "alarm",
     state: ArrayLike | None = None,
+    generator_running: bool | None = None,
     rule: Rule | None = None,
     **overrides: Unpack[RuleFields],
 ) -> LogCheck:
     """Run the monitor's test over a recording, and judge the model by it.
 
-    Only the Kalman filter runs, so the log may come from any controller, or from none.
+    Only the Kalman filter runs, so the log may come from any controller, or from none. Only one
+    that was made with the generator on can approve a design.
 
     Parameters
     ----------
@@ -134,8 +143,10 @@ def check_log(
     missing
         As for :class:`Monitor`.
     state
-        The filter's first estimate. By default it is the operating point, as for the monitor,
-        unless the first samples rule that out; then it is fitted to them.
+        The filter's first estimate. By default it is the monitor's. Without a warm-up that is the
+        operating point, unless the first samples rule it out; then it is fitted to them.
+    generator_running
+        Whether the generator was on while the log was made. By default the log itself must show it.
     rule, **overrides
         The :class:`Rule`, by default the design's own, and any of its fields as keywords.
         The matched test needs a design.
@@ -155,30 +166,29 @@ def check_log(
     >>> ld.check_log(tank, log.u[0], 2 * log.y[0]).believable
     False
     """
-    plant = design.plant if isinstance(design, Design) else as_plant(design)
-    rule = chosen_rule(design, rule, overrides)
-    own = design._matched if isinstance(design, Design) else None
-    decision = Decision.of(rule, plant.p, own, checks.missing_alarms(missing))
-    log, residuals = Recording.of(plant, u, y), Residuals(plant.kalman)
-    start, estimated = _start(plant, residuals, log, state)
-    whitened = residuals.whitened(log, start)
-    statistic = np.einsum("ti,ti->t", whitened, whitened)
-    if not statistic.max() < np.inf:
-        raise NumericalError(
-            "The estimate overflows, since an unstable plant coasts through a long gap. Split the "
-            "log there."
-        )
-    alarms = decision.alarms(statistic, log.missing)
-    matched = None if own is None else MatchedLog.of(own, whitened, rule.mean_steps)
-    h = matched.statistic[None] if matched else None
-    detections = np.flatnonzero(decision.firings(statistic[None], log.missing[None], h))
-    running: bool | None = False
-    if isinstance(design, Design):  # a detection switches the generator off
-        before = detections[0] if len(detections) and detections[0] >= 200 else len(alarms)
-        running = generator_was_running(design, log.part(0, before), start)
-    mean, autocorrelation = _residual_figures(plant, whitened, log.missing)
+    owner = design if isinstance(design, Design) else None
+    plant = as_plant(design) if owner is None else owner.plant  # type: ignore[arg-type]
+    rule, test = chosen_rule(design, rule, overrides), owner._matched if owner else None
+    decision = Decision.of(rule, plant.p, test, checks.missing_alarms(missing))
+    log = Recording.of(plant, u, y)
+    seen = Filtered.of(plant, log, rule.warm_up, state)
+    g, (level, bursts) = seen.judged, quiet_level(seen.judged, seen.counted, plant.p, 1)
+    alarms = decision.alarms(g, log.missing)
+    matched = None if test is None else MatchedLog.of(test, seen, rule, bursts)
+    h = matched.statistic if matched else None
+    detections = np.flatnonzero(
+        decision.firings(g[None], log.missing, None if h is None else h[None])
+    )
+    running, trial = checks.answer("generator_running", generator_running), None
+    quiet = seen.counted & ~bursts
+    if owner is not None:
+        cutoffs = (rule.cutoff, owner._cutoff)
+        running, trial = look_for_trial(owner, seen, quiet, detections, cutoffs, running)
+    mean, autocorrelation = _residual_figures(
+        plant, seen.whitened, quiet if quiet.any() else ~log.missing
+    )
     return LogCheck(
-        statistic=statistic,
+        statistic=seen.statistic,
         alarms=alarms,
         missing=log.missing,
         detections=detections,
@@ -186,39 +196,30 @@ def check_log(
         worst_window=int(window_counts(alarms[None], rule.window).max()),
         residual_mean=mean,
         autocorrelation=autocorrelation,
-        generator_running=running,
-        start=start,
-        start_estimated=estimated,
+        generator_running=running if owner else bool(running),
+        start=seen.start,
+        start_estimated=seen.estimated,
         plant=plant,
         rule=rule,
         matched=matched,
         threshold=decision.alarm_level,
         held_inputs=log.held,
-        _design_rule=getattr(design, "rule", None),
+        causes=tuple(decision.causes(detections, g, log.missing, h)),
+        bursts=bursts,
+        trial=trial,
+        _design=owner,
+        _level=level,
+        _quantised=bool(quanta(log.signals[~log.missing, plant.m :]).any()),
     )
 
 
-def _start(plant: Plant, residuals: Residuals, log: Recording, state: object) -> tuple[Array, bool]:
-    size = len(plant.kalman.A)
-    if state is not None:
-        values = checks.real_array("state", state, ArgumentError, limited=False).ravel()
-        if len(values) not in (plant.n, size):
-            raise ArgumentError(
-                f"state has {len(values)} entries. Give the {size} of the estimate."
-            )
-        return np.pad(values, (0, size - len(values))), False
-    opening = int(log.missing.argmin()) + max(20, residuals.settling(3))
-    start, gained = residuals.best_start(log.part(0, opening))
-    return (start, True) if gained > scipy.special.chdtri(size, 1e-6) else (np.zeros(size), False)
-
-
-def _residual_figures(plant: Plant, whitened: Array, missing: Array) -> tuple[Array, Array]:
-    """Return each output's mean, and its autocorrelation about that mean."""
+def _residual_figures(plant: Plant, whitened: Array, quiet: Array) -> tuple[Array, Array]:
+    """Return each output's mean, and its autocorrelation about that mean, over the quiet rows."""
     kalman = plant.kalman
     rows = (kalman.H @ kalman.whitener.T / np.sqrt(np.diag(kalman.H))[:, None]) @ whitened.T
-    mean = rows.sum(axis=1) / np.count_nonzero(~missing)
+    mean = rows.mean(axis=1, where=quiet)
     rows -= mean[:, None]
-    rows[:, missing] = 0
+    rows[:, ~quiet] = 0
     steps = rows.shape[1]
     sums = np.array(
         [[x[lag:].dot(x[: max(0, steps - lag)]) for x in rows] for lag in range(_LAGS + 1)]

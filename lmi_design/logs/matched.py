@@ -6,10 +6,14 @@ import numpy as np
 import scipy.special
 
 from .._numerics.linalg import power_series
-from .._numerics.recursion import Recursion
 from .._numerics.values import Array
+from ..analysis.chi_square import threshold
 from ..analysis.decision import excursions
 from ..analysis.matched import MatchedFilter
+from ..analysis.rule import Rule
+from .filtered import Filtered, matched_states
+
+_BETWEEN_BURSTS = 2.5  # times its usual median: more than bursts alone leave in h under a cutoff
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +22,7 @@ class MatchedLog:
 
     ``period`` is that of the disturbance to which the filter responded most, in steps: ``inf`` for
     a bias. ``memory`` is its time constant. ``usual`` is the largest mean that chance explains.
+    ``isolated`` says that h is high only at the residual's bursts, and then there is no period.
     """
 
     statistic: Array
@@ -28,11 +33,12 @@ class MatchedLog:
     expected: float
     crossings: int
     usual: float
+    isolated: bool = False
 
     @classmethod
-    def of(cls, test: MatchedFilter, whitened: Array, mean_steps: float) -> "MatchedLog":
+    def of(cls, test: MatchedFilter, seen: Filtered, rule: Rule, bursts: Array) -> "MatchedLog":
         """Run the filter from rest, as the monitor does."""
-        s = Recursion(test.A, test.B, test.A, test.B).run(np.zeros(len(test.A)), whitened)[0]
+        s = matched_states(test, seen.scaled(rule.cutoff))
         h, poles = np.einsum("ti,ti->t", s, s), np.linalg.eigvals(test.A)
         peak = s[np.argmax(h)]
         slow = abs(np.angle(poles)) < 1 - abs(poles)
@@ -41,10 +47,10 @@ class MatchedLog:
             turn = np.arccos(np.clip(peak @ test.A @ peak / (peak @ peak + 1e-290), -1, 1))
             nearest = np.argmin(np.abs(np.abs(np.angle(poles)) - turn))
             angle = 0.0 if slow[nearest] else abs(np.angle(poles[nearest]))
-        level, crossings = test.level(mean_steps), 0
+        level, crossings = test.level_of(rule), 0
         if h.max() > level:
             crossings = int(excursions(h[None], level, len(test.A)).sum())
-        ceiling = test.level(10.0 ** min(np.ceil(np.log10(len(h))) + 3, 12))
+        ceiling = chance_ceiling(test, len(h))
         period, memory = 2 * np.pi / angle if angle else np.inf, 1 / (1 - np.abs(poles).max())
         # The mean of h is close to a scaled chi-square, whose variance follows from the memory.
         size = len(test.A)
@@ -52,7 +58,16 @@ class MatchedLog:
             1, size * len(h) / (2 * np.trace(power_series(test.A, np.eye(size))) - size)
         )
         usual = size * max(1.15, scipy.special.chdtri(freedom, 1e-3) / freedom)
-        return cls(h, level, ceiling, period, float(memory), len(h) / mean_steps, crossings, usual)
+        top = int(np.argmax(h))
+        isolated = bool(bursts[max(0, top - int(memory)) : top + 1].any())
+        if isolated:
+            scaled = matched_states(test, seen.scaled(threshold(Rule.alpha, test.B.shape[1])))
+            median = np.median(np.sum(scaled**2, axis=1))
+            isolated = bool(median < _BETWEEN_BURSTS * scipy.special.chdtri(size, 0.5))
+        steps = rule.mean_steps if rule.threshold is None else test.mean_steps_at(level)
+        return cls(
+            h, level, ceiling, period, float(memory), len(h) / steps, crossings, usual, isolated
+        )
 
     @property
     def disturbed(self) -> bool:
@@ -62,11 +77,18 @@ class MatchedLog:
         return bool(high or (often and self.crossings > 1))
 
     @property
+    def biased(self) -> bool:
+        """Whether what disturbs it is a slow bias."""
+        return self.disturbed and self.period == np.inf and not self.isolated
+
+    @property
     def doubt(self) -> str | None:
         """Why the log speaks against the matched test, or cannot speak for it."""
         if self.disturbed:
             cause = "a slow bias, so the plant needs drift= (or more of it) before it can be used"
-            if self.period < np.inf:
+            if self.isolated:
+                cause = "isolated bursts, so it needs a cutoff before it can be used"
+            elif self.period < np.inf:
                 cause = (
                     f"a disturbance with a period of {self.period:.3g} steps, which the model must "
                     "hold before it can be used"
@@ -82,3 +104,8 @@ class MatchedLog:
                 f"least {np.ceil(5 * self.memory):.0f}"
             )
         return None
+
+
+def chance_ceiling(test: MatchedFilter, steps: int) -> float:
+    """Return the h that a right model passes in one of a thousand logs of that length."""
+    return test.level(10.0 ** min(np.ceil(np.log10(steps)) + 3, 12))

@@ -12,6 +12,7 @@ _ABSURD = 100  # times the span of the other inputs; a controller's answer to a 
 _MEDIAN = 7  # samples in the running median, which passes over up to three wild ones
 _SPAN = 16  # samples over which a burst's energy is judged
 _CALM = 0.02  # a burst has ended when this share of quiet spans would hold more energy
+_MINOR = 5  # a stretch with this many times fewer marks than the largest is not worth naming
 _LISTED = 8  # stretches that a message names
 _FEW_LEVELS = 0.05  # a sensor is quantised if this share of its samples repeat the one before
 
@@ -91,12 +92,22 @@ def quiet_level(g: Array, counted: Array, outputs: int, least: float) -> tuple[f
 
     Bursts are judged against that level, or against ``least`` if that is higher.
     """
+    if not counted.any():
+        return 1.0, np.zeros(len(g), bool)
     level = float(np.median(g[counted]) / scipy.special.chdtri(outputs, 0.5))
     for _ in range(3):
         marked = bursts(g / max(level, least), outputs)
         if (counted & ~marked).any():
             level = float(g[counted & ~marked].mean() / outputs)
     return level, marked
+
+
+def dense_rows(marked: Array) -> Array:
+    """Join the marked rows into stretches, and keep those that hold most of them."""
+    joined = scipy.ndimage.binary_closing(np.pad(marked, _SPAN), np.ones(_SPAN))[_SPAN:-_SPAN]
+    labels = scipy.ndimage.label(joined)[0]
+    counts = np.bincount(labels, marked)
+    return joined & (counts[labels] >= counts.max() / _MINOR)
 
 
 def spans(marked: Array) -> list[tuple[int, int]]:

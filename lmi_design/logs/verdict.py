@@ -1,103 +1,43 @@
-"""Judge from a log's figures whether the advertised false-detection rate can be believed."""
+"""Judge from a log's figures whether a rule can be believed, and say what would cure it."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.special
 
-from .._numerics.values import Array
 from ..analysis.false_detection import false_detection_rate
-from ..analysis.rule import Rule
-from ..design.rule_text import how_often, rule_text
-from ..model.plant import Plant
-from .matched import MatchedLog
+from ..design.rule_text import how_often
+from ..design.summary import TRIAL_NEEDED
+from .figures import LogFigures, worst_lag
+from .outliers import rows_text
+from .trial import remedy, trial_failure
 
 _CHANCE = 1e-3  # that a right model fails any one of the tests below
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class LogFigures:
-    """The fields of a :class:`LogCheck`."""
-
-    statistic: Array
-    alarms: Array
-    missing: Array
-    detections: Array
-    alarm_rate: float
-    worst_window: int
-    residual_mean: Array
-    autocorrelation: Array
-    generator_running: bool | None
-    start: Array
-    start_estimated: bool
-    threshold: float
-    held_inputs: int
-    plant: Plant
-    rule: Rule
-    matched: MatchedLog | None
-    _design_rule: Rule | None = None
-
-    @property
-    def alpha(self) -> float:
-        """The false-alarm probability per step."""
-        return self.rule.alpha
-
-    @property
-    def beta(self) -> int:
-        """The alarms needed in one window."""
-        return self.rule.beta
-
-    @property
-    def window(self) -> int:
-        """The steps over which they are counted."""
-        return self.rule.window
-
-    @property
-    def dt(self) -> float | None:
-        """The sample period, if known."""
-        return self.plant.dt
-
-    def rows(self) -> list[tuple[str, str]]:
-        """Return the figures as labelled lines."""
-        lag, output = _worst_lag(self)
-        first = f", the first at step {self.detections[0]}" if len(self.detections) else ""
-        needed = f"; {self.beta} detect" if self.rule.counts_alarms else ""
-        rows = [
-            ("rule", rule_text(self.rule, self._design_rule)),
-            ("alarms", f"{self.alarm_rate:.2%} of steps, against {100 * self.alpha:g}% expected"),
-            ("worst window", f"{self.worst_window} alarms in {self.window} steps{needed}"),
-            ("detections", f"{len(self.detections)}{first}"),
-            (
-                "residual mean",
-                ", ".join(f"{x:.2f}" for x in self.residual_mean) + " standard deviations",
-            ),
-            (
-                "autocorrelation",
-                f"at most {self.autocorrelation[lag, output]:.2f}, at lag {lag} of output {output}",
-            ),
-        ]
-        if self.matched is not None:
-            unused = "" if self.rule.matched else " (not in use)"
-            peak, level = self.matched.statistic.max(), self.matched.threshold
-            rows.append(("matched test", f"at most {peak:.3g}; above {level:.3g} detects{unused}"))
-        if self.missing.any() or self.held_inputs:
-            rows.append(
-                ("gaps", f"{self.missing.sum()} samples skipped, {self.held_inputs} inputs held")
-            )
-        if self.start_estimated:
-            rows.append(("start", "away from the operating point, so it was fitted to the log"))
-        return rows
-
-
-def _worst_lag(log: LogFigures) -> tuple[int, int]:
-    lag, output = np.unravel_index(
-        np.abs(log.autocorrelation[1:]).argmax(), log.autocorrelation[1:].shape
-    )
-    return int(lag) + 1, int(output)
+_TOO_LOW, _TOO_HIGH = 0.5, 1.3  # a fit of the noise leaves the residual's level between these
+_MARGIN_USED = (0.5, 0.75)  # of the threshold and of beta: half as much again as a calibration left
 
 
 def doubts(log: LogFigures) -> list[str]:
+    """Return what speaks against the rule on this log."""
+    found = _gaussian_doubts(log) if log.rule.cutoff is None else _doubts_with_cutoff(log)
+    if log._design and log.trial and not log.trial.passed:
+        found.append(trial_failure(log._design, log.trial))
+    return found
+
+
+def _doubts_with_cutoff(log: LogFigures) -> list[str]:
+    """Such a rule does not rest on Gaussian noise, so only what it does on the log counts."""
+    found = []
+    if len(log.alarms) < log.window:
+        found.append(f"{len(log.alarms)} steps do not fill its window, so record a longer log")
+    for cause in dict.fromkeys(log.causes):
+        rows = np.zeros(len(log.alarms), bool)
+        rows[log.detections[np.array(log.causes) == cause]] = True
+        found.append(f"the rule fired by {cause} at {rows_text(rows)}")
+    return found
+
+
+def _gaussian_doubts(log: LogFigures) -> list[str]:
     """Return what speaks against the advertised rate, beyond chance and by enough to matter."""
     steps, samples, outputs = (
         len(log.alarms),
@@ -131,7 +71,7 @@ def doubts(log: LogFigures) -> list[str]:
             f"the residual of output {output} is biased, which calls for drift= or a better "
             "operating point"
         )
-    lag, output = _worst_lag(log)
+    lag, output = worst_lag(log)
     if abs(log.autocorrelation[lag, output]) > max(0.1, _sigmas(20 * outputs) / math.sqrt(samples)):
         found.append(
             f"the residual of output {output} is not white, so its alarms are not independent"
@@ -145,36 +85,96 @@ def _sigmas(tries: int) -> float:
     return float(-scipy.special.ndtri(_CHANCE / (2 * tries)))
 
 
+def _remedies(log: LogFigures) -> list[str]:
+    """Advise a fit only where it would change something. A calibration takes the log as it is."""
+    if len(log.alarms) < max(log.window, 3 / log.alpha) or (log.trial and not log.trial.passed):
+        return []
+    if log._design and log.generator_running and log.trial is None and "growth" in log.causes:
+        return [
+            "If that was no replay or disturbance, the loop oscillates with the generator on. "
+            f"{remedy(log._design)}."
+        ]
+    lines = []
+    if log.bursts.any():
+        lines.append(
+            f"The residual bursts at {rows_text(log.bursts)}, as it does at steps and spikes."
+        )
+    biased = np.abs(log.residual_mean).max() > 0.1 or (log.matched and log.matched.biased)
+    if log._level > _TOO_HIGH or (biased and not log.plant.walks.size):
+        lines.append(
+            "If the log is free of attacks and faults, fit the noise and the drift with fit_noise "
+            "(lmi-design fit), or improve the model."
+        )
+    else:
+        subject = "the design" if log._design else "a design for this plant"
+        lines.append(
+            f"If the log is free of attacks and faults, calibrate {subject} on it (lmi-design "
+            "calibrate), which sets a rule that allows for this."
+        )
+    return lines
+
+
+def _approval(log: LogFigures, claim: str) -> list[str]:
+    samples = np.count_nonzero(~log.missing)
+    reason = "the alarms and the residual are as the model predicts"
+    if log.rule.cutoff is not None:
+        reason = "it never fires"
+    if log.needs_trial:
+        return [
+            f"{claim} has nothing against it here, since {reason}. But this log cannot approve it."
+        ]
+    return [
+        f"{claim} can be believed as far as this log goes: {reason}. {samples:,} samples say "
+        "nothing of rarer disturbances."
+    ]
+
+
+def _remarks(log: LogFigures) -> list[str]:
+    lines = []
+    if log.rule.cutoff is None and not log.rule.matched and log.matched and log.matched.disturbed:
+        lines.append(f"Do not switch to the matched test yet: {log.matched.doubt}.")
+    if log.rule.cutoff is not None and log.matched and not len(log.detections):
+        used = log.matched.statistic.max() / log.matched.threshold, log.worst_window / log.beta
+        if np.greater(used, _MARGIN_USED).any():
+            lines.append("This log uses up much of the rule's margin, so calibrate on it as well.")
+    if log._level < _TOO_LOW and np.count_nonzero(~log.missing) >= 100:
+        advice = "A sensor is quantised, so use dither=" if log._quantised else "Fit the noise"
+        if log._quantised and log._design and log._design.dither:
+            advice = "A sensor is quantised, and the dither makes up for part of that"
+        lines.append(
+            f"The residual has only {log._level:.2g} of the model's variance, so a replay will "
+            f"show later than predicted. {advice}."
+        )
+    return lines
+
+
+def _trial_lines(log: LogFigures) -> list[str]:
+    if log.trial is not None:
+        return [f"The trial passed: {log.trial}."] if log.trial.passed else []
+    if log._design and not log._design.loss:
+        return []
+    if log.generator_running and len(log.detections):
+        return ["The generator was on, but for too few quiet steps before a detection for a trial."]
+    if log.generator_running:
+        return ["The generator was on, but for too few quiet steps for a trial. Record more."]
+    state = "The log was made without the generator, so it cannot show a replay."
+    if log.generator_running is None:
+        state = (
+            "The generator's signal cannot be found in the inputs. If it was on, say so with "
+            "generator_running=True (--trial). A log made without the generator cannot show a "
+            "replay."
+        )
+    return [f"{state} {TRIAL_NEEDED}"]
+
+
 def verdict_text(log: LogFigures) -> str:
     """Return the verdict, its reasons, and what the log cannot show."""
-    claim = f"The advertised rate of false detections, {how_often(log.rule, None, log.dt)},"
-    found = doubts(log)
-    samples = np.count_nonzero(~log.missing)
-    if found:
-        lines = [f"{claim} cannot be believed on this log: {'; '.join(found)}."]
-        if samples >= 3 / log.alpha:
-            lines.append(
-                "If the log is free of attacks and faults, fit the noise and the drift with "
-                "fit_noise (lmi-design fit), or improve the model."
-            )
+    claim = "The rule"
+    if log.rule.cutoff is None:
+        rate = how_often(log.rule, log._design, log.dt)
+        claim = f"The advertised rate of false detections, {rate},"
+    if found := doubts(log):
+        lines = [f"{claim} cannot be believed on this log: {'; '.join(found)}.", *_remedies(log)]
     else:
-        lines = [
-            f"{claim} can be believed as far as this log goes: the alarms and the residual are as "
-            f"the model predicts. {samples:,} samples say nothing of rarer disturbances."
-        ]
-    if not log.rule.matched and log.matched and log.matched.disturbed:
-        lines.append(f"Do not switch to the matched test yet: {log.matched.doubt}.")
-    level = log.statistic.sum() / (samples * len(log.residual_mean))
-    if level < 0.5 and samples >= 100:
-        lines.append(
-            f"The residual has only {level:.2g} of the model's variance, so a replay will show "
-            "later than predicted. Fit the noise, and if a sensor is quantised, use dither=."
-        )
-    if log.generator_running is False:
-        lines.append("The log was made without the generator, so it cannot show a replay.")
-    elif log.generator_running is None:
-        lines.append(
-            "The generator's signal cannot be found in the inputs. If the log was made without the "
-            "generator, it cannot show a replay."
-        )
-    return "\n".join(lines)
+        lines = _approval(log, claim)
+    return "\n".join(lines + _remarks(log) + _trial_lines(log))

@@ -166,3 +166,10 @@ def missing_alarms(missing: Any) -> bool:
     if not isinstance(missing, str) or missing not in ("alarm", "ignore"):
         raise ArgumentError(f"missing must be 'alarm' or 'ignore', not {shown(missing)}.")
     return missing == "alarm"
+
+
+def answer(name: str, value: object) -> bool | None:
+    """Return True, False, or None for "not known"."""
+    if not isinstance(value, bool | np.bool_ | None):
+        raise ArgumentError(f"{name} must be True, False or None, not {shown(value)}.")
+    return None if value is None else bool(value)

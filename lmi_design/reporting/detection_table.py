@@ -1,24 +1,52 @@
 """A simulation's detection figures in words, for the report and the command line."""
 
+import numpy as np
+
 from .._numerics.values import Array
 from ..design.rule_text import how_often
-from ..simulation.result import Peaks, SimulationResult
+from ..model.plant import Plant
+from ..simulation.damage import Movement
+from ..simulation.result import SimulationResult
 
 _SHOWN = 12
 
 
-def detection_rows(result: SimulationResult, peaks: Peaks) -> list[tuple[str, str]]:
-    """Return labelled lines on the rule's speed, and the damage done to each input and state."""
-    rows = [
-        ("detects falsely", how_often(result.rule, result._engine.loop.design, result.dt)),
+def detection_rows(result: SimulationResult, moved: Movement) -> list[tuple[str, str]]:
+    """Return labelled lines on the rule's speed, and on how far each input and output moves."""
+    loop = result._engine.loop
+    inputs, outputs = movement_texts(loop.model, moved)
+    return [
+        ("detects falsely", how_often(result.rule, loop.design, result.dt)),
         ("outcome", str(result.summary())),
+        ("inputs move", inputs),
+        ("outputs move", outputs),
     ]
-    for name, values in (("peak input", peaks.input), ("peak state", peaks.state)):
-        mean, worst = (_listed(x) for x in (values.mean(axis=0), values.max(axis=0)))
-        rows.append((name, f"{mean} on average before detection; {worst} at worst"))
-    return rows
 
 
-def _listed(values: Array) -> str:
-    more = f" and {len(values) - _SHOWN} more" if len(values) > _SHOWN else ""
-    return ", ".join(f"{x:.4g}" for x in values[:_SHOWN]) + more
+def movement_texts(plant: Plant, moved: Movement) -> tuple[str, str]:
+    """Say how far the inputs move, and how far the true outputs do."""
+    inputs, outputs = (
+        f"by {text(np.median(x, axis=0))} in the median run, and {text(x.max(axis=0))} at worst"
+        for x, text in ((moved.inputs, lambda x: input_sizes(plant, x)), (moved.outputs, sizes))
+    )
+    return inputs, outputs
+
+
+def sizes(values: Array) -> str:
+    """List a size for each channel."""
+    return _listed([f"{x:.3g}" for x in values])
+
+
+def input_sizes(plant: Plant, values: Array) -> str:
+    """List a size for each input, with its share of that input's range."""
+    return _listed(
+        [
+            f"{x:.3g}" if np.isinf(width) else f"{x:.3g} ({100 * x / width:.3g}% of its range)"
+            for x, width in zip(values, plant.u_max - plant.u_min, strict=True)
+        ]
+    )
+
+
+def _listed(texts: list[str]) -> str:
+    more = f" and {len(texts) - _SHOWN} more" if len(texts) > _SHOWN else ""
+    return ", ".join(texts[:_SHOWN]) + more

@@ -22,17 +22,21 @@ from ..logs.check import LogCheck, check_log
 from ..model import checks
 from ..model.detector import Detector
 from ..simulation.attack import InformedAttack, ReplayAttack
+from ..simulation.damage import movement_by_input
+from ..simulation.delay import delays, simulable, stand_in
 from ..simulation.result import SimulationResult
 from ..simulation.run import simulate
-from . import verdict
+from ..simulation.worst import worst_attack
+from . import operation, verdict
 from .detection_table import detection_rows
 from .figures import figure, figures
 from .html import document, facts, fold, matrices, note, table
 
+_WORST_RUNS = 200  # these runs are long, and a median needs no more
 _NO_MODEL = verdict.Finding(
     "Detection",
-    "Detection times, costs and margins need a model of the controller. Synthesize with "
-    "controller=sys to get them.",
+    "The splice of a replay, the costs and the margins need a model of the controller. Synthesize "
+    "with controller=sys to get them.",
     "The controller is unknown",
 )
 
@@ -89,15 +93,18 @@ def write_report(
     findings, simulated = [_NO_MODEL], None
     if closed:
         findings, details, simulated = _simulated(design, rule, runs, seed)
+    findings += _informed(design, rule, runs, seed)
     if design.external:
         findings.append(verdict.Finding("Wiring", EXTERNAL_WIRING))
-    findings += [
-        *verdict.guarantee(design, rule, covered),
-        *verdict.sensors(design, covered),
-        verdict.cost(design),
-    ]
+    if rule.cutoff is None and not plant.has_range:
+        findings += verdict.guarantee(design, rule, covered)
+    elif design._matched is not None:
+        worst = worst_attack(design, rule=rule, runs=min(runs, _WORST_RUNS), seed=seed)
+        findings.append(verdict.worst(worst, rule))
+    findings += [*verdict.sensors(design, covered), *operation.quiet_operation(design, rule)]
     findings += [verdict.margin(loops)] if loops else []
     findings += verdict.false_detections(design, rule, checked)
+    findings += operation.trial(design, checked)
     if covered is not None:
         details += [
             "<h2>Coverage</h2><p>An attacker may pick the sensors.</p>",
@@ -145,21 +152,42 @@ def _checked_log(design: Design, log: object, rule: Rule) -> LogCheck | None:
     return log
 
 
+def _steps(design: Design, rule: Rule) -> int:
+    return math.ceil(min(5000, 12 * design.doubling_time)) + rule.window
+
+
+def _informed(design: Design, rule: Rule, runs: int, seed: int) -> list[verdict.Finding]:
+    """Return the findings on a forgery without a splice, which need no model of the controller."""
+    attack, steps = InformedAttack(), _steps(design, rule)
+    result = simulate(
+        simulable(design), attack=attack, steps=steps, runs=runs, seed=seed, rule=rule
+    )
+    findings = [verdict.informed(design, result.summary())]
+    if design.plant.has_range:
+        pinned = delays(stand_in(design, pinned=True), rule, attack, steps, runs, seed)
+        findings.append(verdict.at_a_limit(pinned))
+    if design.loop.closed:
+        moved = result.movement()
+    else:
+        moved = movement_by_input(result._engine, result.detection_times(), design.plant)
+    return [*findings, operation.movement(design, moved)]
+
+
 def _simulated(
     design: Design, rule: Rule, runs: int, seed: int
 ) -> tuple[list[verdict.Finding], list[str], tuple[SimulationResult, int]]:
     """Return the findings and the section on detection, and the replays with their record."""
-    steps = math.ceil(min(5000, 12 * design.doubling_time)) + rule.window
+    steps = _steps(design, rule)
     attack, plant = ReplayAttack(max(1500, 2 * steps)), design.plant
     run = partial(simulate, steps=steps, runs=runs, seed=seed, rule=rule)
-    result, informed = run(design, attack=attack), run(design, attack=InformedAttack())
+    result = run(design, attack=attack)
     idle = Detector(0.0, np.zeros((1, plant.p)), np.zeros((plant.m, 1)))
     plain = run(replace(design, detector=idle, dither=0.0), attack=attack, test="chi-square")
-    findings = verdict.detection(design, result.summary(), informed.summary(), plain.summary())
+    findings = verdict.detection(design, result.summary(), plain.summary())
     section = [
         "<h2>Detection</h2>",
         f"<p>{runs} simulated replays of a {attack.record}-step recording, with seed {seed}.</p>",
-        facts(detection_rows(result, result.peaks())),
+        facts(detection_rows(result, result.movement())),
     ]
     return findings, section, (result, attack.record)
 

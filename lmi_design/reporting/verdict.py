@@ -11,10 +11,12 @@ from ..analysis.rule import Rule
 from ..design.predictions import worst_miss_curve
 from ..design.result import Design
 from ..design.rule_text import fires_by_chance, how_often, rule_text
-from ..design.summary import duration, figure, too_slow
+from ..design.summary import duration, too_slow
 from ..logs.check import LogCheck
+from ..logs.verdict import doubts
 from ..model.subsets import Subset, subset_name
 from ..simulation.detection import DetectionSummary
+from ..simulation.worst import WorstAttack
 
 _POOR_PHASE, _POOR_DISK = 30.0, 0.5  # the usual least margins of a servo loop
 _SURE = 0.95  # the share of attacks that must be detected
@@ -32,7 +34,7 @@ class Finding(NamedTuple):
 
 def headline(findings: list[Finding]) -> str:
     """Return the verdict in a sentence."""
-    flags = [x.flag[0].lower() + x.flag[1:] for x in findings if x.flag]
+    flags = dict.fromkeys(x.flag[0].lower() + x.flag[1:] for x in findings if x.flag)
     if flags:
         return f"Before you deploy, look into this: {'; '.join(flags)}."
     return "A replay is detected, and nothing below is flagged. The assumptions still apply."
@@ -46,27 +48,48 @@ def _speed(summary: DetectionSummary) -> str:
     return f"Detected in {share}: {summary.percentiles}."
 
 
-def detection(
-    design: Design, replay: DetectionSummary, informed: DetectionSummary, plain: DetectionSummary
-) -> list[Finding]:
-    """Return how soon an attack on all sensors is detected, with the generator and without."""
+def detection(design: Design, replay: DetectionSummary, plain: DetectionSummary) -> list[Finding]:
+    """Return how soon a replay of all sensors is detected, with the generator and without."""
     flag = "Detection is very slow" if too_slow(design) else ""
-    if not flag and min(replay.share, informed.share) < _SURE:
-        flag = "Some attacks go undetected"
     return [
-        Finding("Replay of all sensors", _speed(replay), flag),
+        Finding("Replay of all sensors", _speed(replay), flag or _undetected(replay)),
         Finding(
             "Without a generator",
             f"{_speed(plain)} That is by the chi-square test, at the splice or by chance."
             if plain.share < 1
             else _speed(plain),
         ),
-        Finding(
-            "Informed attacker",
-            f"{_speed(informed)} This one knows the loop, and leaves no splice. All these runs "
-            "are without saturation.",
-        ),
     ]
+
+
+def _undetected(summary: DetectionSummary) -> str:
+    return "Some attacks go undetected" if summary.share < _SURE else ""
+
+
+def informed(design: Design, summary: DetectionSummary) -> Finding:
+    """Return how soon a forgery without a splice is detected."""
+    limits = "keep to the input's range" if design.plant.has_range else "are without saturation"
+    text = f"{_speed(summary)} This one knows the loop, and leaves no splice. The runs {limits}."
+    return Finding("Informed attacker", text, _undetected(summary))
+
+
+def at_a_limit(summary: DetectionSummary) -> Finding:
+    """Return the same while the command rests on a limit."""
+    text = f"{_speed(summary)} That is the same attacker, while the command rests on a limit."
+    flag = "Some attacks at a limit go undetected" if summary.share < _SURE else ""
+    return Finding("At a limit", text, flag)
+
+
+def worst(found: WorstAttack, rule: Rule) -> Finding:
+    """Return what takes the place of the guarantee, where a cutoff or a range voids its proof."""
+    text = (
+        f"No bound is proved with a cutoff or a range. The worst attacker that was simulated "
+        f"{found.tactic}. {_speed(found.summary)}"
+    )
+    if found.summary.share >= _SURE:
+        return Finding("Guarantee", text)
+    remedy = "A lower beta narrows this gap." if rule.counts_alarms else 'Use test="both".'
+    return Finding("Guarantee", f"{text} {remedy}", "An attacker can hide within the window")
 
 
 def guarantee(design: Design, rule: Rule, found: Coverage | None) -> list[Finding]:
@@ -130,20 +153,6 @@ def sensors(design: Design, found: Coverage | None) -> list[Finding]:
     ]
 
 
-def cost(design: Design) -> Finding:
-    """Return what the generator costs in normal operation."""
-    rms = ", ".join(f"{x:.3g}" for x in design.injection_rms)
-    added = f"The signal added to the input has an RMS of {rms}."
-    if not design.loop.closed or not 0 < design.nominal_cost < math.inf:
-        return Finding("Cost", added)
-    rise = design.cost / design.nominal_cost - 1
-    text = (
-        f"The control cost goes from {figure(design.nominal_cost)} to {figure(design.cost)} per "
-        f"step ({rise:+,.1%}). {added}"
-    )
-    return Finding("Cost", text, "The cost more than doubles" if rise > 1 else "")
-
-
 def margin(found: list[Margins]) -> Finding:
     """Return the least disk margin and the least phase margin over all actuators and sensors."""
     loops = [
@@ -177,12 +186,16 @@ def false_detections(design: Design, rule: Rule, log: LogCheck | None) -> list[F
         f"Gaussian noise of the stated size, {drift}, no lost samples, and a monitor that is told "
         "the applied input."
     )
+    if calibration := design._calibration_of(rule):
+        text = f"The rule is {rule_text(rule, design.rule)}. {calibration.support}"
+    elif log is None:
+        text += " No log was checked against this. Steps and spikes call for calibrate."
     flag = "The rule fires too often by chance" if fires_by_chance(rule, design) else ""
     if log is None:
-        return [Finding("False detections", f"{text} No log was checked against this.", flag)]
+        return [Finding("False detections", text, flag)]
     outcome = (
         f"{len(log.alarms):,} steps, with alarms on {log.alarm_rate:.2%} and "
         f"{len(log.detections)} detection(s)."
     )
-    doubt = "" if log.believable else "The log does not bear out the false-detection rate"
+    doubt = "The log does not bear out the rule" if doubts(log) else ""
     return [Finding("False detections", text, flag), Finding("Log", outcome, doubt)]

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.values import Array
+from ..model.plant import Plant
 from .engine import Block, Engine
+from .tampering import CEILING
 
 
 class Peaks(NamedTuple):
@@ -42,6 +44,21 @@ def movement_before(engine: Engine, times: Array) -> Movement:
         return [moved[:, loop.u], loop.truth.C @ moved[:, loop.x]]
 
     return Movement(*_largest(engine, times, read, [loop.truth.m, loop.truth.p]))
+
+
+def movement_by_input(engine: Engine, times: Array, plant: Plant) -> Movement:
+    """Return the same for runs of a stand-in, whose change of input is given to the real plant."""
+    states = np.zeros((plant.n, engine.runs))
+
+    def read(block: Block) -> list[Array]:
+        inputs, x = (block.signals - block.before)[:, engine.loop.u], states[:, block.runs]
+        outputs = np.empty((len(inputs), plant.p, x.shape[1]))
+        for step, u in enumerate(inputs):
+            outputs[step] = plant.C @ x
+            x[:] = np.clip(plant.A @ x + plant.B @ u, -CEILING, CEILING)
+        return [inputs, outputs]
+
+    return Movement(*_largest(engine, times, read, [plant.m, plant.p]))
 
 
 def _largest(

@@ -28,9 +28,9 @@ class WatermarkFilter(NamedTuple):
     offset: float
 
 
-def watermark_filter(watermark: Watermark) -> WatermarkFilter:
-    """Build the filter of a watermark."""
-    plant, (Gamma, B, C), q = watermark.plant, Loop(watermark.plant).path, len(watermark.A)
+def watermark_filter(watermark: Watermark, loop: Loop) -> WatermarkFilter:
+    """Build the filter of a watermark in a loop of its plant."""
+    plant, (Gamma, B, C), q = watermark.plant, loop.path, len(watermark.A)
     A = np.block([[Gamma, B @ watermark.K], [np.zeros((q, len(Gamma))), watermark.A]])
     N = np.pad(watermark.N, ((len(Gamma), 0), (0, 0)))
     C = np.pad(plant.kalman.whitener @ C, ((0, 0), (0, q)))

@@ -66,7 +66,7 @@ class Wiring:
             self.cutoff = cutoff
         elif isinstance(scheme, Watermark):
             detector = Detector(scheme.A, np.zeros((len(scheme.A), model.p)), scheme.K)
-            test = watermark_filter(scheme)
+            test = watermark_filter(scheme, loop)
         loop.require_closed("A simulation")
         step, walks = Controller.of(loop, detector), truth.walks
         secret = step.from_dither

@@ -148,7 +148,7 @@ def test_a_log_shows_that_the_plant_needs_drift_and_the_advice_works():
     mended = ld.check_log(
         ld.synthesize(ld.fit_noise(TANK, u, y, progress=False), 1.03), u, y, test="matched"
     )
-    assert mended.believable
+    assert "has nothing against it here" in mended.verdict
     assert not mended.needs_drift
 
 

@@ -4,6 +4,7 @@ import itertools
 import json
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import control
 import numpy as np
@@ -244,3 +245,11 @@ def test_an_export_never_replaces_a_file_of_another_name(names, tmp_path):
     with pytest.raises(ld.FileError, match=r"motor_example\.c exists.*nothing was written"):
         ld.export_c(PLAIN, tmp_path, name=names[1])
     assert {x: x.read_bytes() for x in tmp_path.iterdir()} == first
+
+
+@pytest.mark.parametrize("rule", [{"test": "both"}, ORDINARY])
+def test_a_program_for_the_released_header_compiles_and_runs(rule, tmp_path):
+    ld.export_c(PLAIN, tmp_path, name="loop", **rule)
+    caller = Path(__file__).parents[1] / "data" / "released_caller.c"
+    run(tool("gcc"), *STRICT, "-I.", caller, "loop.c", "-o", "caller", cwd=tmp_path)
+    run(tmp_path / "caller", cwd=tmp_path)

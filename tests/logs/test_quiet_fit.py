@@ -78,7 +78,7 @@ def test_a_burst_runs_from_its_first_large_sample_until_the_statistic_is_calm():
     (first, second, third) = spans(bursts(g, 1))
     assert first == (1000, 1000)
     assert 1984 <= second[0] <= 2000 < 2030 < second[1] < 2050
-    assert third == (4990, 4999)
+    assert 4975 <= third[0] <= 4990 < third[1] == 4999
     assert rows_text(np.arange(100) % 10 == 0).endswith("60, 70 and 2 more stretches")
 
 

@@ -4,6 +4,7 @@ import html
 import re
 
 import numpy as np
+import ordinary
 import pytest
 import truth
 
@@ -45,7 +46,7 @@ def test_a_poor_design_has_each_fault_flagged(tank, tmp_path):
     check = ld.check_log(design, np.zeros((500, 2)), np.full((500, 2), 9), alpha=0.2)
     headline, found = verdict(design, tmp_path, alpha=0.2, log=check)
     flagged = {name for name, (flag, _) in found.items() if flag}
-    assert flagged == {"Single sensors", "Cost", "Worst margin", "False detections", "Log"}
+    assert flagged == {"Single sensors", "Cost", "Worst margin", "False detections", "Log", "Trial"}
     assert "the margin is poor" in headline
     assert "sensor 1" in found["Single sensors"][1]
     with pytest.raises(ld.ArgumentError, match="another plant or rule"):
@@ -66,7 +67,8 @@ def test_the_command_line_warns_and_shows_no_meaningless_figure(tank_design, tmp
     out, err = told("simulate", file, "--runs", 20, "--alpha", 0.2)
     assert "cost" not in out
     assert "95th percentile" in out
-    assert len(re.search("peak state +(.*) on average", out)[1].split(", ")) == 4
+    assert "peak state" not in out
+    assert "outputs move" in out
     assert "warning: This rule may detect falsely once in 5" in err
     assert "warning: The residual doubles only" in told("synthesize", "dc_motor", "--loss", 0.1).err
     assert "not 2." in (err := told("synthesize", "dc_motor", "--delta", 1.1, "--sensors", 2).err)
@@ -78,13 +80,12 @@ def test_the_command_line_warns_and_shows_no_meaningless_figure(tank_design, tmp
     assert "<h2>Log</h2>" in (tmp_path / "r.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize("shares", [(1, 1), (1, 0.9), (0.9, 1)])
-def test_either_attack_going_undetected_is_flagged(shares, motor_design):
-    replay, informed = (
-        DetectionSummary.of(np.where(np.arange(100) < 100 * x, 5, np.inf), 50, None) for x in shares
-    )
-    flag = findings.detection(motor_design, replay, informed, replay)[0].flag
-    assert flag == ("" if shares == (1, 1) else "Some attacks go undetected")
+@pytest.mark.parametrize("share", [1, 0.9])
+def test_any_attack_going_undetected_is_flagged(share, motor_design):
+    found = DetectionSummary.of(np.where(np.arange(100) < 100 * share, 5, np.inf), 50, None)
+    lines = [findings.detection(motor_design, found, found)[0], findings.at_a_limit(found)]
+    lines.append(findings.informed(motor_design, found))
+    assert ["undetected" in x.flag for x in lines] == [share < 1] * 3
 
 
 @pytest.mark.parametrize(
@@ -122,3 +123,39 @@ def test_a_guarantee_that_drops_defeat_is_flagged_and_a_lower_beta_restores_it(
     assert "no guarantee" in flag
     assert "cannot be promised" in text
     assert not verdict(tank_design, tmp_path, test="matched", beta=5)[1]["Guarantee"][0]
+
+
+def numbers(text):
+    return [float(x) for x in re.findall(r"\d+\.?\d*(?:e-?\d+)?", text)]
+
+
+def test_a_calibrated_design_is_described_in_the_plants_own_units(tmp_path):
+    u, y, _ = ordinary.run(3000, ld.Monitor(ordinary.calibrated()), seed=1)
+    design = ld.calibrate(ordinary.calibrated(), u, y)
+    found = verdict(design, tmp_path)[1]
+    assert not found["Trial"][0]
+    assert "no rate of false detections is promised" in found["False detections"][1]
+    assert "No bound is proved" in found["Guarantee"][1]
+    assert not found["At a limit"][0]
+    rms, share, error, error_without = numbers(found["Quiet operation"][1])[:4]
+    monitor, added = ld.Monitor(design), []
+    watch = lambda t, y, tape: (added.append(monitor.injection), y)[1]  # noqa: E731
+    assert error == pytest.approx(
+        ordinary.run(8000, monitor, events=False, received=watch)[1].std(), rel=0.1
+    )
+    assert error_without == pytest.approx(ordinary.run(8000, events=False)[1].std(), rel=0.1)
+    assert rms == share == pytest.approx(np.std(added), rel=0.15)  # the range is 100 wide
+    moved = numbers(found["Before a detection"][1])
+    assert rms < moved[0] < moved[2] < 10  # not the working point of 40
+    assert "Peak state" not in (tmp_path / "r.html").read_text("utf-8")
+
+
+def test_delays_need_no_model_of_the_controller(tmp_path):
+    plant = ordinary.synthesized().plant
+    design = ld.synthesize(plant, 1.02, controller="external").with_rule(ordinary.calibrated().rule)
+    found = verdict(design, tmp_path)[1]
+    assert found["Trial"][0] == "There has been no trial."
+    median = int(re.search(r"(\d+) steps", found["Informed attacker"][1])[1])
+    assert median == pytest.approx(ordinary.calibrated().calibration.delay, rel=0.2)
+    assert "by the generator alone" in found["Before a detection"][1]
+    assert "RMS error" not in found["Quiet operation"][1]

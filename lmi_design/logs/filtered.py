@@ -1,0 +1,116 @@
+"""A log as the monitor would have seen it: its residual, and what of it reaches the tests."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from .._numerics.recursion import Recursion, run_switched, stretches
+from .._numerics.values import Array
+from ..analysis.cutoff import scales
+from ..analysis.matched import MatchedFilter
+from ..analysis.warm_up import warm_up_filter
+from ..errors import ArgumentError, NumericalError
+from ..model import checks
+from ..model.plant import Plant
+from .recording import Recording, Residuals
+
+_RULED_OUT = 1e-6  # a start at the operating point is kept unless the log makes it this unlikely
+
+
+class Filtered(NamedTuple):
+    """The whitened residual and its statistic, which are zero at a missing sample.
+
+    ``waiting`` marks the samples of the warm-up. ``start`` is the first estimate, and ``estimated``
+    says whether it came from the log.
+    """
+
+    log: Recording
+    whitened: Array
+    statistic: Array
+    waiting: Array
+    start: Array
+    estimated: bool
+
+    @classmethod
+    def of(
+        cls, plant: Plant, log: Recording, warm_up: int | None, state: object = None
+    ) -> "Filtered":
+        """Run the monitor's filter, from a caller's ``state`` if there is one."""
+        residuals, first = Residuals(plant.kalman), 0
+        waiting = ~log.missing & (np.cumsum(~log.missing) <= (warm_up or 0))
+        systems = list(residuals.systems)
+        if warm_up:
+            systems.append(Residuals(warm_up_filter(plant, warm_up)).systems[0])
+        if state is not None:
+            start, estimated = _given_start(plant, state), False
+        elif warm_up:
+            first, (from_u, from_y) = int(log.missing.argmin()), plant.kalman.at_rest
+            held, sample = log.signals[max(first - 1, 0), : plant.m], log.signals[first, plant.m :]
+            start, estimated = from_u @ held + from_y @ sample, True
+        else:
+            start, estimated = _fitted_start(residuals, log)
+        whitened, choices = np.zeros((len(waiting), plant.p)), log.missing + 2 * waiting
+        whitened[first:] = run_switched(systems, choices[first:], start, log.signals[first:])
+        statistic = np.einsum("ti,ti->t", whitened, whitened)
+        if not statistic.max() < np.inf:
+            raise NumericalError(
+                "The estimate overflows, since an unstable plant coasts through a long gap. Split "
+                "the log there."
+            )
+        return cls(log, whitened, statistic, waiting, start, estimated)
+
+    @classmethod
+    def in_stretches(cls, plant: Plant, log: Recording, kept: Array, warm_up: int) -> "Filtered":
+        """Start the monitor anew in each stretch of kept rows. The others count as waiting."""
+        whitened, waiting = np.zeros((len(kept), plant.p)), np.ones(len(kept), bool)
+        starts = []
+        for rows, used in stretches(kept):
+            if used and not log.missing[rows].all():
+                part = cls.of(plant, log.part(rows.start, rows.stop), warm_up)
+                whitened[rows], waiting[rows] = part.whitened, part.waiting
+                starts.append(part.start)
+        start = starts[0] if starts else np.zeros(len(plant.kalman.A))
+        return cls(log, whitened, np.einsum("ti,ti->t", whitened, whitened), waiting, start, True)
+
+    @property
+    def judged(self) -> Array:
+        """The statistic as the tests see it, which is zero in the warm-up."""
+        return self.statistic * ~self.waiting
+
+    @property
+    def counted(self) -> Array:
+        """The rows whose samples reach the tests."""
+        return ~self.waiting & ~self.log.missing
+
+    def scaled(self, cutoff: float | None) -> Array:
+        """Return the residual as it enters the generator and the matched filter."""
+        factors = 1.0 if cutoff is None else scales(self.statistic, cutoff)
+        return self.whitened * (factors * ~self.waiting)[:, None]
+
+    def first(self, steps: int) -> "Filtered":
+        """Return the beginning of the log."""
+        rows = {name: getattr(self, name)[:steps] for name in ("whitened", "statistic", "waiting")}
+        return self._replace(log=self.log.part(0, steps), **rows)
+
+
+def matched_states(test: MatchedFilter, scaled: Array) -> Array:
+    """Return the matched filter's state after each step, from rest. h is its squared length."""
+    return Recursion(test.A, test.B, test.A, test.B).run(np.zeros(len(test.A)), scaled)[0]
+
+
+def _given_start(plant: Plant, state: object) -> Array:
+    size = len(plant.kalman.A)
+    values = checks.real_array("state", state, ArgumentError, limited=False).ravel()
+    if len(values) not in (plant.n, size):
+        raise ArgumentError(f"state has {len(values)} entries. Give the {size} of the estimate.")
+    return np.pad(values, (0, size - len(values)))
+
+
+def _fitted_start(residuals: Residuals, log: Recording) -> tuple[Array, bool]:
+    size = len(residuals.F)
+    opening = int(log.missing.argmin()) + max(20, residuals.settling(3))
+    start, gained = residuals.best_start(log.part(0, opening))
+    if gained > scipy.special.chdtri(size, _RULED_OUT):
+        return start, True
+    return np.zeros(size), False

@@ -1,0 +1,152 @@
+"""Go through one log for a calibration: vet it, measure its worst, and name the rows at fault."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+
+from .._numerics.values import Array
+from ..analysis.chi_square import threshold
+from ..analysis.decision import window_counts
+from ..analysis.matched import require_matched
+from ..analysis.rule import Rule
+from ..design.calibration import Evidence, Trial
+from ..design.result import Design
+from ..errors import ArgumentError, InfeasibleError, warn
+from ..model import checks
+from ..simulation.detection import DetectionSummary
+from . import rule_choice
+from .filtered import Filtered, matched_states
+from .outliers import dense_rows, quiet_level, rows_text
+from .recording import Recording
+from .replays import Suspects, growing_rows, repeated_rows
+from .trial import FEWEST_ROWS, look_for_trial, remedy, trial_failure
+
+_LEAVE_OUT = "If they are no normal operation, leave them out with skip= (--skip)"
+
+
+class Survey:
+    """One log, in the stretches that are to be learnt. The monitor starts anew in each."""
+
+    def __init__(self, design: Design, earlier: Evidence, log: Recording, skip: Any) -> None:
+        self.design, self.earlier, self.log = design, earlier, log
+        self.kept = ~_skipped(skip, len(log.missing))
+        u, y = np.hsplit(log.signals, [design.plant.m])
+        y = np.where((log.missing | ~self.kept)[:, None], np.nan, y)
+        for suspects in repeated_rows(u, y):
+            self._report(suspects)
+        steps = rule_choice.warm_up(design, earlier)
+        self.seen = Filtered.in_stretches(design.plant, log, self.kept, steps)
+        needed = self.earlier.counts[0][0] + steps
+        if (usable := np.count_nonzero(self.kept & ~self.log.missing)) < needed:
+            raise ArgumentError(
+                f"The log has {usable:,} usable rows, too few to fill the rule's window after its "
+                f"warm-up. Record at least {needed:,}, and better ten times that, with the steps "
+                "and loads that the loop will meet."
+            )
+
+    def _report(self, suspects: Suspects) -> None:
+        """Refuse a log with a clear replay, and leave out the rows where there may be one."""
+        text = f"In {rows_text(suspects.rows)} of the log, {suspects.reason}."
+        if suspects.clear:
+            raise ArgumentError(
+                f"{text} A rule that learnt this would not catch a replay. Find out what happened "
+                "there, and leave those rows out with skip= (--skip)."
+            )
+        warn(f"{text} That may be a replay, so those rows were not learnt.")
+        self.kept &= ~suspects.rows
+
+    def vet(self, running: bool | None) -> Trial | None:
+        """Return the trial if the log is one. Refuse a failed one, or a replay's growth."""
+        design, seen, cutoff = self.design, self.seen, self.earlier.peaks[0][0]
+        test = require_matched(design._matched)
+        level, bursts = quiet_level(seen.judged, seen.counted, design.plant.p, 1)
+        # An uncalibrated monitor ends a replay before h reaches any calibrated threshold.
+        above = rule_choice.threshold_for(design, 0) if design.calibration else 0
+        growing = growing_rows(test, seen, cutoff, max(level, 1), above)
+        # A calibrated one also switches the generator off where h passes its threshold.
+        own = design.calibration and design.rule and design.rule.threshold
+        later = np.arange(len(growing)) >= FEWEST_ROWS  # leave enough rows to find ξ in
+        fired = np.flatnonzero(
+            (growing & later) | (self._matched(design._cutoff) > (own or np.inf))
+        )
+        quiet, cutoffs = seen.counted & ~bursts, (design._cutoff, cutoff)
+        running, trial = look_for_trial(design, seen, quiet, fired, cutoffs, running)
+        if trial is not None and not trial.passed:
+            raise InfeasibleError(f"The trial failed: {trial_failure(design, trial)}.")
+        if running and trial is None and len(fired):
+            raise InfeasibleError(
+                f"The trial failed: the residual grows at once, by row {fired[0]}. "
+                f"If that was no replay or disturbance, the loop oscillates. {remedy(design)}."
+            )
+        if growing.any() and running is not False:
+            reason = "the residual grows as it does under a replay"
+            if trial is not None:
+                reason += f". A wrong model can do that too; before those rows, {trial.model_text}"
+            self._report(Suspects(growing, reason, True))
+        return trial
+
+    def _matched(self, cutoff: float | None) -> Array:
+        states = matched_states(require_matched(self.design._matched), self.seen.scaled(cutoff))
+        return np.sum(states**2, axis=1)
+
+    def _counts(self, window: int, lost_alarms: bool) -> tuple[Array, Array]:
+        """Return the alarms, and their count in the window that ends at each row."""
+        alarms = self.seen.judged > threshold(self.earlier.alpha, self.design.plant.p)
+        alarms |= self.log.missing & self.kept & lost_alarms
+        return alarms, window_counts(alarms[None], window)[0]
+
+    def evidence(self, lost_alarms: bool) -> Evidence:
+        """Return the worst that the log holds."""
+        checksum = zlib.crc32(np.ascontiguousarray(self.log.signals).tobytes())
+        return Evidence(
+            ((checksum, int(self.seen.counted.sum())),),
+            self.earlier.alpha,
+            tuple((c, float(self._matched(c).max())) for c, _ in self.earlier.peaks),
+            tuple((w, int(self._counts(w, lost_alarms)[1].max())) for w, _ in self.earlier.counts),
+        )
+
+    def too_many_alarms(self, rule: Rule, lost_alarms: bool) -> InfeasibleError:
+        """Return the refusal of a log whose alarms would hide those of a replay."""
+        alarms, counts = self._counts(rule.window, lost_alarms)
+        crowded = counts > rule_choice.most_alarms(rule.window)
+        inside = window_counts(crowded[None, ::-1], rule.window)[0, ::-1] > 0
+        rows = dense_rows(alarms & inside)
+        advice = "Otherwise fit the noise and the drift with fit_noise, or improve the model"
+        if 2 * np.sum(alarms & rows & self.log.missing) > np.sum(alarms & rows):
+            advice = "They are mostly gaps, which missing='ignore' would pass over"
+        return InfeasibleError(
+            f"No rule that keeps this log quiet could catch a replay: {rows_text(rows)} raise up "
+            f"to {counts.max()} alarms in {rule.window} steps, which leaves no margin below those "
+            f"of a replay. {_LEAVE_OUT}. {advice}."
+        )
+
+    def too_high(self, rule: Rule, caught: DetectionSummary) -> InfeasibleError:
+        """Return the refusal of a threshold that a replay does not reach."""
+        text = (
+            f"No rule that keeps this log quiet could catch a replay: at a threshold of "
+            f"{rule.threshold:g}, only {caught.detected} of {caught.runs} simulated ones are "
+            "detected"
+        )
+        advice = "lower delta, so that the signal needs less of the input's range"
+        rows = rule_choice.sets_threshold(self.design, self._matched(rule.cutoff))
+        if not rows.any():
+            return InfeasibleError(f"{text}. Check u_min and u_max, or {advice}.")
+        return InfeasibleError(
+            f"{text}. That threshold is set by {rows_text(rows)}. {_LEAVE_OUT}. Otherwise move the "
+            f"mode away from their disturbance with band=, or {advice}."
+        )
+
+
+def _skipped(skip: Any, steps: int) -> Array:
+    marked = np.zeros(steps, bool)
+    for item in checks.listed("skip", skip, checks.MAX_POINTS):
+        ends = checks.listed("skip", item, checks.MAX_POINTS)
+        if len(ends) != 2 or isinstance(item, range):
+            raise ArgumentError(
+                f"skip holds {checks.shown(item)}. Give a list of pairs, each a first and a last "
+                "row, such as [(500, 620)]."
+            )
+        first = checks.integer("The first row to skip", ends[0], 0, steps - 1)
+        marked[first : checks.integer("The last row to skip", ends[1], first) + 1] = True
+    return marked

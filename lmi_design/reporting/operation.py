@@ -1,0 +1,62 @@
+"""The report's findings on what the generator does to the plant, in the plant's own units."""
+
+import math
+
+from ..analysis.cutoff import injection_bound
+from ..analysis.quiet import quiet_figures
+from ..analysis.rule import Rule
+from ..design.result import Design
+from ..design.summary import TRIAL_NEEDED, figure
+from ..logs.check import LogCheck
+from ..simulation.damage import Movement
+from .detection_table import input_sizes, movement_texts, sizes
+from .verdict import Finding
+
+
+def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
+    """Return what ξ adds while nothing changes, and what that costs."""
+    plant, quiet = design.plant, quiet_figures(design.loop, design.detector, rule.cutoff)
+    text = f"The signal added to the input has an RMS of {input_sizes(plant, quiet.injection)}."
+    if quiet.error is not None and quiet.error_without is not None:
+        text += (
+            f" The measured output then has an RMS error of {sizes(quiet.error)}, against "
+            f"{sizes(quiet.error_without)} without it."
+        )
+    if rule.cutoff is not None:
+        bound = injection_bound(design.loop, design.detector, rule.cutoff)
+        text += f" Whatever the sensors send, the signal stays within {input_sizes(plant, bound)}."
+    found = [Finding("Quiet operation", text)]
+    if not quiet.cost or not quiet.cost_without:
+        return found
+    rise = quiet.cost / quiet.cost_without - 1
+    text = (
+        f"In quiet operation the control cost goes from {figure(quiet.cost_without)} to "
+        f"{figure(quiet.cost)} per step ({rise:+,.1%})."
+    )
+    if plant.walks.size and design.nominal_cost < math.inf:
+        text += (
+            f" Under the model's drift it rises by {design.cost / design.nominal_cost - 1:,.1%}."
+        )
+    return [*found, Finding("Cost", text, "The cost more than doubles" if rise > 1 else "")]
+
+
+def movement(design: Design, moved: Movement) -> Finding:
+    """Return how far an informed attacker's forgery moves the plant before it is detected."""
+    inputs, outputs = movement_texts(design.plant, moved)
+    cause = "" if design.loop.closed else " by the generator alone"
+    return Finding(
+        "Before a detection",
+        f"The inputs are moved{cause} {inputs}. The true outputs move {outputs}. An attacker who "
+        "also disturbs the plant adds to that.",
+    )
+
+
+def trial(design: Design, log: LogCheck | None) -> list[Finding]:
+    """Return what a trial showed, or ask for one."""
+    latest = getattr(log, "trial", None) or getattr(design.calibration, "trial", None)
+    if not design.loss:
+        return []
+    if latest is None:
+        return [Finding("Trial", TRIAL_NEEDED, "There has been no trial")]
+    flag = "" if latest.passed else "The trial failed"
+    return [Finding("Trial", f"Over {latest.steps:,} quiet steps, {latest}.", flag)]
