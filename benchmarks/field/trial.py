@@ -1,0 +1,130 @@
+"""Take one rig from its rough model to a calibrated design, and measure that design."""
+
+import cmath
+import math
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+import lmi_design as ld
+from lmi_design._numerics.values import Array
+from lmi_design.analysis.decision import excursions
+
+from .operation import Guard, Log, replay_delay, run
+from .rigs import RIGS, Rig
+from .watermark import WatermarkGuard
+
+DEADLINE = 250  # steps
+PATIENCE = 3 * DEADLINE
+LOGGED, TRIAL = 10_000, 3000  # steps without the generator, and of each trial with it
+SETTLE = 600  # steps in which a rig comes to its operating point
+DITHER = 0.1  # for a quantised sensor
+MOST_TRIALS = 4
+APART, LAG = 100, 1000  # steps between the starts of replays, and back to what they play
+KINDS = ("steady", "ordinary", "pinned")
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much is measured on each rig."""
+
+    ordinary: int = 170_000
+    quiet: int = 20_000
+    replays: int = 50  # of each kind
+    radii: tuple[float, ...] = (0, 0.9, 0.97, 0.99)  # of the watermarks
+
+
+class Race(NamedTuple):
+    """A guard's false detections in ordinary operation, and its delays by the kind of replay."""
+
+    false_detections: int
+    delays: dict[str, Array]
+
+
+class Outcome(NamedTuple):
+    """What one rig showed. The quiet errors are RMS values of the measured outputs."""
+
+    design: ld.Design
+    trials: int
+    generator: Race
+    watermarks: dict[float, Race]
+    promised: Array
+    measured: Array
+
+
+def started(name: str, *seed: int) -> Rig:
+    """Return a rig that its own controller has brought to the operating point."""
+    rig = RIGS[name](np.random.default_rng(seed))
+    run(rig, None, SETTLE, hold=rig.rough.y0)
+    return rig
+
+
+def commissioned(rig: Rig, seed: int) -> tuple[ld.Design, list[Log]]:
+    """Follow the guide: fit, synthesize, calibrate and try. A failed trial's advice is taken."""
+    log, band = run(rig, None, LOGGED), None
+    with warnings.catch_warnings(action="ignore"):  # the rows that are set aside
+        plant = ld.fit_noise(rig.rough, log.u, log.y, progress=False)
+    logs = [log]
+    for _ in range(MOST_TRIALS):
+        design = ld.synthesize(
+            plant,
+            math.exp(4.5 / DEADLINE),
+            controller=rig.controller.model(),
+            dither=DITHER * rig.quantised,
+            band=band,
+        )
+        design = ld.calibrate(design, log.u, log.y)
+        logs.append(run(rig, ld.Monitor(design, seed=seed), TRIAL))
+        try:
+            return ld.calibrate(design, logs[-1].u, logs[-1].y), logs
+        except ld.InfeasibleError:
+            band = (0, abs(cmath.phase(design.certificate.eigenvalue)) / 2 / (plant.dt or 1))
+    raise SystemExit(f"No trial passed in {MOST_TRIALS} tries.")
+
+
+def replay_delays(rig: Rig, guard: Guard, kind: str, count: int) -> Array:
+    """Replay a steady or an ordinary stretch, or one in which the command rests on a limit.
+
+    A plant that cannot rest there gets a steady recording, with an error that pins the command.
+    """
+    plant, first = rig.rough, SETTLE + LAG
+    hold = None if kind == "ordinary" else plant.y0
+    offset = np.zeros(plant.p)
+    if kind == "pinned" and rig.beyond is not None:
+        hold = np.zeros(plant.p) + rig.beyond
+    elif kind == "pinned":
+        offset += rig.pinning_error
+    moments = range(first, first + APART * count, APART)
+    log = run(rig, guard, moments.stop, hold=hold, moments=moments)
+    return np.array([replay_delay(log, x, x.step - LAG, PATIENCE, offset) for x in log.moments])
+
+
+def measured(name: str, seed: int, effort: Effort) -> Outcome:
+    """Commission a rig, and measure it on other random numbers."""
+    design, logs = commissioned(started(name, seed, 0), seed)
+    ordinary = run(started(name, seed, 1), ld.Monitor(design, seed=seed), effort.ordinary)
+    rig = started(name, seed, 2)
+    quiet = run(rig, ld.Monitor(design, seed=seed), SETTLE + effort.quiet, hold=rig.rough.y0)
+
+    def delays(radius: float | None) -> dict[str, Array]:
+        return {
+            kind: replay_delays(started(name, seed, 3 + i), guard(radius), kind, effort.replays)
+            for i, kind in enumerate(KINDS)
+        }
+
+    def guard(radius: float | None) -> Guard:
+        if radius is None:
+            return ld.Monitor(design, seed=seed)
+        return WatermarkGuard(design, radius, [logs[0], logs[-1]], seed)
+
+    watermarks = {}
+    for radius in effort.radii:
+        marked = WatermarkGuard(design, radius, [logs[0], logs[-1]], seed)
+        fired = excursions(marked.scores(ordinary)[None], marked.level, 1).sum()
+        watermarks[radius] = Race(int(fired), delays(radius))
+    promised = ld.quiet_operation(design).error
+    assert promised is not None
+    race = Race(len(ordinary.detections), delays(None))
+    return Outcome(design, len(logs) - 1, race, watermarks, promised, quiet.y[SETTLE:].std(axis=0))

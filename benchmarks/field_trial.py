@@ -1,0 +1,116 @@
+"""Guard nonlinear plants in ordinary operation, from rough models and logs.
+
+    python -m benchmarks.field_trial [--seed N] [--quick]
+
+It needs the extra `bench`. The exit status is 1 if a target is missed.
+"""
+
+import argparse
+import cmath
+from collections.abc import Iterator
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from lmi_design._numerics.values import Array
+
+from .common import machine, table
+from .field.rigs import RIGS
+from .field.trial import DEADLINE, KINDS, PATIENCE, Effort, Outcome, measured
+
+QUICK = Effort(ordinary=10_000, quiet=4000, replays=8, radii=(0.97,))
+IN_TIME, QUIET_TOLERANCE, FALSE_EVERY = 0.9, 0.25, 10**6  # the targets
+
+
+def _steps(delay: float) -> str:
+    return f"{delay:.0f}" if np.isfinite(delay) else f"over {PATIENCE}"
+
+
+def _median(delays: Array) -> float:
+    return float(np.sort(delays)[(len(delays) - 1) // 2])
+
+
+def _mean(delays: Array) -> float:
+    return float(np.minimum(delays, PATIENCE).mean())
+
+
+def design_table(outcomes: dict[str, Outcome]) -> str:
+    """Tabulate what each commissioning gave, and how it fared without attack."""
+    rows = []
+    for name, x in outcomes.items():
+        plant, calibration = x.design.plant, x.design.calibration
+        assert calibration is not None
+        assert calibration.trial is not None
+        share = np.max(calibration.trial.injection_rms / (plant.u_max - plant.u_min))
+        rows.append(
+            [
+                name,
+                x.trials,
+                f"{abs(cmath.phase(x.design.certificate.eigenvalue)):.2f}",
+                f"{calibration.trial.model_error:.0%}",
+                f"{share:.1%}",
+                f"{calibration.rule.threshold:g}",
+                f"{calibration.rule.beta} of {calibration.rule.window}",
+                x.generator.false_detections,
+                ", ".join(f"{ratio:.2f}" for ratio in x.promised / x.measured),
+            ]
+        )
+    header = ["Plant", "Trials", "Mode, rad per step", "Model error", "RMS of ξ, of the range"]
+    header += ["Threshold", "β", "False detections", "Quiet error, promised over measured"]
+    return table(header, rows)
+
+
+def race_table(outcomes: dict[str, Outcome]) -> str:
+    """Tabulate the delays. Each case is raced against the watermark that does best in it."""
+    rows = []
+    for name, x in outcomes.items():
+        for kind in KINDS:
+            own = x.generator.delays[kind]
+            radius = min(x.watermarks, key=lambda r: _mean(x.watermarks[r].delays[kind]))
+            other = x.watermarks[radius].delays[kind]
+            row = [name, kind, _steps(_median(own)), _steps(own.max())]
+            row += [f"{np.mean(own <= DEADLINE):.0%}", f"{radius:g}", _steps(_median(other))]
+            row += [f"{np.mean(other <= DEADLINE):.0%}", str(x.watermarks[radius].false_detections)]
+            rows.append([*row, "watermark" if _mean(other) < _mean(own) else ""])
+    header = ["Plant", "Replay", "Median", "Worst", "In time", "Watermark's radius", "Its median"]
+    return table([*header, "In time", "Its false detections", "Lower mean"], rows)
+
+
+def targets(outcomes: dict[str, Outcome], effort: Effort) -> Iterator[tuple[bool, str]]:
+    """Yield whether each target is met, and the figure."""
+    found, steps = outcomes.values(), effort.ordinary * len(outcomes)
+    false = sum(x.generator.false_detections for x in found)
+    yield false <= steps // FALSE_EVERY, f"{false} false detections in {steps:,} steps"
+    free = np.concatenate([x.generator.delays[k] for x in found for k in KINDS if k != "pinned"])
+    in_time = np.mean(free <= DEADLINE)
+    yield (
+        bool(in_time >= IN_TIME),
+        f"{in_time:.1%} of {len(free)} replays caught within {DEADLINE} steps",
+    )
+    yield free.max() <= PATIENCE, f"the slowest after {_steps(free.max())} steps"
+    pinned = max(x.generator.delays["pinned"].max() for x in found)
+    yield pinned <= 2 * DEADLINE, f"the slowest at a limit after {_steps(pinned)} steps"
+    off = max(np.abs(x.promised / x.measured - 1).max() for x in found)
+    yield off <= QUIET_TOLERANCE, f"the promised quiet error is off by at most {off:.0%}"
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run the trial, and return the exit status."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--quick", action="store_true", help="fewer steps and replays")
+    parser.add_argument("--plants", nargs="+", choices=list(RIGS), default=list(RIGS))
+    parser.add_argument("--jobs", type=int, default=-1)
+    args = parser.parse_args(arguments)
+    effort = QUICK if args.quick else Effort()
+    jobs = (delayed(measured)(name, args.seed, effort) for name in args.plants)
+    outcomes = dict(zip(args.plants, Parallel(args.jobs)(jobs), strict=True))
+    print(machine(), design_table(outcomes), race_table(outcomes), sep="\n")
+    results = list(targets(outcomes, effort))
+    for met, text in results:
+        print(f"{'met' if met else 'MISSED'}: {text}")
+    return 0 if all(met for met, _ in results) else 1
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
