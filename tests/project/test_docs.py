@@ -41,7 +41,8 @@ def test_the_readmes_commands_run(tmp_path):
 
 
 def test_the_tutorial_runs(capsys):
-    exec("\n".join(blocks("docs/tutorial.md", "python")), {})
+    with pytest.warns(UserWarning, match="set aside"):
+        exec("\n".join(blocks("docs/tutorial.md", "python")), {})
     out = capsys.readouterr().out
     assert "Proved impossible" in out
     assert "replay detected after" in out
@@ -66,7 +67,7 @@ def test_links_lead_somewhere():
                 titles = re.findall(
                     "^#+ (.*)", (page.parent / name).read_text("utf-8"), re.MULTILINE
                 )
-                assert anchor in [title.lower().replace(" ", "-") for title in titles]
+                assert anchor in [re.sub("[',]", "", x.lower()).replace(" ", "-") for x in titles]
 
 
 def test_the_models_page_runs(capsys):
