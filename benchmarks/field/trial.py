@@ -78,7 +78,7 @@ def commissioned(rig: Rig, seed: int) -> tuple[ld.Design, list[Log]]:
         design = ld.calibrate(design, log.u, log.y)
         logs.append(run(rig, ld.Monitor(design, seed=seed), TRIAL))
         try:
-            return ld.calibrate(design, logs[-1].u, logs[-1].y), logs
+            return ld.calibrate(design, logs[-1].u, logs[-1].y, learn_detections=True), logs
         except ld.InfeasibleError:
             band = (0, abs(cmath.phase(design.certificate.eigenvalue)) / 2 / (plant.dt or 1))
     raise SystemExit(f"No trial passed in {MOST_TRIALS} tries.")

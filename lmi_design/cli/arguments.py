@@ -167,6 +167,7 @@ def _calibrate_arguments(parser: argparse.ArgumentParser) -> None:
     _column_arguments(parser, required=True)
     add("--skip", type=_rows, nargs="+", default=[], metavar="ROWS", help="such as 500-620, from 0")
     add("--missing", choices=["alarm", "ignore"], default="alarm", help="at a gap")
+    add("--learn-detections", action="store_true", help="the log's detections are surely false")
     _trial_argument(parser)
 
 

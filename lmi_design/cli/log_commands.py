@@ -128,7 +128,13 @@ def run_calibrate(args: Namespace) -> None:
         design = load_design(args.file)
         u, y = _signals(args, design.plant)
         design = calibrate(
-            design, u, y, skip=args.skip, missing=args.missing, generator_running=args.trial
+            design,
+            u,
+            y,
+            skip=args.skip,
+            missing=args.missing,
+            generator_running=args.trial,
+            learn_detections=args.learn_detections,
         )
         if args.output is not None:
             design.save(args.output)

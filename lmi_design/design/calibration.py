@@ -8,7 +8,7 @@ from ..analysis.rule import Rule
 
 # A model error of two thirds of that at which the loop oscillates triples the generator's variance.
 _MOST_AMPLIFICATION = 3
-_VAGUE = 0.5  # an estimate of the model's error with a larger standard error says nothing
+VAGUE = 0.5  # an estimate of the model's error with a larger standard error says nothing
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Trial:
     @property
     def model_text(self) -> str:
         """The model's error at the mode, in words."""
-        if self.standard_error > max(_VAGUE, self.model_error / 2):
+        if self.standard_error > max(VAGUE, self.model_error / 2):
             return "the model's error at the mode is too uncertain to state"
         degrees = round(math.degrees(cmath.phase(self.response)))
         lag = (

@@ -164,7 +164,8 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     rows += _quiet_rows(design)
     if design._cutoff is not None:
         bound = _values(design.injection_bound)
-        rows.append(("injection bound", f"{bound}, whatever the sensors send"))
+        room = "; at a limit, the move that makes room adds to it" if plant.has_range else ""
+        rows.append(("injection bound", f"{bound}, whatever the sensors send{room}"))
         slower = 2 * gain(design._cutoff, plant.p) - 1
         rows.append(
             ("cutoff", f"leaves {slower:.0%} of the growth at first, and less as it goes on")

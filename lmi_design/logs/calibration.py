@@ -14,7 +14,7 @@ from ..design.reach import require_usable
 from ..design.result import Design, require_design
 from ..model import checks
 from ..simulation.attack import InformedAttack
-from ..simulation.delay import affordable, delays, horizon, simulable
+from ..simulation.delay import affordable, delays, for_quiet_plant, horizon, simulable
 from ..simulation.detection import DetectionSummary
 from . import rule_choice
 from .recording import Recording
@@ -33,6 +33,7 @@ def calibrate(
     skip: Iterable[tuple[int, int]] = (),
     missing: Literal["alarm", "ignore"] = "alarm",
     generator_running: bool | None = None,
+    learn_detections: bool = False,
 ) -> Design:
     """Return the design with a rule that a log of normal operation bears out.
 
@@ -52,6 +53,9 @@ def calibrate(
         As for the :class:`Monitor` that will run. With "alarm", the rule allows for the log's gaps.
     generator_running
         Whether the generator was on while the log was made. By default the log itself must show it.
+    learn_detections
+        Learn the rows at which a log with the generator on looks like a replay. Pass True only
+        when you are sure that the detection was false.
 
     Returns
     -------
@@ -62,7 +66,8 @@ def calibrate(
     Raises
     ------
     ArgumentError
-        The log is too short, or holds a replay or a frozen sensor. The message names the rows.
+        The log is too short, or holds what may be a replay or a frozen sensor. The message names
+        the rows.
     InfeasibleError
         The trial failed, or a rule that keeps the log quiet could not catch a replay.
 
@@ -82,24 +87,27 @@ def calibrate(
     running = checks.answer("generator_running", generator_running)
     earlier = rule_choice.earlier_evidence(design)
     survey = Survey(design, earlier, Recording.of(design.plant, u, y), skip)
-    trial = survey.vet(running) or getattr(design.calibration, "trial", None)
+    trusted = bool(checks.answer("learn_detections", learn_detections))
+    trial = survey.vet(running, lost_alarms, trusted) or getattr(design.calibration, "trial", None)
     found = survey.evidence(lost_alarms)
     evidence = earlier.joined(found)
     rule = rule_choice.chosen_from(design, evidence)
     if dict(found.counts)[rule.window] > rule_choice.most_alarms(rule.window):
         raise survey.too_many_alarms(rule, lost_alarms)
-    caught = _delays(design, rule)
+    level = survey.quiet_share()
+    caught = replay_delays(design, rule, level)
     if caught.share < _CAUGHT:
         raise survey.too_high(rule, caught)
     require_usable(design, rule)
-    plain = _delays(design, Rule(test="matched"))
+    plain = replay_delays(design, Rule(test="matched"), level)
     times = (min(x, caught.steps) for x in (caught.median, caught.percentile_95, plain.median))
     delay, late_delay, plain_delay = map(float, times)
     calibration = Calibration(rule, evidence, delay, late_delay, plain_delay, trial)
     return replace(design, rule=rule, calibration=calibration)
 
 
-def _delays(design: Design, rule: Rule) -> DetectionSummary:
+def replay_delays(design: Design, rule: Rule, level: float) -> DetectionSummary:
     """Simulate a replay that joins up with the live signal, so that no splice gives it away."""
+    design, rule = for_quiet_plant(design, rule, level)
     steps = horizon(design, rule)
     return delays(simulable(design), rule, InformedAttack(), steps, affordable(_RUNS, steps), _SEED)

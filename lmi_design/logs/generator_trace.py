@@ -15,6 +15,7 @@ _NEAR_BEST = 2  # an order explains the input if its error is within this factor
 _CLEAR = 1.15  # the least factor between the errors with and without ξ that decides
 _PARTS, _STEADY = 10, 1.5  # over so many parts, the mean must be so many times their spread
 _OTHER_SHARES = (0.6, 1.6)  # of ξ; if it is really there, these explain the input less well
+_NOTHING_LEFT = 1.05  # if it is not there, no higher order does better by more than this factor
 _REWEIGHTINGS = 12  # enough to fit a controller exactly through its setpoint steps
 
 
@@ -59,9 +60,11 @@ def generator_was_running(design: Design, seen: Filtered, cutoff: float | None) 
         clear = abs(np.mean(parts)) > max(np.log(_CLEAR), _STEADY * np.std(parts))
         if not clear or min(np.median(plain), np.median(armed)) > _NEAR_BEST * least:
             continue
-        if np.mean(parts) < 0:
+        if np.mean(parts) < 0 and np.median(plain) <= _NOTHING_LEFT * least:
             return False
-        if all(np.median(errors(order, x)) > np.median(armed) for x in _OTHER_SHARES):
+        if np.mean(parts) > 0 and all(
+            np.median(errors(order, x)) > np.median(armed) for x in _OTHER_SHARES
+        ):
             return True
     return None
 

@@ -71,7 +71,8 @@ def growing_rows(
     """Mark where h rises ``above`` a height at the mode's pace, with nothing else in the residual.
 
     A step or a spike raises h too, but faster, and leaves more in the residual than the mode
-    explains. ``level`` is the residual's usual variance.
+    explains. Without a cutoff, h is the energy Σ g that the best fit of the mode accounts for. So
+    Σ g − h is chi-square under a replay, times ``level``, which is the residual's usual variance.
     """
     h, plain = (np.sum(matched_states(test, seen.scaled(x)) ** 2, axis=1) for x in (cutoff, None))
     radius, size = spectral_radius(test.A), len(test.A)

@@ -66,13 +66,16 @@ def chosen_from(design: Design, evidence: Evidence) -> Rule:
     cutoff = next(c for c in allowed if efforts[c] <= _NEARLY_BEST * min(efforts.values()))
     windows = [x for x in evidence.counts if x[0] >= own.window] or [evidence.counts[-1]]
     window, count = next((x for x in windows if x[1] <= most_alarms(x[0])), windows[-1])
-    beta = max(math.ceil(_LEAST_SHARE * window), _OVER_COUNT * count, own.beta)
+    beta = max(math.ceil(max(_LEAST_SHARE, own.beta / own.window) * window), _OVER_COUNT * count)
     rule = Rule("both", evidence.alpha, min(beta, window), window, cutoff=cutoff)
     return replace(rule, threshold=levels[cutoff], warm_up=warm_up(design, evidence))
 
 
 def _effort(level: float, stall: float) -> float:
-    """Return how far free growth gets while growth that ends at ``stall`` gets to ``level``."""
+    """Return the h that a mode without a cutoff would reach in the same time as this one ``level``.
+
+    The growth is taken to slow in proportion to 1 − h / ``stall``, as in the logistic equation.
+    """
     return level / (1 - level / stall) if level < stall else math.inf
 
 

@@ -4,6 +4,8 @@ import zlib
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
+import scipy.special
 
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
@@ -23,6 +25,13 @@ from .replays import Suspects, growing_rows, repeated_rows
 from .trial import FEWEST_ROWS, look_for_trial, remedy, trial_failure
 
 _LEAVE_OUT = "If they are no normal operation, leave them out with skip= (--skip)"
+_NOT_LEARNT = (
+    "A rule that learnt this would not catch a replay. Find out what happened there, and leave "
+    "those rows out with skip= (--skip)."
+)
+_RISE = 8  # the rows that led to a detection are those with h within this factor of the threshold
+_CALM, _LEAST_LEVEL = 0.25, 1e-4  # the quantile of h that no step reaches, and a floor on its level
+_SENTINEL = 1000  # standard deviations; ten times the largest ordinary spike
 
 
 class Survey:
@@ -49,42 +58,83 @@ class Survey:
         """Refuse a log with a clear replay, and leave out the rows where there may be one."""
         text = f"In {rows_text(suspects.rows)} of the log, {suspects.reason}."
         if suspects.clear:
-            raise ArgumentError(
-                f"{text} A rule that learnt this would not catch a replay. Find out what happened "
-                "there, and leave those rows out with skip= (--skip)."
-            )
+            raise ArgumentError(f"{text} {_NOT_LEARNT}")
         warn(f"{text} That may be a replay, so those rows were not learnt.")
         self.kept &= ~suspects.rows
 
-    def vet(self, running: bool | None) -> Trial | None:
-        """Return the trial if the log is one. Refuse a failed one, or a replay's growth."""
+    def vet(self, running: bool | None, lost_alarms: bool, trusted: bool) -> Trial | None:
+        """Return the trial if the log is one, and refuse a log that must not be learnt.
+
+        That is one whose trial failed, or in which the generator may have been on and the residual
+        grew or the rule fired. If the caller has ``trusted`` those detections to be false, they are
+        learnt.
+        """
         design, seen, cutoff = self.design, self.seen, self.earlier.peaks[0][0]
-        test = require_matched(design._matched)
         level, bursts = quiet_level(seen.judged, seen.counted, design.plant.p, 1)
         # An uncalibrated monitor ends a replay before h reaches any calibrated threshold.
         above = rule_choice.threshold_for(design, 0) if design.calibration else 0
-        growing = growing_rows(test, seen, cutoff, max(level, 1), above)
-        # A calibrated one also switches the generator off where h passes its threshold.
-        own = design.calibration and design.rule and design.rule.threshold
-        later = np.arange(len(growing)) >= FEWEST_ROWS  # leave enough rows to find ξ in
-        fired = np.flatnonzero(
-            (growing & later) | (self._matched(design._cutoff) > (own or np.inf))
-        )
+        growing = growing_rows(require_matched(design._matched), seen, cutoff, max(level, 1), above)
+        fired, causing = self._detections(lost_alarms)
+        # The trial ends where either begins, but it needs some rows in which to find ξ.
+        ends = np.flatnonzero(fired | (growing & (np.arange(len(fired)) >= FEWEST_ROWS)))
         quiet, cutoffs = seen.counted & ~bursts, (design._cutoff, cutoff)
-        running, trial = look_for_trial(design, seen, quiet, fired, cutoffs, running)
+        running, trial = look_for_trial(design, seen, quiet, ends, cutoffs, running)
         if trial is not None and not trial.passed:
             raise InfeasibleError(f"The trial failed: {trial_failure(design, trial)}.")
-        if running and trial is None and len(fired):
+        if running is False or trusted or not (growing | fired).any():
+            if fired.any() and design.calibration and not trusted:
+                warn(
+                    f"The earlier rule fires at {rows_text(causing)} of this log, which was made "
+                    f"without the generator. The new rule allows for them. {_LEAVE_OUT}."
+                )
+            self._name_sentinels()
+            return trial
+        what = "the residual grows as it does under a replay"
+        if not growing.any():
+            what = "the residual makes the rule fire, as a replay would"
+        text = f"In {rows_text(growing if growing.any() else causing)} of the log, {what}."
+        if running and trial is None and len(ends):
             raise InfeasibleError(
-                f"The trial failed: the residual grows at once, by row {fired[0]}. "
-                f"If that was no replay or disturbance, the loop oscillates. {remedy(design)}."
+                f"The trial failed. {text} If that was no replay or disturbance, the loop "
+                f"oscillates with the generator on. {remedy(design)}."
             )
-        if growing.any() and running is not False:
-            reason = "the residual grows as it does under a replay"
-            if trial is not None:
-                reason += f". A wrong model can do that too; before those rows, {trial.model_text}"
-            self._report(Suspects(growing, reason, True))
-        return trial
+        if trial is not None:
+            text += f" A wrong model can do that too; before those rows, {trial.model_text}."
+        raise ArgumentError(
+            f"{text} {_NOT_LEARNT} If you are sure that it was normal operation, pass "
+            "learn_detections=True (--learn-detections)."
+        )
+
+    def _detections(self, lost_alarms: bool) -> tuple[Array, Array]:
+        """Mark the rows at which the design's calibrated rule fires, and those that led to it.
+
+        A rule that was not calibrated fires at ordinary steps too. Then only the log's last row is
+        judged, by the strictest rule that could be set, since a detection often ends a log.
+        """
+        design, steps = self.design, len(self.kept)
+        judged, rule = np.ones(steps, bool), design.rule if design.calibration else None
+        if rule is None or rule.threshold is None:
+            judged, rule = (
+                np.arange(steps) == steps - 1,
+                rule_choice.chosen_from(design, self.earlier),
+            )
+        h, (alarms, counts) = self._matched(rule.cutoff), self._counts(rule.window, lost_alarms)
+        high, crowded = judged & (h > rule.threshold), judged & (counts >= rule.beta)
+        rises = scipy.ndimage.label(h > (rule.threshold or 0) / _RISE)[0]
+        causing = np.isin(rises, rises[high])
+        if crowded.any():
+            causing |= _crowding(alarms, crowded, rule.window)
+        return high | crowded, causing
+
+    def _name_sentinels(self) -> None:
+        beyond = self.seen.judged > _SENTINEL**2
+        if beyond.any():
+            firsts = beyond & ~np.roll(beyond, 1)
+            warn(
+                f"The log is over {_SENTINEL:,} standard deviations off at {rows_text(firsts)}, as "
+                "at a sentinel for a failed reading. The rule allows for that, which may slow it. "
+                "Better give such readings as NaN, both here and to the monitor."
+            )
 
     def _matched(self, cutoff: float | None) -> Array:
         states = matched_states(require_matched(self.design._matched), self.seen.scaled(cutoff))
@@ -95,6 +145,15 @@ class Survey:
         alarms = self.seen.judged > threshold(self.earlier.alpha, self.design.plant.p)
         alarms |= self.log.missing & self.kept & lost_alarms
         return alarms, window_counts(alarms[None], window)[0]
+
+    def quiet_share(self) -> float:
+        """Return the variance that drives the mode in the calmer parts, over the model's.
+
+        It is below 1 where the drift was set for the steps, or where a sensor is quantised.
+        """
+        h = self._matched(self.earlier.peaks[0][0])[self.seen.counted]
+        usual = scipy.special.chdtri(len(require_matched(self.design._matched).A), 1 - _CALM)
+        return float(np.clip(np.quantile(h, _CALM) / usual, _LEAST_LEVEL, 1))
 
     def evidence(self, lost_alarms: bool) -> Evidence:
         """Return the worst that the log holds."""
@@ -109,9 +168,7 @@ class Survey:
     def too_many_alarms(self, rule: Rule, lost_alarms: bool) -> InfeasibleError:
         """Return the refusal of a log whose alarms would hide those of a replay."""
         alarms, counts = self._counts(rule.window, lost_alarms)
-        crowded = counts > rule_choice.most_alarms(rule.window)
-        inside = window_counts(crowded[None, ::-1], rule.window)[0, ::-1] > 0
-        rows = dense_rows(alarms & inside)
+        rows = _crowding(alarms, counts > rule_choice.most_alarms(rule.window), rule.window)
         advice = "Otherwise fit the noise and the drift with fit_noise, or improve the model"
         if 2 * np.sum(alarms & rows & self.log.missing) > np.sum(alarms & rows):
             advice = "They are mostly gaps, which missing='ignore' would pass over"
@@ -136,6 +193,12 @@ class Survey:
             f"{text}. That threshold is set by {rows_text(rows)}. {_LEAVE_OUT}. Otherwise move the "
             f"mode away from their disturbance with band=, or {advice}."
         )
+
+
+def _crowding(alarms: Array, crowded: Array, window: int) -> Array:
+    """Mark the stretches that hold most alarms of the windows that end at the ``crowded`` rows."""
+    inside = window_counts(crowded[None, ::-1], window)[0, ::-1] > 0
+    return dense_rows(alarms & inside)
 
 
 def _skipped(skip: Any, steps: int) -> Array:

@@ -8,6 +8,7 @@ of the residual, which take up whatever colour the noise has. docs/logs.md deriv
 import cmath
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.signal
@@ -18,8 +19,9 @@ from .._numerics.recursion import Recursion
 from .._numerics.values import Array
 from ..analysis.matched import require_matched
 from ..analysis.room import estimate_response
-from ..design.calibration import Trial
+from ..design.calibration import VAGUE, Trial
 from ..design.result import Design
+from ..errors import ArgumentError
 from ..model.band import frequency_unit
 from .filtered import Filtered, matched_states
 from .generator_trace import generator_was_running, injection
@@ -48,16 +50,23 @@ def look_for_trial(
     """
     cutoffs = list(dict.fromkeys(cutoffs))
 
-    def found_in(part: Filtered, on: bool | None) -> tuple[bool | None, Trial | None]:
-        cutoff = cutoffs[0]
-        if on is None:
-            answers = {x: generator_was_running(design, part, x) for x in cutoffs}
-            cutoff = next((x for x in cutoffs if answers[x]), cutoff)
-            on = answers[cutoff]
-        rows = quiet[: min(len(part.statistic), _LONGEST)]
+    def found_in(part: Filtered, word: bool | None) -> tuple[bool | None, Trial | None]:
+        answers = {x: generator_was_running(design, part, x) for x in cutoffs if word is not False}
+        cutoff = next((x for x in answers if answers[x]), cutoffs[0])
+        shown = answers.get(cutoff, False)
+        if word and shown is False:
+            raise ArgumentError(
+                "generator_running (--trial) says that the generator was on, but the inputs are "
+                "explained better without its signal. Log the input that the monitor returned, not "
+                "the controller's command, and check that this is the design that ran."
+            )
+        on, rows = word or shown, quiet[: min(len(part.statistic), _LONGEST)]
         if not on or not design.loss or rows.sum() < FEWEST_ROWS + _LAGS * design.plant.p:
             return on, None
-        return on, _measured(design, part.first(len(rows)), rows, cutoff)
+        trial = _measured(design, part.first(len(rows)), rows, cutoff)
+        # On the caller's word alone, a vague result is also what a log without ξ would give.
+        settled = shown or not trial.passed or trial.standard_error < VAGUE
+        return on, trial if settled and math.isfinite(trial.standard_error) else None
 
     if not len(detections):
         return found_in(seen, running)
@@ -69,24 +78,34 @@ def look_for_trial(
 
 
 def _measured(design: Design, seen: Filtered, quiet: Array, cutoff: float | None) -> Trial:
-    scaled = seen.scaled(cutoff)
+    scaled, test = seen.scaled(cutoff), require_matched(design._matched)
     unseen = design.dither / (1 + design.dither) * design.injection_rms**2
     rms = np.sqrt(np.mean(injection(design, scaled)[quiet] ** 2, axis=0) + unseen)
-    response, error, loop_error, loop_doubt = _errors_at_mode(design, seen, scaled, quiet)
+    with np.errstate(all="ignore"):  # a constant input gives an infinite standard error
+        found = _at_the_mode(design, seen, scaled, quiet)
     # A loop that takes long to build up its oscillation shows it in the first figure only, and one
     # that the cutoff already holds in the second.
-    predicted = 1 / max(1 - 2 * (loop_error.real - loop_doubt), 1 / _HIGHEST)
-    h = np.sum(matched_states(require_matched(design._matched), scaled)[quiet] ** 2, axis=1)
-    usual = scipy.special.chdtri(len(require_matched(design._matched).A), 0.5)
-    level = max(1.0, float(seen.statistic[quiet].mean()) / design.plant.p)
-    observed = float(np.median(h) / usual / level)
-    return Trial(int(quiet.sum()), tuple(rms.tolist()), response, error, max(predicted, observed))
+    predicted = 1 / max(1 - 2 * (found.feedback - found.feedback_error), 1 / _HIGHEST)
+    h = np.sum(matched_states(test, scaled)[quiet] ** 2, axis=1)
+    usual = scipy.special.chdtri(len(test.A), 0.5) * max(1.0, found.white_noise)
+    amplification = max(predicted, float(np.median(h) / usual))
+    return Trial(int(quiet.sum()), tuple(rms.tolist()), found.response, found.error, amplification)
 
 
-def _errors_at_mode(
-    design: Design, seen: Filtered, scaled: Array, quiet: Array
-) -> tuple[complex, float, complex, float]:
-    """Return 1 − ε and its standard error, and εS with that of its real part."""
+class _Estimate(NamedTuple):
+    """1 − ε and Re εS, each with its standard error, and the variance of e.
+
+    That variance is 1 if the model's noise is right. An oscillation does not raise it.
+    """
+
+    response: complex
+    error: float
+    feedback: float
+    feedback_error: float
+    white_noise: float
+
+
+def _at_the_mode(design: Design, seen: Filtered, scaled: Array, quiet: Array) -> _Estimate:
     plant, z = design.plant, design.certificate.eigenvalue
     residuals = Residuals(plant.kalman)
     zeta = design.certificate.eigenvector[-design.detector.order :]
@@ -94,25 +113,34 @@ def _errors_at_mode(
     shape = shape / np.linalg.norm(shape)  # of the mode in the residual
     model = Recursion(residuals.F, plant.kalman.B, residuals.seen, np.zeros((plant.p, plant.m)))
     u = seen.log.signals[:, : plant.m]
-    answer = model.run(np.zeros(len(residuals.F)), u - u[0])[0]
+    a = model.run(np.zeros(len(residuals.F)), u - u[0])[0]
 
     columns, gains = _regressors(z, scaled, shape)
     columns = columns[quiet]
-    targets = np.column_stack([seen.whitened @ shape.conj(), answer @ shape.conj()])[quiet]
+    targets = np.column_stack([seen.whitened @ shape.conj(), a @ shape.conj()])[quiet]
     inverse = np.linalg.pinv(columns.conj().T @ columns, hermitian=True)
     fit = inverse @ (columns.conj().T @ targets)
-    noise = np.mean(np.abs(targets[:, 0] - columns @ fit[:, 0]) ** 2)
-    spread = math.sqrt(noise * inverse[0, 0].real)
+    noise = float(np.mean(np.abs(targets[:, 0] - columns @ fit[:, 0]) ** 2))
+    c_r_error = math.sqrt(noise * inverse[0, 0].real)
 
-    (own, modelled), (own_rest, modelled_rest) = fit[0], gains @ fit[1:]
-    per_response = modelled * (1 - own_rest) + own * modelled_rest
-    per_loop = (z - 1 / z.conjugate()) * (1 - own_rest)
-    response = complex(1 + own / per_response)
-    if z.imag < 0:  # state the phase for the positive frequency
-        response = response.conjugate()
-    real_part = spread / (math.sqrt(2) if z.imag else 1)
-    doubts = float(spread / abs(per_response)), float(real_part / abs(per_loop))
-    return response, doubts[0], complex(own / per_loop), doubts[1]
+    (c_r, c_a), (L_r, L_a) = fit[0], gains @ fit[1:]
+    for_response = c_a * (1 - L_r) + c_r * L_a
+    for_feedback = (z - 1 / z.conjugate()) * (1 - L_r)
+    response = complex(1 + c_r / for_response)
+    return _Estimate(
+        response.conjugate() if z.imag < 0 else response,  # for the positive frequency
+        float(c_r_error / abs(for_response)),
+        float((c_r / for_feedback).real),
+        float(c_r_error / abs(for_feedback)) / (math.sqrt(2) if z.imag else 1),
+        _white_noise(seen.whitened, quiet),
+    )
+
+
+def _white_noise(whitened: Array, quiet: Array) -> float:
+    """Return the variance of the residual that its own past cannot predict."""
+    past = np.hstack([np.roll(whitened, lag, axis=0) for lag in range(1, _LAGS + 1)])[quiet]
+    errors = whitened[quiet] - past @ np.linalg.lstsq(past, whitened[quiet], rcond=None)[0]
+    return float(np.mean(errors**2))
 
 
 def _regressors(z: complex, scaled: Array, shape: Array) -> tuple[Array, Array]:

@@ -94,6 +94,12 @@ def _remedies(log: LogFigures) -> list[str]:
             "If that was no replay or disturbance, the loop oscillates with the generator on. "
             f"{remedy(log._design)}."
         ]
+    calibrated = log._design and log._design._calibration_of(log.rule)
+    if calibrated and log.generator_running is not False and len(log.detections):
+        return [
+            "That may have been a replay. Only if you are sure that it was not, calibrate on this "
+            "log with learn_detections=True (--learn-detections)."
+        ]
     lines = []
     if log.bursts.any():
         lines.append(
@@ -150,13 +156,16 @@ def _remarks(log: LogFigures) -> list[str]:
 
 def _trial_lines(log: LogFigures) -> list[str]:
     if log.trial is not None:
-        return [f"The trial passed: {log.trial}."] if log.trial.passed else []
+        lead = "Before the detection" if len(log.detections) else "The trial passed:"
+        return [f"{lead} {log.trial}."] if log.trial.passed else []
     if log._design and not log._design.loss:
         return []
     if log.generator_running and len(log.detections):
         return ["The generator was on, but for too few quiet steps before a detection for a trial."]
     if log.generator_running:
-        return ["The generator was on, but for too few quiet steps for a trial. Record more."]
+        return [
+            "The generator was on, but the log has too few quiet steps to judge it. Record more."
+        ]
     state = "The log was made without the generator, so it cannot show a replay."
     if log.generator_running is None:
         state = (

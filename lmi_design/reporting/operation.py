@@ -25,6 +25,8 @@ def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
     if rule.cutoff is not None:
         bound = injection_bound(design.loop, design.detector, rule.cutoff)
         text += f" Whatever the sensors send, the signal stays within {input_sizes(plant, bound)}."
+    if plant.has_range:
+        text += " At a limit, the command also moves inwards by about the signal's amplitude."
     found = [Finding("Quiet operation", text)]
     if not quiet.cost or not quiet.cost_without:
         return found

@@ -4,9 +4,12 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import scipy.special
 
 from .._numerics.values import Array
+from ..analysis.chi_square import threshold
 from ..analysis.decision import Decision
+from ..analysis.matched import require_matched
 from ..analysis.rule import Rule
 from ..design.result import Design
 from ..model.detector import Detector
@@ -57,13 +60,32 @@ def stand_in(design: Design, pinned: bool = False) -> Design:
         controller_model=ControllerModel(*map(np.zeros, shapes)),
         limits=Limits(),
     )
-    vars(found)["_matched"] = design._matched
+    vars(found)["_matched"] = design._matched  # preset the cache: the test stays the real one
     return found
 
 
 def simulable(design: Design) -> Design:
     """Return the design, or without a model of its controller, its stand-in."""
     return design if design.loop.closed else stand_in(design)
+
+
+def for_quiet_plant(design: Design, rule: Rule, level: float) -> tuple[Design, Rule]:
+    """Return a design and a rule whose delays are those of a plant that is quieter than its model.
+
+    ``level`` is the share of the modelled variance that the plant has. Less noise acts as if the
+    rule's levels and the input's range were that much larger.
+    """
+    plant, test = design.plant, require_matched(design._matched)
+    factor = (1 + design.dither) / (level + design.dither)
+    low, high = (plant.u0 + math.sqrt(factor) * (x - plant.u0) for x in (plant.u_min, plant.u_max))
+    alpha = scipy.special.chdtrc(plant.p, factor * threshold(rule.alpha, plant.p))
+    return replace(design, plant=replace(plant, u_min=low, u_max=high)), replace(
+        rule,
+        alpha=max(float(alpha), 1e-200),
+        mean_steps=Rule.mean_steps,
+        threshold=factor * test.level_of(rule),
+        cutoff=rule.cutoff and factor * rule.cutoff,
+    )
 
 
 def horizon(design: Design, rule: Rule, slower: float = 1) -> int:

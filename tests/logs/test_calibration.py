@@ -68,6 +68,7 @@ def test_a_later_log_adds_to_the_earlier_ones_in_either_order():
 def test_a_rule_of_the_users_own_is_never_made_stricter():
     own = ld.Rule("both", alpha=0.02, beta=250, window=800, cutoff=30, threshold=250, warm_up=40)
     assert ld.calibrate(synthesized().with_rule(own), *logged()).rule == own
+    assert ld.calibrate(synthesized().with_rule(ld.Rule(beta=35)), *logged()).rule.beta == 175
 
 
 def test_another_rule_does_not_borrow_the_calibrations_claims():
@@ -135,6 +136,58 @@ def test_a_forgery_that_repeats_nothing_is_reported_by_its_growth(design):
     with pytest.raises(ld.ArgumentError, match="grows as it does under a replay") as error:
         ld.calibrate(design(), u, y)
     assert all(1950 < a < b < 2500 for a, b in named_rows(error))
+
+
+@pytest.mark.parametrize("design", [synthesized, calibrated])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_log_that_ends_in_the_detection_of_a_noisy_replay_is_not_learnt(design, seed):
+    def received(t, y, tape):
+        return tape[t - 1100] + 0.003 * np.sin(t * t) if t >= 1500 else y
+
+    u, y, (end,) = ordinary.run(2000, ld.Monitor(calibrated()), seed=seed, received=received)
+    with pytest.raises(ld.ArgumentError, match=r"a replay.*skip=") as error:
+        ld.calibrate(design(), u[: end + 1], y[: end + 1])
+    assert named_rows(error)[-1] == (pytest.approx(end - 75, abs=80), pytest.approx(end, abs=5))
+    assert "may have been a replay" in ld.check_log(calibrated(), u, y).verdict
+
+
+def test_a_false_detection_is_learnt_on_the_users_word():
+    def load(t):
+        return 1.2 * np.sin(0.28 * t) * (1500 <= t < 1560)
+
+    u, y, fired = ordinary.run(2000, ld.Monitor(calibrated()), events=False, load=load)
+    assert fired
+    with pytest.raises(ld.ArgumentError, match="learn_detections=True"):
+        ld.calibrate(calibrated(), u, y)
+    design = ld.calibrate(calibrated(), u, y, learn_detections=True)
+    assert not ordinary.run(2000, ld.Monitor(design), events=False, load=load)[2]
+
+
+def test_a_rougher_log_without_the_generator_is_learnt_with_a_warning():
+    u, y, _ = ordinary.run(2000, events=False, load=lambda t: 1.2 * np.sin(0.28 * t) * (t > 1900))
+    with pytest.warns(UserWarning, match=r"earlier rule fires at rows 19\d\d to 1999"):
+        assert ld.calibrate(calibrated(), u, y).rule.threshold > 3 * calibrated().rule.threshold
+
+
+def test_a_sentinel_is_named():
+    u, y = (x[:2000].copy() for x in logged())
+    y[700] = -999
+    with pytest.warns(UserWarning, match="at row 700.* as NaN"):
+        ld.calibrate(synthesized(), u, y)
+    y[700] = np.nan
+    assert ld.calibrate(synthesized(), u, y).rule.beta == 125
+
+
+def test_the_stated_delay_holds_on_a_plant_that_is_quieter_than_its_model():
+    plant = replace(synthesized().plant, Q=25 * synthesized().plant.Q, R=0.25, drift=0.08)
+    design = ld.calibrate(ld.synthesize(plant, 1.02, controller="external"), *logged())
+    runs = (
+        ordinary.run(1500, ld.Monitor(design), seed=s, events=False, received=replay_from(1100))
+        for s in range(15)
+    )
+    delay = np.median([x[2][0] - 1100 for x in runs])
+    assert design.calibration.delay == pytest.approx(delay, rel=0.2)
+    assert delay > 1.5 * calibrated().calibration.delay
 
 
 def test_ordinary_logs_are_not_taken_for_replays():

@@ -35,7 +35,7 @@ def test_a_log_without_the_generator_cannot_approve_a_design():
     assert "Only a trial" in str(calibrated())
 
 
-@pytest.mark.parametrize("changes", [{}, {"gain": 2.6}, {"gain": 1.7}, {"delay": 1}])
+@pytest.mark.parametrize("changes", [{}, {"gain": 2.4}, {"gain": 1.7}, {"delay": 1}])
 def test_a_trial_measures_the_injection_and_the_true_error_at_the_mode(changes):
     design, injected = wrong(**changes), []
     monitor = ld.Monitor(design)
@@ -50,6 +50,10 @@ def test_a_trial_measures_the_injection_and_the_true_error_at_the_mode(changes):
     true = response(ordinary.model(), z) / response(design.plant, z)
     assert abs(check.trial.response - true) < 3 * check.trial.standard_error < 0.3
     assert check.trial.injection_rms[0] == pytest.approx(np.std(injected), rel=0.03)
+    if changes == {"gain": 2.4}:  # 1 / (1 − 2 Re εS), with the true ε and S
+        sensitivity = 1 / (1 + ordinary.PI(z) * response(ordinary.model(), z))
+        expected = 1 / (1 - 2 * ((1 - true) * sensitivity).real)
+        assert check.trial.amplification == pytest.approx(expected, rel=0.25)
     assert check.believable
     assert "The trial passed" in check.verdict
     assert "Only a trial" not in str(ld.calibrate(design, u, y))
@@ -81,8 +85,8 @@ def test_whether_the_generator_ran_is_right_or_unknown(on, digits):
     design = calibrated()
     for seed in range(3):
         u, y, _ = ordinary.run(1500, ld.Monitor(design) if on else None, seed=seed)
-        found = ld.check_log(design, u.round(digits), y).generator_running
-        assert found in ((on,) if digits > 1 else (on, None))
+        found = ld.check_log(design, u.round(digits), y.round(digits + 1)).generator_running
+        assert found in ((on,) if digits > 2 else (on, None))
 
 
 def test_the_users_word_settles_what_the_log_cannot_show():
@@ -91,6 +95,38 @@ def test_the_users_word_settles_what_the_log_cannot_show():
     assert "generator_running=True" in ld.check_log(design, u.round(), y).verdict
     assert ld.check_log(design, u.round(), y, generator_running=True).trial.passed
     assert "too few quiet steps" in ld.check_log(design, u[:200], y[:200]).verdict
+
+
+def test_the_users_word_does_not_make_a_trial_of_a_log_without_the_generator():
+    u, y = (x[:3000] for x in logged(1))
+    for call in (ld.check_log, ld.calibrate):
+        with pytest.raises(ld.ArgumentError, match="explained better without its signal"):
+            call(calibrated(), u, y, generator_running=True)
+    check = ld.check_log(calibrated(), 0 * u + 40, 0 * y + 60, generator_running=True)
+    assert (check.trial, check.believable) == (None, False)
+    assert "nan" not in str(check)
+
+
+def test_an_oscillation_does_not_pass_for_a_noisier_plant():
+    design = wrong(delay=9, band=(0, 0.1))
+    u, y, _ = ordinary.run(4000, ld.Monitor(design, switch_off=False), seed=5, events=False)
+    assert y.std() > 2 * ordinary.run(4000, seed=5, events=False)[1].std()
+    assert not ld.check_log(design, u, y, threshold=1e9, beta=500).trial.passed
+    noisier = ld.synthesize(
+        ordinary.model(Q=2e-4, R=2e-3, drift=2e-3), 1.02, controller="external"
+    ).with_rule(ld.Rule("both", beta=100, cutoff=50, threshold=1e3))
+    u, y, _ = ordinary.run(4000, ld.Monitor(noisier), seed=5, events=False)
+    assert ld.check_log(noisier, u, y).trial.passed
+
+
+def test_a_monitor_that_was_left_on_after_an_early_detection_still_gives_a_trial():
+    spike = lambda t, y, tape: y + (20 <= t < 35) * (-1) ** t  # noqa: E731
+    for on in (True, False):
+        monitor = ld.Monitor(synthesized(), switch_off=False) if on else None
+        u, y, _ = ordinary.run(2000, monitor, seed=1, events=False, received=spike)
+        check = ld.check_log(synthesized(), u, y)
+        assert check.detections[0] < 50
+        assert (check.generator_running, check.trial is not None) == (on, on)
 
 
 def test_isolated_steps_are_named_as_bursts_and_the_advice_cures_them():
