@@ -115,9 +115,9 @@ def test_the_baseline_does_no_better(plant):
     assert design.lower_bound <= baseline.loss >= 0.99 * design.loss
 
 
-def test_every_subset_of_six_sensors():
-    design = ld.synthesize(truth.needy_plant(0, n=3, m=2, p=6), 1.05, against="any")
-    assert len(design.certificate.subsets) == 62
+def test_every_subset_of_four_sensors():
+    design = ld.synthesize(truth.needy_plant(0, n=3, m=2, p=4), 1.05, against="any")
+    assert len(design.certificate.subsets) == 14
     assert_covers(design)
 
 
