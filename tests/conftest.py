@@ -4,6 +4,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 
+import gc
 import json
 
 import numpy as np
@@ -12,6 +13,9 @@ import scipy.io
 from hypothesis import HealthCheck, settings
 
 from lmi_design import examples, synthesize
+
+# cvxpy makes many small objects. Collecting them at the usual rate takes a sixth of the time.
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "quick",

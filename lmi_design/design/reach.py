@@ -74,8 +74,12 @@ def cutoff_stall(design: Claims, cutoff: float) -> Stall:
 
 
 def _detects(design: Claims, rule: Rule, stall: Stall) -> bool:
-    if rule.matched and stall.matched >= require_matched(design._matched).level_of(rule):
-        return True
+    if rule.matched:
+        test = require_matched(design._matched)
+        # The exact threshold takes a while to find, and is below this one.
+        ceiling = rule.threshold or threshold(1 / rule.mean_steps, len(test.A))
+        if stall.matched >= ceiling or stall.matched >= test.level_of(rule):
+            return True
     p, means = design.plant.p, min(stall.amplitude, 1e3) * mode_samples(_turns(design))
     count = rule.window * scipy.stats.ncx2.sf(threshold(rule.alpha, p), p, means**2).mean()
     return bool(rule.counts_alarms and count + _LUCK * math.sqrt(count) >= rule.beta)

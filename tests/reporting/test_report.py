@@ -2,6 +2,7 @@
 
 import html
 import re
+from unittest import mock
 
 import numpy as np
 import ordinary
@@ -17,7 +18,8 @@ from lmi_design.simulation.detection import DetectionSummary
 
 def verdict(design, tmp_path, **options):
     """Return the headline, and each finding's flag and text by its name."""
-    ld.write_report(design, tmp_path / "r.html", runs=100, **options)
+    with mock.patch("lmi_design.reporting.page.figures", return_value=[]):  # tested with the plots
+        ld.write_report(design, tmp_path / "r.html", runs=100, **options)
     page = (tmp_path / "r.html").read_text("utf-8")
     assert "<summary>Plant and gains</summary>" in page
     first = page[: page.index("</dl>")]
