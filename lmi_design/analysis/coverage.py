@@ -63,6 +63,8 @@ class Coverage:
     ----------
     entries
         One :class:`Exposure` per subset: the single sensors first, and all sensors last.
+    names
+        The sensors' names, if they have any.
 
     Examples
     --------
@@ -73,6 +75,7 @@ class Coverage:
     """
 
     entries: tuple[Exposure, ...]
+    names: tuple[str, ...] | None = None
 
     @property
     def uncovered(self) -> tuple[Subset, ...]:
@@ -96,7 +99,10 @@ class Coverage:
         """Return a labelled line for each subset."""
         p = len(self.entries[-1].sensors)
         return [
-            (subset_name(x.sensors, p), f"{'covered' if x.covered else 'NOT covered'}: {x.outcome}")
+            (
+                subset_name(x.sensors, p, self.names),
+                f"{'covered' if x.covered else 'NOT covered'}: {x.outcome}",
+            )
             for x in self.entries
         ]
 

@@ -15,6 +15,8 @@ from ..errors import ArgumentError
 from ..model.controller import Controller
 from ..model.detector import Detector
 from ..model.loop import Loop
+from ..model.names import channel_name
+from ..model.plant import Plant
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class Margins:
         "actuators" or "sensors".
     with_generator, without_generator
         The margins of each channel.
+    names
+        The channels' names, if they have any.
 
     Examples
     --------
@@ -68,6 +72,7 @@ class Margins:
     at: str
     with_generator: tuple[LoopMargins, ...]
     without_generator: tuple[LoopMargins, ...]
+    names: tuple[str, ...] | None = None
 
     def rows(self) -> list[tuple[str, ...]]:
         """Return a header, and one row of text per channel and loop."""
@@ -76,11 +81,22 @@ class Margins:
         for i, pair in enumerate(zip(self.with_generator, self.without_generator, strict=True)):
             for state, x in zip(("on", "off"), pair, strict=True):
                 low, high, phase, disk = (f"{value:.4g}" for value in vars(x).values())
-                rows.append((f"{self.at[:-1]} {i}", state, low, high, phase, disk))
+                rows.append(
+                    (channel_name(self.names, self.at[:-1], i), state, low, high, phase, disk)
+                )
         return rows
 
     def __str__(self) -> str:
-        return "\n".join("".join(f"{x:<13}" for x in row).rstrip() for row in self.rows())
+        width = max(13, *(len(row[0]) + 2 for row in self.rows()))
+        lines = (
+            f"{name:<{width}}" + "".join(f"{x:<13}" for x in rest) for name, *rest in self.rows()
+        )
+        return "\n".join(line.rstrip() for line in lines)
+
+
+def names_at(plant: Plant, at: str) -> tuple[str, ...] | None:
+    """Return the names of the "actuators" or the "sensors"."""
+    return plant.input_names if at == "actuators" else plant.output_names
 
 
 def _loop_responses(loop: Loop, detector: Detector | None, at: str) -> list[Response]:
@@ -112,7 +128,9 @@ def disk_margins(loop: Loop, detector: Detector | None) -> dict[str, Minimum]:
     for at in ("actuators", "sensors"):
         responses = _loop_responses(loop, detector, at)
         angles = responses[0].angles(1.0, density=2)
-        found |= {f"{at[:-1]} {i}": _disk_margin(x, angles) for i, x in enumerate(responses)}
+        for i, response in enumerate(responses):
+            name = channel_name(names_at(loop.plant, at), at[:-1], i)
+            found[f"the sensor {name}" if name in found else name] = _disk_margin(response, angles)
     return found
 
 

@@ -23,7 +23,7 @@ from ..synthesis.delta_search import synthesize_for_loss
 from ..synthesis.designer import synthesize
 from .console import progress, show
 from .flag_values import given_settings, joined
-from .log_commands import report_log, run_calibrate, run_check, run_fit
+from .log_commands import run_calibrate, run_check, run_fit, with_report_log
 from .plant_source import check_output, file_reading, named_controller, named_plant
 from .rule_source import deadline_keywords, named_attack, named_rule
 
@@ -155,7 +155,7 @@ def _simulate(args: Namespace) -> None:
 def _report(args: Namespace) -> None:
     check_output(args.output, args.file, args.log)
     with progress("loading") as bar:
-        design = read_design(args.file)
+        design, log = with_report_log(args, read_design(args.file))
         rule = named_rule(args, design)
         write_report(
             design,
@@ -165,7 +165,7 @@ def _report(args: Namespace) -> None:
             runs=args.runs,
             seed=args.seed,
             rule=rule,
-            log=report_log(args, design.plant),
+            log=log,
         )
     text = f"Wrote {args.output}\n  {'rule':<18}{rule_text(rule, design.rule)}"
     show(args, text, {"output": args.output, "rule": asdict(rule)})

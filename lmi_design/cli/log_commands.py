@@ -1,11 +1,10 @@
 """``lmi-design fit``, ``check`` and ``calibrate``."""
 
 from argparse import Namespace
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
-from .._numerics.values import Array
 from ..design.result import Design
 from ..errors import ArgumentError
 from ..files.access import write_atomically
@@ -15,6 +14,7 @@ from ..files.plants import plant_file, save_plant
 from ..files.rule_json import encode_calibration, encode_trial
 from ..logs.calibration import calibrate
 from ..logs.check import LogCheck, check_log
+from ..logs.log import Log
 from ..logs.noise_fit import noise_fit
 from ..logs.outliers import spans
 from ..logs.reading import load_log
@@ -24,9 +24,10 @@ from .plant_source import check_output, named_plant
 from .rule_source import named_rule
 
 _PICTURES = (".png", ".svg", ".pdf")
+Subject = TypeVar("Subject", bound=Design | Plant)
 
 
-def _signals(args: Namespace, plant: Plant) -> tuple[Array, Array]:
+def _signals(args: Namespace, plant: Plant) -> Log:
     def columns(given: list[str], count: int) -> list[str]:
         """Split "1,2", unless the names as they stand are already enough."""
         return given if len(given) == count else [x for item in given for x in item.split(",")]
@@ -40,14 +41,27 @@ def _signals(args: Namespace, plant: Plant) -> tuple[Array, Array]:
     return load_log(args.log, u=u, y=y, time=args.time, dt=plant.dt, decimal=args.decimal)
 
 
-def report_log(args: Namespace, plant: Plant) -> tuple[Array, Array] | None:
-    """Return the log that a report is to check, if there is one."""
+def with_log(args: Namespace, subject: Subject) -> tuple[Subject, Log]:
+    """Read the log for a plant or a design, which takes the columns' names if it has none."""
+    plant = subject.plant if isinstance(subject, Design) else subject
+    log = _signals(args, plant)
+    named = replace(
+        plant,
+        input_names=plant.input_names or log.input_names,
+        output_names=plant.output_names or log.output_names,
+    )
+    renamed = replace(subject, plant=named) if isinstance(subject, Design) else named
+    return cast(Subject, renamed), log
+
+
+def with_report_log(args: Namespace, design: Design) -> tuple[Design, Log | None]:
+    """Do the same for a report, whose log is optional."""
     parts = (args.log, args.inputs, args.outputs)
     if not any((*parts, args.time, args.decimal)):
-        return None
+        return design, None
     if not all(parts):
         raise ArgumentError("A log in the report needs all of --log, -u and -y. Give the rest.")
-    return _signals(args, plant)
+    return with_log(args, design)
 
 
 def _figures(check: LogCheck) -> dict[str, Any]:
@@ -68,7 +82,7 @@ def run_fit(args: Namespace) -> None:
     check_output(args.output and str(plant_file(args.output)), args.plant, args.log)
     with progress("fitting"):
         plant, reading = named_plant(args)
-        u, y = _signals(args, plant)
+        plant, (u, y) = with_log(args, plant)
         fit = noise_fit(plant, u, y, args.drift, lambda trials: None)
         fitted = fit.plant
         check = check_log(fitted, u, y, missing="ignore")
@@ -110,7 +124,7 @@ def run_check(args: Namespace) -> None:
             subject, reading = load_design(args.plant), None
         else:
             subject, reading = named_plant(args)
-        u, y = _signals(args, subject.plant if isinstance(subject, Design) else subject)
+        subject, (u, y) = with_log(args, subject)
         rule = named_rule(args, subject)
         check = check_log(
             subject, u, y, missing=args.missing, generator_running=args.trial, rule=rule
@@ -125,8 +139,7 @@ def run_calibrate(args: Namespace) -> None:
     """Calibrate a saved design on a log."""
     check_output(args.output, args.log)
     with progress("calibrating"):
-        design = load_design(args.file)
-        u, y = _signals(args, design.plant)
+        design, (u, y) = with_log(args, load_design(args.file))
         design = calibrate(
             design,
             u,

@@ -10,7 +10,7 @@ from ..analysis.alarm_curve import alarm_curve
 from ..analysis.chi_square import threshold
 from ..analysis.coverage import Coverage, exposure
 from ..analysis.informed import miss_curve, unknown_parts
-from ..analysis.margins import Margins, channel_margins
+from ..analysis.margins import Margins, channel_margins, names_at
 from ..analysis.matched import require_matched
 from ..analysis.quiet import QuietOperation, quiet_figures
 from ..analysis.rule import Rule, RuleFields, chosen_rule
@@ -219,7 +219,8 @@ def margins(design: Design, *, at: Literal["actuators", "sensors"] = "actuators"
     design = require_design(design)
     if at not in ("actuators", "sensors"):
         raise ArgumentError(f"at must be 'actuators' or 'sensors', not {at!r}.")
-    return Margins(at, *(channel_margins(design.loop, x, at) for x in (design.detector, None)))
+    on, off = (channel_margins(design.loop, x, at) for x in (design.detector, None))
+    return Margins(at, on, off, names_at(design.plant, at))
 
 
 @guarded("computing the coverage")
@@ -264,5 +265,6 @@ def coverage(
     chosen = {*listed_subsets("subsets", "each", p), *(design.limits.against or ()), *asked}
     ordered = sorted(chosen, key=lambda x: (len(x), x))
     return Coverage(
-        tuple(exposure(design.loop, design.detector, x, design.delta, level) for x in ordered)
+        tuple(exposure(design.loop, design.detector, x, design.delta, level) for x in ordered),
+        design.plant.output_names,
     )

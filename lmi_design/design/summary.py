@@ -69,6 +69,9 @@ def _values(values: Iterable[float]) -> str:
 
 def _loop_rows(design: Claims) -> list[tuple[str, str]]:
     plant, model, rows = design.plant, design.controller_model, []
+    for label, names in (("inputs", plant.input_names), ("outputs", plant.output_names)):
+        if names:
+            rows.append((label, ", ".join(names)))
     if plant.u0.any() or plant.y0.any():
         rows.append(("operating point", f"u0 = {_values(plant.u0)}; y0 = {_values(plant.y0)}"))
     if plant.has_range:
@@ -173,7 +176,7 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     if design.limits != Limits():
         rows.append(("limits", str(design.limits)))
     if design.limits.against:
-        name = subset_name(design.dearest_subset, plant.p)
+        name = subset_name(design.dearest_subset, plant.p, plant.output_names)
         rows.append(("price set by", f"the replay of {name}, which alone costs the lower bound"))
     if design.rule is not None:
         rows.append(("rule", str(design.rule)))
@@ -274,7 +277,8 @@ def coverage_notes(design: Claims) -> list[str]:
     missed = [x for x in design._single_sensors if not x.covered]
     if not missed:
         return []
-    named = "; ".join(f"{subset_name(x.sensors, p)} ({x.outcome})" for x in missed)
+    names = design.plant.output_names
+    named = "; ".join(f"{subset_name(x.sensors, p, names)} ({x.outcome})" for x in missed)
     return [f'Not covered, if replayed alone: {named}. against="each" covers them.']
 
 

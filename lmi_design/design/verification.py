@@ -184,7 +184,7 @@ def _band(design: Claims) -> Iterator[Check]:
         Delta = replay_matrix(design.loop, design.detector, subset)
         z, name = _band_mode(design, Delta), "band"
         if subset is not None:
-            name += f" for {subset_name(subset, plant.p)}"
+            name += f" for {subset_name(subset, plant.p, plant.output_names)}"
         grows = _grows(name, abs(z), design.delta, Delta)
         frequency = f"{abs(np.angle(z)) / (plant.dt or 1):.9g} {frequency_unit(plant.dt)}"
         yield Check(
@@ -206,7 +206,8 @@ def _subsets(design: Claims) -> Iterator[Check]:
     loop, detector, p = design.loop, design.detector, design.plant.p
     stored = {x.sensors: x for x in design.certificate.subsets}
     for subset in design.limits.against or ():
-        Delta, name = replay_matrix(loop, detector, subset), subset_name(subset, p)
+        Delta = replay_matrix(loop, detector, subset)
+        name = subset_name(subset, p, design.plant.output_names)
         growth = spectral_radius(Delta)
         yield _grows(f"replay of {name} grows at delta", growth, design.delta, Delta)
         mode, residual, modulus = stored.get(subset), np.inf, 0.0

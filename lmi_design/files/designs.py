@@ -155,9 +155,10 @@ def encode(design: Design) -> dict[str, Any]:
     plant, certificate = design.plant, design.certificate
     loop = _encode_loop(design)
     newer = loop or encode_plant(plant).keys() - {*"ABCQRWU", "dt"}
+    named = plant.input_names or plant.output_names
     # The oldest format that holds it, so that old releases read it.
     version = max(2 if newer else 1, design.limits.file_format)
-    if design.rule or design.calibration or plant.has_range:
+    if design.rule or design.calibration or plant.has_range or named:
         version = 3
     return {
         "format": FORMAT,

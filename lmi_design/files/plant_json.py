@@ -12,6 +12,7 @@ from ..model.plant import Plant
 from ..model.timing import Feedthrough, Timing
 
 RANGE = ("u_min", "u_max")
+NAMES = ("input_names", "output_names")
 SITE = ("u0", "y0", "drift", "sensor_drift", *RANGE)
 
 
@@ -27,12 +28,13 @@ def encode_plant(plant: Plant) -> dict[str, Any]:
     for name, values in site_in_use(plant).items():
         found[name] = np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
     found["dt"] = plant.dt
+    found |= {key: list(names) for key in NAMES if (names := getattr(plant, key))}
     return found | ({} if plant.timing is None else {"timing": asdict(plant.timing)})
 
 
 def decode_plant(content: dict[str, Any]) -> Plant:
     """Return the plant that :func:`encode_plant` describes."""
-    site: dict[str, Any] = {name: content.get(name) for name in SITE}
+    site: dict[str, Any] = {name: content.get(name) for name in (*SITE, *NAMES)}
     plant = Plant(**{name: content[name] for name in "ABCQRWU"}, dt=content["dt"], **site)
     return with_timing(plant, content.get("timing"))
 

@@ -12,11 +12,12 @@ from .._numerics.linalg import guarded
 from ..errors import ArgumentError, FileError, LMIDesignError, PlantError, warn
 from ..model import checks
 from ..model.linear import LinearModel
+from ..model.names import checked_names
 from ..model.plant import Plant
 from .access import FileName, as_path
 from .formats.containers import file_variables
 from .model_objects import READABLE, object_model
-from .plant_json import with_timing
+from .plant_json import NAMES, with_timing
 from .roles.extras import read_extras, read_site
 from .roles.matrices import Matrices, choose, feedthrough
 from .roles.scope import Scope, checked_choices
@@ -111,6 +112,10 @@ def read_plant(
     stored = top["timing"].members() if "timing" in top and not workspace else {}
     timing = {name: x.load() for name, x in stored.items()} or None
     rows = _rows(scope, options, given)
+    for key, count in zip(NAMES, (model.m, len(model.C)), strict=True):
+        if key in top and not workspace:
+            with suppress(LMIDesignError):  # names are a courtesy, so odd ones are passed over
+                options[key] = checked_names(key, top[key].load(), count)
     return Reading(file, model, options | {"dt": dt}, rows, unsettled, timing)
 
 

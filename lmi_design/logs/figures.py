@@ -11,6 +11,7 @@ from ..analysis.rule import Rule
 from ..design.calibration import Trial
 from ..design.result import Design
 from ..design.rule_text import rule_text
+from ..model.names import channel_name
 from ..model.plant import Plant
 from .matched import MatchedLog
 from .outliers import rows_text
@@ -71,9 +72,13 @@ class LogFigures:
         """The sample period, if known."""
         return self.plant.dt
 
+    def _output_name(self, output: int) -> str:
+        return channel_name(self.plant.output_names, "output", output)
+
     def rows(self) -> list[tuple[str, str]]:
         """Return the figures as labelled lines."""
         lag, output = worst_lag(self)
+        name = self._output_name(output)
         first = f", the first at step {self.detections[0]}" if len(self.detections) else ""
         if self.causes:
             first += f", by {self.causes[0]}"
@@ -89,7 +94,7 @@ class LogFigures:
             ),
             (
                 "autocorrelation",
-                f"at most {self.autocorrelation[lag, output]:.2f}, at lag {lag} of output {output}",
+                f"at most {self.autocorrelation[lag, output]:.2f}, at lag {lag} of {name}",
             ),
         ]
         if self.matched is not None:

@@ -13,6 +13,7 @@ from .._numerics.values import Array
 from ..errors import ArgumentError, LMIDesignError, NumericalError
 from ..model.drift import Walks
 from ..model.kalman import Kalman
+from ..model.names import channel_name
 from ..model.plant import Plant
 from .likelihood import counted_steps, fitted_residual, misfit
 from .outliers import quanta
@@ -52,9 +53,10 @@ class NoiseSearch:
         outputs = log.signals[~log.missing, plant.m :]
         variances = np.diff(outputs, axis=0).var(axis=0)
         for output in np.flatnonzero(variances <= 1e-26 * np.abs(outputs).max(axis=0) ** 2):
+            name = channel_name(plant.output_names, "Output", int(output))
             raise ArgumentError(
-                f"Output {output} shows no noise in the log, so none can be fitted. If its sensor "
-                "is quantised, set R to a twelfth of the squared step, and use dither=."
+                f"{name} shows no noise in the log, so none can be fitted. If its sensor is "
+                "quantised, set R to a twelfth of the squared step, and use dither=."
             )
         rates = np.abs(np.log(np.abs(np.linalg.eigvals(plant.A)) + 1e-9))
         self.long_enough = 3 * max(100, 1 / rates[rates > 1e-6].min(initial=1))

@@ -3,14 +3,17 @@
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
 
 from .._numerics.values import Array
-from ..errors import ArgumentError, FileError, warn
+from ..errors import ArgumentError, FileError, PlantError, warn
 from ..files.access import FileName, as_path
 from ..model import checks
+from ..model.names import checked_names
+from .log import Log
 from .table import Table, is_gap, is_number, tidy
 
 Column = str | int
@@ -27,7 +30,7 @@ def load_log(
     time: Column | None = None,
     dt: float | None = None,
     decimal: Decimal | None = None,
-) -> tuple[Array, Array]:
+) -> Log:
     """Read the inputs and outputs of a log from a CSV file.
 
     The separator, the encoding, title rows and a header are found from the file. An empty cell or
@@ -48,8 +51,9 @@ def load_log(
 
     Returns
     -------
-    tuple of ndarray
-        u and y, with one row per step and NaN for gaps, for :func:`check_log` or :func:`fit_noise`.
+    Log
+        It unpacks as u and y, with one row per step and NaN for gaps. It also has ``dt``,
+        ``input_names`` and ``output_names``, each None if the file does not show it.
 
     Examples
     --------
@@ -74,15 +78,30 @@ def load_log(
     lines, cells = _cells(table, columns)
     values = _numbers(table, lines, cells, decimal or _decimal_mark(table, lines, cells))
     values = values.reshape(len(lines), -1)
+    dt, m = checks.period(dt), len(groups[0])
     if time is not None:
-        values = _on_a_grid(table, lines, values[:, -1], values[:, :-1], checks.period(dt))
-    return values[:, : len(groups[0])], values[:, len(groups[0]) :]
+        values, dt = _on_a_grid(table, lines, values[:, -1], values[:, :-1], dt)
+    names = [_names(table, x) for x in (columns[:m], columns[m : values.shape[1]])]
+    return Log(values[:, :m], values[:, m:], dt, *names)
+
+
+def _names(table: Table, columns: list[int]) -> tuple[str, ...] | None:
+    """Return the columns' names from the topmost header row that has them, since units follow."""
+    for header in reversed(_headers(table)):
+        if table.width <= len(header) and not any(header[table.width :]):
+            with suppress(PlantError):
+                return checked_names("names", [header[i] for i in columns], len(columns))
+    return None
+
+
+def _headers(table: Table) -> list[list[str]]:
+    headers = [[x[0].lstrip("#% "), *x[1:]] for x in table.headers if len(x) >= min(2, table.width)]
+    return [x[1:] if not x[0] and len(x) > table.width else x for x in headers]
 
 
 def _column(table: Table, wanted: object) -> int:
     """Find a column. A name goes before a number, and the nearest header row before the others."""
-    headers = [[x[0].lstrip("#% "), *x[1:]] for x in table.headers if len(x) >= min(2, table.width)]
-    headers = [x[1:] if not x[0] and len(x) > table.width else x for x in headers]
+    headers = _headers(table)
     if isinstance(wanted, str):
         for plain in (tidy, _folded, lambda x: _folded(re.sub(r"[(\[].*", "", x))):
             for header in headers:
@@ -195,8 +214,8 @@ def _numbers(table: Table, lines: list[int], cells: list[str], mark: str) -> Arr
 
 def _on_a_grid(
     table: Table, lines: list[int], times: Array, values: Array, dt: float | None
-) -> Array:
-    """Insert a gap for each period in which no row was written."""
+) -> tuple[Array, float | None]:
+    """Insert a gap for each period in which no row was written, and return the period too."""
     strides = np.diff(times)
     for i in np.flatnonzero(~(strides > 0))[:1]:
         raise FileError(
@@ -216,4 +235,7 @@ def _on_a_grid(
         )
     filled = np.full((int(places[-1]) + 1, values.shape[1]), math.nan)
     filled[places.astype(int)] = values
-    return filled
+    if dt is None and len(strides):
+        digits = 9 if np.ptp(strides / np.diff(places)) < 1e-6 * usual else 3  # a clock's jitter
+        dt = float(f"{(times[-1] - times[0]) / places[-1]:.{digits}g}")
+    return filled, dt

@@ -68,13 +68,14 @@ def _gaussian_doubts(log: LogFigures) -> list[str]:
     output = int(np.abs(log.residual_mean).argmax())
     if abs(log.residual_mean[output]) > max(0.1, _sigmas(outputs) / math.sqrt(samples)):
         found.append(
-            f"the residual of output {output} is biased, which calls for drift= or a better "
-            "operating point"
+            f"the residual of {log._output_name(output)} is biased, which calls for drift= or a "
+            "better operating point"
         )
     lag, output = worst_lag(log)
     if abs(log.autocorrelation[lag, output]) > max(0.1, _sigmas(20 * outputs) / math.sqrt(samples)):
         found.append(
-            f"the residual of output {output} is not white, so its alarms are not independent"
+            f"the residual of {log._output_name(output)} is not white, so its alarms are not "
+            "independent"
         )
     if log.rule.matched and log.matched and log.matched.doubt:
         found.append(log.matched.doubt)

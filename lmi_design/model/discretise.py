@@ -11,6 +11,7 @@ from ..errors import PlantError
 from . import checks
 from .input_range import range_fields
 from .linear import LinearModel
+from .names import checked_names
 from .sampling import agreed_period, sampled_noise, zero_order_hold
 from .timing import strictly_causal
 
@@ -70,9 +71,14 @@ def site_fields(
     sensor_drift: Any = None,
     u_min: Any = None,
     u_max: Any = None,
-) -> dict[str, Array]:
-    """Return the operating point, the drifts and the range. Zeros of any shape mean no drift."""
-    fields = {}
+    input_names: Any = None,
+    output_names: Any = None,
+) -> dict[str, Any]:
+    """Return the operating point, drifts, range and names. Zeros of any shape mean no drift."""
+    fields: dict[str, Any] = {
+        "input_names": checked_names("input_names", input_names, m),
+        "output_names": checked_names("output_names", output_names, p),
+    }
     for name, value, size in (("u0", u0, m), ("y0", y0, p)):
         point = checks.real_array(name, 0 if value is None else value).ravel()
         if point.any() and len(point) not in (1, size):
@@ -85,7 +91,7 @@ def site_fields(
         fields[name] = (
             checks.weight(name, value, size, definite=False) if given else np.zeros((size, size))
         )
-    return fields | range_fields(fields["u0"], u_min, u_max)
+    return fields | range_fields(fields["u0"], u_min, u_max, fields["input_names"])
 
 
 def _through(G: Array | None, Q: Array) -> Array:

@@ -15,6 +15,7 @@ from .inputs import Matrix, PerActuator, System
 from .kalman import Kalman, solve_filter
 from .linear import LinearModel
 from .lqg import LQG, Regulator, join
+from .names import Names, system_names
 from .realisation import rebalanced
 from .systems import linear_model
 from .targets import Targets
@@ -65,6 +66,8 @@ class Plant(Value):
     u_min, u_max
         The absolute range of the inputs: one value, or one per input with None or ``inf`` for no
         limit. The monitor keeps to it, and so do simulations.
+    input_names, output_names
+        What messages, plots and reports call the channels.
     timing
         The record of the states that were added. ``dataclasses.replace`` passes it on.
 
@@ -90,6 +93,8 @@ class Plant(Value):
     u_min: Array
     u_max: Array
     timing: Timing | None = None
+    input_names: tuple[str, ...] | None = None
+    output_names: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -114,6 +119,8 @@ class Plant(Value):
         sensor_drift: Matrix | None = None,
         u_min: PerActuator | None = None,
         u_max: PerActuator | None = None,
+        input_names: Names | None = None,
+        output_names: Names | None = None,
         timing: Timing | None = None,
     ) -> None:
         if B is None or C is None:
@@ -124,6 +131,7 @@ class Plant(Value):
         model = LinearModel.of(A, B, C, D, E, continuous=False)
         site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
         site |= {"u_min": u_min, "u_max": u_max}
+        site |= {"input_names": input_names, "output_names": output_names}
         fields = discretise(model, dt=dt, Q=Q, R=R, W=W, U=U, G=G, Wy=Wy, N=N, delay=delay, **site)
         if not isinstance(timing, Timing | None):
             raise PlantError("timing is set by the constructors. For dead time, pass delay=.")
@@ -182,6 +190,8 @@ class Plant(Value):
         sensor_drift: Matrix | None = None,
         u_min: PerActuator | None = None,
         u_max: PerActuator | None = None,
+        input_names: Names | None = None,
+        output_names: Names | None = None,
     ) -> "Plant":
         """Sample E ẋ = Ax + Bu, y = Cx + Du with a zero-order hold.
 
@@ -189,6 +199,8 @@ class Plant(Value):
         ----------
         A, B, C, Q, R, W, U, Wy, E, N, u0, y0, drift, sensor_drift, u_min, u_max
             As for :class:`Plant`. The weights are per step.
+        input_names, output_names
+            As for :class:`Plant`.
         D
             Feedthrough. y is sampled just before the input changes.
         dt
@@ -214,6 +226,7 @@ class Plant(Value):
         model = LinearModel.of(A, B, C, D, E, continuous=True)
         site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
         site |= {"u_min": u_min, "u_max": u_max}
+        site |= {"input_names": input_names, "output_names": output_names}
         return cls._from_model(
             model, dt=dt, Q=Q, R=R, W=W, U=U, noise=noise, G=G, Wy=Wy, delay=delay, N=N, **site
         )
@@ -239,6 +252,8 @@ class Plant(Value):
         sensor_drift: Matrix | None = None,
         u_min: PerActuator | None = None,
         u_max: PerActuator | None = None,
+        input_names: Names | None = None,
+        output_names: Names | None = None,
     ) -> "Plant":
         """Take a python-control or scipy.signal system, and sample it at ``dt`` if continuous.
 
@@ -249,6 +264,8 @@ class Plant(Value):
             meaning, so give it ``G="B"`` and ``Wy``.
         dt, Q, R, W, U, noise, G, Wy, delay, N, u0, y0, drift, sensor_drift, u_min, u_max
             As for :meth:`from_continuous`, or for :class:`Plant` if the system is discrete.
+        input_names, output_names
+            By default the system's signal labels, if it was given any.
 
         Returns
         -------
@@ -264,6 +281,8 @@ class Plant(Value):
         """
         site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
         site |= {"u_min": u_min, "u_max": u_max}
+        names = {"input_names": input_names, "output_names": output_names}
+        site |= system_names(sys) | {key: x for key, x in names.items() if x is not None}
         return cls._from_model(
             linear_model(sys),
             dt=dt,

@@ -1,6 +1,7 @@
 """The subsets of sensors that an attacker may replay."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 from ..errors import ArgumentError
@@ -46,9 +47,12 @@ def partial_replays(against: Any, p: int) -> tuple[Subset, ...]:
     return tuple(sorted(found, key=lambda x: (len(x), x)))
 
 
-def subset_name(subset: Subset, p: int) -> str:
-    """Return "sensor 1", "sensors 0 and 2" or "all sensors"."""
+def subset_name(subset: Subset, p: int, names: Sequence[str] | None) -> str:
+    """Return "sensor 1", "sensors 0 and 2" or "all sensors", or the same by their names."""
     if len(subset) == p:
         return "all sensors"
-    *first, last = map(str, subset)
-    return f"sensors {', '.join(first)} and {last}" if first else f"sensor {last}"
+    *first, last = (names[i] if names else str(i) for i in subset)
+    listed = f"{', '.join(first)} and {last}" if first else last
+    if names:
+        return listed
+    return f"sensors {listed}" if first else f"sensor {listed}"

@@ -19,3 +19,9 @@ def axes(ax: "Axes | None") -> "Axes":
 def unit_of(dt: float | None) -> str:
     """Return the unit of a time axis."""
     return "(steps)" if dt is None else "(s)"
+
+
+def literal(text: str) -> str:
+    """Return a user's text so that matplotlib neither typesets it nor hides it from a legend."""
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text

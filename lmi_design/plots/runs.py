@@ -11,7 +11,7 @@ from ..analysis.rule import OtherRuleFields, Rule, RuleFields, chosen_rule
 from ..errors import ArgumentError
 from ..model import checks
 from ..simulation.result import SimulationResult
-from .canvas import axes, unit_of
+from .canvas import axes, literal, unit_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -144,6 +144,8 @@ def plot_inputs(
         u = u if whole else u[: _soon_after(detected, len(u))]
         for i, signal in enumerate(u.T):
             name = label if u.shape[1] == 1 else f"{label}, u[{i}]"
+            if names := result._engine.loop.model.input_names:
+                name = literal(names[i] if label == "input" else f"{label}, {names[i]}")
             (line,) = ax.plot(np.arange(len(u)) * (dt or 1), signal, linewidth=1, label=name)
         if detected < math.inf:
             colour, name = (

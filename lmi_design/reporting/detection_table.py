@@ -26,15 +26,16 @@ def detection_rows(result: SimulationResult, moved: Movement) -> list[tuple[str,
 def movement_texts(plant: Plant, moved: Movement) -> tuple[str, str]:
     """Say how far the inputs move, and how far the true outputs do."""
     inputs, outputs = (
-        f"by {text(np.median(x, axis=0))} in the median run, and {text(x.max(axis=0))} at worst"
-        for x, text in ((moved.inputs, lambda x: input_sizes(plant, x)), (moved.outputs, sizes))
+        f"by {text(plant, np.median(x, axis=0))} in the median run, and "
+        f"{text(plant, x.max(axis=0))} at worst"
+        for x, text in ((moved.inputs, input_sizes), (moved.outputs, output_sizes))
     )
     return inputs, outputs
 
 
-def sizes(values: Array) -> str:
-    """List a size for each channel."""
-    return _listed([f"{x:.3g}" for x in values])
+def output_sizes(plant: Plant, values: Array) -> str:
+    """List a size for each output."""
+    return _listed([f"{x:.3g}" for x in values], plant.output_names)
 
 
 def input_sizes(plant: Plant, values: Array) -> str:
@@ -43,10 +44,13 @@ def input_sizes(plant: Plant, values: Array) -> str:
         [
             f"{x:.3g}" if np.isinf(width) else f"{x:.3g} ({100 * x / width:.3g}% of its range)"
             for x, width in zip(values, plant.u_max - plant.u_min, strict=True)
-        ]
+        ],
+        plant.input_names,
     )
 
 
-def _listed(texts: list[str]) -> str:
+def _listed(texts: list[str], names: tuple[str, ...] | None) -> str:
+    if names:
+        texts = [f"{text} in {name}" for text, name in zip(texts, names, strict=True)]
     more = f" and {len(texts) - _SHOWN} more" if len(texts) > _SHOWN else ""
     return ", ".join(texts[:_SHOWN]) + more

@@ -9,7 +9,7 @@ from ..design.result import Design
 from ..design.summary import TRIAL_NEEDED, figure
 from ..logs.check import LogCheck
 from ..simulation.damage import Movement
-from .detection_table import input_sizes, movement_texts, sizes
+from .detection_table import input_sizes, movement_texts, output_sizes
 from .verdict import Finding
 
 
@@ -19,8 +19,8 @@ def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
     text = f"The signal added to the input has an RMS of {input_sizes(plant, quiet.injection)}."
     if quiet.error is not None and quiet.error_without is not None:
         text += (
-            f" The measured output then has an RMS error of {sizes(quiet.error)}, against "
-            f"{sizes(quiet.error_without)} without it."
+            f" The measured output then has an RMS error of {output_sizes(plant, quiet.error)}, "
+            f"against {output_sizes(plant, quiet.error_without)} without it."
         )
     if rule.cutoff is not None:
         bound = injection_bound(design.loop, design.detector, rule.cutoff)

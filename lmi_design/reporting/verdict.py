@@ -14,6 +14,7 @@ from ..design.rule_text import fires_by_chance, how_often, rule_text
 from ..design.summary import duration, too_slow
 from ..logs.check import LogCheck
 from ..logs.verdict import doubts
+from ..model.names import channel_name
 from ..model.subsets import Subset, subset_name
 from ..simulation.detection import DetectionSummary
 from ..simulation.worst import WorstAttack
@@ -115,7 +116,8 @@ def guarantee(design: Design, rule: Rule, found: Coverage | None) -> list[Findin
     if partial:
         holds_alone, alone = outcome([*partial])
         holds = holds and holds_alone
-        text += f" With only {' or '.join(subset_name(x, p) for x in partial)} forged, {alone}."
+        forged = " or ".join(subset_name(x, p, design.plant.output_names) for x in partial)
+        text += f" With only {forged} forged, {alone}."
     text += (
         " That is for any forgery from past measurements, with a secret start or dither and no "
         f"saturation. It allows for {rule.beta - 1} dropped samples in each window, in the worst "
@@ -146,7 +148,7 @@ def sensors(design: Design, found: Coverage | None) -> list[Finding]:
                 f"above.{rest}",
             )
         ]
-    named = "; ".join(f"{subset_name(x.sensors, p)} {x.outcome}" for x in missed)
+    named = "; ".join(f"{subset_name(x.sensors, p, found.names)} {x.outcome}" for x in missed)
     flag = "Not every sensor is covered"
     return [
         Finding("Single sensors", f'Replayed alone, {named}. Design with against="each".', flag)
@@ -156,7 +158,7 @@ def sensors(design: Design, found: Coverage | None) -> list[Finding]:
 def margin(found: list[Margins]) -> Finding:
     """Return the least disk margin and the least phase margin over all actuators and sensors."""
     loops = [
-        (f"{x.at[:-1]} {i}", *pair)
+        (channel_name(x.names, x.at[:-1], i), *pair)
         for x in found
         for i, pair in enumerate(zip(x.with_generator, x.without_generator, strict=True))
     ]

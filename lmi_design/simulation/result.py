@@ -329,7 +329,8 @@ class SimulationResult:
         if engine.forger:
             attack = f"{'a noise-free' if engine.forger.noise_free else 'an'} informed forgery"
         if 0 < len(engine.replayed) < engine.loop.truth.p:
-            attack += f" of {subset_name(tuple(engine.replayed), engine.loop.truth.p)}"
+            plant = engine.loop.model
+            attack += f" of {subset_name(tuple(engine.replayed), plant.p, plant.output_names)}"
         lines = [
             f"{engine.runs} runs of {engine.steps} steps, with {attack}",
             f"  rule              {rule_text(self.rule, design.rule if design else None)}",

@@ -161,8 +161,8 @@ def _failure(search: Search, method: str) -> LMIDesignError:
 
 
 def _dearest(task: Task) -> str:
-    p = task.channel.plant.p
-    return subset_name(task.dearest_channel.replayed or tuple(range(p)), p)
+    p, names = task.channel.plant.p, task.channel.plant.output_names
+    return subset_name(task.dearest_channel.replayed or tuple(range(p)), p, names)
 
 
 def _margin_failure(task: Task, nearest: Candidate, wanted: float, method: str) -> InfeasibleError:

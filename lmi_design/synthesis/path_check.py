@@ -64,8 +64,8 @@ def _unexposable(channel: Channel, replayed: Subset) -> InfeasibleError:
         cause = "no path from the allowed actuators to the allowed sensors depends on it enough"
     return InfeasibleError(
         f"{'Proved impossible' if proved else 'None found'}: a replay of "
-        f"{subset_name(replayed, plant.p)} cannot be exposed, because {cause}. List the other "
-        f"subsets in against, without {list(replayed)}"
+        f"{subset_name(replayed, plant.p, plant.output_names)} cannot be exposed, because {cause}. "
+        f"List the other subsets in against, without {list(replayed)}"
         f"{', or allow more actuators or sensors' * (channel.restricted and not proved)}.",
         proved,
     )
