@@ -18,13 +18,14 @@ class Recursion:
         self.A, self.B, self.C, self.D = A, B, C, D
         # Longer blocks mean fewer steps in Python, and more arithmetic in each.
         self.block = block = int(np.clip(min(3e6 / A.size, math.sqrt(5e3 / D.size)), 1, 32))
-        powers = [np.eye(len(A))]
-        for _ in range(block):
-            powers.append(flushed(A @ powers[-1]))
-        self.powers = powers
-        self.free = np.vstack([C @ power for power in powers[:-1]])
-        self.reach = np.hstack([power @ B for power in powers[-2::-1]])
-        taps = np.array([D, *(C @ power @ B for power in powers[:-2]), 0 * D])
+        powers = np.array([np.eye(len(A)), A])
+        while len(powers) <= block:
+            more = powers[1 : block + 2 - len(powers)] @ powers[-1]
+            powers = np.concatenate([powers, [flushed(x) for x in more] if A.size > 400 else more])
+        self.powers, seen = powers, C @ powers[:-1]
+        self.free = seen.reshape(-1, len(A))
+        self.reach = (powers[-2::-1] @ B).swapaxes(0, 1).reshape(len(A), -1)
+        taps = np.concatenate([[D], seen[:-1] @ B, [0 * D]])
         lags = np.subtract.outer(np.arange(block), np.arange(block))
         self.forced = (
             taps[np.where(lags < 0, -1, lags)].transpose(0, 2, 1, 3).reshape(len(self.free), -1)

@@ -89,11 +89,9 @@ def calibrate(
     survey = Survey(design, earlier, Recording.of(design.plant, u, y), skip)
     trusted = bool(checks.answer("learn_detections", learn_detections))
     trial = survey.vet(running, lost_alarms, trusted) or getattr(design.calibration, "trial", None)
-    found = survey.evidence(lost_alarms)
-    evidence = earlier.joined(found)
+    evidence = earlier.joined(survey.evidence(lost_alarms))
     rule = rule_choice.chosen_from(design, evidence)
-    if dict(found.counts)[rule.window] > rule_choice.most_alarms(rule.window):
-        raise survey.too_many_alarms(rule, lost_alarms)
+    survey.require_few_alarms(rule, lost_alarms)
     level = survey.quiet_share()
     caught = replay_delays(design, rule, level)
     if caught.share < _CAUGHT:

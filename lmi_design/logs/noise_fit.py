@@ -18,7 +18,8 @@ from ..model.plant import Plant, as_plant
 from .quiet_fit import QuietFit, fit_quiet
 from .recording import Recording
 
-_MOST_STATES = 200
+MOST_STATES = 200
+_AS_DISTINCT = 10  # a channel this much harder to tell apart, as near an integrator, is passed over
 
 
 def fit_noise(
@@ -77,19 +78,29 @@ def fit_noise(
 
 @guarded("fitting the noise")
 def noise_fit(
-    plant: Plant, u: ArrayLike, y: ArrayLike, drift: object, progress: Callable[[int], object]
+    plant: Plant,
+    u: ArrayLike,
+    y: ArrayLike,
+    drift: object,
+    progress: Callable[[int], object],
+    quick: bool = False,
 ) -> QuietFit:
-    """Return the plant of :func:`fit_noise`, with the rows that were set aside."""
-    if plant.n > _MOST_STATES:
+    """Return the plant of :func:`fit_noise`, with the rows that were set aside.
+
+    A ``quick`` fit approximates the likelihood, which changes the levels by a few percent.
+    """
+    if plant.n > MOST_STATES:
         raise ArgumentError(
-            f"The plant has {plant.n} states, above the limit of {_MOST_STATES} for a fit. Reduce "
+            f"The plant has {plant.n} states, above the limit of {MOST_STATES} for a fit. Reduce "
             "the model first."
         )
     with blas_threads_for(plant.n):
-        return fit_quiet(plant, Recording.of(plant, u, y), _walks(plant, drift), progress)
+        return fit_quiet(
+            plant, Recording.of(plant, u, y), unit_walks(plant, drift), progress, quick
+        )
 
 
-def _walks(plant: Plant, where: object) -> Walks:
+def unit_walks(plant: Plant, where: object) -> Walks:
     """Return walks of unit variance on the chosen channels."""
     if where not in ("auto", "actuators", "sensors", "none"):
         raise ArgumentError(
@@ -104,9 +115,15 @@ def _walks(plant: Plant, where: object) -> Walks:
         return on(chosen)
     chosen[:] = False
     allowed = [where in ("auto", "actuators")] * plant.m + [where in ("auto", "sensors")] * plant.p
-    for channel in np.flatnonzero(allowed):
-        chosen[channel] = True
-        chosen[channel] = on(chosen).detectable(plant.A, plant.B, plant.C)
+    channels = np.arange(len(chosen))
+    for group in (channels < plant.m, channels >= plant.m):
+        while len(free := np.flatnonzero(group & allowed & ~chosen)):
+            tried = [on(chosen | (channels == x)) for x in free]
+            margins = np.array([x.distinctness(plant.A, plant.B, plant.C) for x in tried])
+            first = int(np.argmax(margins >= margins.max() / _AS_DISTINCT))
+            if not tried[first].detectable(plant.A, plant.B, plant.C):
+                break
+            chosen[free[first]] = True
     if where in ("actuators", "sensors") and not chosen.any():
         raise ArgumentError(
             f'No drift at the {where} of this plant is detectable. Use drift="auto".'

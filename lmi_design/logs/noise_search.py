@@ -18,16 +18,19 @@ from ..model.plant import Plant
 from .likelihood import counted_steps, fitted_residual, misfit
 from .outliers import quanta
 from .recording import Recording, Residuals
+from .spectrum import Spectrum
 
 PROCESS, SENSOR, DRIFT = range(3)  # the groups of the covariance's terms
 # The logarithms of (Q, R, drift) over their natural sizes, at the start of each search.
 _STARTS = ((-1.0, -1.0, -5.0), (-6.0, 0.0, -3.0), (0.0, -5.0, -9.0))
+_SLOPE, _QUICK_SLOPE = 1e-3, 0.1  # of the log-likelihood in each logarithm, at which a search ends
 
 
 class NoiseSearch:
     """The covariance of (w, walks, v) is a sum of fixed terms, each times exp(x) for its own x."""
 
-    def __init__(self, plant: Plant, log: Recording, walks: Walks) -> None:
+    def __init__(self, plant: Plant, log: Recording, walks: Walks, quick: bool = False) -> None:
+        self.quick = quick
         self.plant, self.log, self.walks = plant, log, walks
         self.system, self.weights = (
             walks.appended(plant.A, plant.B, plant.C),
@@ -91,10 +94,13 @@ class NoiseSearch:
         X, p = self.covariance(x), self.plant.p
         return Kalman.of(*self.system, X[:-p, :-p], X[-p:, -p:])
 
-    def objective(self, x: Array) -> tuple[float, Array]:
-        """Return the misfit and its gradient in x."""
-        value, *gradients = misfit(self.kalman(x), self.log, self.weights)
-        whole = scipy.linalg.block_diag(*gradients)
+    def objective(self, x: Array, spectrum: Spectrum | None = None) -> tuple[float, Array]:
+        """Return the misfit and its gradient in x: exactly, or from a residual's spectrum."""
+        if spectrum is None:
+            value, *gradients = misfit(self.kalman(x), self.log, self.weights)
+            whole = scipy.linalg.block_diag(*gradients)
+        else:
+            value, whole = spectrum.misfit(self.covariance(x))
         slopes = np.append(np.diag(whole)[self.places], [np.sum(whole * X) for X in self.shapes])
         return value - self.caution @ x, slopes * self.sizes * np.exp(x) - self.caution
 
@@ -142,13 +148,16 @@ class NoiseSearch:
         With a ``group``, the other terms stay as they are in the start.
         """
         lowest, found = self._lowest(), [(math.inf, np.zeros(0))]
+        spectrum, pilot = None, self.starts[0] if start is None else start
+        if self.quick:
+            spectrum = Spectrum(self.kalman(pilot), self.whitened(pilot)[self.weights > 0])
         highest = np.maximum(lowest, 12)
         if start is not None and group is not None:
             lowest, highest = (np.where(self.groups == group, x, start) for x in (lowest, highest))
 
         def trial(x: Array) -> tuple[float, Array]:
             try:
-                value, gradient = self.objective(x)
+                value, gradient = self.objective(x, spectrum)
             except (LMIDesignError, np.linalg.LinAlgError):  # no filter here, so turn back
                 value, gradient = math.inf, x
             progress(1)
@@ -167,7 +176,7 @@ class NoiseSearch:
                 options={
                     "maxfun": 300,
                     "ftol": 1e-10,
-                    "gtol": 1e-3 / self.weights.sum(),
+                    "gtol": (_QUICK_SLOPE if self.quick else _SLOPE) / self.weights.sum(),
                     "maxcor": 30,
                 },
             )

@@ -53,11 +53,11 @@ class QuietFit(NamedTuple):
 
 
 def fit_quiet(
-    plant: Plant, log: Recording, walks: Walks, progress: Callable[[int], object]
+    plant: Plant, log: Recording, walks: Walks, progress: Callable[[int], object], quick: bool
 ) -> QuietFit:
     """Run the four steps."""
     log, wild = _without_wild(plant, log, walks)
-    whole = NoiseSearch(plant, log, walks)
+    whole = NoiseSearch(plant, log, walks, quick)
     x = whole.best(progress)
     kept, quiet, looked_at = np.ones(len(wild), bool), whole, np.ones(len(wild), bool)
     for _ in range(_ROUNDS):

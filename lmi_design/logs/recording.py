@@ -31,20 +31,9 @@ class Recording(NamedTuple):
     @classmethod
     def of(cls, plant: Plant, u: Any, y: Any) -> "Recording":
         """Check a caller's absolute signals. A missing input keeps its last value."""
-        u, y = _signal("u", u, plant.m, "input"), _signal("y", y, plant.p, "output")
-        if len(u) != len(y):
-            raise ArgumentError(
-                f"u has {len(u)} rows and y has {len(y)}. Give both one row per step: the "
-                "measurement, and the input that was applied after it."
-            )
-        missing, unknown = np.asarray(~_valid(y).all(axis=1)), ~_valid(u)
-        if missing.all() or unknown.all(axis=0).any():
-            raise ArgumentError(
-                "The log has no whole sample: some column is empty. Check the columns."
-            )
-        if unknown.any():
-            last = np.maximum.accumulate(np.where(unknown, -1, np.arange(len(u))[:, None]))
-            u = np.take_along_axis(u, np.where(last < 0, unknown.argmin(axis=0), last), axis=0)
+        u, y = signal_pair(u, y, plant.m, plant.p)
+        missing, unknown = np.asarray(np.isnan(y).any(axis=1)), np.isnan(u)
+        u = held_inputs(u)
         signals = np.hstack([u - plant.u0, y - plant.y0])
         signals[missing, plant.m :] = 0
         return cls(signals, missing, int(unknown.any(axis=1).sum()))
@@ -59,11 +48,30 @@ class Recording(NamedTuple):
         return Recording(self.signals[kept], self.missing[kept], self.held, tuple(joins.tolist()))
 
 
-def _valid(values: Array) -> Array:
-    return np.abs(values) < 1e100
+def signal_pair(u: Any, y: Any, m: int | None, p: int | None) -> tuple[Array, Array]:
+    """Return u and y with a row per step and NaN for gaps. A width of None allows any."""
+    u, y = _signal("u", u, m, "input"), _signal("y", y, p, "output")
+    if len(u) != len(y):
+        raise ArgumentError(
+            f"u has {len(u)} rows and y has {len(y)}. Give both one row per step: the "
+            "measurement, and the input that was applied after it."
+        )
+    u, y = (np.where(np.abs(x) < 1e100, x, np.nan) for x in (u, y))
+    if np.isnan(y).any(axis=1).all() or np.isnan(u).all(axis=0).any():
+        raise ArgumentError("The log has no whole sample: some column is empty. Check the columns.")
+    return u, y
 
 
-def _signal(name: str, value: Any, width: int, channel: str) -> Array:
+def held_inputs(u: Array) -> Array:
+    """Give a missing input its last value, or at the start its first."""
+    unknown = np.isnan(u)
+    if not unknown.any():
+        return u
+    last = np.maximum.accumulate(np.where(unknown, -1, np.arange(len(u))[:, None]))
+    return np.take_along_axis(u, np.where(last < 0, unknown.argmin(axis=0), last), axis=0)
+
+
+def _signal(name: str, value: Any, width: int | None, channel: str) -> Array:
     shape = getattr(value, "shape", None) or checks.leading_shape(value)
     if math.prod(shape) > MAX_LOG_NUMBERS:
         raise ArgumentError(
@@ -78,12 +86,12 @@ def _signal(name: str, value: Any, width: int, channel: str) -> Array:
         raise ArgumentError(
             f"{name} must be an array of real numbers, with NaN for a gap."
         ) from None
-    rows = array[:, None] if array.ndim == 1 and width == 1 else array
-    if rows.ndim != 2 or rows.shape[1] != width or not len(rows):
+    rows = array[:, None] if array.ndim == 1 and width in (1, None) else array
+    if rows.ndim != 2 or width not in (rows.shape[1], None) or not rows.size:
         hint = " Transpose it." if rows.ndim == 2 and len(rows) == width else ""
         raise ArgumentError(
-            f"{name} has shape {array.shape}. Give one row per step and one column per {channel} "
-            f"({width}).{hint}"
+            f"{name} has shape {array.shape}. Give one row per step and one column per {channel}"
+            f"{f' ({width})' if width else ''}.{hint}"
         )
     return np.asarray(rows)
 

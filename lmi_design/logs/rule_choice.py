@@ -12,9 +12,9 @@ from ..design.calibration import Evidence
 from ..design.reach import cutoff_stall
 from ..design.result import Design
 
-_CUTOFFS = (1, 1.5, 2, 3, 5, 8, 16)  # times the first
-_LEAST_THRESHOLD = 64  # twice the Gaussian level for 1e8 steps, which allows for a gain error
-_OVER_PEAK = 3  # twice the peak still gave false detections; this costs ln 3 / (2 ln δ) steps
+_CUTOFFS = (1, 1.5, 2, 3, 5, 8, 16, 40, 100)  # times the first
+LEAST_THRESHOLD = 64  # twice the Gaussian level for 1e8 steps, which allows for a gain error
+OVER_PEAK = 3  # twice the peak still gave false detections; this costs ln 3 / (2 ln δ) steps
 _NEARLY_BEST = 2  # the lowest cutoff is taken that needs at most this many times the least growth
 _SHORTEST_WINDOW, _WINDOW_GROWTH = 500, 9  # steps, and the growth in one: twice a deadline's e^4.5
 _WINDOWS = (1, 2)  # times the first; the longer one dilutes a long burst
@@ -49,7 +49,7 @@ def warm_up(design: Design, evidence: Evidence) -> int:
 def threshold_for(design: Design, peak: float) -> int:
     """Return the threshold for logs whose matched statistic reached ``peak``."""
     gaussian = require_matched(design._matched).level(Rule.mean_steps)
-    return math.ceil(max(_LEAST_THRESHOLD, 2 * gaussian, _OVER_PEAK * peak))
+    return math.ceil(max(LEAST_THRESHOLD, 2 * gaussian, OVER_PEAK * peak))
 
 
 def most_alarms(window: int) -> float:
@@ -74,11 +74,12 @@ def chosen_from(design: Design, evidence: Evidence) -> Rule:
 def _effort(level: float, stall: float) -> float:
     """Return the h that a mode without a cutoff would reach in the same time as this one ``level``.
 
-    The growth is taken to slow in proportion to 1 − h / ``stall``, as in the logistic equation.
+    The growth is taken to slow in proportion to 1 − h / ``stall``, as in the logistic equation. The
+    cube makes up for an estimate of the stall that is too high for a fast mode.
     """
-    return level / (1 - level / stall) if level < stall else math.inf
+    return level / (1 - level / stall) ** 3 if level < stall else math.inf
 
 
 def sets_threshold(design: Design, h: Array) -> Array:
     """Mark the rows whose h raises the threshold to about what its peak does."""
-    return h > max(threshold_for(design, 0), h.max()) / _OVER_PEAK
+    return h > max(threshold_for(design, 0), h.max()) / OVER_PEAK

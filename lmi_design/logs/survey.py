@@ -39,7 +39,7 @@ class Survey:
 
     def __init__(self, design: Design, earlier: Evidence, log: Recording, skip: Any) -> None:
         self.design, self.earlier, self.log = design, earlier, log
-        self.kept = ~_skipped(skip, len(log.missing))
+        self.kept = ~skipped_rows(skip, len(log.missing))
         u, y = np.hsplit(log.signals, [design.plant.m])
         y = np.where((log.missing | ~self.kept)[:, None], np.nan, y)
         for suspects in repeated_rows(u, y):
@@ -165,14 +165,16 @@ class Survey:
             tuple((w, int(self._counts(w, lost_alarms)[1].max())) for w, _ in self.earlier.counts),
         )
 
-    def too_many_alarms(self, rule: Rule, lost_alarms: bool) -> InfeasibleError:
-        """Return the refusal of a log whose alarms would hide those of a replay."""
+    def require_few_alarms(self, rule: Rule, lost_alarms: bool) -> None:
+        """Refuse a log whose alarms would hide those of a replay."""
         alarms, counts = self._counts(rule.window, lost_alarms)
+        if counts.max() <= rule_choice.most_alarms(rule.window):
+            return
         rows = _crowding(alarms, counts > rule_choice.most_alarms(rule.window), rule.window)
         advice = "Otherwise fit the noise and the drift with fit_noise, or improve the model"
         if 2 * np.sum(alarms & rows & self.log.missing) > np.sum(alarms & rows):
             advice = "They are mostly gaps, which missing='ignore' would pass over"
-        return InfeasibleError(
+        raise InfeasibleError(
             f"No rule that keeps this log quiet could catch a replay: {rows_text(rows)} raise up "
             f"to {counts.max()} alarms in {rule.window} steps, which leaves no margin below those "
             f"of a replay. {_LEAVE_OUT}. {advice}."
@@ -201,7 +203,8 @@ def _crowding(alarms: Array, crowded: Array, window: int) -> Array:
     return dense_rows(alarms & inside)
 
 
-def _skipped(skip: Any, steps: int) -> Array:
+def skipped_rows(skip: Any, steps: int) -> Array:
+    """Mark the rows that ``skip`` names."""
     marked = np.zeros(steps, bool)
     for item in checks.listed("skip", skip, checks.MAX_POINTS):
         ends = checks.listed("skip", item, checks.MAX_POINTS)

@@ -38,13 +38,17 @@ class Walks(NamedTuple):
 
     def detectable(self, A: Array, B: Array, C: Array) -> bool:
         """Whether every constant value of the walks shows in the outputs in its own way."""
+        return self.distinctness(A, B, C) > 1e-11
+
+    def distinctness(self, A: Array, B: Array, C: Array) -> float:
+        """Return how far the walks are from being undetectable, from 0 to about 1."""
         if not 0 < self.size <= len(C):
-            return not self.size
+            return float(not self.size)
         A, B, C, _ = balanced(A, B, C)
         pencil = np.block([[A - np.eye(len(A)), B @ self.to_inputs], [C, self.to_outputs]])
         for axis in (1, 0, 1, 0):
             pencil = pencil / np.maximum(np.linalg.norm(pencil, axis=axis, keepdims=True), 1e-290)
-        return bool(scipy.linalg.svdvals(pencil)[-1] > 1e-11)
+        return float(scipy.linalg.svdvals(pencil)[-1])
 
 
 def _spanned(covariance: Array) -> tuple[Array, Array]:

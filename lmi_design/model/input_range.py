@@ -13,23 +13,30 @@ from . import checks
 from .names import channel_name
 
 
+def checked_range(
+    u_min: Any, u_max: Any, count: int, names: Sequence[str] | None
+) -> dict[str, Array]:
+    """Return each input's absolute limits, which are infinite where it has none."""
+    low, high = _limits("u_min", u_min, count, -math.inf), _limits("u_max", u_max, count)
+    for i in np.flatnonzero(low >= high).tolist():
+        raise PlantError(
+            f"u_min is {low[i]:g} and u_max is {high[i]:g} for {channel_name(names, 'input', i)}, "
+            "which leaves it no range. Give u_min below u_max."
+        )
+    return {"u_min": low, "u_max": high}
+
+
 def range_fields(
     u0: Array, u_min: Any, u_max: Any, names: Sequence[str] | None
 ) -> dict[str, Array]:
-    """Return each input's absolute limits, which are infinite where it has none."""
-    low, high = _limits("u_min", u_min, len(u0), -math.inf), _limits("u_max", u_max, len(u0))
-    for i, point in enumerate(u0):
-        name = channel_name(names, "input", i)
-        if low[i] >= high[i]:
-            raise PlantError(
-                f"u_min is {low[i]:g} and u_max is {high[i]:g} for {name}, which leaves it no "
-                "range. Give u_min below u_max."
-            )
-        if not low[i] <= point <= high[i]:
-            raise PlantError(
-                f"The operating point u0 = {point:g} of {name} lies outside its range, {low[i]:g} "
-                f"to {high[i]:g}. The limits are absolute values, so give u0 and y0 as well."
-            )
+    """Return those limits, which must hold the operating point."""
+    low, high = checked_range(u_min, u_max, len(u0), names).values()
+    for i in np.flatnonzero((u0 < low) | (u0 > high)).tolist():
+        raise PlantError(
+            f"The operating point u0 = {u0[i]:g} of {channel_name(names, 'input', i)} lies outside "
+            f"its range, {low[i]:g} to {high[i]:g}. The limits are absolute values, so give u0 and "
+            "y0 as well."
+        )
     return {"u_min": low, "u_max": high}
 
 

@@ -59,8 +59,12 @@ def test_a_later_log_adds_to_the_earlier_ones_in_either_order():
     calm = ordinary.run(2000, seed=2, events=False)[:2]
     alone = ld.calibrate(synthesized(), *calm)
     assert alone.calibration.peak < calibrated().calibration.peak
-    for both in (ld.calibrate(calibrated(), *calm), ld.calibrate(alone, *logged())):
-        assert both.rule == calibrated().rule
+    peaks = calibrated().calibration.evidence.peaks
+    for first, log in ((calibrated(), calm), (alone, logged())):
+        both = ld.calibrate(first, *log)
+        assert both.calibration.evidence.peaks == peaks
+        assert both.rule.cutoff == first.rule.cutoff  # which is never lowered
+        assert both.rule.threshold == np.ceil(3 * dict(peaks)[both.rule.cutoff])
         assert both.calibration.steps == alone.calibration.steps + calibrated().calibration.steps
     assert ld.calibrate(alone, *calm) == alone
 

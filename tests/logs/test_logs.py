@@ -131,7 +131,7 @@ def test_the_gradient_of_the_likelihood_is_exact_across_gaps_and_joins():
     plant = truth.needy_plant(0, n=3, m=1, p=2)
     u, y = logged(plant, 300)
     y[[0, 40, 41, 42, 200], 0] = np.nan
-    fit = NoiseSearch(plant, Recording.of(plant, u, y), noise_fit._walks(plant, "auto"))
+    fit = NoiseSearch(plant, Recording.of(plant, u, y), noise_fit.unit_walks(plant, "auto"))
     fit = fit.only(np.arange(300) // 20 != 6)
     x = np.random.default_rng(0).normal(-2, 1, len(fit.groups))
     numeric = scipy.optimize.approx_fprime(x, lambda x: fit.objective(x)[0], 1e-6)

@@ -11,6 +11,7 @@ import pytest
 
 import lmi_design as ld
 from lmi_design.cli import main
+from lmi_design.logs.noise_fit import noise_fit
 from lmi_design.logs.outliers import bursts, quanta, rows_text, spans, wild_samples
 
 BLANK = ordinary.model(Q=1, R=1)
@@ -92,3 +93,12 @@ def test_the_command_names_the_rows(tmp_path, capsys):
     assert "row 77 as spikes" in capsys.readouterr().out
     assert main([*line, "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["set_aside"] == {"spikes": [[77, 77]], "steps": []}
+
+
+def test_the_quick_fit_is_close_to_the_exact_one():
+    exact = ordinary.synthesized().plant
+    quick = noise_fit(
+        ordinary.model(), *ordinary.logged(), "auto", lambda _: None, quick=True
+    ).plant
+    assert pytest.approx(exact.R, rel=0.05) == quick.R
+    assert pytest.approx(exact.kalman.H, rel=0.05) == quick.kalman.H
