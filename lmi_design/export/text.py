@@ -11,6 +11,7 @@ from .._numerics.values import Array
 from .program import Program
 
 LIMITS = {"double": 1e200, "single": 1e30}  # of a squared sample; above it, the sample is missing
+_LEAST_SAVED = 50  # numbers, for which it pays to store only a matrix's nonzero entries
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__),
@@ -41,13 +42,23 @@ def c_files(program: Program, name: str, precision: str, valid_range: str) -> di
         size = " * ".join(map(str, values.shape))
         return f"static const {name}_real {name}_{key}[{size}] = {{\n    {entries}\n}};"
 
+    def indices(key: str, values: Array) -> str:
+        entries = _wrapped(", ".join(map(str, values)))
+        return f"static const uint16_t {name}_{key}[{len(values)}] = {{\n    {entries}\n}};"
+
+    matrices, places = program.c_matrices(precision), []
+    rows, columns = np.nonzero(change := matrices["a_minus_i"])
+    if change.size - 2 * len(rows) > _LEAST_SAVED and len(rows):  # as with dead time
+        matrices["a_minus_i"] = change[rows, columns]
+        places = [indices("a_rows", rows), indices("a_columns", columns)]
     design, warm_up = program.design, program.rule.warm_up or 0
     frozen = design.plant.y0 + np.sqrt(np.diag(design.plant.R))
     fields = program.fields(name) | {
         "real": "double" if precision == "double" else "float",
         "single": precision == "single",
         "valid_range": "\n * ".join(textwrap.wrap(valid_range, 96)),
-        "tables": "\n".join(table(*item) for item in program.c_matrices(precision).items()),
+        "tables": "\n".join([*(table(*item) for item in matrices.items()), *places]),
+        "nonzeros": len(rows) if places else 0,
         "limit": _c_number(LIMITS[precision], precision),
         "threshold": _c_number(program.threshold, precision),
         "matched_threshold": _c_number(program.matched_threshold, precision),

@@ -79,7 +79,7 @@ def export_c(
     ['motor.h', 'motor.c']
     """
     design, target = require_design(design), as_path(folder)
-    _check_name(name)
+    check_name(name)
     if not isinstance(precision, str) or precision not in LIMITS:
         raise ArgumentError(
             f"precision must be 'double' or 'single', not {checks.shown(precision)}."
@@ -107,7 +107,18 @@ def export_c(
     return _write(target, name, contents)
 
 
-def _check_name(name: object) -> None:
+def check_destination(folder: Path, name: str) -> None:
+    """Find out before a long piece of work that its export would be refused."""
+    check_name(name)
+    if folder.exists() and not folder.is_dir():
+        raise FileError(f"{folder} is a file, not a folder. Choose another.")
+    for ending in (".h", ".c", "_example.c", "_step.m", "_monitor.mat"):
+        if (path := folder / f"{name}{ending}").exists():
+            _check_replaceable(path, name)
+
+
+def check_name(name: object) -> None:
+    """Refuse a name that is no safe prefix in C and MATLAB."""
     if (
         not isinstance(name, str)
         or not re.fullmatch(r"[A-Za-z](_?[A-Za-z0-9])*", name)

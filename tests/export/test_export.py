@@ -20,6 +20,7 @@ SITE = replace(TANK, u0=[3, 3], y0=[6.2, 6.3], drift=1e-3)
 PLAIN = ld.synthesize(MOTOR, 1.03)
 BOTH = {"test": "both", "mean_steps": 1e7, "beta": 7, "window": 30}
 RANGED = replace(SITE, u_min=[-20.1, None], u_max=[3.3, 9])
+LATE = ld.Plant(0.9, 0.1, 1, Q=0.01, R=0.01, delay=11, drift=1e-3)
 ORDINARY = {"test": "both", "cutoff": 6, "threshold": 40, "beta": 40, "warm_up": 12}
 CASES = {
     "motor": (PLAIN, {}, 12),
@@ -32,6 +33,7 @@ CASES = {
     "subsets": (ld.synthesize(TANK, 1.05, against="each"), {"test": "matched", "beta": 4}, 2),
     "ranged": (ld.synthesize(RANGED, 1.05, dither=0.1), ORDINARY | {"secret_start": True}, 6),
     "ranged_external": (ld.synthesize(RANGED, 1.05, controller="external"), ORDINARY, 5),
+    "dead_time": (ld.synthesize(LATE, 1.05, controller="external"), ORDINARY, 5),
 }
 CAUSES = [None, "growth", "lasting mismatch", "lost samples"]
 
