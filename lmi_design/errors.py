@@ -147,3 +147,32 @@ class NoPathError(InfeasibleError, PlantError):
     ...     print(str(error).split(':')[0])
     Proved impossible
     """
+
+
+class ExcitationError(ArgumentError):
+    """A log has too little excitation to show some input's effect.
+
+    Parameters
+    ----------
+    message
+        The cause, and what to record.
+    probe
+        For each such input's number, the size of a probe that helps: ± this is added to the input.
+    hold, steps
+        The steps for which each random sign is held, and those to record.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> try:
+    ...     ld.identify(*ld.examples.heater_log(3000, setpoints=False), dt=1)
+    ... except ld.ExcitationError as error:
+    ...     print(str(error).split(':')[0])
+    The log has too little excitation of input 0
+    """
+
+    def __init__(
+        self, message: str, probe: dict[int, float] | None = None, hold: int = 0, steps: int = 0
+    ) -> None:
+        super().__init__(message)
+        self.probe, self.hold, self.steps = probe or {}, hold, steps

@@ -1,4 +1,4 @@
-"""Plants to try the toolbox on. All have identity weights and covariances."""
+"""Plants to try the toolbox on, with identity weights and covariances, and a log."""
 
 from collections.abc import Callable
 
@@ -14,6 +14,58 @@ from .model.detector import Detector
 from .model.plant import Plant
 
 FAMILIES = ("stable", "unstable", "lightly_damped", "stiff", "non_minimum_phase", "mimo")
+
+
+def heater_log(
+    steps: int = 10_000, *, seed: int = 0, setpoints: bool = True
+) -> tuple[Array, Array]:
+    """A simulated log of a heater under a PI, with a row each second, as a trend would record it.
+
+    The heater takes 0 to 100%, gives 0.6 °C for each, and has a time constant of 40 s and 4 s of
+    dead time. The setpoint and the load each step about every ten minutes, and the sensor has noise
+    and an occasional spike.
+
+    Parameters
+    ----------
+    steps
+        The number of rows.
+    seed
+        The random seed.
+    setpoints
+        Whether the setpoint changes. Without that, the log has too little excitation for a model.
+
+    Returns
+    -------
+    tuple of ndarray
+        u and y: the heater's power in percent, and the temperature in °C.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> u, y = ld.examples.heater_log(600)
+    >>> u.shape, y.shape
+    ((600, 1), (600, 1))
+    """
+    steps = checks.integer("steps", steps, 1, 10**7)
+    rng = np.random.default_rng(checks.integer("seed", seed, 0))
+    moving = checks.answer("setpoints", setpoints)
+    draws = np.hstack([rng.random((steps, 3)), rng.uniform(-1, 1, (steps, 3))])
+    noises, decay = rng.standard_normal((steps, 2)), np.exp(-1 / 40)
+    temperature, setpoint, integral, load = 50.0, 50.0, 50.0, 0.0
+    u, y = np.full(steps + 4, 50.0), np.empty(steps)
+    for t in range(steps):
+        new_setpoint, new_load, spike, *sizes = draws[t].tolist()
+        if moving and new_setpoint < 1 / 550:
+            setpoint = 50 + 6 * sizes[0]
+        if new_load < 1 / 550:
+            load = 4 * sizes[1]
+        y[t] = temperature + 0.05 * noises[t, 0] + (spike < 1 / 1750) * (2 + sizes[2])
+        error = setpoint - y[t]
+        u[t + 4] = min(max(integral + 4 * error, 0), 100)
+        integral = min(max(integral + 0.12 * error, 0), 100)
+        heated = 20 + 0.6 * (u[t] + load + 0.5 * noises[t, 1])
+        temperature = decay * temperature + (1 - decay) * heated
+    return u[4:, None], y[:, None]
 
 
 def dc_motor(dt: float = 0.01) -> Plant:

@@ -5,6 +5,7 @@ matplotlib is imported on first use. Times are in seconds where the period is kn
 
 from .designs import plot_alarm_probability, plot_convergence, plot_eigenvalues, plot_tradeoff
 from .logs import plot_log
+from .responses import plot_response
 from .runs import Results, plot_detection_time, plot_inputs, plot_statistic
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "plot_eigenvalues",
     "plot_inputs",
     "plot_log",
+    "plot_response",
     "plot_statistic",
     "plot_tradeoff",
 ]

@@ -1,0 +1,128 @@
+"""An identified model, and what an engineer would check of it."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._numerics.values import Array
+from ..errors import ArgumentError
+from ..logs.outliers import spans
+from ..model import checks
+from ..model.plant import Plant
+from .text import Figures, summary
+from .uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Identification(Figures):
+    """The outcome of :func:`identify`. ``print`` it for the figures.
+
+    Attributes
+    ----------
+    plant
+        The model, with its noise, its drift and its operating point.
+    order
+        Its number of states, without those of the dead time.
+    gains, gain_errors
+        The steady gain from each input to each output, with a row per output, and its standard
+        error. Where the plant integrates, both mean nothing.
+    poles, integrators
+        The poles in continuous time, and how many of the first ones cannot be told from zero.
+    dead_times
+        That of each input, in seconds.
+    fit, horizon
+        For each output, 1 − |error| / |y − mean| in predicting ``horizon`` seconds ahead, on the
+        fifth of the log that was held back from a fit of the coefficients.
+    trusted
+        The ranges of frequency in rad/s in which the relative error is at most 6%.
+    steps, spikes, gaps, quanta
+        The log's length, the rows that held a spike or a gap, and each sensor's step, or 0.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> found = ld.identify(*ld.examples.heater_log(3000), dt=1)
+    >>> found.order, found.dead_times.tolist(), round(found.gains.item(), 1)
+    (1, [4.0], 0.6)
+    """
+
+    plant: Plant
+    _uncertainty: Uncertainty
+    _scales: Array
+
+    def _angles(self, frequencies: ArrayLike) -> Array:
+        values, dt = (
+            checks.real_array("frequencies", frequencies, ArgumentError),
+            self.plant.dt or 1,
+        )
+        if values.size and not 0 <= values.min() <= values.max() <= (1 + 1e-9) * np.pi / dt:
+            raise ArgumentError(
+                f"frequencies run from {values.min():g} to {values.max():g}. Give them in rad/s, "
+                f"from 0 to the Nyquist frequency of {np.pi / dt:.6g}."
+            )
+        return values.ravel() * dt
+
+    def relative_error(self, frequencies: ArrayLike) -> Array:
+        """Return the standard error of the frequency response, as a share of that response.
+
+        It includes an estimate of the bias from the model's low order. It holds for a linear plant,
+        or over the range of the log for one that is nearly so.
+
+        Parameters
+        ----------
+        frequencies
+            In rad/s.
+
+        Returns
+        -------
+        ndarray
+            One value for each frequency. With several inputs it is that of the worst one, and the
+            outputs are weighed by their noise.
+        """
+        errors = self._uncertainty.error(self._angles(frequencies)).max(axis=1)
+        return errors.reshape(np.shape(frequencies))
+
+    def response(self, frequencies: ArrayLike) -> tuple[Array, Array]:
+        """Return the frequency response, and the standard error of each of its entries.
+
+        Parameters
+        ----------
+        frequencies
+            In rad/s.
+
+        Returns
+        -------
+        tuple of ndarray
+            Each has a matrix for each frequency, with a row per output and a column per input.
+        """
+        return self._uncertainty.response(self._angles(frequencies), self._scales)
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the gain against frequency, with its band and the trusted frequencies.
+
+        Parameters
+        ----------
+        ax
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        Axes
+            The axes drawn on.
+        """
+        from ..plots import plot_response
+
+        return plot_response(self, ax=ax)
+
+    def __repr__(self) -> str:
+        return summary(self, self.plant)
+
+
+def trusted_ranges(frequencies: Array, trusted: Array) -> tuple[tuple[float, float], ...]:
+    """Return the first and the last frequency of each trusted stretch."""
+    return tuple((float(frequencies[a]), float(frequencies[b])) for a, b in spans(trusted) if b > a)

@@ -1,0 +1,48 @@
+"""A caller's log, checked for an identification."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.values import Array
+from ..errors import ArgumentError
+from ..logs.recording import signal_pair
+from ..model import checks
+from ..model.names import checked_names
+from . import excitation
+
+_MOST_CHANNELS = 12  # the search takes minutes beyond this
+_FEWEST_ROWS = 40  # for each channel
+
+
+class Signals(NamedTuple):
+    """Absolute values with NaN for gaps, the period and the names."""
+
+    u: Array
+    y: Array
+    dt: float
+    input_names: tuple[str, ...] | None
+    output_names: tuple[str, ...] | None
+
+    @classmethod
+    def of(cls, u: Any, y: Any, dt: Any, input_names: Any, output_names: Any) -> "Signals":
+        """Refuse a log that cannot show a plant."""
+        u, y = signal_pair(u, y, None, None)
+        dt = checks.number("dt", dt, 0, why="It is the time between two rows, in seconds.")
+        channels, whole = u.shape[1] + y.shape[1], int(np.sum(~np.isnan(y).any(axis=1)))
+        if channels > _MOST_CHANNELS:
+            hint = "Transpose them" if len(u) < channels else "Identify its loops apart"
+            raise ArgumentError(
+                f"u and y have {channels} columns in all, above the limit of {_MOST_CHANNELS}. "
+                f"Each row must be one step. {hint}."
+            )
+        if whole < _FEWEST_ROWS * channels:
+            raise ArgumentError(
+                f"The log has {whole} whole rows, too few for a model. Record at least "
+                f"{max(300, _FEWEST_ROWS * channels)}, with steps in each input."
+            )
+        inputs = checked_names("input_names", input_names, u.shape[1])
+        outputs = checked_names("output_names", output_names, y.shape[1])
+        excitation.require_movement(u, inputs, "input")
+        excitation.require_movement(y, outputs, "output")
+        return cls(u, y, dt, inputs, outputs)
