@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from lmi_design import Design, Monitor, examples, export_c, synthesize
+from lmi_design import Design, Monitor, commission, examples, export_c, synthesize
 
 from .common import machine, table, timed
 
 _CHIP = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-Os"]
-# Both sides get the same quiet samples, with an applied input of zero, so nothing is detected.
+# Both sides get the same quiet samples, at the operating point, so nothing is detected.
 _TIMER = """
 #include <stdio.h>
 #include <time.h>
@@ -27,14 +27,14 @@ _TIMER = """
 int main(void) {
     loop_state state;
     loop_output out;
-    loop_real y[LOOP_OUTPUTS] = {0}, applied[LOOP_INPUTS] = {0}, noise[LOOP_OUTPUTS] = {1};
+    loop_real y[LOOP_OUTPUTS] = {0}, applied[LOOP_INPUTS] = {U0}, noise[LOOP_OUTPUTS] = {1};
     long t, steps = 5000000;
     clock_t start = clock();
     loop_init(&state, NULL, NULL);
     for (t = 0; t < steps; t++) {
-        y[0] = (loop_real)0.01 * (loop_real)(t % 7 - 3);
+        y[0] = Y0 + (loop_real)0.01 * (loop_real)(t % 7 - 3);
         y[LOOP_OUTPUTS - 1] = noise[LOOP_OUTPUTS - 1] = y[0];
-        loop_step(&state, y, applied, NULL, noise, &out);
+        loop_step(&state, y, applied, COMMAND, noise, &out);
     }
     printf("%g", (double)(clock() - start) / CLOCKS_PER_SEC / steps);
     return 0;
@@ -48,11 +48,16 @@ def _run(folder: Path, *command: str) -> str:
 
 def python_seconds(design: Design, options: dict[str, Any], steps: int) -> float:
     """Return the time of one Monitor.step."""
-    monitor, applied = Monitor(design, **options), np.zeros(design.plant.m)
+    monitor, applied = Monitor(design, **options), design.plant.u0
     samples = list(np.outer(0.01 * (np.arange(steps) % 7 - 3), np.ones(design.plant.p)))
-    return (
-        min(timed(lambda: [monitor.step(y, applied) for y in samples])[1] for _ in range(3)) / steps
-    )
+    samples = [y + design.plant.y0 for y in samples]
+    command = applied if design.external else None
+
+    def run() -> None:
+        for y in samples:
+            monitor.step(y, applied, command=command)
+
+    return min(timed(run)[1] for _ in range(3)) / steps
 
 
 def c_figures(design: Design, options: dict[str, Any]) -> tuple[float, int, int, int]:
@@ -62,7 +67,9 @@ def c_figures(design: Design, options: dict[str, Any]) -> tuple[float, int, int,
         export_c(design, folder, name="loop", **options)
         (folder / "timer.c").write_text(_TIMER)
         (folder / "state.c").write_text('#include "loop.h"\nloop_state state;\n')
-        _run(folder, "gcc", "-O2", "loop.c", "timer.c", "-o", "timer")
+        point = [f"-DU0={design.plant.u0[0]}", f"-DY0={design.plant.y0[0]}"]
+        command = f"-DCOMMAND={'applied' if design.external else 'NULL'}"
+        _run(folder, "gcc", "-O2", *point, command, "loop.c", "timer.c", "-o", "timer")
         _run(
             folder,
             "arm-none-eabi-gcc",
@@ -90,6 +97,8 @@ def main(argv: list[str] | None = None) -> None:
         parser.error("install gcc and gcc-arm-none-eabi first")
     tank = synthesize(replace(examples.quadruple_tank(), drift=1e-3 * np.eye(2)), 1.03, dither=0.05)
     cases = {"motor": (synthesize(examples.dc_motor(), 1.03), "chi-square")}
+    heater = commission(*examples.heater_log(), dt=1, u_min=0, u_max=100, seconds=600)
+    cases["commissioned heater"] = heater, "both"
     cases["tank with drift, dither and both tests"] = tank, "both"
     for name, (design, test) in cases.items():
         python = python_seconds(design, {"test": test}, steps)

@@ -1,6 +1,6 @@
-"""Guard nonlinear plants in ordinary operation, from rough models and logs.
+"""Guard nonlinear plants in ordinary operation, from rough models and logs, or from logs alone.
 
-    python -m benchmarks.field_trial [--seed N] [--quick]
+    python -m benchmarks.field_trial [--seed N] [--quick] [--from-logs]
 
 It needs the extra `bench`. The exit status is 1 if a target is missed.
 """
@@ -16,10 +16,19 @@ from lmi_design._numerics.values import Array
 
 from .common import machine, table
 from .field.rigs import RIGS
-from .field.trial import DEADLINE, KINDS, PATIENCE, Effort, Outcome, measured
+from .field.trial import (
+    DEADLINE,
+    KINDS,
+    PATIENCE,
+    Effort,
+    Outcome,
+    from_log,
+    from_rough_model,
+    measured,
+)
 
 QUICK = Effort(ordinary=10_000, quiet=4000, replays=8, radii=(0.97,))
-IN_TIME, QUIET_TOLERANCE, FALSE_EVERY = 0.9, 0.25, 10**6  # the targets
+IN_TIME, QUIET_TOLERANCE, FALSE_EVERY, MOST_PROBED = 0.9, 0.25, 10**6, 2  # the targets
 
 
 def _steps(delay: float) -> str:
@@ -45,7 +54,7 @@ def design_table(outcomes: dict[str, Outcome]) -> str:
         rows.append(
             [
                 name,
-                x.trials,
+                f"{x.trials}{', after a probe' if x.probed else ''}",
                 f"{abs(cmath.phase(x.design.certificate.eigenvalue)):.2f}",
                 f"{calibration.trial.model_error:.0%}",
                 f"{share:.1%}",
@@ -92,6 +101,8 @@ def targets(outcomes: dict[str, Outcome], effort: Effort) -> Iterator[tuple[bool
     yield pinned <= 2 * DEADLINE, f"the slowest at a limit after {_steps(pinned)} steps"
     off = max(np.abs(x.promised / x.measured - 1).max() for x in found)
     yield off <= QUIET_TOLERANCE, f"the promised quiet error is off by at most {off:.0%}"
+    probes = sum(x.probed for x in found)
+    yield probes <= MOST_PROBED, f"{probes} plants needed a probe"
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -99,11 +110,13 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--quick", action="store_true", help="fewer steps and replays")
+    parser.add_argument("--from-logs", action="store_true", help="commission without the models")
     parser.add_argument("--plants", nargs="+", choices=list(RIGS), default=list(RIGS))
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args(arguments)
     effort = QUICK if args.quick else Effort()
-    jobs = (delayed(measured)(name, args.seed, effort) for name in args.plants)
+    route = from_log if args.from_logs else from_rough_model
+    jobs = (delayed(measured)(name, args.seed, effort, route) for name in args.plants)
     outcomes = dict(zip(args.plants, Parallel(args.jobs)(jobs), strict=True))
     print(machine(), design_table(outcomes), race_table(outcomes), sep="\n")
     results = list(targets(outcomes, effort))

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .analysis.false_detection import FalseDetection, choose_beta, false_detection_rate
     from .analysis.margins import LoopMargins, Margins
     from .analysis.rule import Rule
+    from .commissioning.commission import commission
     from .design.certificate import Certificate
     from .design.evaluation import evaluate
     from .design.history import History
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from .design.verification import Verification
     from .errors import (
         ArgumentError,
+        ExcitationError,
         FileError,
         InfeasibleError,
         LMIDesignError,
@@ -39,6 +41,8 @@ if TYPE_CHECKING:
     from .export.writing import export_c
     from .files.designs import load_design
     from .files.plants import load_plant, save_plant
+    from .identification.identify import identify
+    from .identification.result import Identification
     from .logs.calibration import calibrate
     from .logs.check import LogCheck, check_log
     from .logs.noise_fit import fit_noise
@@ -68,16 +72,19 @@ _MODULES = {
     "analysis.false_detection": "FalseDetection choose_beta false_detection_rate",
     "analysis.margins": "LoopMargins Margins",
     "analysis.rule": "Rule",
+    "commissioning.commission": "commission",
     "design.certificate": "Certificate",
     "design.evaluation": "evaluate",
     "design.history": "History",
     "design.predictions": "alarm_probability margins coverage miss_probability quiet_operation",
     "design.result": "Design",
     "design.verification": "Verification",
-    "errors": "ArgumentError FileError InfeasibleError LMIDesignError "
+    "errors": "ArgumentError ExcitationError FileError InfeasibleError LMIDesignError "
     "NoPathError NumericalError PlantError VerificationError",
     "export.writing": "export_c",
     "files.designs": "load_design",
+    "identification.identify": "identify",
+    "identification.result": "Identification",
     "logs.reading": "load_log",
     "files.plants": "load_plant save_plant",
     "model.checks": "MAX_STATES",
@@ -109,10 +116,12 @@ __all__ = [
     "Coverage",
     "Design",
     "Detector",
+    "ExcitationError",
     "Exposure",
     "FalseDetection",
     "FileError",
     "History",
+    "Identification",
     "InfeasibleError",
     "InformedAttack",
     "LMIDesignError",
@@ -137,6 +146,7 @@ __all__ = [
     "check_log",
     "choose_beta",
     "coloured_watermark",
+    "commission",
     "compare",
     "coverage",
     "evaluate",
@@ -144,6 +154,7 @@ __all__ = [
     "export_c",
     "false_detection_rate",
     "fit_noise",
+    "identify",
     "load_design",
     "load_log",
     "load_plant",

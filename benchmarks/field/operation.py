@@ -48,8 +48,12 @@ def run(
     *,
     hold: PerChannel | None = None,
     moments: range = range(0),
+    probe: Array | None = None,
 ) -> Log:
-    """Run with steps and spikes at random times, or quietly at the setpoint ``hold``."""
+    """Run with steps and spikes at random times, or quietly at the setpoint ``hold``.
+
+    A ``probe`` has a row for each step, which is added to the command.
+    """
     plant, rng = rig.rough, rig.rng
     y, setpoints, outputs = np.empty((3, steps, plant.p))
     log = Log(np.empty((steps, plant.m)), y, setpoints, outputs, [], [])
@@ -68,6 +72,8 @@ def run(
             size = rng.choice([-1, 1]) * rng.uniform(*SPIKE_SIZES)
             y += size * np.eye(plant.p)[rng.integers(plant.p)] * rig.noise
         u = rig.controller.command(y, setpoint)
+        if probe is not None:
+            u = np.clip(u + probe[t], plant.u_min, plant.u_max)
         if guard is not None:
             sample = guard.step(y, command=u)
             u = sample.u

@@ -1,10 +1,11 @@
-"""Take one rig from its rough model to a calibrated design, and measure that design."""
+"""Take one rig from its rough model or its log to a calibrated design, and measure that."""
 
 import cmath
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,9 @@ DITHER = 0.1  # for a quantised sensor
 MOST_TRIALS = 4
 APART, LAG = 100, 1000  # steps between the starts of replays, and back to what they play
 KINDS = ("steady", "ordinary", "pinned")
+
+Band = tuple[float, float] | None
+Route = Callable[[Rig, Log, Band], ld.Design]
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Outcome(NamedTuple):
 
     design: ld.Design
     trials: int
+    probed: bool
     generator: Race
     watermarks: dict[float, Race]
     promised: Array
@@ -61,26 +66,49 @@ def started(name: str, *seed: int) -> Rig:
     return rig
 
 
-def commissioned(rig: Rig, seed: int) -> tuple[ld.Design, list[Log]]:
-    """Follow the guide: fit, synthesize, calibrate and try. A failed trial's advice is taken."""
-    log, band = run(rig, None, LOGGED), None
+def from_rough_model(rig: Rig, log: Log, band: Band) -> ld.Design:
+    """Follow the guide: fit, synthesize and calibrate."""
     with warnings.catch_warnings(action="ignore"):  # the rows that are set aside
         plant = ld.fit_noise(rig.rough, log.u, log.y, progress=False)
-    logs = [log]
+    options: dict[str, Any] = {
+        "controller": rig.controller.model(),
+        "dither": DITHER * rig.quantised,
+    }
+    design = ld.synthesize(plant, math.exp(4.5 / DEADLINE), band=band, **options)
+    return ld.calibrate(design, log.u, log.y)
+
+
+def from_log(rig: Rig, log: Log, band: Band) -> ld.Design:
+    """Take only the period and the range from the rough model."""
+    known = {name: getattr(rig.rough, name) for name in ("dt", "u_min", "u_max")}
+    with warnings.catch_warnings(action="ignore"):  # that single sensors are not covered
+        return ld.commission(log.u, log.y, steps=DEADLINE, band=band, **known)
+
+
+def probed(rig: Rig, advice: ld.ExcitationError) -> Log:
+    """Record what the error asks for."""
+    sizes = [advice.probe.get(i, 0) for i in range(rig.rough.m)]
+    signs = rig.rng.choice([-1, 1], (advice.steps // advice.hold + 1, len(sizes)))
+    return run(rig, None, advice.steps, probe=np.repeat(signs * sizes, advice.hold, axis=0))
+
+
+def commissioned(rig: Rig, seed: int, route: Route) -> tuple[ld.Design, list[Log], bool]:
+    """Return a design that has passed its trial, the logs, and whether a probe was needed.
+
+    The advice of an error or of a failed trial is taken.
+    """
+    logs, band, probe = [run(rig, None, LOGGED)], None, False
     for _ in range(MOST_TRIALS):
-        design = ld.synthesize(
-            plant,
-            math.exp(4.5 / DEADLINE),
-            controller=rig.controller.model(),
-            dither=DITHER * rig.quantised,
-            band=band,
-        )
-        design = ld.calibrate(design, log.u, log.y)
+        try:
+            design = route(rig, logs[0], band)
+        except ld.ExcitationError as advice:
+            logs[0], probe = probed(rig, advice), True
+            design = route(rig, logs[0], band)
         logs.append(run(rig, ld.Monitor(design, seed=seed), TRIAL))
         try:
-            return ld.calibrate(design, logs[-1].u, logs[-1].y, learn_detections=True), logs
+            return ld.calibrate(design, logs[-1].u, logs[-1].y, learn_detections=True), logs, probe
         except ld.InfeasibleError:
-            band = (0, abs(cmath.phase(design.certificate.eigenvalue)) / 2 / (plant.dt or 1))
+            band = (0, abs(cmath.phase(design.certificate.eigenvalue)) / 2 / (rig.rough.dt or 1))
     raise SystemExit(f"No trial passed in {MOST_TRIALS} tries.")
 
 
@@ -101,9 +129,9 @@ def replay_delays(rig: Rig, guard: Guard, kind: str, count: int) -> Array:
     return np.array([replay_delay(log, x, x.step - LAG, PATIENCE, offset) for x in log.moments])
 
 
-def measured(name: str, seed: int, effort: Effort) -> Outcome:
+def measured(name: str, seed: int, effort: Effort, route: Route = from_rough_model) -> Outcome:
     """Commission a rig, and measure it on other random numbers."""
-    design, logs = commissioned(started(name, seed, 0), seed)
+    design, logs, probe = commissioned(started(name, seed, 0), seed, route)
     ordinary = run(started(name, seed, 1), ld.Monitor(design, seed=seed), effort.ordinary)
     rig = started(name, seed, 2)
     quiet = run(rig, ld.Monitor(design, seed=seed), SETTLE + effort.quiet, hold=rig.rough.y0)
@@ -124,7 +152,12 @@ def measured(name: str, seed: int, effort: Effort) -> Outcome:
         marked = WatermarkGuard(design, radius, [logs[0], logs[-1]], seed)
         fired = excursions(marked.scores(ordinary)[None], marked.level, 1).sum()
         watermarks[radius] = Race(int(fired), delays(radius))
-    promised = ld.quiet_operation(design).error
+    modelled = ld.evaluate(
+        design.plant, design.detector, controller=rig.controller.model(), dither=design.dither
+    )
+    promised = ld.quiet_operation(modelled, rule=design.rule).error
     assert promised is not None
     race = Race(len(ordinary.detections), delays(None))
-    return Outcome(design, len(logs) - 1, race, watermarks, promised, quiet.y[SETTLE:].std(axis=0))
+    return Outcome(
+        design, len(logs) - 1, probe, race, watermarks, promised, quiet.y[SETTLE:].std(axis=0)
+    )

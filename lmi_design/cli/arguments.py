@@ -160,15 +160,64 @@ def _trial_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--trial", action="store_const", const=True, help=text)
 
 
+def _learning_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--skip", type=_rows, nargs="+", default=[], metavar="ROWS", help="such as 500-620, from 0")
+    add("--missing", choices=["alarm", "ignore"], default="alarm", help="at a gap")
+
+
 def _calibrate_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("log", help="a CSV file with one row per step")
     add("-o", "--output", metavar="FILE", help="save the design; it may replace the one given")
     _column_arguments(parser, required=True)
-    add("--skip", type=_rows, nargs="+", default=[], metavar="ROWS", help="such as 500-620, from 0")
-    add("--missing", choices=["alarm", "ignore"], default="alarm", help="at a gap")
+    _learning_arguments(parser)
     add("--learn-detections", action="store_true", help="the log's detections are surely false")
     _trial_argument(parser)
+
+
+def _bare_log_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("log", help="a CSV file with one row per step")
+    _column_arguments(parser, required=True)
+    parser.add_argument("--dt", type=float, help="the period in seconds, if there is no --time")
+
+
+def _identify_arguments(parser: argparse.ArgumentParser) -> None:
+    _bare_log_arguments(parser)
+    add = parser.add_argument
+    add(
+        "--order",
+        type=int,
+        metavar="N",
+        help="the number of states (the least that the log supports)",
+    )
+    add("-o", "--output", metavar="FILE", help="save the plant as JSON")
+    add("--plot", metavar="FILE", help="draw the response to a .png, .svg or .pdf")
+
+
+def _commission_arguments(parser: argparse.ArgumentParser) -> None:
+    _bare_log_arguments(parser)
+    add = parser.add_argument
+    add(
+        "--range",
+        type=_numbers,
+        nargs="+",
+        required=True,
+        metavar="LOW,HIGH",
+        help="of the inputs: one pair, or one for each",
+    )
+    add("--deadline", type=_deadline, required=True, metavar="T", help="such as 250 steps, or 600s")
+    add(
+        "--probability", type=float, default=0.95, metavar="P", help="of a detection by then (0.95)"
+    )
+    add("-o", "--output", metavar="FOLDER", required=True, help="for the design, report and code")
+    add("--overwrite", action="store_true", help="replace a design that is there")
+    add("--name", help="the prefix of the code's files and C names (that of the folder)")
+    add("--precision", choices=["double", "single"], default="double", help="of the C code")
+    add("--plant", metavar="FILE", help="your own model, in place of an identified one")
+    add("--controller", metavar="FILE", help="a model of your controller, for costs and margins")
+    _learning_arguments(parser)
+    _setting_arguments(parser.add_argument_group("limits"), Limits)
 
 
 def _attack_argument(parser: "argparse._ActionsContainer") -> None:
@@ -214,6 +263,10 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("file", help="a design that synthesize saved")
         return sub
 
+    _commission_arguments(
+        command("commission", "go from a log to a monitor, its report and its code")
+    )
+    _identify_arguments(command("identify", "find a plant's model from a log"))
     _synthesize_arguments(
         command("synthesize", "design a detector for a plant, at the least cost found")
     )

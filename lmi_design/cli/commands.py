@@ -21,6 +21,7 @@ from ..simulation.deadline import synthesize_for_detection
 from ..simulation.run import simulate
 from ..synthesis.delta_search import synthesize_for_loss
 from ..synthesis.designer import synthesize
+from .commission_commands import run_commission, run_identify
 from .console import progress, show
 from .flag_values import given_settings, joined
 from .log_commands import run_calibrate, run_check, run_fit, with_report_log
@@ -33,6 +34,8 @@ def run(args: Namespace) -> None:
     handlers = {
         "synthesize": _synthesize,
         "inspect": _inspect,
+        "identify": run_identify,
+        "commission": run_commission,
         "fit": run_fit,
         "check": run_check,
         "calibrate": run_calibrate,

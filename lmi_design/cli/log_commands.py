@@ -12,6 +12,7 @@ from ..files.designs import is_design_file, load_design
 from ..files.plant_json import encode_plant
 from ..files.plants import plant_file, save_plant
 from ..files.rule_json import encode_calibration, encode_trial
+from ..identification.result import Identification
 from ..logs.calibration import calibrate
 from ..logs.check import LogCheck, check_log
 from ..logs.log import Log
@@ -106,9 +107,7 @@ def run_fit(args: Namespace) -> None:
 
 def run_check(args: Namespace) -> None:
     """Run the test over a log. The status is 0 whatever the verdict."""
-    check_output(args.plot, args.plant, args.log)
-    if args.plot is not None and Path(args.plot).suffix.lower() not in _PICTURES:
-        raise ArgumentError(f"--plot writes {', '.join(_PICTURES)}. Give it such a name.")
+    check_picture(args.plot, args.plant, args.log)
     with progress("checking"):
         subject: Design | Plant
         if is_design_file(args.plant):
@@ -130,7 +129,7 @@ def run_check(args: Namespace) -> None:
             subject, u, y, missing=args.missing, generator_running=args.trial, rule=rule
         )
         if args.plot is not None:
-            _draw(check, args.plot)
+            draw(check, args.plot)
     text = str(check) if reading is None else f"{reading}\n{check}"
     show(args, text, _figures(check) | {"read": reading and reading.rows})
 
@@ -157,9 +156,17 @@ def run_calibrate(args: Namespace) -> None:
     show(args, f"{design}\n{saved}", data | {"calibration": encode_calibration(design.calibration)})
 
 
-def _draw(check: LogCheck, path: str) -> None:
+def check_picture(path: str | None, *sources: str) -> None:
+    """Refuse a name under which no plot can be saved."""
+    check_output(path, *sources)
+    if path is not None and Path(path).suffix.lower() not in _PICTURES:
+        raise ArgumentError(f"--plot writes {', '.join(_PICTURES)}. Give it such a name.")
+
+
+def draw(result: LogCheck | Identification, path: str) -> None:
+    """Save a result's plot."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 4), layout="constrained")
-    check.plot(ax=figure.subplots())
+    result.plot(ax=figure.subplots())
     write_atomically(path, lambda file: figure.savefig(file, format=Path(path).suffix[1:], dpi=120))

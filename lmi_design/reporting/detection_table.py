@@ -50,7 +50,7 @@ def input_sizes(plant: Plant, values: Array) -> str:
 
 
 def _listed(texts: list[str], names: tuple[str, ...] | None) -> str:
-    if names:
-        texts = [f"{text} in {name}" for text, name in zip(texts, names, strict=True)]
+    if names and len(names) > 1:
+        texts = [f"{text} for {name}" for text, name in zip(texts, names, strict=True)]
     more = f" and {len(texts) - _SHOWN} more" if len(texts) > _SHOWN else ""
     return ", ".join(texts[:_SHOWN]) + more

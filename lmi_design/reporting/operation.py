@@ -6,7 +6,7 @@ from ..analysis.cutoff import injection_bound
 from ..analysis.quiet import quiet_figures
 from ..analysis.rule import Rule
 from ..design.result import Design
-from ..design.summary import TRIAL_NEEDED, figure
+from ..design.summary import TRIAL_NEEDED, delay_text, figure
 from ..logs.check import LogCheck
 from ..simulation.damage import Movement
 from .detection_table import input_sizes, movement_texts, output_sizes
@@ -51,6 +51,17 @@ def movement(design: Design, moved: Movement) -> Finding:
         f"The inputs are moved{cause} {inputs}. The true outputs move {outputs}. An attacker who "
         "also disturbs the plant adds to that.",
     )
+
+
+def calibrated_delay(design: Design, rule: Rule) -> list[Finding]:
+    """Return the delay that allows for how quiet the real plant is."""
+    if (calibration := design._calibration_of(rule)) is None:
+        return []
+    text = (
+        f"To catch a replay: {delay_text(calibration, design.plant.dt)}. That allows for "
+        "how quiet the last log was. The other delays here assume the model's noise."
+    )
+    return [Finding("Delay", text)]
 
 
 def trial(design: Design, log: LogCheck | None) -> list[Finding]:

@@ -18,6 +18,8 @@ from ..design.summary import EXTERNAL_WIRING, summary_notes, summary_rows
 from ..design.verification import Verification
 from ..errors import ArgumentError
 from ..files.access import FileName, write_atomically
+from ..identification.result import Identification
+from ..identification.text import rows as model_rows
 from ..logs.check import LogCheck, check_log
 from ..model import checks
 from ..model.detector import Detector
@@ -35,8 +37,8 @@ from .html import document, facts, fold, matrices, note, table
 _WORST_RUNS = 200  # these runs are long, and a median needs no more
 _NO_MODEL = verdict.Finding(
     "Detection",
-    "The splice of a replay, the costs and the margins need a model of the controller. Synthesize "
-    "with controller=sys to get them.",
+    "The splice of a replay, the costs and the margins need a model of the controller. Give "
+    "controller= (--controller) to get them.",
     "The controller is unknown",
 )
 
@@ -78,6 +80,33 @@ def write_report(
     >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
     >>> ld.write_report(design, "motor.html", runs=20)
     """
+    write_page(
+        design,
+        path,
+        title=title,
+        runs=runs,
+        seed=seed,
+        progress=progress,
+        log=log,
+        rule=rule,
+        **overrides,
+    )
+
+
+def write_page(
+    design: Design,
+    path: FileName,
+    *,
+    title: str,
+    progress: Callable[[str], object],
+    runs: int = 500,
+    seed: int = 0,
+    log: LogCheck | tuple[ArrayLike, ArrayLike] | None = None,
+    model: Identification | None = None,
+    rule: Rule | None = None,
+    **overrides: Unpack[RuleFields],
+) -> list[verdict.Finding]:
+    """Write the report, with a section on the ``model`` if there is one, and return its verdict."""
     if isinstance(log, LogCheck) and rule is None and not overrides and log.rule == Rule():
         rule = log.rule  # both were left at their defaults, which differ if the design has a rule
     rule = chosen_rule(require_design(design), rule, overrides)
@@ -93,6 +122,7 @@ def write_report(
     findings, simulated = [_NO_MODEL], None
     if closed:
         findings, details, simulated = _simulated(design, rule, runs, seed)
+    findings = operation.calibrated_delay(design, rule) + findings
     findings += _informed(design, rule, runs, seed)
     if design.external:
         findings.append(verdict.Finding("Wiring", EXTERNAL_WIRING))
@@ -122,6 +152,10 @@ def write_report(
         picture = figure("The test over the log.", lambda ax: checked.plot(ax=ax))
         details += ["<h2>Log</h2>", facts(checked.rows()), f"<p>{escape(checked.verdict)}</p>"]
         details.append(f'<div class="plots">{picture}<div></div></div>')
+    if model is not None:
+        picture = figure("The model's response.", lambda ax: model.plot(ax=ax))
+        details += ["<h2>Model</h2>", facts(model_rows(model, model.plant))]
+        details.append(f'<div class="plots">{picture}<div></div></div>')
     poor = " poor" if any(x.flag for x in findings) else ""
     body = [
         f"<h1>{escape(title)}</h1><h2>Verdict</h2>",
@@ -138,6 +172,7 @@ def write_report(
     ]
     page = document(title, body)
     write_atomically(path, lambda file: file.write(page.encode(errors="replace")))
+    return findings
 
 
 def _checked_log(design: Design, log: object, rule: Rule) -> LogCheck | None:

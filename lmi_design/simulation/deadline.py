@@ -94,7 +94,7 @@ def synthesize_for_detection(
     wanted = checks.number("probability", probability, rule.alpha, 1)
     designer = Designer(plant, **others)
     designer.loop.require_closed("A deadline")
-    deadline = _deadline(steps, seconds, designer.plant.dt)
+    deadline = deadline_steps(steps, seconds, designer.plant.dt)
     if not detects:
         if attack is not None:
             raise ArgumentError("attack= needs the rule that detects it. Give rule=Rule(...).")
@@ -153,7 +153,8 @@ def _alarms_within_range(
     return curves
 
 
-def _deadline(steps: int | None, seconds: float | None, dt: float | None) -> int:
+def deadline_steps(steps: int | None, seconds: float | None, dt: float | None) -> int:
+    """Return a deadline in steps."""
     if (steps is None) == (seconds is None):
         raise ArgumentError("Give the deadline once: either steps= or seconds=.")
     if seconds is not None:

@@ -101,7 +101,16 @@ def affordable(runs: int, steps: int) -> int:
 def delays(
     design: Design, rule: Rule, attack: Attack, steps: int, runs: int, seed: int
 ) -> DetectionSummary:
-    """Summarise the detection times of :func:`simulate`, in one pass that ends with the last."""
+    """Summarise the result of :func:`delay_times`."""
+    return DetectionSummary.of(
+        delay_times(design, rule, attack, steps, runs, seed), steps, design.plant.dt
+    )
+
+
+def delay_times(
+    design: Design, rule: Rule, attack: Attack, steps: int, runs: int, seed: int
+) -> Array:
+    """Return the detection times of :func:`simulate`, in one pass that ends with the last."""
     test = design._matched if rule.matched else None
     loop = Wiring(design, design.plant, cutoff=rule.cutoff, lossy=attack.lost is not None)
     engine = Engine(loop, attack, None, steps, runs, seed)
@@ -122,5 +131,5 @@ def delays(
         if block.runs == slice(0, runs) and block.steps.stop > look:
             look = _LOOK_EVERY * block.steps.stop
             if np.isfinite(found := times(block.steps.stop)).all():
-                return DetectionSummary.of(found, steps, design.plant.dt)
-    return DetectionSummary.of(times(steps), steps, design.plant.dt)
+                return found
+    return times(steps)

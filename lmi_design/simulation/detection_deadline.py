@@ -9,6 +9,7 @@ import scipy.special
 
 from .._numerics.linalg import spectral_radius
 from .._numerics.silence import quiet
+from .._numerics.values import Array
 from ..analysis.cutoff import require_growth
 from ..analysis.rule import Rule
 from ..design.predictions import miss_probability
@@ -23,6 +24,7 @@ from .attack import InformedAttack, ReplayAttack, check_attack
 from .delay import delays
 
 _DOUBT = 1e-4  # the chance that a design which passes falls short
+_RUNS = 4000
 _MOST_SAMPLES = 3e8  # of one simulation
 _TOLERANCE = 0.02  # δ − 1 ends within twice this; the simulation's own error is about as large
 _SEED = 271_828  # unlike the seeds with which a user would check the result
@@ -57,11 +59,7 @@ def design_for_detection(
                 return float(share)
         short = _shortened(tried, design, deadline)
         hits = delays(design, rule, short, deadline + 1, runs, _SEED).detected
-        return (
-            float(min(share, scipy.special.betaincinv(hits, runs - hits + 1, _DOUBT)))
-            if hits
-            else 0.0
-        )
+        return min(float(share), float(assured_share(hits, runs))) if hits else 0.0
 
     def surplus(design: Design) -> float:
         if design.delta not in reached:
@@ -110,6 +108,17 @@ def _checked_runs(wanted: float, deadline: int, rule: Rule) -> int:
             "does not count on the false alarms that a running window holds already. Allow more "
             "time, lower beta, or use test='matched'."
         )
+    runs = runs_for(wanted, deadline, _RUNS)
+    if (apart := steps_apart(rule, None)) < 10 * deadline:
+        warn(
+            f"This rule detects falsely about once in {apart:.3g} steps, so chance "
+            "alone helps to meet the deadline. Raise beta, mean_steps or threshold."
+        )
+    return runs
+
+
+def runs_for(wanted: float, deadline: int, usual: int) -> int:
+    """Return the runs that can confirm a probability: the ``usual`` ones, or more, or fewer."""
     if wanted > 0.999:
         raise ArgumentError(
             "A simulation cannot confirm a probability above 0.999. Ask for that, and read the "
@@ -121,12 +130,12 @@ def _checked_runs(wanted: float, deadline: int, rule: Rule) -> int:
             f"A deadline above {_MOST_SAMPLES // max(least, 500):,.0f} steps takes too long to "
             "confirm at this probability. Shorten it, or sample more slowly."
         )
-    if (apart := steps_apart(rule, None)) < 10 * deadline:
-        warn(
-            f"This rule detects falsely about once in {apart:.3g} steps, so chance "
-            "alone helps to meet the deadline. Raise beta, mean_steps or threshold."
-        )
-    return int(max(least, min(4000, most / 10), 500))
+    return int(max(least, min(usual, most / 10), 500))
+
+
+def assured_share(hits: int | Array, runs: int) -> Array:
+    """Return the share of detections that so many hits show, with high confidence."""
+    return np.asarray(scipy.special.betaincinv(hits, runs - hits + 1, _DOUBT))
 
 
 def _shortened(

@@ -9,12 +9,9 @@ Method = Literal["lmi", "analytic", "determinant", "nlp"]
 Solver = Literal["SLSQP", "trust-constr"]
 
 
-class Options(TypedDict, total=False):
-    """The method and limits of :func:`synthesize`."""
+class LimitFields(TypedDict, total=False):
+    """The limits of :func:`synthesize`."""
 
-    method: Method
-    controller: ControllerChoice | None
-    dither: float
     order: int | None
     max_pole_radius: float | None
     max_injection_rms: PerActuator | None
@@ -23,6 +20,14 @@ class Options(TypedDict, total=False):
     against: Subsets
     min_disk_margin: float | None
     band: tuple[float, float] | None
+
+
+class Options(LimitFields, total=False):
+    """Those limits, with the method and the loop."""
+
+    method: Method
+    controller: ControllerChoice | None
+    dither: float
     start: Detector | None
     solver: Solver | None
     restarts: int | None

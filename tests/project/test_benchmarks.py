@@ -5,7 +5,7 @@ import csv
 import pytest
 
 from benchmarks import field_trial, plant_folder, random_plants
-from benchmarks.field.trial import Effort, measured
+from benchmarks.field.trial import Effort, from_log, from_rough_model, measured
 
 
 def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
@@ -34,11 +34,11 @@ def test_a_folder_is_checked_against_its_index(tmp_path, motor_design):
         assert [row["agrees"] for row in csv.DictReader(file)] == ["True", "True", "False", "False"]
 
 
-@pytest.mark.parametrize("name", ["TCLab", "cart-pole"])
-def test_a_short_field_trial(name):
+@pytest.mark.parametrize(("name", "route"), [("TCLab", from_rough_model), ("cart-pole", from_log)])
+def test_a_short_field_trial(name, route):
     pytest.importorskip({"TCLab": "tclab", "cart-pole": "gymnasium"}[name])
     effort = Effort(ordinary=6000, quiet=3000, replays=4, radii=(0.97,))
-    outcomes = {name: measured(name, 0, effort)}
+    outcomes = {name: measured(name, 0, effort, route)}
     assert [text for met, text in field_trial.targets(outcomes, effort) if not met] == []
     assert field_trial.race_table(outcomes).count(name) == 3
     assert name in field_trial.design_table(outcomes)

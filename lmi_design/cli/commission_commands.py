@@ -1,0 +1,171 @@
+"""``lmi-design identify`` and ``commission``, which start from a log alone."""
+
+import re
+import shlex
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from ..commissioning.commission import checked_goal, commissioned
+from ..errors import ArgumentError, FileError
+from ..export.writing import check_destination, check_name, export_c
+from ..files.plant_json import encode_plant
+from ..files.plants import plant_file, save_plant
+from ..files.reading import read_plant
+from ..files.rule_json import encode_calibration
+from ..identification.assembly import identified
+from ..identification.identify import checked_estimate
+from ..identification.result import Identification
+from ..identification.signals import Signals
+from ..logs.log import Log
+from ..logs.reading import load_log
+from ..model.limits import Limits
+from ..reporting.page import write_page
+from ..reporting.verdict import Finding, headline
+from .console import progress, show
+from .flag_values import given_settings
+from .log_commands import check_picture, draw
+from .plant_source import check_output, named_controller
+
+
+def _log(args: Namespace) -> Log:
+    def read(u: list[str], y: list[str]) -> Log:
+        return load_log(args.log, u=u, y=y, time=args.time, dt=args.dt, decimal=args.decimal)
+
+    try:
+        return read(args.inputs, args.outputs)
+    except FileError:  # "1,2" may be two columns
+        split = [
+            [x for item in given for x in item.split(",")] for given in (args.inputs, args.outputs)
+        ]
+        if split == [args.inputs, args.outputs]:
+            raise
+        return read(*split)
+
+
+def _signals(args: Namespace) -> Signals:
+    log = _log(args)
+    if log.dt is None:
+        raise ArgumentError(
+            "The period of the log is not known. Name its column of times with --time, or give "
+            "--dt in seconds."
+        )
+    return Signals.of(log.u, log.y, log.dt, log.input_names, log.output_names)
+
+
+def _figures(found: Identification) -> dict[str, Any]:
+    arrays = ("gains", "gain_errors", "time_constants", "dead_times", "fit", "quanta")
+    plain = ("order", "integrators", "horizon", "trusted", "steps")
+    figures = {name: getattr(found, name).tolist() for name in arrays}
+    return (
+        figures
+        | {name: getattr(found, name) for name in plain}
+        | {"plant": encode_plant(found.plant)}
+    )
+
+
+def run_identify(args: Namespace) -> None:
+    """Identify a plant, and save it or draw it."""
+    check_output(args.output and str(plant_file(args.output)), args.log)
+    check_picture(args.plot, args.log)
+    with progress("identifying"):
+        signals = _signals(args)
+        found = identified(signals, checked_estimate(signals, args.order, lambda: None))
+        if args.output is not None:
+            save_plant(found.plant, args.output)
+        if args.plot is not None:
+            draw(found, args.plot)
+    saved = "" if args.output is None else f"\nSaved to {args.output}"
+    show(args, f"{found}{saved}", _figures(found) | {"output": args.output})
+
+
+def _range(args: Namespace, inputs: int) -> tuple[list[float], list[float]]:
+    values = [x for group in args.range for x in group]
+    if len(values) not in (2, 2 * inputs):
+        raise ArgumentError(
+            f"--range has {len(values)} values. Give one pair such as 0,100, or a pair for each of "
+            f"the {inputs} input(s)."
+        )
+    return values[::2], values[1::2]
+
+
+def _destination(args: Namespace) -> tuple[Path, str]:
+    """Return the folder and the code's name, once it is sure that nothing of the user's is lost."""
+    folder, name = Path(args.output), args.name
+    if name is None:
+        name = re.sub(r"[^A-Za-z0-9]+", "_", folder.resolve().name).strip("_")
+        try:
+            check_name(name)
+        except ArgumentError:
+            name = "monitor"
+    check_destination(folder, name)
+    for file in () if args.overwrite else ("design.json", "report.html"):
+        if (folder / file).exists():  # it may hold later calibrations
+            raise FileError(f"{folder / file} exists. Choose another folder, or add --overwrite.")
+    return folder, name
+
+
+def run_commission(args: Namespace) -> None:
+    """Commission a monitor, and write its design, its report and its code."""
+    folder, name = _destination(args)
+    limits = given_settings(args, Limits)
+    with progress("reading") as bar:
+        signals = _signals(args)
+        deadline = {"steps": None, "seconds": None} | args.deadline
+        goal = checked_goal(deadline["steps"], deadline["seconds"], args.probability, signals.dt)
+        design, found = commissioned(
+            signals,
+            goal,
+            *_range(args, signals.u.shape[1]),
+            bar,
+            plant=args.plant and read_plant(args.plant, dt=signals.dt).plant(),
+            controller=named_controller(args.controller),
+            skip=args.skip,
+            missing=args.missing,
+            **limits,
+        )
+        bar.set_description_str("exporting", refresh=False)
+        paths = export_c(design, folder, name=name, precision=args.precision, missing=args.missing)
+        design.save(folder / "design.json")
+        findings = write_page(
+            design,
+            folder / "report.html",
+            title=f"Replay detector: {Path(args.log).name}",
+            progress=lambda stage: bar.set_description_str(f"report: {stage}", refresh=False),
+            model=found,
+        )
+    files = [str(x) for x in (folder / "design.json", folder / "report.html", *paths)]
+    assert design.calibration is not None
+    data = {
+        "files": files,
+        "identification": found and _figures(found),
+        "calibration": encode_calibration(design.calibration),
+        "verdict": [x._asdict() for x in findings],
+    }
+    parts = [
+        found,
+        design,
+        f"Wrote {', '.join(files)}",
+        _verdict(findings),
+        _next_step(args, folder, name),
+    ]
+    show(args, "\n\n".join(str(x) for x in parts if x), data)
+
+
+def _verdict(findings: list[Finding]) -> str:
+    lines = (f"  {x.name}: {x.text}" for x in findings if x.name != "Trial")
+    return "\n".join(["Verdict", *lines, headline(findings)])
+
+
+def _next_step(args: Namespace, folder: Path, name: str) -> str:
+    file = str(folder / "design.json")
+    words = ["lmi-design", "calibrate", file, "trial.csv", "-u", *args.inputs, "-y", *args.outputs]
+    for flag in ("time", "decimal"):
+        words += [] if getattr(args, flag) is None else [f"--{flag}", getattr(args, flag)]
+    gaps = ["--missing", "ignore"] if args.missing == "ignore" else []
+    export = ["lmi-design", "export", file, "--name", name, "--precision", args.precision, *gaps]
+    return (
+        "Next step: the trial. Run the monitor for a few thousand steps while you watch the plant, "
+        "and log the input that it returns. Then calibrate on that log, and export again:\n"
+        f"  {shlex.join([*words, *gaps, '-o', file])}\n  {shlex.join([*export, '-o', str(folder)])}"
+    )

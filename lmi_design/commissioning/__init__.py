@@ -1,0 +1,1 @@
+"""From a log to a calibrated design, in one call."""

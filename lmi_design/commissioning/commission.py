@@ -1,0 +1,191 @@
+"""From a log to a calibrated design for the user's own controller."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, NamedTuple, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from .._numerics.linalg import guarded
+from .._numerics.threads import blas_threads_for
+from ..analysis.quiet import quiet_figures
+from ..design.result import Design
+from ..design.summary import coverage_notes
+from ..errors import ArgumentError, warn
+from ..identification.result import Identification
+from ..identification.signals import Signals
+from ..logs.calibration import calibrate
+from ..logs.survey import skipped_rows
+from ..model import checks
+from ..model.inputs import PerActuator, System
+from ..model.limits import Limits
+from ..model.names import Names, channel_name
+from ..model.plant import Plant, as_plant
+from ..model.settings import settings
+from ..simulation.deadline import deadline_steps
+from ..simulation.detection_deadline import runs_for
+from ..synthesis.options import LimitFields
+from .growth import CalibrationLog, Goal
+from .planner import Planner
+from .site import Site
+
+_HEAVY = 0.1  # of an input's range: a signal with a larger RMS is pointed out
+
+
+class Commissioned(NamedTuple):
+    """The design, and the identification unless the plant was the user's own."""
+
+    design: Design
+    identification: Identification | None
+
+
+def commission(
+    u: ArrayLike,
+    y: ArrayLike,
+    *,
+    dt: float,
+    u_min: PerActuator | None,
+    u_max: PerActuator | None,
+    steps: int | None = None,
+    seconds: float | None = None,
+    probability: float = 0.95,
+    plant: Plant | System | None = None,
+    controller: System | None = None,
+    input_names: Names | None = None,
+    output_names: Names | None = None,
+    skip: Iterable[tuple[int, int]] = (),
+    missing: Literal["alarm", "ignore"] = "alarm",
+    **limits: Unpack[LimitFields],
+) -> Design:
+    """Go from a log of ordinary operation to a calibrated design, for the controller that you have.
+
+    It identifies the plant, puts the growing mode where the model is trusted and the log is quiet,
+    finds the cheapest generator that meets the deadline, and calibrates its rule. A quantised
+    sensor gets dither, and the inputs are weighed by their ranges. Run a trial next.
+
+    Parameters
+    ----------
+    u, y, dt, input_names, output_names
+        The log, as for :func:`identify`. It should hold the steps, loads and spikes that the loop
+        will meet; 10,000 rows are usually enough.
+    u_min, u_max
+        The absolute range of the inputs, as for :class:`Plant`.
+    steps, seconds
+        The deadline for detecting a replay, as one or the other.
+    probability
+        The share of replays that must be detected by then. It is confirmed by simulating the model.
+    plant
+        Your own model, in place of an identified one. Only its noise and its drift are fitted.
+    controller
+        A model of your controller, as for :func:`synthesize`. It adds the costs and the margins.
+    skip, missing
+        As for :func:`calibrate`. Skipped rows are left out of the model too.
+    **limits
+        Any limits of :func:`synthesize`. ``against`` and ``min_disk_margin`` need ``controller``.
+
+    Returns
+    -------
+    Design
+        Ready for ``Monitor(design)``, which takes your controller's output as ``command``.
+
+    Raises
+    ------
+    ExcitationError
+        The model is too uncertain. The message says what to record.
+    InfeasibleError
+        The deadline cannot be met within the range, or no rule that keeps the log quiet could
+        catch a replay.
+    ArgumentError
+        u and y are swapped, a column is constant, or the log holds a replay.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> u, y = ld.examples.heater_log(3000)
+    >>> design = ld.commission(u, y, dt=1, u_min=0, u_max=100, seconds=200)
+    >>> ld.Monitor(design).step(50.0, command=48.0).u.tolist()
+    [48.0]
+    """
+    signals = Signals.of(u, y, dt, input_names, output_names)
+    goal = checked_goal(steps, seconds, probability, signals.dt)
+    options: dict[str, Any] = {
+        "plant": plant,
+        "controller": controller,
+        "skip": skip,
+        "missing": missing,
+    }
+    with tqdm(
+        bar_format="{desc}: {elapsed}", disable=None, leave=False, delay=1, miniters=0
+    ) as bar:
+        return commissioned(signals, goal, u_min, u_max, bar, **options, **limits).design
+
+
+def checked_goal(steps: Any, seconds: Any, probability: Any, dt: float) -> Goal:
+    """Check a deadline and its probability."""
+    goal = Goal(deadline_steps(steps, seconds, dt), checks.number("probability", probability, 0, 1))
+    runs_for(goal.probability, goal.steps, 1)
+    return goal
+
+
+@guarded("commissioning the monitor")
+def commissioned(
+    signals: Signals,
+    goal: Goal,
+    u_min: Any,
+    u_max: Any,
+    bar: Any,
+    *,
+    plant: Any = None,
+    controller: Any = None,
+    skip: Any = (),
+    missing: Any = "alarm",
+    **limits: Any,
+) -> Commissioned:
+    """Do the work of :func:`commission`, and show its stages on a progress bar."""
+    for name in limits.keys() - settings(Limits).keys():
+        raise ArgumentError(f"commission has no argument {name!r}. See help(commission).")
+    if isinstance(controller, str) and controller != "external":
+        raise ArgumentError(
+            "commission keeps your own controller. Give its model, or leave it out."
+        )
+    skip, lost_alarms = (
+        list(checks.listed("skip", skip, checks.MAX_POINTS)),
+        checks.missing_alarms(missing),
+    )
+    skipped = skipped_rows(skip, len(signals.y))[:, None]
+    kept = Signals.of(signals.u, np.where(skipped, np.nan, signals.y), *signals[2:])
+
+    def stage(name: str) -> Callable[[], object]:
+        bar.set_description_str(name, refresh=False)
+        return lambda: bar.update(0)
+
+    own = None if plant is None else as_plant(plant)
+    site = Site.of(kept, u_min, u_max, own, stage("identifying"))
+    log = CalibrationLog(signals.u, signals.y, skip, lost_alarms)
+    planner = Planner(site, log, "external" if controller is None else controller, limits)
+    with blas_threads_for(site.plant.n):
+        design = planner.design(goal, stage("designing"))
+        if design is None:
+            raise planner.failure(goal, stage("looking for a deadline that can be met"))
+        stage("calibrating")
+        design = calibrate(
+            design, signals.u, signals.y, skip=skip, missing=missing, generator_running=False
+        )
+    _point_out(design, site)
+    return Commissioned(design, site.identification)
+
+
+def _point_out(design: Design, site: Site) -> None:
+    plant = design.plant
+    site.warn_if_rough(abs(np.angle(design.certificate.eigenvalue)))
+    shares = quiet_figures(design.loop, design.detector, design._cutoff).injection
+    shares = shares / (plant.u_max - plant.u_min)
+    for i in np.flatnonzero(shares > _HEAVY).tolist():
+        warn(
+            f"The signal takes {shares[i]:.0%} of the range of "
+            f"{channel_name(plant.input_names, 'input', i)} in quiet operation. A longer deadline "
+            "needs less."
+        )
+    for note in coverage_notes(design):
+        warn(note)

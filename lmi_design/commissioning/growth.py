@@ -1,0 +1,94 @@
+"""Find the slowest growth, and so the cheapest generator, that meets a deadline once calibrated."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.values import Array
+from ..design.result import Design
+from ..errors import ArgumentError, InfeasibleError, NumericalError
+from ..logs import rule_choice
+from ..logs.recording import Recording
+from ..logs.survey import Survey
+from ..simulation.attack import InformedAttack
+from ..simulation.delay import delay_times, for_quiet_plant, stand_in
+from ..simulation.detection_deadline import assured_share, runs_for
+from ..synthesis.designer import Designer
+
+USUAL_GROWTH = 4.5  # ln δ times the deadline: this catches about 95% in time
+_TRIALS = 10
+_CLOSE, _AIM = 0.96, 0.985  # of the deadline: a delay that ends the search, and the one aimed at
+_BOLDEST, _FASTEST = 1.6, 1.0  # the largest factor on ln δ in one trial, and the largest ln δ
+_RUNS, _SEED = 2000, 161_803
+_PATIENCE = 1.5  # deadlines that each run lasts
+
+
+class Goal(NamedTuple):
+    """The share of replays that must be detected within so many steps."""
+
+    steps: int
+    probability: float
+
+
+class CalibrationLog(NamedTuple):
+    """The log that the rule is to be calibrated on."""
+
+    u: Array
+    y: Array
+    skip: list[Any]
+    lost_alarms: bool
+
+
+def cheapest_in_time(
+    designer: Designer, goal: Goal, log: CalibrationLog, step: Callable[[], object]
+) -> Design | None:
+    """Return that design before its calibration, or None.
+
+    The delay is nearly in inverse proportion to ln δ, which gives each next trial. Where the range
+    or the cutoff stalls the mode, faster growth no longer helps, and the search ends.
+    """
+    rate, slow, met = USUAL_GROWTH / goal.steps, 0.0, None
+    delays: list[float] = []
+    for _ in range(_TRIALS):
+        step()
+        try:
+            design = designer.design(math.exp(rate))
+        except (InfeasibleError, NumericalError):
+            break
+        try:
+            delay = _sure_delay(design, goal, log)
+        except ArgumentError:  # the log is too short for the window of so slow a mode
+            if met is None:
+                raise
+            break
+        if delay <= goal.steps:
+            met = design
+        else:
+            slow = rate
+            delays.append(delay)
+        fast = math.inf if met is None else math.log(met.delta)
+        hopeless = met is None and len(delays) > 3 and delay >= min(delays[:-1])
+        if _CLOSE * goal.steps <= delay <= goal.steps or slow > _CLOSE * fast or hopeless:
+            break
+        rate *= float(np.clip(delay / (_AIM * goal.steps), 1 / _BOLDEST, _BOLDEST))
+        if not slow < rate < fast:
+            rate = math.sqrt(slow * fast)
+        if rate > _FASTEST:
+            break
+    return met
+
+
+def _sure_delay(design: Design, goal: Goal, log: CalibrationLog) -> float:
+    """Return the steps within which the wanted share is detected, with high confidence."""
+    recording = Recording.of(design.plant, log.u, log.y)
+    survey = Survey(design, rule_choice.earlier_evidence(design), recording, log.skip)
+    rule = rule_choice.chosen_from(design, survey.evidence(log.lost_alarms))
+    survey.require_few_alarms(rule, log.lost_alarms)
+    design, rule = for_quiet_plant(design, rule, survey.quiet_share())
+    runs = runs_for(goal.probability, goal.steps, _RUNS)
+    steps = math.ceil(_PATIENCE * goal.steps) + 1
+    times = np.sort(delay_times(stand_in(design), rule, InformedAttack(), steps, runs, _SEED))
+    needed = np.searchsorted(assured_share(np.arange(1, runs + 1), runs), goal.probability)
+    return float(times[min(int(needed), runs - 1)])

@@ -1,0 +1,56 @@
+"""Choose the frequency of the growing mode: where the model is trusted, and the log is quiet."""
+
+import math
+
+import numpy as np
+import scipy.signal
+
+from .._numerics.values import Array
+from ..analysis.chi_square import threshold
+from ..analysis.room import estimate_response
+from ..analysis.rule import Rule
+from ..analysis.warm_up import settling_steps
+from ..logs.filtered import Filtered
+from ..logs.recording import Recording
+from ..logs.rule_choice import LEAST_THRESHOLD, OVER_PEAK
+from ..model.limits import Limits
+from .site import Site
+
+_SLOWEST = 2  # times ln δ: the mode then turns more than once before a detection, as a limit needs
+_FASTEST = 2.8  # rad per step; nearer to π the mode's two poles merge
+_ROWS, _WARM_UP = (
+    200_000,
+    125,
+)  # that are looked at, and the most of them that the filter may settle in
+
+
+def usable_angles(site: Site, rate: float, limits: Limits) -> Array:
+    """Mark the angles that suit a growth rate of e^``rate``, and the user's own band."""
+    low, high = np.multiply(limits.band or (0, math.inf), site.signals.dt)
+    return (site.angles >= max(low, _SLOWEST * rate)) & (site.angles <= min(high, _FASTEST))
+
+
+def trusted_angles(site: Site, rate: float, limits: Limits) -> Array:
+    """Return the usable angles around which the model is trusted over the mode's own width."""
+    near = np.abs(site.angles[:, None] - site.angles) <= rate / 2
+    return site.angles[usable_angles(site, rate, limits) & ~(near & ~site.trusted).any(axis=1)]
+
+
+def best_angle(site: Site, angles: Array, rate: float, limits: Limits) -> float:
+    """Return the angle with the least product of the loss and the threshold that the log needs."""
+    plant, signals = site.plant, site.signals
+    log = Recording.of(plant, signals.u, signals.y).part(0, _ROWS)
+    seen = Filtered.of(plant, log, min(settling_steps(plant), _WARM_UP))
+    scaled = seen.scaled(threshold(Rule.alpha, plant.p))
+    inputs = list(limits.usable_actuators(plant.m))
+    weights = np.diag(plant.U)[inputs] ** -0.5
+
+    def price(angle: float) -> float:
+        z = np.exp(rate + 1j * angle)
+        path = plant.kalman.whitener @ plant.kalman.C @ estimate_response(plant, z)
+        directions, gains, _ = np.linalg.svd(path[:, inputs] * weights)
+        state = scipy.signal.lfilter([1], [1, -1 / z.conjugate()], scaled @ directions[:, 0].conj())
+        peak = 2 * (1 - abs(z) ** -2) * np.abs(state).max() ** 2  # h has two degrees of freedom
+        return float(max(LEAST_THRESHOLD, OVER_PEAK * peak) / (gains[0] ** 2 + 1e-290))
+
+    return float(min(angles, key=price))

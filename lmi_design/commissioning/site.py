@@ -1,0 +1,153 @@
+"""The plant that a commissioning works with, and the frequencies at which it can be trusted."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.response import Response
+from .._numerics.values import Array
+from ..errors import ArgumentError, ExcitationError, warn
+from ..identification.assembly import identified
+from ..identification.changes import Changes
+from ..identification.estimate import Estimate
+from ..identification.excitation import too_little
+from ..identification.identify import checked_estimate
+from ..identification.result import Identification
+from ..identification.signals import Signals
+from ..identification.text import TRUSTED
+from ..logs.noise_fit import noise_fit
+from ..model.input_range import checked_range
+from ..model.names import channel_name
+from ..model.plant import Plant
+from ..model.sampling import agreed_period
+
+_ROUGH = 0.25  # the relative error that a user's model may have at the mode; the trial has the say
+_NEARLY_BEST = 1.3  # where it has more everywhere, it is used within this factor of its best
+_OUTSIDE = (0.01, 0.02)  # a share of the rows beyond a share of the range is no mere rounding
+
+
+class Site(NamedTuple):
+    """``doubt`` is the model's relative error at each of the ``angles``, for each input.
+
+    A mode may lie where that is at most ``limit`` for all of them.
+    """
+
+    signals: Signals
+    log: Changes
+    plant: Plant
+    identification: Identification | None
+    angles: Array
+    doubt: Array
+    limit: float
+
+    @classmethod
+    def of(
+        cls,
+        signals: Signals,
+        u_min: Any,
+        u_max: Any,
+        plant: Plant | None,
+        step: Callable[[], object],
+    ) -> "Site":
+        """Identify the plant, or fit the noise of the user's own and compare it with the log."""
+        middle = np.nanmedian(signals.u, axis=0)
+        limits = _range_of_log(signals, middle, u_min, u_max)
+        widths = limits["u_max"] - limits["u_min"]
+        spans = np.where(
+            np.isfinite(widths), widths, np.ptp(np.nanquantile(signals.u, [0, 1], axis=0), axis=0)
+        )
+        site: dict[str, Any] = limits | {"U": (spans.max() / spans) ** 2}
+        if plant is None:
+            found = checked_estimate(signals, None, step, widths)
+            model = identified(signals, found)
+            plant = replace(model.plant, **site)
+            return cls(
+                signals, found.regression.log, plant, model, found.angles, found.doubt, TRUSTED
+            )
+        plant = noise_fit(
+            _placed(plant, signals, site), signals.u, signals.y, "auto", lambda _: step()
+        ).plant
+        try:
+            found = checked_estimate(signals, None, step, widths)
+        except ExcitationError:  # the log has no say, so only the trial will tell
+            angles = np.geomspace(1e-4, np.pi, 150)
+            log = Changes.of(signals.u, signals.y)
+            return cls(signals, log, plant, None, angles, np.zeros((len(angles), plant.m)), _ROUGH)
+        doubt = np.hypot(_difference(plant, found), found.doubt)
+        limit = max(_ROUGH, _NEARLY_BEST * float(doubt.max(axis=1).min()))
+        return cls(signals, found.regression.log, plant, None, found.angles, doubt, limit)
+
+    @property
+    def trusted(self) -> Array:
+        """Marks the angles at which a mode may lie."""
+        return np.asarray(self.doubt.max(axis=1) <= self.limit)
+
+    def too_uncertain(self, usable: Array) -> ExcitationError:
+        """Return the error for a model that is trusted at none of the ``usable`` angles."""
+        doubt = self.doubt[usable]
+        best = doubt[doubt.max(axis=1).argmin()]
+        plant, inputs = self.plant, np.flatnonzero(best > self.limit).tolist()
+        widths = plant.u_max - plant.u_min
+        return too_little(
+            self.log,
+            inputs,
+            best.max(),
+            self.signals.dt,
+            plant.input_names,
+            widths,
+            self.angles[usable][0],
+        )
+
+    def warn_if_rough(self, angle: float) -> None:
+        """Say if a user's model differs much from the log at the mode."""
+        doubt = self.doubt[np.abs(self.angles - angle).argmin()].max()
+        if doubt > _ROUGH:
+            warn(
+                f"The log does not bear out the given plant: at the mode it may be off by "
+                f"{doubt:.0%}, so the trial may fail. Leave out plant= (--plant) to use the "
+                "log's model."
+            )
+
+
+def _range_of_log(signals: Signals, middle: Array, u_min: Any, u_max: Any) -> dict[str, Array]:
+    names = signals.input_names
+    limits = checked_range(u_min, u_max, len(middle), names)
+    for i, column in enumerate(signals.u.T):
+        low, high, name = limits["u_min"][i], limits["u_max"][i], channel_name(names, "input", i)
+        slack = _OUTSIDE[1] * np.nan_to_num(high - low, posinf=0)
+        outside = np.mean((column < low - slack) | (column > high + slack))
+        text = f"{name} lies outside its range of {low:g} to {high:g} in {outside:.0%} of the log"
+        if not low <= middle[i] <= high:
+            raise ArgumentError(f"{text}. Give u_min and u_max (--range) in the log's units.")
+        if outside > _OUTSIDE[0]:
+            warn(f"{text}, and the monitor will clip it. Check u_min and u_max (--range).")
+    return limits
+
+
+def _placed(plant: Plant, signals: Signals, site: dict[str, Any]) -> Plant:
+    """Give the user's model the log's period and names, and an operating point if it has none."""
+    if (plant.m, plant.p) != (signals.u.shape[1], signals.y.shape[1]):
+        raise ArgumentError(
+            f"The plant has {plant.m} input(s) and {plant.p} output(s), but u has "
+            f"{signals.u.shape[1]} column(s) and y {signals.y.shape[1]}. Give one for each."
+        )
+    if not (plant.u0.any() or plant.y0.any()):
+        site = site | {"u0": np.nanmedian(signals.u, axis=0), "y0": np.nanmedian(signals.y, axis=0)}
+    return replace(
+        plant,
+        dt=agreed_period(plant.dt, signals.dt),
+        input_names=signals.input_names or plant.input_names,
+        output_names=signals.output_names or plant.output_names,
+        **site,
+    )
+
+
+def _difference(plant: Plant, found: Estimate) -> Array:
+    """Return the relative difference of a plant's response from the log's."""
+    scales, p = found.regression.log.scales, plant.p
+    loop = found.uncertainty.model.loop(found.angles)
+    response = Response.of(plant.A, plant.B, plant.C)(np.exp(1j * found.angles))
+    loop[:, :p] = response * scales[p:] / scales[:p, None]
+    return np.sqrt(found.uncertainty.model.distance(loop, found.angles))
