@@ -21,7 +21,7 @@ from ..model import checks
 from ..model.inputs import PerActuator, System
 from ..model.limits import Limits
 from ..model.names import Names, channel_name
-from ..model.plant import Plant, as_plant
+from ..model.plant import Plant
 from ..model.settings import settings
 from ..simulation.deadline import deadline_steps
 from ..simulation.detection_deadline import runs_for
@@ -74,7 +74,8 @@ def commission(
     steps, seconds
         The deadline for detecting a replay, as one or the other.
     probability
-        The share of replays that must be detected by then. It is confirmed by simulating the model.
+        The share of replays that must be detected by then. It is confirmed by simulating the model,
+        for a replay during which the setpoint stays where it is.
     plant
         Your own model, in place of an identified one. Only its noise and its drift are fitted.
     controller
@@ -83,6 +84,8 @@ def commission(
         As for :func:`calibrate`. Skipped rows are left out of the model too.
     **limits
         Any limits of :func:`synthesize`. ``against`` and ``min_disk_margin`` need ``controller``.
+        ``order`` is that of the generator. The design's own ``band`` is a narrow one around the
+        chosen mode.
 
     Returns
     -------
@@ -160,7 +163,9 @@ def commissioned(
         bar.set_description_str(name, refresh=False)
         return lambda: bar.update(0)
 
-    own = None if plant is None else as_plant(plant)
+    own = plant
+    if not isinstance(plant, Plant | None):
+        own = Plant.from_system(plant, dt=signals.dt, G="B", Wy=1)
     site = Site.of(kept, u_min, u_max, own, stage("identifying"))
     log = CalibrationLog(signals.u, signals.y, skip, lost_alarms)
     planner = Planner(site, log, "external" if controller is None else controller, limits)

@@ -44,12 +44,13 @@ class CalibrationLog(NamedTuple):
 def cheapest_in_time(
     designer: Designer, goal: Goal, log: CalibrationLog, step: Callable[[], object]
 ) -> Design | None:
-    """Return that design before its calibration, or None.
+    """Return the design with the least δ found that meets the goal once calibrated, or None.
 
-    The delay is nearly in inverse proportion to ln δ, which gives each next trial. Where the range
-    or the cutoff stalls the mode, faster growth no longer helps, and the search ends.
+    The search keeps ln δ between a rate that is too slow and one that is fast enough. The delay is
+    nearly in inverse proportion to ln δ, which gives each next trial. Where the range or the cutoff
+    stalls the mode, faster growth no longer helps, and the search ends.
     """
-    rate, slow, met = USUAL_GROWTH / goal.steps, 0.0, None
+    rate, too_slow, best = USUAL_GROWTH / goal.steps, 0.0, None
     delays: list[float] = []
     for _ in range(_TRIALS):
         step()
@@ -60,24 +61,24 @@ def cheapest_in_time(
         try:
             delay = _sure_delay(design, goal, log)
         except ArgumentError:  # the log is too short for the window of so slow a mode
-            if met is None:
+            if best is None:
                 raise
             break
         if delay <= goal.steps:
-            met = design
+            best = design
         else:
-            slow = rate
+            too_slow = rate
             delays.append(delay)
-        fast = math.inf if met is None else math.log(met.delta)
-        hopeless = met is None and len(delays) > 3 and delay >= min(delays[:-1])
-        if _CLOSE * goal.steps <= delay <= goal.steps or slow > _CLOSE * fast or hopeless:
+        fast_enough = math.inf if best is None else math.log(best.delta)
+        stalled = best is None and len(delays) > 3 and delay >= min(delays[:-1])
+        if _CLOSE * goal.steps <= delay <= goal.steps or too_slow > _CLOSE * fast_enough or stalled:
             break
         rate *= float(np.clip(delay / (_AIM * goal.steps), 1 / _BOLDEST, _BOLDEST))
-        if not slow < rate < fast:
-            rate = math.sqrt(slow * fast)
+        if not too_slow < rate < fast_enough:
+            rate = math.sqrt(too_slow * fast_enough)
         if rate > _FASTEST:
             break
-    return met
+    return best
 
 
 def _sure_delay(design: Design, goal: Goal, log: CalibrationLog) -> float:

@@ -37,7 +37,11 @@ def trusted_angles(site: Site, rate: float, limits: Limits) -> Array:
 
 
 def best_angle(site: Site, angles: Array, rate: float, limits: Limits) -> float:
-    """Return the angle with the least product of the loss and the threshold that the log needs."""
+    """Return the angle with the least product of the loss and the threshold that the log needs.
+
+    The loss is in inverse proportion to σ², for the largest gain σ from the weighted inputs to the
+    whitened residual. The threshold follows from the peak of a matched filter at that angle.
+    """
     plant, signals = site.plant, site.signals
     log = Recording.of(plant, signals.u, signals.y).part(0, _ROWS)
     seen = Filtered.of(plant, log, min(settling_steps(plant), _WARM_UP))

@@ -10,6 +10,7 @@ from ..design.result import Design
 from ..design.summary import duration
 from ..errors import ArgumentError, InfeasibleError, LMIDesignError
 from ..model.limits import Limits
+from ..model.settings import settings
 from ..synthesis.designer import Designer
 from . import mode
 from .growth import USUAL_GROWTH, CalibrationLog, Goal, cheapest_in_time
@@ -29,7 +30,7 @@ class Planner:
         self, site: Site, log: CalibrationLog, controller: Any, limits: dict[str, Any]
     ) -> None:
         self.site, self.log = site, log
-        dither = _DITHER if site.log.quanta.any() else 0.0
+        dither = _DITHER if site.changes.quanta.any() else 0.0
         self.options: dict[str, Any] = limits | {"controller": controller, "dither": dither}
         self.limits = Designer(site.plant, **self.options).limits
 
@@ -86,8 +87,9 @@ class Planner:
             return f"whatever the inputs' range, it needs a faster mode than {what}"
         if self.site.plant.has_range and self.design(goal, step, ranged=False) is not None:
             return "the signal that it needs does not fit within the inputs' range"
-        if replace(self.limits, band=None) != Limits():
-            return "whatever the inputs' range, no generator within the limits is fast enough"
+        given = [x for x in settings(Limits) if getattr(self.limits, x) != getattr(Limits(), x)]
+        if named := " and ".join(x for x in given if x != "band"):
+            return f"whatever the inputs' range, no generator that keeps to {named} is fast enough"
         return (
             "whatever the inputs' range, a replay cannot grow so soon to the threshold that the "
             "log's steps and spikes need"

@@ -12,7 +12,7 @@ from ..errors import ArgumentError, ExcitationError, warn
 from ..identification.assembly import identified
 from ..identification.changes import Changes
 from ..identification.estimate import Estimate
-from ..identification.excitation import too_little
+from ..identification.excitation import too_little, uncertainty_text
 from ..identification.identify import checked_estimate
 from ..identification.result import Identification
 from ..identification.signals import Signals
@@ -35,7 +35,7 @@ class Site(NamedTuple):
     """
 
     signals: Signals
-    log: Changes
+    changes: Changes
     plant: Plant
     identification: Identification | None
     angles: Array
@@ -53,25 +53,29 @@ class Site(NamedTuple):
     ) -> "Site":
         """Identify the plant, or fit the noise of the user's own and compare it with the log."""
         middle = np.nanmedian(signals.u, axis=0)
-        limits = _range_of_log(signals, middle, u_min, u_max)
-        widths = limits["u_max"] - limits["u_min"]
+        ranges = _range_of_log(signals, middle, u_min, u_max)
+        widths = ranges["u_max"] - ranges["u_min"]
         spans = np.where(
             np.isfinite(widths), widths, np.ptp(np.nanquantile(signals.u, [0, 1], axis=0), axis=0)
         )
-        site: dict[str, Any] = limits | {"U": (spans.max() / spans) ** 2}
+        fields: dict[str, Any] = ranges | {"U": (spans.max() / spans) ** 2}
         if plant is None:
             found = checked_estimate(signals, None, step, widths)
             model = identified(signals, found)
-            plant = replace(model.plant, **site)
+            plant = replace(model.plant, **fields)
             return cls(
                 signals, found.regression.log, plant, model, found.angles, found.doubt, TRUSTED
             )
         plant = noise_fit(
-            _placed(plant, signals, site), signals.u, signals.y, "auto", lambda _: step()
+            _placed(plant, signals, fields), signals.u, signals.y, "auto", lambda _: step()
         ).plant
         try:
             found = checked_estimate(signals, None, step, widths)
-        except ExcitationError:  # the log has no say, so only the trial will tell
+        except ExcitationError:
+            warn(
+                "The log has too little excitation to check the given plant. Only the trial will "
+                "show whether it is right, so watch that closely."
+            )
             angles = np.geomspace(1e-4, np.pi, 150)
             log = Changes.of(signals.u, signals.y)
             return cls(signals, log, plant, None, angles, np.zeros((len(angles), plant.m)), _ROUGH)
@@ -90,15 +94,8 @@ class Site(NamedTuple):
         best = doubt[doubt.max(axis=1).argmin()]
         plant, inputs = self.plant, np.flatnonzero(best > self.limit).tolist()
         widths = plant.u_max - plant.u_min
-        return too_little(
-            self.log,
-            inputs,
-            best.max(),
-            self.signals.dt,
-            plant.input_names,
-            widths,
-            self.angles[usable][0],
-        )
+        cause, slowest = uncertainty_text(best.max()), self.angles[usable][0]
+        return too_little(self.changes, inputs, cause, self.signals, widths, slowest)
 
     def warn_if_rough(self, angle: float) -> None:
         """Say if a user's model differs much from the log at the mode."""
@@ -126,7 +123,7 @@ def _range_of_log(signals: Signals, middle: Array, u_min: Any, u_max: Any) -> di
     return limits
 
 
-def _placed(plant: Plant, signals: Signals, site: dict[str, Any]) -> Plant:
+def _placed(plant: Plant, signals: Signals, fields: dict[str, Any]) -> Plant:
     """Give the user's model the log's period and names, and an operating point if it has none."""
     if (plant.m, plant.p) != (signals.u.shape[1], signals.y.shape[1]):
         raise ArgumentError(
@@ -134,20 +131,23 @@ def _placed(plant: Plant, signals: Signals, site: dict[str, Any]) -> Plant:
             f"{signals.u.shape[1]} column(s) and y {signals.y.shape[1]}. Give one for each."
         )
     if not (plant.u0.any() or plant.y0.any()):
-        site = site | {"u0": np.nanmedian(signals.u, axis=0), "y0": np.nanmedian(signals.y, axis=0)}
+        fields = fields | {
+            "u0": np.nanmedian(signals.u, axis=0),
+            "y0": np.nanmedian(signals.y, axis=0),
+        }
     return replace(
         plant,
         dt=agreed_period(plant.dt, signals.dt),
         input_names=signals.input_names or plant.input_names,
         output_names=signals.output_names or plant.output_names,
-        **site,
+        **fields,
     )
 
 
 def _difference(plant: Plant, found: Estimate) -> Array:
     """Return the relative difference of a plant's response from the log's."""
     scales, p = found.regression.log.scales, plant.p
-    loop = found.uncertainty.model.loop(found.angles)
+    stacked = found.uncertainty.model.stacked(found.angles)
     response = Response.of(plant.A, plant.B, plant.C)(np.exp(1j * found.angles))
-    loop[:, :p] = response * scales[p:] / scales[:p, None]
-    return np.sqrt(found.uncertainty.model.distance(loop, found.angles))
+    stacked[:, :p] = response * scales[p:] / scales[:p, None]
+    return np.sqrt(found.uncertainty.model.distance(stacked, found.angles))

@@ -30,7 +30,10 @@ _CAUTION = 3  # the cautious error may be this many times a limit on the error
 
 
 class Estimate(NamedTuple):
-    """A fit, with the ``angles`` at which it is judged, and its ``doubt`` there for each input."""
+    """A fit, with the ``angles`` at which it is judged, and its ``doubt`` there for each input.
+
+    The doubt is the relative standard error, or a third of the cautious one if that is larger.
+    """
 
     regression: Regression
     fitter: Fitter
@@ -75,18 +78,17 @@ def estimate(
         int(min(x, y * len(log.values))) for x, y in zip(_REACHES, _REACH_SHARES, strict=True)
     )
     found = _within(Regression(log, short), order, step)
-    strained = found.fit.structure.terms[2].max(initial=0) >= short - 1
-    hidden = found.unknown_inputs and thorough and own_motion(log).min() > _PURE_FEEDBACK
-    wanting = hidden or _late_effect(found, long)
-    if wanting or strained:
-        other = _within(Regression(log, long), order, step)
-        structure = other.fit.structure
-        states = sum(x.sum() for x in structure.chains)
-        usable = structure.terms[2].max(initial=0) > short and states <= MOST_STATES
-        simpler = len(other.fit.coefficients) <= len(found.fit.coefficients)
-        if usable and not other.unknown_inputs and (wanting or simpler):
-            return other
-    return found
+    poor = _late_effect(found, long)
+    if found.unknown_inputs and thorough and own_motion(log).min() > _PURE_FEEDBACK:
+        poor = True
+    if not poor and found.fit.structure.longest_lag < short - 1:
+        return found
+    other = _within(Regression(log, long), order, step)
+    structure = other.fit.structure
+    states = sum(x.sum() for x in structure.chains)
+    if structure.longest_lag <= short or states > MOST_STATES or other.unknown_inputs:
+        return found
+    return other if poor or len(other.fit.coefficients) <= len(found.fit.coefficients) else found
 
 
 def _within(regression: Regression, order: int | None, step: Callable[[], object]) -> Estimate:

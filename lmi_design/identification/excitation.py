@@ -1,7 +1,6 @@
 """Say why a log gives no model, and what to record instead."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import scipy.stats
@@ -10,6 +9,7 @@ from .._numerics.values import Array
 from ..errors import ArgumentError, ExcitationError
 from ..model.names import channel_name
 from .changes import Changes
+from .signals import Signals
 
 _HOLD, _STEPS = 8, 10_000  # of a probe; its power lies below about 0.3 rad per step
 _REACH = 2  # a probe that is held for n steps has half its power left at about this angle over n
@@ -20,17 +20,15 @@ _LAGS, _ROWS = 8, 10_000  # from which each channel is predicted, in the test of
 _WELL_MOVED, _WELL_MOVED_RATIO = 0.3, 5  # own motion that needs no probe, and over the least one
 _LINKED = 0.3  # the rank correlation within a row from which on its direction is looked at
 _CLEARLY = 0.15  # nats for each channel; chance gives a few hundredths
+_CLEARLY_IF_COARSE = 0.6  # a u that is logged in coarse steps gives up to 0.3 by itself
+_MANY_GAPS = 0.02  # of the rows; each gap also costs the rows that remember it
 
-
-def require_movement(signals: Array, names: Sequence[str] | None, kind: str) -> None:
-    """Refuse a column that never changes."""
-    for i in np.flatnonzero(np.nanmax(signals, axis=0) == np.nanmin(signals, axis=0)).tolist():
-        remedy = "step it while you record" if kind == "input" else "check its sensor"
-        raise ArgumentError(
-            f"The column of {channel_name(names, kind, i)} is constant at "
-            f"{np.nanmax(signals[:, i]):g}, so it shows nothing of the plant. Check that it is the "
-            f"right column, leave it out, or {remedy}."
-        )
+INVERSE = "the best fit behaves like the controller's inverse, and not like a plant"
+_OTHER_CAUSES = (
+    "If the log has setpoint changes already, check that each row holds y and then the u that "
+    "answered it, and that u has no feedforward from a load. A plant that truly has no steady gain "
+    "needs a step test with the loop open."
+)
 
 
 def swapped(same_row: bool) -> ArgumentError:
@@ -68,17 +66,27 @@ def answers_within_a_row(log: Changes) -> bool:
     usual, reverse = (
         _non_gaussian(a) + _non_gaussian(_left_over(b, a)) for a, b in ((y, u), (u, y))
     )
-    return reverse > usual + _CLEARLY * values.shape[1]
+    coarse = np.mean(values[:, p:] == 0, axis=0).max() > 0.5
+    return reverse > usual + (_CLEARLY_IF_COARSE if coarse else _CLEARLY) * values.shape[1]
+
+
+def own_surprises(log: Changes) -> Array | None:
+    """Return the part of each input's surprise that is no linear answer to the measurements.
+
+    It is a share of the whole surprise's size. A log that is too short gives None.
+    """
+    (values, past), p = _recent(log), log.outputs
+    if len(values) < 5 * past.shape[1]:
+        return None
+    surprises = _left_over(values, past)
+    sizes = surprises[:, p:].std(axis=0)
+    return _left_over(surprises[:, p:], surprises[:, :p]) / sizes if sizes.min() > 1e-9 else None
 
 
 def own_motion(log: Changes) -> Array:
-    """Return the share of each input's changes that is no linear answer to the measurements."""
-    (values, past), p = _recent(log), log.outputs
-    if len(values) < 5 * past.shape[1]:
-        return np.ones(log.inputs)
-    surprises = _left_over(values, past)
-    own = _left_over(surprises[:, p:], surprises[:, :p])
-    return (own.std(axis=0) + 1e-9) / (surprises[:, p:].std(axis=0) + 1e-9)
+    """Return the RMS of that part: 0 under pure feedback, and 1 in an open loop."""
+    own = own_surprises(log)
+    return np.ones(log.inputs) if own is None else np.asarray(own.std(axis=0))
 
 
 def _recent(log: Changes) -> tuple[Array, Array]:
@@ -98,20 +106,26 @@ def _non_gaussian(columns: Array) -> float:
     return float(np.sum(math.log(2 * math.pi * math.e) / 2 - entropies))
 
 
+def uncertainty_text(best: float) -> str:
+    """Say what is wrong with a model whose least relative error is ``best``."""
+    if best < 1:
+        return f"the model is uncertain by at least {best:.0%}"
+    return "the response cannot be told from the noise, or from the controller's answer to it"
+
+
 def too_little(
     log: Changes,
     inputs: list[int],
-    best: float,
-    dt: float,
-    names: Sequence[str] | None,
+    cause: str,
+    signals: Signals,
     widths: Array | None = None,
     slowest: float = 0,
 ) -> ExcitationError:
-    """Return the error, with a probe that helps. ``best`` is the least relative error found.
+    """Return the error, with a probe that helps.
 
     ``widths`` are those of the inputs' ranges. The probe must reach above the angle ``slowest``.
     """
-    motion = own_motion(log)
+    motion, dt, names = own_motion(log), signals.dt, signals.input_names
     # An input under pure feedback also hides the effect of the others, however well they move.
     enough = max(_WELL_MOVED, _WELL_MOVED_RATIO * motion[inputs].min())
     inputs = [i for i in inputs if motion[i] < enough]
@@ -126,20 +140,19 @@ def too_little(
         sizes = np.where(np.isfinite(widths), np.clip(sizes, *np.outer(_OF_RANGE, widths)), sizes)
     probe = {i: float(f"{sizes[i]:.2g}") for i in inputs}
     listed = " and ".join(channel_name(names, "input", i) for i in inputs)
-    found = (
-        "its effect cannot be told from the noise, or from the controller's answer to that noise"
-    )
-    if best < 1:
-        found = f"the model of its effect is uncertain by at least {best:.0%}"
     steps = " and ".join(f"+-{x:g} to {channel_name(names, 'input', i)}" for i, x in probe.items())
     how = "Keep the loop closed, and add" if not log.step_test else "Add"
     others = " Move the other inputs as in this log." if len(probe) < log.inputs else ""
+    last = "If an input has no effect on these outputs, leave it out."
+    if cause == INVERSE:
+        last = _OTHER_CAUSES
+    elif log.filled.mean() > _MANY_GAPS:
+        last += f" The gaps and spikes in {log.filled.mean():.0%} of the rows hinder the fit too."
     return ExcitationError(
-        f"The log has too little excitation of {listed}: {found}. {how} a probe of {steps}, whose "
-        f"sign is drawn at random every {hold} steps ({hold * dt:g} s)"
+        f"The log has too little excitation of {listed}: {cause}. {how} a probe of {steps}, whose "
+        f"sign is drawn at random every {'step' if hold == 1 else f'{hold} steps'} ({hold * dt:g} s)"
         f"{', for each input on its own' if len(probe) > 1 else ''}. Record {_STEPS:,} steps "
-        f"({_STEPS * dt:g} s), with the probe included in u.{others} If an input has no effect on "
-        "these outputs, leave it out.",
+        f"({_STEPS * dt:g} s), with the probe included in u.{others} {last}",
         probe,
         hold,
         _STEPS,

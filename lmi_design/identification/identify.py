@@ -13,11 +13,13 @@ from . import excitation
 from .assembly import identified
 from .changes import Changes
 from .estimate import Estimate, estimate
+from .plausibility import inverted_inputs
 from .result import Identification
 from .search import MOST_DEGREE
 from .signals import Signals
 
 _EXACT_LAW = 0.05  # of a command's changes: the most that its rounding leaves unexplained
+_SAME_ROW = 0.97  # less own motion of an input shows that it follows the y of its own row
 _ONE_WAY = 0.2  # u is taken for the effect if it explains less than this share of what y does
 
 
@@ -58,7 +60,8 @@ def identify(
     ExcitationError
         The log does not show some input's effect. The message says what to record.
     ArgumentError
-        u and y are swapped, a column is constant, or the log is too short.
+        u and y are swapped, a column is constant, the sensor is slower than the log, or the log is
+        too short or has too many gaps.
 
     Examples
     --------
@@ -84,14 +87,30 @@ def checked_estimate(
         if excitation.answers_within_a_row(log):
             raise excitation.swapped(same_row=True)
         found = estimate(log, order, step)
-        if not (unknown := found.unknown_inputs):
+        inverted, unknown = inverted_inputs(found), found.unknown_inputs
+        if not (inverted or unknown):
             return found
-        quick_enough = len(log.scales) == 2
-        reverse = estimate(Changes.of(signals.y, signals.u), None, step, thorough=quick_enough)
-    # A controller is also a system from y to u. But it is exact, and seldom rests.
-    controller = reverse.error_size < _EXACT_LAW and not reverse.regression.log.step_test
-    one_way = found.explained < _ONE_WAY * reverse.explained or reverse.regression.log.step_test
-    if one_way and not controller and not reverse.unknown_inputs:
-        raise excitation.swapped(same_row=False)
-    best = float(found.doubt.min(axis=0)[unknown].min())
-    raise excitation.too_little(log, unknown, best, signals.dt, signals.input_names, widths)
+        if _runs_backwards(signals, found, step):
+            raise excitation.swapped(same_row=False)
+    cause = excitation.INVERSE
+    if not inverted:
+        cause = excitation.uncertainty_text(found.doubt.min(axis=0)[unknown].min())
+    raise excitation.too_little(log, sorted({*inverted, *unknown}), cause, signals, widths)
+
+
+def _runs_backwards(signals: Signals, forward: Estimate, step: Callable[[], object]) -> bool:
+    """Whether a log that gives no model from u to y has a plant from y to u.
+
+    A controller is also a system from y to u. Unlike a plant, it answers within the same row, or
+    it is exact and never rests.
+    """
+    log = forward.regression.log
+    if excitation.own_motion(log).min() < _SAME_ROW:
+        return False
+    quick_enough = len(log.scales) == 2
+    reverse = estimate(Changes.of(signals.y, signals.u), None, step, thorough=quick_enough)
+    if reverse.unknown_inputs:
+        return False
+    if reverse.regression.log.step_test:
+        return True
+    return reverse.error_size >= _EXACT_LAW and forward.explained < _ONE_WAY * reverse.explained

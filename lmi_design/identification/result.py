@@ -39,7 +39,8 @@ class Identification(Figures):
         For each output, 1 − |error| / |y − mean| in predicting ``horizon`` seconds ahead, on the
         fifth of the log that was held back from a fit of the coefficients.
     trusted
-        The ranges of frequency in rad/s in which the relative error is at most 6%.
+        The ranges of frequency in rad/s in which the relative error is at most 6%, and stays
+        below 18% when the model's structure is not taken on trust.
     steps, spikes, gaps, quanta
         The log's length, the rows that held a spike or a gap, and each sensor's step, or 0.
 

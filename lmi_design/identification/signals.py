@@ -6,13 +6,15 @@ import numpy as np
 
 from .._numerics.values import Array
 from ..errors import ArgumentError
+from ..logs.outliers import require_unbroken_rows
 from ..logs.recording import signal_pair
 from ..model import checks
-from ..model.names import checked_names
-from . import excitation
+from ..model.names import channel_name, checked_names
+from .slow_sensor import require_fresh_readings
 
 _MOST_CHANNELS = 12  # the search takes minutes beyond this
 _FEWEST_ROWS = 40  # for each channel
+_SHORTEST_RUN = 12  # rows between two gaps, from which a lag and a dead time can be told
 
 
 class Signals(NamedTuple):
@@ -36,6 +38,7 @@ class Signals(NamedTuple):
                 f"u and y have {channels} columns in all, above the limit of {_MOST_CHANNELS}. "
                 f"Each row must be one step. {hint}."
             )
+        require_unbroken_rows(np.isnan(y).any(axis=1), _FEWEST_ROWS * channels, _SHORTEST_RUN)
         if whole < _FEWEST_ROWS * channels:
             raise ArgumentError(
                 f"The log has {whole} whole rows, too few for a model. Record at least "
@@ -43,6 +46,18 @@ class Signals(NamedTuple):
             )
         inputs = checked_names("input_names", input_names, u.shape[1])
         outputs = checked_names("output_names", output_names, y.shape[1])
-        excitation.require_movement(u, inputs, "input")
-        excitation.require_movement(y, outputs, "output")
+        _require_movement(u, inputs, "input")
+        _require_movement(y, outputs, "output")
+        require_fresh_readings(u, y, dt, outputs)
         return cls(u, y, dt, inputs, outputs)
+
+
+def _require_movement(signals: Array, names: tuple[str, ...] | None, kind: str) -> None:
+    """Refuse a column that never changes."""
+    for i in np.flatnonzero(np.nanmax(signals, axis=0) == np.nanmin(signals, axis=0)).tolist():
+        remedy = "step it while you record" if kind == "input" else "check its sensor"
+        raise ArgumentError(
+            f"The column of {channel_name(names, kind, i)} is constant at "
+            f"{np.nanmax(signals[:, i]):g}, so it shows nothing of the plant. Check that it is the "
+            f"right column, leave it out, or {remedy}."
+        )

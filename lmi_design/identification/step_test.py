@@ -26,7 +26,11 @@ _TIME_SHARES = (0.003, 0.02, 0.1, 0.3)  # of the log: the time constants from wh
 
 
 class StepFitter(Fitter):
-    """Fits one output. A fit's ``noise`` is the polynomial A(q)(1 − q^-1), the inverse of D."""
+    """Fits one output. It works on the log's rows, and so needs none of the parent's factors.
+
+    In its fits, ``noise`` is the polynomial A(q)(1 − q^-1), which is the inverse of D, and ``span``
+    holds the changes of the simulation's error.
+    """
 
     def __init__(self, regression: Regression, output: int) -> None:
         log, self.kept = regression.log, ~regression.log.filled[:LONGEST]

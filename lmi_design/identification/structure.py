@@ -50,6 +50,11 @@ class Structure:
         return np.array(found, int).reshape(-1, 3).T
 
     @property
+    def longest_lag(self) -> int:
+        """The furthest that any term looks back."""
+        return int(self.terms[2].max(initial=0))
+
+    @property
     def input_entries(self) -> list[Entry]:
         """The places of the inputs' lags, in the equations that have any dynamics."""
         channels = range(len(self.degrees), len(self.lags[0]))

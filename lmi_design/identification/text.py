@@ -45,7 +45,7 @@ def _pole_text(pole: complex) -> str:
         text += f", doubling in {math.log(2) / pole.real:.3g} s"
     if abs(pole.imag) > abs(pole.real):
         return f"{text}, ringing with a period of {2 * math.pi / pole.imag:.3g} s"
-    return f"{text} (twice)" if pole.imag else text
+    return f"{text} (a well-damped pair)" if pole.imag else text
 
 
 def _gain_text(gain: float, error: float, integrates: bool) -> str:

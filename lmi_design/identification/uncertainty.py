@@ -41,12 +41,16 @@ class Predictor(NamedTuple):
             .swapaxes(-2, -1)
         )
 
-    def loop(self, angles: Array) -> Array:
+    def stacked(self, angles: Array) -> Array:
         """Return G above the identity at each angle: the channels for a unit of each input."""
         p, filters = self.coefficients.shape[1], self._filters(self.coefficients, angles)
         response = -np.linalg.solve(filters[..., :p], filters[..., p:])
         identity = np.eye(response.shape[2]) + np.zeros((len(angles), 1, 1))
         return np.concatenate([response, identity], axis=1)
+
+    def response(self, angles: Array) -> Array:
+        """Return G at each angle, in the scales of the log's changes."""
+        return self.stacked(angles)[:, : self.coefficients.shape[1]]
 
     def _relative(self, errors: Array, angles: Array) -> Array:
         signal = self._filters(self.coefficients, angles)[..., self.coefficients.shape[1] :]
@@ -54,43 +58,43 @@ class Predictor(NamedTuple):
 
     def variance(self, angles: Array) -> Array:
         """Return the squared relative error, with a row for each angle and a column per input."""
-        loop = self.loop(angles)
+        stacked = self.stacked(angles)
         errors = [
-            sum(np.sum(np.abs(self._filters(x, angles) @ loop) ** 2, axis=1) for x in spread)
+            sum(np.sum(np.abs(self._filters(x, angles) @ stacked) ** 2, axis=1) for x in spread)
             for spread in self.spreads
         ]
         return self._relative(np.max(errors, axis=0), angles)
 
     def entry_variance(self, angles: Array) -> Array:
         """Return the variance of each entry of G."""
-        p, loop = self.coefficients.shape[1], self.loop(angles)
+        p, stacked = self.coefficients.shape[1], self.stacked(angles)
         inverse = np.linalg.inv(self._filters(self.coefficients, angles)[..., :p])
         variances = [
-            sum(np.abs(inverse @ self._filters(x, angles) @ loop) ** 2 for x in spread)
+            sum(np.abs(inverse @ self._filters(x, angles) @ stacked) ** 2 for x in spread)
             for spread in self.spreads
         ]
         return np.array(variances).max(axis=0)
 
-    def distance(self, loop: Array, angles: Array) -> Array:
-        """Return the squared relative difference from another model's ``loop``."""
-        errors = np.abs(self._filters(self.coefficients, angles) @ loop) ** 2
+    def distance(self, stacked: Array, angles: Array) -> Array:
+        """Return the squared relative difference from another model's ``stacked``."""
+        errors = np.abs(self._filters(self.coefficients, angles) @ stacked) ** 2
         return self._relative(errors.sum(axis=1), angles)
 
 
 def of_fits(fitter: Fitter, fits: list[Fit], regression: Regression) -> list[Predictor]:
     """Return the predictors of some fits, with two spreads each.
 
-    The first takes the errors as white. The second is found from how their pull on the coefficients
-    varies between blocks of rows, and holds for errors that come in bursts.
+    The first is the usual covariance (JᵀJ)⁻¹, which takes the errors as white. The second is the
+    sandwich estimator over blocks of rows, which holds for errors that come in bursts.
     """
     parts = [_linearised(fitter, fit) for fit in fits]
     scatters = [np.zeros((len(slopes),) * 2) for _, slopes, _ in parts]
     for times, signals in regression.rows():
         edges = np.flatnonzero(np.diff(times // _BLOCK, prepend=-1))
         for (own, slopes, _), scatter in zip(parts, scatters, strict=True):
-            pulls = np.sum((signals @ slopes) * (signals @ own), axis=2)
-            pulls = np.add.reduceat(pulls, edges, axis=1) if len(times) else pulls
-            scatter += pulls @ pulls.T
+            gradients = np.sum((signals @ slopes) * (signals @ own), axis=2)
+            gradients = np.add.reduceat(gradients, edges, axis=1) if len(times) else gradients
+            scatter += gradients @ gradients.T
     found = []
     for (own, slopes, root), scatter in zip(parts, scatters, strict=True):
         sizes, directions = np.linalg.eigh(scatter)
@@ -100,7 +104,11 @@ def of_fits(fitter: Fitter, fits: list[Fit], regression: Regression) -> list[Pre
 
 
 def _linearised(fitter: Fitter, fit: Fit) -> tuple[Array, Array, Array]:
-    """Return the coefficients on the basis, their spread, and that of the fit's own."""
+    """Linearise the whitened errors in the k coefficients of A and B, with Jacobian J.
+
+    Return the predictor on the basis (size × p); its change along each of k directions that are one
+    standard deviation long (k × size × p); and those directions, the rows of a root of (JᵀJ)⁻¹.
+    """
     basis, p = fitter.basis, fitter.outputs
 
     def filters(equation: int, channel: int, lag: int) -> Array:
@@ -168,13 +176,13 @@ class Uncertainty(NamedTuple):
 
     def error(self, angles: Array) -> Array:
         """Return the relative standard error for each angle and input."""
-        apart = self.model.distance(self.richer.loop(angles), angles)
+        apart = self.model.distance(self.richer.stacked(angles), angles)
         return self._combined(self.model.variance(angles), self.richer.variance(angles), apart)
 
     def response(self, angles: Array, scales: Array) -> tuple[Array, Array]:
         """Return G in the log's units, and the standard error of each entry."""
         p, models = self.model.coefficients.shape[1], (self.model, self.richer)
-        own, other = (x.loop(angles)[:, :p] for x in models)
+        own, other = (x.response(angles) for x in models)
         variance, richer = (x.entry_variance(angles) for x in models)
         units = scales[:p, None] / scales[p:]
         return own * units, self._combined(variance, richer, np.abs(own - other) ** 2) * units

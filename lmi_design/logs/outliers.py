@@ -5,6 +5,7 @@ import scipy.ndimage
 import scipy.special
 
 from .._numerics.values import Array
+from ..errors import ArgumentError
 
 _CHANCE = 1e-3  # that a log of pure Gaussian noise has a row set aside
 _JUMP = 8  # usual changes between two samples: far beyond any noise
@@ -124,3 +125,23 @@ def rows_text(marked: Array) -> str:
         names.append(f"{len(found) - _LISTED} more stretches")
     listed = names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
     return f"row {listed}" if np.count_nonzero(marked) == 1 else f"rows {listed}"
+
+
+def require_unbroken_rows(missing: Array, needed: int, least_run: int) -> None:
+    """Refuse a log whose gaps leave fewer than ``needed`` rows in runs of ``least_run``."""
+    edges = np.flatnonzero(np.diff((~missing).astype(np.int8), prepend=0, append=0))
+    runs = edges[1::2] - edges[::2]
+    if not missing.any() or len(missing) < needed or runs[runs >= least_run].sum() >= needed:
+        return
+    advice = "Record a log with fewer gaps"
+    spacings = np.diff(np.flatnonzero(~missing))
+    if len(spacings) and (every := int(np.median(spacings))) > 1:
+        rows = f"[{missing.argmin()}::{every}]"
+        advice = (
+            f"It is measured every {every} rows, so work at {every} times the period: keep u{rows} "
+            f"and y{rows}, or read the file with time= and that period as dt= (--time, --dt)"
+        )
+    raise ArgumentError(
+        f"The log has gaps in {missing.mean():.0%} of its measurements ({rows_text(missing)}), "
+        f"which leave too few rows in one piece. {advice}."
+    )

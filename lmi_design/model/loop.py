@@ -66,7 +66,8 @@ class Loop(Value):
         if not self.closed:
             raise ArgumentError(
                 f"{feature} needs a model of the controller, and this design has none. Synthesize "
-                'with controller=sys, a python-control model of it, in place of "external".'
+                'with controller=sys, a python-control model of it, in place of "external". '
+                "commission takes that argument too."
             )
 
     @property

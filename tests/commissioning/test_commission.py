@@ -1,6 +1,7 @@
 import functools
 import re
 
+import control
 import numpy as np
 import ordinary
 import pytest
@@ -69,6 +70,13 @@ def test_the_users_own_model_is_kept():
 def test_a_model_that_the_log_contradicts_is_pointed_out():
     with pytest.warns(UserWarning, match="does not bear out the given plant"):
         ld.commission(*LOG, **SITE, steps=60, plant=ordinary.model(gain=1))
+
+
+def test_a_continuous_model_is_sampled_and_one_that_cannot_be_checked_is_pointed_out():
+    log, model = ld.examples.heater_log(2000, setpoints=False), control.tf(0.6, [40, 1])
+    with pytest.warns(UserWarning, match="too little excitation to check the given plant"):
+        design = ld.commission(*log, **SITE, steps=60, plant=model)
+    assert design.plant.A.item() == pytest.approx(np.exp(-1 / 40))
 
 
 def test_several_sensors_are_not_covered_alone_and_inputs_are_weighed_by_their_ranges():
