@@ -110,7 +110,7 @@ def uncertainty_text(best: float) -> str:
     """Say what is wrong with a model whose least relative error is ``best``."""
     if best < 1:
         return f"the model is uncertain by at least {best:.0%}"
-    return "the response cannot be told from the noise, or from the controller's answer to it"
+    return "the response cannot be told from noise, or from the controller's answer to it"
 
 
 def too_little(
@@ -143,6 +143,7 @@ def too_little(
     steps = " and ".join(f"+-{x:g} to {channel_name(names, 'input', i)}" for i, x in probe.items())
     how = "Keep the loop closed, and add" if not log.step_test else "Add"
     others = " Move the other inputs as in this log." if len(probe) < log.inputs else ""
+    interval = "step" if hold == 1 else f"{hold} steps"
     last = "If an input has no effect on these outputs, leave it out."
     if cause == INVERSE:
         last = _OTHER_CAUSES
@@ -150,7 +151,7 @@ def too_little(
         last += f" The gaps and spikes in {log.filled.mean():.0%} of the rows hinder the fit too."
     return ExcitationError(
         f"The log has too little excitation of {listed}: {cause}. {how} a probe of {steps}, whose "
-        f"sign is drawn at random every {'step' if hold == 1 else f'{hold} steps'} ({hold * dt:g} s)"
+        f"sign is drawn at random every {interval} ({hold * dt:g} s)"
         f"{', for each input on its own' if len(probe) > 1 else ''}. Record {_STEPS:,} steps "
         f"({_STEPS * dt:g} s), with the probe included in u.{others} {last}",
         probe,

@@ -58,8 +58,9 @@ def calibrated_delay(design: Design, rule: Rule) -> list[Finding]:
     if (calibration := design._calibration_of(rule)) is None:
         return []
     text = (
-        f"To catch a replay: {delay_text(calibration, design.plant.dt)}. That allows for "
-        "how quiet the last log was. The other delays here assume the model's noise."
+        f"To catch a replay at a steady setpoint: {delay_text(calibration, design.plant.dt)}. "
+        "That allows for how quiet the last log was. The other delays here assume the model's "
+        "noise."
     )
     return [Finding("Delay", text)]
 
