@@ -59,6 +59,15 @@ def test_a_quantised_sensor_gets_dither_and_the_limits_are_passed_on():
     assert design.controller_model is not None
 
 
+def test_the_mode_keeps_clear_of_a_periodic_disturbance():
+    def angle(design):
+        return abs(np.angle(design.certificate.eigenvalue))
+
+    usual = angle(commissioned())
+    u, y, _ = ordinary.run(4000, load=lambda t: 0.6 * np.sin(usual * t))
+    assert abs(angle(ld.commission(u, y, **SITE, seconds=100)) - usual) > 0.05
+
+
 def test_the_users_own_model_is_kept():
     design = ld.commission(*LOG, **SITE, steps=60, plant=ordinary.model(u0=0, y0=0, R=1))
     assert (design.plant.A == ordinary.model().A).all()
@@ -80,10 +89,12 @@ def test_a_continuous_model_is_sampled_and_one_that_cannot_be_checked_is_pointed
 
 
 def test_several_sensors_are_not_covered_alone_and_inputs_are_weighed_by_their_ranges():
-    log = simulate(COUPLED, signs(2000, 2, 5), law=lambda y: -y, noise=0.02, disturbance=0.1)
+    u, y = simulate(COUPLED, signs(2000, 2, 5), law=lambda y: -y, noise=0.02, disturbance=0.1)
+    y[:, 1] = np.round(y[:, 1] / 0.1) * 0.1
     with pytest.warns(UserWarning, match="controller"):
-        design = ld.commission(*log, dt=1, u_min=[-10, -20], u_max=[10, 20], steps=50)
+        design = ld.commission(u, y, dt=1, u_min=[-10, -20], u_max=[10, 20], steps=50)
     assert np.diag(design.plant.U).tolist() == [4, 1]
+    assert design.dither > 0
 
 
 def test_the_deadline_that_is_offered_can_be_met():

@@ -135,3 +135,20 @@ def test_the_plot_shows_the_gain_and_its_band():
     assert [x.get_text() for x in ax.get_legend().texts] == ["heater to temperature", "trusted"]
     with pytest.raises(ld.ArgumentError, match="result of identify"):
         ld.plots.plot_response(found.plant)
+
+
+def test_a_double_integrator():
+    model, last = ([[1, 1], [0, 1]], [[0.005], [0.01]], [[1, 0]]), [0.0]
+
+    def lead(y):
+        last[0], change = y, y - last[0]
+        return -y - 15 * change
+
+    log = simulate(model, signs(2000, 1, 6), law=lead, noise=0.005, disturbance=0.05)
+    assert ld.identify(*log, dt=1).integrators == 2
+
+
+def test_a_smooth_quantised_response_is_no_slow_sensor():
+    u = signs(1500, 1, 150)
+    found = ld.identify(u, np.round(simulate(lag(80), u)[1] / 0.03) * 0.03, dt=1)
+    assert found.gains.item() == pytest.approx(1, rel=0.05)

@@ -53,7 +53,7 @@ def test_swapped_columns(log):
     [
         (0 * U + 7, Y, {"input_names": ["valve"]}, "column of valve is constant at 7"),
         (U, 0 * Y, {}, "constant at -?0.*check its sensor"),
-        (U[:50], Y[:50], {}, "50 whole rows.*at least 300"),
+        (U[:70], Y[:70], {}, "70 whole rows.*at least 300"),
         (U[None], Y[None], {}, "[Tt]ranspose"),
         (U, Y[:-1], {}, "2999|2,999"),
         (U, Y, {"dt": 0}, "dt"),
