@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from .logs.calibration import calibrate
     from .logs.check import LogCheck, check_log
     from .logs.noise_fit import fit_noise
-    from .logs.reading import load_log
+    from .logs.reading.loading import load_log
     from .model.checks import MAX_STATES
     from .model.detector import Detector
     from .model.limits import Limits
@@ -85,7 +85,7 @@ _MODULES = {
     "files.designs": "load_design",
     "identification.identify": "identify",
     "identification.result": "Identification",
-    "logs.reading": "load_log",
+    "logs.reading.loading": "load_log",
     "files.plants": "load_plant save_plant",
     "model.checks": "MAX_STATES",
     "model.detector": "Detector",

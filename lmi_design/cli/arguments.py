@@ -12,6 +12,8 @@ from .console import printable
 
 _SETTINGS: tuple[str, ...] = ("Q", "R", "W", "U", "G", "Wy", "delay", "noise")
 _SETTINGS += ("u0", "y0", "drift", "sensor_drift", "u_min", "u_max")
+_PLANT_HELP = "a .mat, .npz or .json file, or dc_motor, quadruple_tank or lightly_damped"
+_LOG_HELP = "a log as text, or in an .xlsx, .mat or .npz file"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -68,10 +70,8 @@ def _setting(text: str) -> tuple[str, object]:
     return role, rows if len(rows) > 1 else rows[0] if len(rows[0]) > 1 else rows[0][0]
 
 
-def _plant_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "plant", help="a .mat, .npz or .json file, or dc_motor, quadruple_tank or lightly_damped"
-    )
+def _plant_arguments(parser: argparse.ArgumentParser, text: str = _PLANT_HELP) -> None:
+    parser.add_argument("plant", help=text)
     group = parser.add_argument_group("reading the plant")
     add = group.add_argument
     add("--dt", type=float, help="the sample period in seconds")
@@ -131,22 +131,23 @@ def _setting_arguments(parser: "argparse._ActionsContainer", holder: type) -> No
 
 def _log_arguments(parser: argparse.ArgumentParser) -> None:
     _plant_arguments(parser)
-    parser.add_argument("log", help="a CSV file with one row per step")
-    _column_arguments(parser, required=True)
+    parser.add_argument("log", help=_LOG_HELP)
+    _column_arguments(parser)
 
 
-def _column_arguments(parser: argparse.ArgumentParser, required: bool) -> None:
-    add = parser.add_argument_group("reading the log").add_argument
+def _column_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the log")
+    add = group.add_argument
     for flags, what in ((("-u", "--inputs"), "inputs"), (("-y", "--outputs"), "outputs")):
-        add(
-            *flags,
-            nargs="+",
-            required=required,
-            metavar="COLUMN",
-            help=f"the {what}, by name or from 0",
-        )
-    add("--time", metavar="COLUMN", help="times in seconds, to check the period and find lost rows")
+        add(*flags, nargs="+", metavar="COLUMN", help=f"the {what}, by name or by number from 0")
+    add("--time", metavar="COLUMN", help="the times, or Date,Time: gives the period and lost rows")
+    add("--time-unit", metavar="UNIT", help="ns, us, ms, s, min, h or d (the header's, or s)")
+    order = group.add_mutually_exclusive_group().add_argument
+    order("--day-first", action="store_const", const=True, help="2/3/2024 is in March")
+    order("--month-first", dest="day_first", action="store_const", const=False, help="in February")
     add("--decimal", choices=[".", ","], metavar="MARK", help="if 1,234 could be read both ways")
+    add("--header", type=int, metavar="LINE", help="the line of the names, counted from 1")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, or the iddata of a .mat file")
 
 
 def _rows(text: str) -> tuple[int, int]:
@@ -168,18 +169,18 @@ def _learning_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _calibrate_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("log", help="a CSV file with one row per step")
+    add("log", help=_LOG_HELP)
     add("-o", "--output", metavar="FILE", help="save the design; it may replace the one given")
-    _column_arguments(parser, required=True)
+    _column_arguments(parser)
     _learning_arguments(parser)
     add("--learn-detections", action="store_true", help="the log's detections are surely false")
     _trial_argument(parser)
 
 
 def _bare_log_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("log", help="a CSV file with one row per step")
-    _column_arguments(parser, required=True)
-    parser.add_argument("--dt", type=float, help="the period in seconds, if there is no --time")
+    parser.add_argument("log", help=_LOG_HELP)
+    _column_arguments(parser)
+    parser.add_argument("--dt", type=float, help="the period in seconds, if the times show none")
 
 
 def _identify_arguments(parser: argparse.ArgumentParser) -> None:
@@ -270,7 +271,9 @@ def build_parser() -> argparse.ArgumentParser:
     _synthesize_arguments(
         command("synthesize", "design a detector for a plant, at the least cost found")
     )
-    _plant_arguments(command("inspect", "say what would be read from a plant file"))
+    inspect = command("inspect", "say what would be read from the file of a plant or a log")
+    _plant_arguments(inspect, "a plant's file, or a log")
+    _column_arguments(inspect)
     command("verify", "check a saved design from its matrices")
     simulate = command("simulate", "run replay attacks against a saved design")
     _experiment_arguments(simulate, runs=1000)
@@ -303,7 +306,7 @@ def build_parser() -> argparse.ArgumentParser:
         "-o", "--output", metavar="FILE", default="report.html", help="(report.html)"
     )
     _experiment_arguments(report, runs=500)
-    report.add_argument("--log", metavar="FILE", help="a CSV log to check, with -u and -y")
-    _column_arguments(report, required=False)
+    report.add_argument("--log", metavar="FILE", help="a log to check, with -u and -y")
+    _column_arguments(report)
     _export_arguments(command("export", "write a saved design's monitor as C and MATLAB code"))
     return parser

@@ -1,13 +1,13 @@
 """What each ``lmi-design`` command does: call the library, and print text or JSON."""
 
 from argparse import Namespace
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from ..design.result import Design
 from ..design.rule_text import how_often, rule_text
-from ..design.summary import summary_notes, timing_rows, too_slow, uncovered_sensors
+from ..design.summary import summary_notes, too_slow, uncovered_sensors
 from ..design.verification import Verification
 from ..errors import warn
 from ..export.writing import export_c
@@ -24,8 +24,10 @@ from ..synthesis.designer import synthesize
 from .commission_commands import run_commission, run_identify
 from .console import progress, show
 from .flag_values import given_settings, joined
-from .log_commands import run_calibrate, run_check, run_fit, with_report_log
-from .plant_source import check_output, file_reading, named_controller, named_plant
+from .inspect_command import run_inspect
+from .log_commands import run_calibrate, run_check, run_fit
+from .log_source import with_report_log
+from .plant_source import check_output, named_controller, named_plant
 from .rule_source import deadline_keywords, named_attack, named_rule
 
 
@@ -33,7 +35,7 @@ def run(args: Namespace) -> None:
     """Run the parsed command."""
     handlers = {
         "synthesize": _synthesize,
-        "inspect": _inspect,
+        "inspect": run_inspect,
         "identify": run_identify,
         "commission": run_commission,
         "fit": run_fit,
@@ -93,15 +95,6 @@ def _synthesize(args: Namespace) -> None:
         f"{design}{saved}",
         _figures(design) | {"output": args.output, "read": reading and reading.rows},
     )
-
-
-def _inspect(args: Namespace) -> None:
-    with progress("reading"):
-        reading = file_reading(args)
-        if reading.unsettled is None:
-            rows = timing_rows(reading.plant())
-            reading = replace(reading, rows=reading.rows | dict(rows))
-    show(args, str(reading), {"read": reading.rows})
 
 
 def _verify(args: Namespace) -> None:

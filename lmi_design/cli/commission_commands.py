@@ -17,34 +17,18 @@ from ..identification.assembly import identified
 from ..identification.identify import checked_estimate
 from ..identification.result import Identification
 from ..identification.signals import Signals
-from ..logs.log import Log
-from ..logs.reading import load_log
 from ..model.limits import Limits
 from ..reporting.page import write_page
 from ..reporting.verdict import Finding, headline
 from .console import progress, show
 from .flag_values import given_settings
 from .log_commands import check_picture, draw
+from .log_source import read_log, reading_flags
 from .plant_source import check_output, named_controller
 
 
-def _log(args: Namespace) -> Log:
-    def read(u: list[str], y: list[str]) -> Log:
-        return load_log(args.log, u=u, y=y, time=args.time, dt=args.dt, decimal=args.decimal)
-
-    try:
-        return read(args.inputs, args.outputs)
-    except FileError:  # "1,2" may be two columns
-        split = [
-            [x for item in given for x in item.split(",")] for given in (args.inputs, args.outputs)
-        ]
-        if split == [args.inputs, args.outputs]:
-            raise
-        return read(*split)
-
-
 def _signals(args: Namespace) -> Signals:
-    log = _log(args)
+    log = read_log(args, args.dt)
     if log.dt is None:
         raise ArgumentError(
             "The period of the log is not known. Name its column of times with --time, or give "
@@ -159,9 +143,8 @@ def _verdict(findings: list[Finding]) -> str:
 
 def _next_step(args: Namespace, folder: Path, name: str) -> str:
     file = str(folder / "design.json")
-    words = ["lmi-design", "calibrate", file, "trial.csv", "-u", *args.inputs, "-y", *args.outputs]
-    for flag in ("time", "decimal"):
-        words += [] if getattr(args, flag) is None else [f"--{flag}", getattr(args, flag)]
+    trial = f"trial{Path(args.log).suffix}"
+    words = ["lmi-design", "calibrate", file, trial, *reading_flags(args)]
     gaps = ["--missing", "ignore"] if args.missing == "ignore" else []
     export = ["lmi-design", "export", file, "--name", name, "--precision", args.precision, *gaps]
     return (

@@ -1,9 +1,9 @@
 """``lmi-design fit``, ``check`` and ``calibrate``."""
 
 from argparse import Namespace
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 from ..design.result import Design
 from ..errors import ArgumentError
@@ -15,54 +15,15 @@ from ..files.rule_json import encode_calibration, encode_trial
 from ..identification.result import Identification
 from ..logs.calibration import calibrate
 from ..logs.check import LogCheck, check_log
-from ..logs.log import Log
 from ..logs.noise_fit import noise_fit
 from ..logs.outliers import spans
-from ..logs.reading import load_log
 from ..model.plant import Plant
 from .console import progress, show
+from .log_source import with_log
 from .plant_source import check_output, named_plant
 from .rule_source import named_rule
 
 _PICTURES = (".png", ".svg", ".pdf")
-Subject = TypeVar("Subject", bound=Design | Plant)
-
-
-def _signals(args: Namespace, plant: Plant) -> Log:
-    def columns(given: list[str], count: int) -> list[str]:
-        """Split "1,2", unless the names as they stand are already enough."""
-        return given if len(given) == count else [x for item in given for x in item.split(",")]
-
-    u, y = columns(args.inputs, plant.m), columns(args.outputs, plant.p)
-    if (len(u), len(y)) != (plant.m, plant.p):
-        raise ArgumentError(
-            f"The plant has {plant.m} input(s) and {plant.p} output(s), but -u names {len(u)} "
-            f"column(s) and -y {len(y)}. Name one for each."
-        )
-    return load_log(args.log, u=u, y=y, time=args.time, dt=plant.dt, decimal=args.decimal)
-
-
-def with_log(args: Namespace, subject: Subject) -> tuple[Subject, Log]:
-    """Read the log for a plant or a design, which takes the columns' names if it has none."""
-    plant = subject.plant if isinstance(subject, Design) else subject
-    log = _signals(args, plant)
-    named = replace(
-        plant,
-        input_names=plant.input_names or log.input_names,
-        output_names=plant.output_names or log.output_names,
-    )
-    renamed = replace(subject, plant=named) if isinstance(subject, Design) else named
-    return cast(Subject, renamed), log
-
-
-def with_report_log(args: Namespace, design: Design) -> tuple[Design, Log | None]:
-    """Do the same for a report, whose log is optional."""
-    parts = (args.log, args.inputs, args.outputs)
-    if not any((*parts, args.time, args.decimal)):
-        return design, None
-    if not all(parts):
-        raise ArgumentError("A log in the report needs all of --log, -u and -y. Give the rest.")
-    return with_log(args, design)
 
 
 def _figures(check: LogCheck) -> dict[str, Any]:

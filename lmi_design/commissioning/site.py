@@ -130,6 +130,15 @@ def _placed(plant: Plant, signals: Signals, fields: dict[str, Any]) -> Plant:
             f"The plant has {plant.m} input(s) and {plant.p} output(s), but u has "
             f"{signals.u.shape[1]} column(s) and y {signals.y.shape[1]}. Give one for each."
         )
+    for own, logged in (
+        (plant.input_names, signals.input_names),
+        (plant.output_names, signals.output_names),
+    ):
+        if own and logged and own != logged and sorted(own) == sorted(logged):
+            raise ArgumentError(
+                f"The log has {', '.join(logged)}, and the plant {', '.join(own)}. Give the "
+                "columns in the plant's order."
+            )
     if not (plant.u0.any() or plant.y0.any()):
         fields = fields | {
             "u0": np.nanmedian(signals.u, axis=0),

@@ -1,7 +1,6 @@
-"""The model objects of MATLAB and Octave: ss, idss, tf and zpk."""
+"""The model objects of MATLAB and Octave: state space, transfer functions and process models."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,12 @@ from ..model.realisation import realise
 from ..model.transfer import Ratio
 from .formats.mat_io import RESAVE_OBJECT
 from .formats.variables import Variable, Variables
+from .identified_models import ENTRY_READERS, Entries
+from .object_fields import object_fields, optional, value
 
-READABLE = ("ss", "idss", "tf", "zpk")
-OTHER_MODELS = ("idtf", "idpoly", "idproc", "idgrey", "uss", "genss", "sparss", "mechss", "frd")
+READABLE = ("ss", "idss", "tf", "zpk", *ENTRY_READERS)
+_NONLINEAR = ("idnlgrey", "idnlarx", "idnlhw", "idNeuralStateSpace")
+OTHER_MODELS = ("idgrey", "uss", "genss", "sparss", "mechss", "frd", *_NONLINEAR)
 
 _DAY = 86400.0
 _SECONDS = {
@@ -32,13 +34,18 @@ _SECONDS = {
 
 def object_model(name: str, variable: Variable) -> LinearModel:
     """Return an object's model, with all its times in seconds."""
+    if variable.kind in _NONLINEAR:
+        raise FileError(
+            f"{name!r:.40} is an {variable.kind} model, which is not linear. Linearise it at the "
+            "operating point, and save the result as an ss."
+        )
     if variable.kind not in READABLE:
         raise FileError(
             f"{name!r:.40} is a {variable.kind!r:.20} model, and only {', '.join(READABLE)} can be "
             "read. Convert it with ss(sys), and save that."
         )
     try:
-        return _model(variable.kind, _fields(variable))
+        return _model(variable.kind, object_fields(variable))
     except KeyError as error:
         raise FileError(
             f"{name!r:.40} is laid out in a way that cannot be read: it has no {error}. "
@@ -48,36 +55,8 @@ def object_model(name: str, variable: Variable) -> LinearModel:
         raise PlantError(f"in {name!r:.40}: {error}") from error
 
 
-def _fields(variable: Variable, depth: int = 0) -> Variables:
-    """Gather an object's fields under plain names, from wherever its release keeps them."""
-    found: Variables = {}
-    for key, item in variable.members().items():
-        plain = key.lower().rstrip("_")
-        if plain == "data" and item.kind == "cell":
-            raise PlantError("it is an array of models. Save one of them, such as sys(:,:,1).")
-        if plain in ("data", "lti", "structure") and depth < 3:  # a damaged one may hold itself
-            found |= _fields(item, depth + 1)
-        elif plain == "delay":
-            found |= {f"{inner.lower()}delay": x for inner, x in item.members().items()}
-        else:
-            found[{"tsam": "ts"}.get(plain, plain)] = item
-    return found
-
-
-def _value(fields: Variables, key: str) -> Any:
-    item = fields[key]
-    if item.kind not in ("", "text"):  # a parameter of an idss, or a polynomial of Octave's
-        inner = item.members()
-        item = inner.get("Value_") or inner.get("poly") or item
-    return item.read(key.upper() if len(key) == 1 else key)
-
-
-def _optional(fields: Variables, key: str) -> Any:
-    return _value(fields, key) if key in fields and not fields[key].empty else None
-
-
 def _time_unit(fields: Variables) -> float:
-    unit = _optional(fields, "timeunit")
+    unit = optional(fields, "timeunit")
     text = "seconds" if unit is None else "".join(map(str, np.ravel(unit))).strip() or "seconds"
     if text not in _SECONDS:
         raise PlantError(
@@ -87,21 +66,23 @@ def _time_unit(fields: Variables) -> float:
 
 
 def _model(kind: str, fields: Variables) -> LinearModel:
-    unit, periods = _time_unit(fields), checks.real_array("Ts", _value(fields, "ts")).ravel()
+    unit, periods = _time_unit(fields), checks.real_array("Ts", value(fields, "ts")).ravel()
     if len(periods) != 1:
         raise PlantError("Ts is not one number. Save the model again.")
     continuous, period = bool(periods[0] == 0), float(periods[0] * unit) if periods[0] > 0 else None
-    if (internal := _optional(fields, "internaldelay")) is not None and len(internal):
+    if (internal := optional(fields, "internaldelay")) is not None and len(internal):
         raise PlantError(
             "it has internal delays, which are not supported. Save pade(sys, 4) instead, or "
             "absorbDelay(c2d(sys, Ts))."
         )
     if kind in ("tf", "zpk"):
-        model = _transfer_model(kind, fields, continuous, period)
+        model = _transfer_model(*_entries(kind, fields), continuous, period)
+    elif kind in ENTRY_READERS:
+        model = _transfer_model(*ENTRY_READERS[kind](fields, continuous), continuous, period)
     else:
         if fields["a"].empty:
             raise PlantError("it is a constant, with no states. Add its lag.")
-        matrices = *(_value(fields, key) for key in "abcd"), _optional(fields, "e")
+        matrices = *(value(fields, key) for key in "abcd"), optional(fields, "e")
         model = LinearModel.of(*matrices, continuous=continuous, period=period)
         if _delays(fields, "io", model.D.shape).any():
             raise PlantError("it has delays between inputs and outputs. Save tf(sys) instead.")
@@ -114,36 +95,37 @@ def _model(kind: str, fields: Variables) -> LinearModel:
 
 
 def _delays(fields: Variables, where: str, shape: tuple[int, ...]) -> Array:
-    given = _optional(fields, f"{where}delay")
+    given = optional(fields, f"{where}delay")
     times = checks.real_array(f"the {where} delay", 0 if given is None else given)
     if times.size not in (1, np.prod(shape)) or times.min() < 0:
         raise PlantError(f"its {where} delays do not fit it. Save the model again.")
     return np.full(shape, times.item()) if times.size == 1 else times.reshape(shape)
 
 
-def _transfer_model(
-    kind: str, fields: Variables, continuous: bool, period: float | None
-) -> LinearModel:
-    """Give an input one path for each delay that its entries have."""
+def _entries(kind: str, fields: Variables) -> Entries:
     top, bottom = (fields[key] for key in (("num", "den") if kind == "tf" else "zp"))
     shape = top.shape or ()
     if top.kind != "cell" or len(shape) != 2 or top.empty or bottom.shape != shape:
         raise KeyError("matching cells of coefficients")
     (p, m), tops, bottoms = shape, top.members(), bottom.members()
-    gains = None if kind == "tf" else checks.real_array("k", _value(fields, "k")).ravel("F")
+    gains = None if kind == "tf" else checks.real_array("k", value(fields, "k")).ravel("F")
     if len(tops) != p * m or (gains is not None and len(gains) != p * m):
         raise KeyError("entry for each input and output")
 
     def entry(i: int, j: int) -> Ratio:
-        above, below = (_value(x, str(1 + i + p * j)) for x in (tops, bottoms))
+        above, below = (value(x, str(1 + i + p * j)) for x in (tops, bottoms))
         if gains is None:
             return Ratio.of(above, below)
         return Ratio.of_factors(above, below, gains[i + p * j])
 
-    entries, delays = (
-        [[entry(i, j) for j in range(m)] for i in range(p)],
-        _delays(fields, "io", shape),
-    )
+    return [[entry(i, j) for j in range(m)] for i in range(p)], _delays(fields, "io", shape)
+
+
+def _transfer_model(
+    entries: list[list[Ratio]], delays: Array, continuous: bool, period: float | None
+) -> LinearModel:
+    """Give an input one path for each delay that its entries have."""
+    p, m = delays.shape
     paths = [(j, time) for j in range(m) for time in np.unique(delays[:, j])]
     zero = Ratio.of(0, 1)
     columns = [
@@ -152,3 +134,21 @@ def _transfer_model(
     model = realise(columns, continuous=continuous, period=period)
     sources, times = zip(*paths, strict=True)
     return replace(model, sources=np.array(sources), input_delay=np.array(times))
+
+
+def object_offsets(variable: Variable, model: LinearModel) -> tuple[dict[str, Array], bool]:
+    """Return the u0 and y0 that an ss carries, and whether it is at rest there."""
+    fields = object_fields(variable)
+    if "offsets" in fields:
+        fields = fields | {f"{k.lower()}0": x for k, x in fields["offsets"].members().items()}
+    parts = {}
+    for key in ("u0", "y0", "x0", "dx0") if variable.kind == "ss" else ():
+        given = optional(fields, key)
+        parts[key] = checks.real_array(f"the offset {key}", 0 if given is None else given).ravel()
+    point = {key: x for key, x in parts.items() if key in ("u0", "y0") and x.any()}
+    if not point:
+        return {}, True
+    if len({len(parts["x0"]), len(parts["dx0"])} - {1}) > 1:
+        return point, False
+    # In discrete time, dx0 is the next state.
+    return point, np.allclose(parts["dx0"], 0 if model.continuous else parts["x0"])

@@ -16,7 +16,7 @@ from ..model.names import checked_names
 from ..model.plant import Plant
 from .access import FileName, as_path
 from .formats.containers import file_variables
-from .model_objects import READABLE, object_model
+from .model_objects import READABLE, object_model, object_offsets
 from .plant_json import NAMES, with_timing
 from .roles.extras import read_extras, read_site
 from .roles.matrices import Matrices, choose, feedthrough
@@ -104,7 +104,9 @@ def read_plant(
                 model,
                 E=LinearModel.of(model.A, model.B, model.C, E=extras.pop("E"), continuous=False).E,
             )
-        options = extras | read_site(scope, model, given) | given
+        options = (
+            extras | _offsets(scope, found, model, given) | read_site(scope, model, given) | given
+        )
         G = model.noise_input(options.get("G"))
         options |= read_weights(scope, model, len(model.A) if G is None else G.shape[1], given)
     for message in scope.warnings:
@@ -248,6 +250,22 @@ def _object_model(
         time.weigh_doubtful_period(None)
         period, source = time.period(True)
     return _timed(scope, model, f"as {found.name} says", dt, period, source)
+
+
+def _offsets(
+    scope: Scope, found: Found, model: LinearModel, given: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the operating point that an object carries, unless the caller gives another."""
+    point, at_rest = object_offsets(found.model, model) if found.model else ({}, True)
+    point = {k: x for k, x in point.items() if k not in given and k not in scope.choices}
+    if point and not at_rest:
+        scope.warnings.append(
+            f"ignored the offsets of {found}, since it is not at rest there. Pass the operating "
+            "point as u0= and y0= (--set u0=... --set y0=...)."
+        )
+        return {}
+    scope.rows |= dict.fromkeys(point, f"the offset of {found.name}")
+    return point
 
 
 def _timed(

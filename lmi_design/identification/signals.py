@@ -6,6 +6,7 @@ import numpy as np
 
 from .._numerics.values import Array
 from ..errors import ArgumentError
+from ..logs.frames import frame_names
 from ..logs.outliers import require_unbroken_rows
 from ..logs.recording import signal_pair
 from ..model import checks
@@ -29,8 +30,10 @@ class Signals(NamedTuple):
     @classmethod
     def of(cls, u: Any, y: Any, dt: Any, input_names: Any, output_names: Any) -> "Signals":
         """Refuse a log that cannot show a plant."""
-        u, y = signal_pair(u, y, None, None)
         dt = checks.number("dt", dt, 0, why="It is the time between two rows, in seconds.")
+        input_names = frame_names(u) if input_names is None else input_names
+        output_names = frame_names(y) if output_names is None else output_names
+        u, y = signal_pair(u, y, dt)
         channels, whole = u.shape[1] + y.shape[1], int(np.sum(~np.isnan(y).any(axis=1)))
         if channels > _MOST_CHANNELS:
             hint = "Transpose them" if len(u) < channels else "Identify its loops apart"

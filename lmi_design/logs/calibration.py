@@ -17,6 +17,7 @@ from ..simulation.attack import InformedAttack
 from ..simulation.delay import affordable, delays, for_quiet_plant, horizon, simulable
 from ..simulation.detection import DetectionSummary
 from . import rule_choice
+from .frames import with_frame_names
 from .recording import Recording
 from .survey import Survey
 
@@ -81,7 +82,7 @@ def calibrate(
     >>> rule.beta, rule.window
     (125, 500)
     """
-    design = require_design(design)
+    design = with_frame_names(require_design(design), u, y)
     require_matched(design._matched)
     lost_alarms = checks.missing_alarms(missing)
     running = checks.answer("generator_running", generator_running)

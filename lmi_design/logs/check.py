@@ -16,6 +16,7 @@ from ..model import checks
 from ..model.plant import Plant, as_plant
 from .figures import LogFigures
 from .filtered import Filtered
+from .frames import with_frame_names
 from .matched import MatchedLog
 from .outliers import quanta, quiet_level
 from .recording import Recording
@@ -166,8 +167,9 @@ def check_log(
     >>> ld.check_log(tank, log.u[0], 2 * log.y[0]).believable
     False
     """
-    owner = design if isinstance(design, Design) else None
-    plant = as_plant(design) if owner is None else owner.plant  # type: ignore[arg-type]
+    subject = with_frame_names(design if isinstance(design, Design) else as_plant(design), u, y)
+    owner = subject if isinstance(subject, Design) else None
+    plant = subject.plant if isinstance(subject, Design) else subject
     rule, test = chosen_rule(design, rule, overrides), owner._matched if owner else None
     decision = Decision.of(rule, plant.p, test, checks.missing_alarms(missing))
     log = Recording.of(plant, u, y)

@@ -15,6 +15,7 @@ from ..model import checks
 from ..model.drift import Walks
 from ..model.inputs import System
 from ..model.plant import Plant, as_plant
+from .frames import with_frame_names
 from .quiet_fit import QuietFit, fit_quiet
 from .recording import Recording
 
@@ -69,7 +70,11 @@ def fit_noise(
     hidden = None if progress is True else True
     with tqdm(desc="fitting", unit=" trials", disable=hidden, leave=False, delay=1) as bar:
         fit = noise_fit(
-            as_plant(plant), u, y, drift, progress if callable(progress) else bar.update
+            with_frame_names(as_plant(plant), u, y),
+            u,
+            y,
+            drift,
+            progress if callable(progress) else bar.update,
         )
     if fit.set_aside:
         warn(fit.set_aside)

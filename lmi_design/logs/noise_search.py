@@ -16,7 +16,7 @@ from ..model.kalman import Kalman
 from ..model.names import channel_name
 from ..model.plant import Plant
 from .likelihood import counted_steps, fitted_residual, misfit
-from .outliers import quanta
+from .outliers import quanta, require_unbroken_rows
 from .recording import Recording, Residuals
 from .spectrum import Spectrum
 
@@ -48,6 +48,7 @@ class NoiseSearch:
         self.starts = [np.array(x)[self.groups] for x in _STARTS]
         self.needed = math.ceil(10 * (len(self.groups) + n + k) / p)
         if self.weights.sum() < self.needed:
+            require_unbroken_rows(log.missing, self.needed, 2)
             raise ArgumentError(
                 f"The log has {self.weights.sum():.0f} usable samples, too few for "
                 f"{len(self.groups)} noise levels and a start. Give at least {self.needed}."

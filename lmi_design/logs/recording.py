@@ -12,6 +12,7 @@ from ..errors import ArgumentError
 from ..model import checks
 from ..model.kalman import Kalman
 from ..model.plant import Plant
+from .frames import NameList, check_indexes, frame_values, is_frame
 
 MAX_LOG_NUMBERS = 2 * 10**8
 
@@ -31,7 +32,7 @@ class Recording(NamedTuple):
     @classmethod
     def of(cls, plant: Plant, u: Any, y: Any) -> "Recording":
         """Check a caller's absolute signals. A missing input keeps its last value."""
-        u, y = signal_pair(u, y, plant.m, plant.p)
+        u, y = signal_pair(u, y, plant.dt, plant)
         missing, unknown = np.asarray(np.isnan(y).any(axis=1)), np.isnan(u)
         u = held_inputs(u)
         signals = np.hstack([u - plant.u0, y - plant.y0])
@@ -48,9 +49,16 @@ class Recording(NamedTuple):
         return Recording(self.signals[kept], self.missing[kept], self.held, tuple(joins.tolist()))
 
 
-def signal_pair(u: Any, y: Any, m: int | None, p: int | None) -> tuple[Array, Array]:
-    """Return u and y with a row per step and NaN for gaps. A width of None allows any."""
-    u, y = _signal("u", u, m, "input"), _signal("y", y, p, "output")
+def signal_pair(
+    u: Any, y: Any, dt: float | None, plant: Plant | None = None
+) -> tuple[Array, Array]:
+    """Return u and y with a row per step and NaN for gaps. They must fit the plant, if any."""
+    check_indexes(u, y, dt)
+    if plant is None:
+        u, y = _signal("u", u, None, "input", None), _signal("y", y, None, "output", None)
+    else:
+        u = _signal("u", u, plant.m, "input", plant.input_names)
+        y = _signal("y", y, plant.p, "output", plant.output_names)
     if len(u) != len(y):
         raise ArgumentError(
             f"u has {len(u)} rows and y has {len(y)}. Give both one row per step: the "
@@ -71,17 +79,20 @@ def held_inputs(u: Array) -> Array:
     return np.take_along_axis(u, np.where(last < 0, unknown.argmin(axis=0), last), axis=0)
 
 
-def _signal(name: str, value: Any, width: int | None, channel: str) -> Array:
+def _signal(name: str, value: Any, width: int | None, channel: str, order: NameList) -> Array:
     shape = getattr(value, "shape", None) or checks.leading_shape(value)
     if math.prod(shape) > MAX_LOG_NUMBERS:
         raise ArgumentError(
             f"{name} is above the limit of {MAX_LOG_NUMBERS:.0e} numbers. Split the log."
         )
     try:
+        value = frame_values(name, value, order) if is_frame(value) else value
         given = np.ma.asarray(value) if np.ma.isMaskedArray(value) else np.asarray(value)
         if given.dtype.kind not in "biufO":
             raise TypeError
         array = np.ma.filled(given.astype(float, copy=False), np.nan)
+    except ArgumentError:
+        raise
     except (TypeError, ValueError, OverflowError):
         raise ArgumentError(
             f"{name} must be an array of real numbers, with NaN for a gap."

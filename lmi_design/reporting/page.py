@@ -21,6 +21,7 @@ from ..files.access import FileName, write_atomically
 from ..identification.result import Identification
 from ..identification.text import rows as model_rows
 from ..logs.check import LogCheck, check_log
+from ..logs.frames import with_frame_names, with_names
 from ..model import checks
 from ..model.detector import Detector
 from ..simulation.attack import InformedAttack, ReplayAttack
@@ -111,6 +112,10 @@ def write_page(
         rule = log.rule  # both were left at their defaults, which differ if the design has a rule
     rule = chosen_rule(require_design(design), rule, overrides)
     checks.experiment(runs, checks.integer("window", rule.window, 1, 10**6), "window")
+    if isinstance(log, LogCheck):
+        design = with_names(design, log.plant.input_names, log.plant.output_names)
+    elif isinstance(log, tuple | list) and len(log) == 2:
+        design = with_frame_names(design, *log)
     checked = _checked_log(design, log, rule)
     progress("verifying")
     verification, closed, plant = design.verify(), design.loop.closed, design.plant

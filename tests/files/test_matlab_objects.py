@@ -4,9 +4,12 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.sparse
+from matlab import cell, matrix, opaque, record
 
 from lmi_design import ArgumentError, FileError, Plant, PlantError, load_plant
+from lmi_design.files.formats.variables import wrap
 
 matio = pytest.importorskip("matio", reason="the matlab extra is not installed")
 h5py = pytest.importorskip("h5py")
@@ -14,27 +17,6 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 A, B, C = np.array([[0, 1], [-2, -1.5]]), np.array([[0], [1.0]]), np.array([[1.0, 0]])
 FREE = {"G": "B", "Wy": 1}
-
-
-def matrix(x):
-    return np.atleast_2d(np.asarray(x) + 0.0)
-
-
-def record(**fields):
-    array = np.empty((1, 1), [(name, object) for name in fields])
-    array[0, 0] = tuple(fields.values())
-    return array
-
-
-def cell(rows):
-    array = np.empty((len(rows), len(rows[0])), object)
-    for i, j in np.ndindex(array.shape):
-        array[i, j] = matrix(rows[i][j])
-    return array
-
-
-def opaque(name, **properties):
-    return matio.utils.matclass.MatlabOpaque(properties, name)
 
 
 def model(kind, Ts=0, unit="", delays=None, **data):
@@ -136,7 +118,9 @@ def test_objects_beside_matrices(write):
         (lambda: ss(delays={"Internal": 1}), "internal delays"),
         (lambda: ss(E=np.diag([1, 0])), "E is singular"),
         (lambda: ss(unit="fortnights"), "time unit"),
-        (lambda: opaque("idpoly", x=matrix(1)), r"ss\(sys\)"),
+        (lambda: opaque("genss", x=matrix(1)), r"ss\(sys\)"),
+        (lambda: opaque("idnlgrey", x=matrix(1)), "idnlgrey.*Linearise"),
+        (lambda: model("idproc", Structure=structure("process", Kp=2)), "no 'Type'"),
         (lambda: opaque("ss", x=matrix(1)), "ssdata"),
     ],
 )
@@ -169,3 +153,104 @@ def test_a_v73_file_is_measured_before_it_is_read(tmp_path, where):
         return
     with pytest.raises((PlantError, FileError), match="links" if where == "link" else "size limit"):
         load_plant(path, continuous=False)
+
+
+def structure(kind, **values):
+    parts = {
+        key: np.array([x]) if isinstance(x, str) else opaque("param.Continuous", Value_=matrix(x))
+        for key, x in values.items()
+    }
+    return opaque(f"pmodel.{kind}", **parts)
+
+
+def objects(rows):
+    array = np.empty((len(rows), len(rows[0])), object)
+    for i, j in np.ndindex(array.shape):
+        array[i, j] = rows[i][j]
+    return matio.utils.matclass.MatlabOpaqueArray(array, rows[0][0].classname)
+
+
+UNUSED = dict.fromkeys(("Tp1", "Tp2", "Tp3", "Tz", "Td", "Tw", "Zeta"), 0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "parts", "num", "den", "delay"),
+    [
+        (
+            "idtf",
+            {"Numerator": [1, 3], "Denominator": [1, 3, 2], "IODelay": 0.25},
+            [1, 3],
+            [1, 3, 2],
+            0.25,
+        ),
+        ("idtf", {"num": 2, "den": [1, 1], "ioDelay": 0}, 2, [1, 1], 0),
+        (
+            "idproc",
+            UNUSED | {"Kp": 2, "Tp1": 3, "Td": 0.25, "Type": "P1D", "Tz": 9},
+            2,
+            [3, 1],
+            0.25,
+        ),
+        (
+            "idproc",
+            UNUSED | {"Kp": 2, "Tp1": 3, "Tp2": 1, "Tz": 5, "Type": "P2IZ"},
+            [10, 2],
+            [3, 4, 1, 0],
+            0,
+        ),
+        (
+            "idproc",
+            UNUSED | {"Kp": 2, "Tw": 2, "Zeta": 0.5, "Tp3": 1, "Integration": 0},
+            2,
+            [4, 6, 3, 1],
+            0,
+        ),
+        ("idpoly", {"A": [1, 1], "B": 3, "F": [1, 2], "C": [1, 7]}, 3, [1, 3, 2], 0),
+    ],
+)
+def test_identified_models_in_continuous_time(write, kind, parts, num, den, delay):
+    plant = load_plant(write(sys=model(kind, Structure=structure(kind, **parts))), dt=0.5, **FREE)
+    times = np.arange(0, 20.1, 0.25)
+    response = np.append(np.zeros(int(delay / 0.25)), scipy.signal.step((num, den), T=times)[1])
+    np.testing.assert_allclose(markov(plant).cumsum(), response[2:81:2], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "parts"),
+    [
+        ("idtf", {"Numerator": [0, 2], "Denominator": [1, -0.9, 0.2], "IODelay": 2}),
+        ("idpoly", {"A": [1, -0.5], "B": [0, 0, 0, 2], "F": [1, -0.4]}),
+    ],
+)
+def test_identified_models_in_discrete_time_have_rising_powers_of_the_delay(write, kind, parts):
+    plant = load_plant(write(sys=model(kind, Ts=0.1, Structure=structure(kind, **parts))), **FREE)
+    impulse = scipy.signal.lfilter([0, 0, 0, 2], [1, -0.9, 0.2], np.eye(1, 41)[0])
+    np.testing.assert_allclose(markov(plant).ravel(), impulse[1:], atol=1e-9)
+    assert plant.dt == 0.1
+
+
+def test_a_process_model_with_several_channels(save, monkeypatch):
+    gains, delays = np.array([[1, 2, 3], [4, 5, 6]]), np.array([[0, 1, 0], [2, 0, 0]])
+    entries = [
+        [structure("process", Kp=k, Tp1=k + 1, Td=d, Type="P1D") for k, d in zip(*row, strict=True)]
+        for row in zip(gains, delays, strict=True)
+    ]
+    found = {"sys": wrap(model("idproc", Structure=objects(entries)))}  # mat-io cannot write it
+    monkeypatch.setattr("lmi_design.files.reading.file_variables", lambda _: (found, True))
+    plant = load_plant(save(".mat", {}), dt=1, **FREE)
+    since = np.maximum(np.arange(1, 41)[:, None, None] - delays, 0)
+    np.testing.assert_allclose(
+        markov(plant).cumsum(0), gains * (1 - np.exp(-since / (gains + 1))), atol=1e-8
+    )
+
+
+def test_the_offsets_of_an_ss_are_its_operating_point_if_it_rests_there(write):
+    for offsets in (
+        {"u0": matrix(3), "y0": matrix(7)},
+        {"Offsets": record(u=matrix(3), y=matrix(7))},
+    ):
+        plant = load_plant(write(sys=ss(**offsets)), dt=0.1)
+        assert (plant.u0.item(), plant.y0.item()) == (3, 7)
+    assert load_plant(write(sys=ss(u0=matrix(3))), dt=0.1, u0=5).u0.item() == 5
+    with pytest.warns(UserWarning, match="ignored the offsets.*u0="):
+        assert not load_plant(write(sys=ss(u0=matrix(3), dx0=matrix([1, 0]))), dt=0.1).u0.any()

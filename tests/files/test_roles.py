@@ -134,7 +134,7 @@ def test_q_and_r_alone_keep_their_meaning_with_a_warning(save, capsys):
     with pytest.warns(UserWarning, match="not as LQR weight") as caught:
         assert load_plant(path) == Plant(**ABC, dt=0.1, Q=2, R=3)
     assert caught[0].filename == __file__
-    assert [x.U.item() for x in advised(path, str(caught[0].message), capsys)] == [3, 1]
+    assert [x.U.item() for x in advised(path, str(caught[0].message), capsys)] == [3, 1, 1]
     assert load_plant(path, variables={"Q": "Q", "R": "R"}).R == 3
     assert load_plant(path, variables={"W": "Q", "R": None}, U=9) == Plant(**ABC, dt=0.1, W=2, U=9)
     assert load_plant(path, Q=5, R=6) == Plant(**ABC, dt=0.1, Q=5, R=6)
@@ -273,3 +273,17 @@ def test_slow_poles_near_zero_do_not_make_ts_a_period(save, pole):
     path = save(".mat", {"A": pole, "B": 1, "C": 1, "ts": 20})
     with pytest.warns(UserWarning, match="ignored 'ts'"), suppress(PlantError):
         assert load_plant(path).dt is None
+
+
+def test_an_entry_that_numpy_saved_as_none_is_passed_over(save):
+    path = save(".npz", {"A": 0.5, "B": 1, "C": 1, "D": None, "dt": None})
+    assert load_plant(path, dt=0.1, continuous=False).dt == 0.1
+    with pytest.raises(FileError, match="pickled"):
+        load_plant(save(".npz", {"A": {"x": None}, "B": 1, "C": 1, "dt": 1}))
+
+
+def test_a_resistance_can_be_ignored_as_the_warning_says(save):
+    path = save(".mat", {"A": 0.5, "B": 1, "C": 1, "R": 7.8, "Ts": 0.1})
+    with pytest.warns(UserWarning, match=r'neither, pass variables={"R": None} \(--use R=\)'):
+        load_plant(path)
+    assert load_plant(path, variables={"R": None}).R.item() == 1

@@ -1,6 +1,7 @@
 """Tell a file's format, and list its variables."""
 
 import gzip
+import pickletools
 import zipfile
 from functools import partial
 from pathlib import Path
@@ -84,6 +85,19 @@ def _npz_variables(path: Path) -> Variables:
                     if np.lib.format.read_magic(file) == (1, 0):
                         header = np.lib.format.read_array_header_1_0
                     shape, _, dtype = header(file)
+                    if dtype.hasobject and not shape and _pickles_none(file.read(_START)):
+                        found[member[:-4]] = wrap(None)
+                        continue
                 kind = "text" if dtype.kind == "U" else ""
                 found[member[:-4]] = Variable(partial(load, member, dtype), shape, kind)
     return found
+
+
+def _pickles_none(data: bytes) -> bool:
+    """Whether a pickled array holds only None, as numpy saves ``dt=None``. Nothing is run."""
+    try:
+        names = [x.name for x, _, _ in pickletools.genops(data)]
+    except ValueError:
+        return False
+    names = [x for x in names if "PUT" not in x and x != "MEMOIZE"]
+    return names[-6:] == ["EMPTY_LIST", "NONE", "APPEND", "TUPLE", "BUILD", "STOP"]

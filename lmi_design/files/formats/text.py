@@ -16,4 +16,6 @@ def decode(data: bytes) -> str:
     elif 4 * start.count(0) > len(start):
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     text = data.decode(encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\x00")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.rstrip("\x1a\x00")

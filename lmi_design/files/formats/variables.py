@@ -1,7 +1,9 @@
 """A file's variables, each loaded only when it is asked for."""
 
+import itertools
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -95,11 +97,47 @@ def member(parent: Reread, name: str) -> Variable:
     return parent().members().get(name, Variable(shape=(0,)))
 
 
-def check_unpacked(path: Path, name: str, size: float) -> None:
+def plain_members(variable: Variable) -> Variables:
+    """Return an object's fields in lower case, without the underscores of private ones."""
+    members = variable.members()
+    if members.keys() == {"any"}:  # an object that saves itself as one struct
+        members = members["any"].members()
+    found: Variables = {}
+    for key, item in members.items():
+        plain = key.lower().rstrip("_")
+        if plain not in found or found[plain].empty:
+            found[plain] = item
+    return found
+
+
+def texts(variable: Variable) -> list[str]:
+    """Return the texts in a char array, a cell of them or a string array, or else none."""
+    if variable.kind == "cell":
+        items = variable.members().values()
+        return ["".join(texts(x)) if x.kind != "cell" else "" for x in items]
+    if variable.kind == "string" and "any" in variable.members():
+        return _strings(np.ravel(variable.members()["any"].load()))
+    if variable.kind != "text" or variable.empty:
+        return []
+    return [str(x).strip() for x in np.ravel(variable.load())]
+
+
+def _strings(words: Any) -> list[str]:
+    """A string array holds a version, its dimensions, each length, and then the UTF-16 text."""
+    with suppress(IndexError, ValueError, TypeError, OverflowError):
+        lengths = 2 + int(words[1])
+        first = lengths + math.prod(words[2:lengths].tolist())
+        ends = [0, *itertools.accumulate(2 * x for x in words[lengths:first].tolist())]
+        data = words[first:].astype("<u8").tobytes()
+        return [data[a:b].decode("utf-16-le", "replace") for a, b in itertools.pairwise(ends)]
+    return []
+
+
+def check_unpacked(path: Path | str, name: str, size: float) -> None:
     """Refuse what would take too much memory once it is unpacked."""
     if size > MAX_UNPACKED:
         amount = f"{size / 1e6:.0f} MB" if math.isfinite(size) else "more than it holds"
         raise FileError(
-            f"{name} in {path} unpacks to {amount}, too much for the size limit of "
-            f"{checks.MAX_STATES} states. Save the plant on its own."
+            f"{name} in {path} unpacks to {amount}, above the size limit of "
+            f"{MAX_UNPACKED / 1e6:.0f} MB. Save the plant on its own, or split the log."
         )

@@ -63,7 +63,8 @@ def read_weights(
         scope.warnings.append(
             f"read {' and '.join(plain)} as noise covariance, not as LQR weight. For the weights, "
             f"pass {scope.how(as_cost)}. "
-            f"For the noise, {scope.how({x: x for x in plain})} ends this warning."
+            f"For the noise, {scope.how({x: x for x in plain})} ends this warning. "
+            f"If it is neither, pass {scope.how(dict.fromkeys(plain))}."
         )
     for q, r in _noise_pairs(scope, sizes):
         if {"Q", "R"} <= set(undecided) - found.keys():

@@ -1,0 +1,104 @@
+"""The log that a command names."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from tqdm import tqdm
+
+from ..design.result import Design
+from ..errors import ArgumentError
+from ..logs.frames import with_names
+from ..logs.log import Log
+from ..logs.reading.loading import load_log
+from ..logs.reading.lookup import NoColumnError
+from ..model.plant import Plant
+from .console import printable, show
+
+Subject = TypeVar("Subject", bound=Design | Plant)
+READING_FLAGS = ("time", "decimal", "time_unit", "day_first", "header", "sheet")
+
+
+def reading_options(args: Namespace) -> dict[str, Any]:
+    """Return the keywords of load_log that were given as flags."""
+    options = {name: getattr(args, name) for name in READING_FLAGS}
+    return {name: x for name, x in options.items() if x is not None}
+
+
+def reading_flags(args: Namespace) -> list[str]:
+    """Return the flags with which another log of the same kind is read."""
+    words = ["-u", *args.inputs] if args.inputs else []
+    words += ["-y", *args.outputs] if args.outputs else []
+    for name, value in reading_options(args).items():
+        if name == "day_first":
+            words.append("--day-first" if value else "--month-first")
+        else:
+            words += [f"--{name.replace('_', '-')}", str(value)]
+    return words
+
+
+def _split(names: list[str] | None) -> list[str] | None:
+    return names and [x for item in names for x in item.split(",")]
+
+
+def named_log(args: Namespace, path: str, dt: float | None) -> Log:
+    """Read a log. "1,2" means two columns, unless a column has that name."""
+    options = reading_options(args)
+    given = [args.inputs, args.outputs, options.pop("time", None)]
+    given[2] = given[2] and [given[2]]
+    waiting = [i for i, x in enumerate(given) if x != _split(x)]
+    while True:
+        u, y, time = given
+        try:
+            return load_log(path, u=u, y=y, time=time, dt=dt, **options)
+        except NoColumnError as error:
+            listed = [i for i in waiting if any(repr(x)[:20] in str(error) for x in given[i])]
+            if not listed:
+                raise
+            waiting.remove(listed[0])
+            given[listed[0]] = _split(given[listed[0]])
+
+
+def log_line(path: str, log: Log) -> str:
+    """Say in one line what was read."""
+    parts = [f"{len(log.y):,} steps" + (f" of {log.dt:g} s" if log.dt else "")]
+    for letter, names, values in (("u", log.input_names, log.u), ("y", log.output_names, log.y)):
+        parts.append(f"{letter} = {', '.join(names) if names else f'{values.shape[1]} column(s)'}")
+    gaps = int(np.isnan(log.y).any(axis=1).sum())
+    parts.append(f"{gaps:,} gap(s)" if gaps else "no gaps")
+    return f"Read {Path(path).name}: {'; '.join([*parts, *log.notes])}."
+
+
+def read_log(args: Namespace, dt: float | None) -> Log:
+    """Read the command's log, and say so before the work begins."""
+    log = named_log(args, args.log, dt)
+    with tqdm.external_write_mode(sys.stderr):
+        if args.json:
+            print(printable(log_line(args.log, log)), file=sys.stderr)
+        else:
+            show(args, log_line(args.log, log), {})
+    return log
+
+
+def with_log(args: Namespace, subject: Subject) -> tuple[Subject, Log]:
+    """Read the log for a plant or a design, which takes the columns' names if it has none."""
+    plant = subject.plant if isinstance(subject, Design) else subject
+    log = read_log(args, plant.dt)
+    m, p = log.u.shape[1], log.y.shape[1]
+    if (m, p) != (plant.m, plant.p):
+        raise ArgumentError(
+            f"The plant has {plant.m} input(s) and {plant.p} output(s), but -u names {m} "
+            f"column(s) and -y {p}. Name one for each."
+        )
+    return with_names(subject, log.input_names, log.output_names), log
+
+
+def with_report_log(args: Namespace, design: Design) -> tuple[Design, Log | None]:
+    """Do the same for a report, whose log is optional."""
+    if args.log is not None:
+        return with_log(args, design)
+    if reading_flags(args):
+        raise ArgumentError("A log in the report needs all of --log, -u and -y. Give the rest.")
+    return design, None

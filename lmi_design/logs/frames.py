@@ -1,0 +1,90 @@
+"""pandas frames and series in place of arrays. pandas itself is never imported."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from ..design.result import Design
+from ..errors import ArgumentError, PlantError, warn
+from ..model.names import checked_names
+from ..model.plant import Plant
+from .reading.grid import PERIOD_TOLERANCE, find_grids
+
+Subject = TypeVar("Subject", bound=Design | Plant)
+NameList = tuple[str, ...] | None
+
+
+def is_frame(value: Any) -> bool:
+    """Whether it is a frame or a series."""
+    return hasattr(value, "iloc") and hasattr(value, "to_numpy")
+
+
+def frame_names(value: Any) -> NameList:
+    """Return the columns' names, if they are distinct texts."""
+    if is_frame(value):
+        names = list(value.columns) if value.ndim == 2 else [value.name]
+        with suppress(PlantError):
+            return checked_names("names", names, len(names))
+    return None
+
+
+def frame_values(name: str, value: Any, order: Sequence[str] | None) -> Any:
+    """Return the numbers, with the columns in the plant's ``order`` if it has the same names."""
+    frame = value if value.ndim == 2 else value.to_frame()
+    for column, dtype in frame.dtypes.items():
+        if dtype.kind in "mMc":
+            raise ArgumentError(
+                f"The column {column!r:.40} of {name} does not hold real numbers. Leave it out."
+            )
+    own = frame_names(frame)
+    if order and own and sorted(own) == sorted(order):
+        frame = frame.iloc[:, [own.index(x) for x in order]]
+    return frame.to_numpy(float, na_value=np.nan)
+
+
+def check_indexes(u: Any, y: Any, dt: float | None) -> None:
+    """Refuse rows that do not belong together, and point out what an index of times shows."""
+    timed = [x.index for x in (u, y) if is_frame(x) and x.index.dtype.kind in "mM"]
+    if len(timed) == 2 and not timed[0].equals(timed[1]):
+        raise ArgumentError(
+            "u and y have different times in their indexes. Join them in one frame, or pass "
+            ".to_numpy() of each if their rows do belong together."
+        )
+    if not timed or len(timed[0]) < 2:
+        return
+    seconds = (timed[0] - timed[0][0]).total_seconds().to_numpy()
+    if not (np.diff(seconds) >= 0).all():
+        raise ArgumentError(
+            "The times in the index of u or y do not rise. Call sort_index() first."
+        )
+    grid = min(find_grids(seconds), key=lambda x: abs(x.period - (dt or 0)), default=None)
+    if grid is None or len(grid.gaps):
+        warn(
+            "The index of u or y shows lost or uneven rows, which are taken as one step each. Give "
+            "every step a row, with NaN for a gap, as resample(period).last() does."
+        )
+    elif dt and abs(grid.period / dt - 1) > PERIOD_TOLERANCE:
+        warn(
+            f"The index of u or y has a row every {grid.period:.4g} s, but the period is {dt:g} s."
+        )
+
+
+def with_names(subject: Subject, inputs: NameList, outputs: NameList) -> Subject:
+    """Give a plant or a design those names, where it has none and they fit."""
+    plant = subject.plant if isinstance(subject, Design) else cast(Plant, subject)
+    names: dict[str, Any] = {}
+    for key, new, count in (("input_names", inputs, plant.m), ("output_names", outputs, plant.p)):
+        if new and len(new) == count and not getattr(plant, key):
+            names[key] = new
+    if not names:
+        return subject
+    named = replace(plant, **names)
+    return cast(Subject, replace(subject, plant=named) if isinstance(subject, Design) else named)
+
+
+def with_frame_names(subject: Subject, u: Any, y: Any) -> Subject:
+    """Do the same with the names of frames."""
+    return with_names(subject, frame_names(u), frame_names(y))

@@ -1,0 +1,138 @@
+"""Gather the rows of a text file or a sheet into a table."""
+
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterable
+from functools import partial
+
+from ...errors import FileError
+from .cells import is_number, kind_of, tidy
+from .layout import Layout, Row, is_comment
+from .table import Column, Table
+
+_BLOCK = 200_000  # cells that are kept as separate strings; joined, they take a tenth of the memory
+VALUE_STARTS = "0123456789-+."
+_JOIN = "\0"
+_SUMMARY = re.compile(r"(mean|average|avg|min|max|sum|(sub)?total|count|std)\w*\b.*", re.IGNORECASE)
+
+
+class _Gatherer:
+    """Keeps each column as a few joined strings."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        names = layout.headers[0] if layout.headers else []
+        self.width = max([layout.width, *(i + 1 for i, x in enumerate(names) if x)])
+        self.parts: list[list[str]] = [[] for _ in range(self.width)]
+        self.lines = array("q")
+        self.odd: list[Row] = []  # of another shape than the data
+        self.short: list[Row] = []
+        self.labelled: set[int] = set()  # the lines with a word where a value belongs
+        self.comments = 0
+
+    def gather(self, rows: Iterable[Row]) -> None:
+        layout, flat = self.layout, list[str]()
+        padding = [""] * (self.width - layout.width)
+        repeats = {cells[0] for _, cells in layout.above}
+        starts = VALUE_STARTS if 0 in layout.kinds else None
+        for line, cells in rows:
+            # Most rows pass this quick test, and the others get a closer look.
+            head = cells[0][:1] if len(cells) == layout.width else ""
+            if (
+                head
+                and (head in starts if starts else head not in "#%/")
+                and cells[0] not in repeats
+            ):
+                flat += cells
+                flat += padding
+            elif (kept := self._examined(line, [tidy(x) for x in cells])) is not None:
+                flat += kept
+            else:
+                continue
+            self.lines.append(line)
+            if len(flat) > _BLOCK:
+                self._store(flat)
+        self._store(flat)
+
+    def _store(self, flat: list[str]) -> None:
+        for i, parts in enumerate(self.parts if flat else ()):
+            parts.append(_JOIN.join(flat[i :: self.width]))
+        flat.clear()
+
+    def _examined(self, line: int, cells: list[str]) -> list[str] | None:
+        """Return a row of data at the table's width, or None for any other row."""
+        layout = self.layout
+        if not any(cells):
+            return None
+        if is_comment(cells) or any(cells == x for _, x in layout.above):
+            self.comments += 1
+            return None
+        extra = next(filter(None, cells[self.width :]), "")
+        kinds = {kind_of(x) for x in cells}
+        whole = (cells + [""] * self.width)[: self.width]
+        words = [whole[i] for i in layout.misfits(whole)]
+        prose = kinds <= {"text", "gap"} and words
+        if is_number(extra) or prose or (words and _SUMMARY.fullmatch(words[0])):
+            self.odd.append((line, cells))
+            return None
+        if len(cells) <= max(layout.kinds, default=0):
+            self.short.append((line, cells))
+        elif words:
+            self.labelled.add(line)
+        return whole
+
+    def cells(self, index: int, count: int) -> list[str]:
+        found = _JOIN.join(self.parts[index]).split(_JOIN)
+        del found[count:]
+        return found
+
+
+def gathered(source: str, layout: Layout, rows: Iterable[Row]) -> Table:
+    """Return the table of the rows from the first line of data on. Only its end may be odd."""
+    found = _Gatherer(layout)
+    found.gather(rows)
+    lines, count = found.lines, len(found.lines)
+    # Several rows of one length lack their last columns. A lone one may have lost any cell.
+    lengths = Counter(len(cells) for _, cells in found.short)
+    lone = [x for x in found.short if lengths[len(x[1])] == 1 or x[0] == lines[-1]]
+    doubtful = found.labelled | {line for line, _ in lone}
+    while count and lines[count - 1] in doubtful:
+        count -= 1
+    if not count:
+        raise FileError(f"{source} has no whole row of values. Check the file.")
+    odd = sorted(found.odd + lone)
+    if odd and odd[0][0] < lines[count - 1]:
+        raise FileError(
+            f"{source}, line {odd[0][0]}: {', '.join(odd[0][1])!r:.60} is not a row of "
+            f"{layout.width} values like the others. Correct it, or remove it."
+        )
+    columns = [Column((), partial(found.cells, i, count), lines=lines) for i in range(found.width)]
+    table = layout_table(source, layout, columns)
+    _require_closed_quotes(table, found)
+    if found.comments:
+        table.notes.append(f"passed over {found.comments} comment(s) or repeats of the header")
+    if ends := [line for line, _ in odd] + list(lines[count:]):
+        table.warn(f"ignored line {min(ends)} and after, which is not like the rows above")
+    return table
+
+
+def layout_table(source: str, layout: Layout, columns: list[Column]) -> Table:
+    """Give the columns their labels and kinds."""
+    table = Table(source, [])
+    for i, column in enumerate(columns):
+        labels = tuple(x[i] if i < len(x) else "" for x in layout.headers)
+        table.columns.append(column._replace(labels=labels, kind=layout.kinds.get(i, "text")))
+    if titles := len(layout.above) - len(layout.headers):
+        table.notes.append(f"passed over {titles} line(s) above the header")
+    return table
+
+
+def _require_closed_quotes(table: Table, found: _Gatherer) -> None:
+    """A quote that is never closed swallows the rows below it."""
+    swallowed = re.compile(rf"\n[^\n{_JOIN}]*\d[,;\t|] ?[-+]?\d")
+    for i, column in enumerate(table.columns):
+        if any("\n" in x and swallowed.search(x) for x in found.parts[i]):
+            cells = found.cells(i, len(found.lines))
+            row = next(k for k, x in enumerate(cells) if swallowed.search(x))
+            raise table.fault(column, row, "a quote takes in the rows above. Check the quotes.")

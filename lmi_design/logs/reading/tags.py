@@ -1,0 +1,77 @@
+"""Turn a table with one row for each reading into one with a column for each tag."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._numerics.values import Array
+from ...errors import FileError
+from .cells import kind_of, tidy
+from .table import Column, Table
+
+_TAG = re.compile(
+    r"_?(tag|var(iable)?|point|item|signal|sensor|channel|field|entity)?[ _]?(name|id)?"
+)
+_VALUE = re.compile(r"_?(var|tag)?[ _]?(value|val|wert|valeur|valor|reading|state)\b.*")
+_QUALITY = re.compile(r"(data ?)?(quality|status|qualität)")
+_MOST_TAGS = 10_000
+_MOST_COLUMNS = 20  # a wider table has a column for each signal already
+
+
+def _named(table: Table, pattern: re.Pattern[str], among: Collection[int]) -> list[int]:
+    return [i for i in among if (name := table.columns[i].name) and pattern.fullmatch(name.lower())]
+
+
+def _rows_by_tag(column: Column) -> dict[str, list[int]]:
+    raw: dict[str, list[int]] = defaultdict(list)
+    for row, cell in enumerate(column.cells()):
+        raw[cell].append(row)
+        if len(raw) > _MOST_TAGS:
+            return {}
+    found: dict[str, list[int]] = defaultdict(list)
+    for cell, rows in raw.items():
+        found[tidy(cell)] += rows
+    return found
+
+
+def by_tags(table: Table, time: list[int], wanted: Collection[object]) -> Table | None:
+    """Return the table by tags, or None if it is not of that shape.
+
+    The column of tags is the one that holds a ``wanted`` name, or else the one that is named so.
+    """
+    others = [i for i in range(len(table.columns)) if i not in time]
+    if not time or len(others) > _MOST_COLUMNS or table.columns[0].lines is None:
+        return None
+    values = _named(table, _VALUE, others)[:1]
+    texts = [i for i in others if table.columns[i].kind in ("text", "quantity") and i not in values]
+    groups = {i: _rows_by_tag(table.columns[i]) for i in texts}
+    names = {tidy(x).casefold() for x in wanted if isinstance(x, str)}
+    holders = [i for i in texts if names & {x.casefold() for x in groups[i]}]
+    holders = holders or (_named(table, _TAG, texts) if values else [])
+    if not holders or len(groups[holders[0]]) < 2:
+        return None
+    values = values or [i for i in others if table.columns[i].kind in ("number", "switch")]
+    if len(values) != 1:
+        raise FileError(
+            f"{table.source} has a row for each reading, but it is not clear which column holds "
+            "the "
+            'values. Name it "Value".'
+        )
+    column, cells = table.columns[values[0]], list(table.columns[values[0]].cells())
+    for i in _named(table, _QUALITY, [i for i in texts if i != holders[0]])[:1]:
+        for word, rows in groups[i].items():
+            for row in rows if word.isalpha() or " " in word else ():
+                cells[row] = word if kind_of(word) == "gap" else cells[row]
+    lines = np.asarray(column.lines)
+
+    def tag_column(name: str, rows: Array) -> Column:
+        own = partial(lambda rows: [cells[i] for i in rows.tolist()], rows)
+        return Column((name,), own, "number", lines[rows].tolist(), rows=rows)
+
+    columns = [tag_column(k, np.sort(x)) for k, x in groups[holders[0]].items() if k]
+    notes = [*table.notes, f"took {table.title(holders[0])!r:.40} for the names of the signals"]
+    return replace(table, columns=columns, notes=notes)

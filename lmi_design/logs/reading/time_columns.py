@@ -1,0 +1,99 @@
+"""Find a table's times, and say what they show when the caller has not named them."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from ..._numerics.values import Array
+from ...errors import FileError
+from . import timeline
+from .clock import read_clock
+from .grid import rounded_period
+from .lookup import find_columns
+from .options import Options
+from .placing import lost_rows
+from .table import Table
+from .timeline import Times
+from .units import names_time
+
+
+def _stamp_form(table: Table, index: int) -> str | None:
+    """Return "date" or "clock" for a column that holds only that half of a time."""
+    if index not in range(len(table.columns)) or table.columns[index].kind != "stamp":
+        return None
+    cells = [str(x).strip().removesuffix(" 00:00:00") for x in table.columns[index].cells()[:3]]
+    if not any(":" in x for x in cells):
+        return "date"
+    return "clock" if cells[0].partition(":")[0].isdigit() else None
+
+
+def _with_other_half(table: Table, index: int) -> list[int]:
+    """Add the date beside a clock time, or the reverse."""
+    for other in (index - 1, index + 1):
+        neighbour = other in range(len(table.columns)) and table.columns[other].kind == "stamp"
+        if neighbour and {_stamp_form(table, index), _stamp_form(table, other)} == {
+            "date",
+            "clock",
+        }:
+            return sorted([index, other])
+    return [index]
+
+
+def named_time(table: Table, options: Options) -> list[int]:
+    """Return the columns that ``time=`` means."""
+    found = [i for x in options.time for i in find_columns(table, x)]
+    return _with_other_half(table, found[0]) if len(found) == 1 else found
+
+
+def likely_time(table: Table, used: Collection[int] = ()) -> list[int]:
+    """Return the first column of stamps, or else one that is named as times are."""
+    free = [(i, x) for i, x in enumerate(table.columns) if i not in used]
+    for i, column in free:
+        if column.kind == "stamp":
+            return _with_other_half(table, i)
+    timely = (i for i, x in free if names_time(x.name.rpartition(".")[2]) or x.unit)
+    return [i for i in timely if table.columns[i].kind in ("number", "quantity")][:1]
+
+
+def unnamed_time(
+    table: Table, used: Collection[int], options: Options
+) -> tuple[Array | None, float | None]:
+    """Look at times that the caller left out, and warn of lost or reversed rows.
+
+    Return the order of the rows if they are to be turned round, and the period if it is certain.
+    """
+    found = likely_time(table, used)
+    sure = bool(found)
+    if not sure and 0 not in used and not table.columns[0].name:
+        found = [0]
+    if not found:
+        return None, None
+    columns, title = [table.columns[i] for i in found], table.title(found[-1])
+    advice = f"Pass time={table.columns[found[-1]].name or found[-1]!r} (--time)"
+    scratch = Table(table.source, table.columns, european=table.european)
+    try:
+        clock = read_clock(scratch, columns, options)
+    except FileError:
+        table.notes.append(f"could not read {title!r:.40} as times")
+        return None, None
+    try:
+        times = Times.of(scratch, columns[0], clock)
+        grid = timeline.steady_grid(scratch, times, options.dt)
+    except FileError as error:
+        if sure:
+            table.warn(
+                f"the rows were taken as they stand, but {title!r:.40} shows a fault. {error}"
+            )
+        return None, None
+    if times.turned and sure:
+        table.warn(f"turned the rows round, since {title!r:.40} shows that the newest came first")
+    elif times.turned and grid is not None:
+        table.warn(f"{title} falls steadily. If it is the time, the newest row is first. {advice}")
+    if grid is None and sure and np.ptp(times.seconds) > 0:
+        table.warn(f"{title!r:.40} shows that the rows are not evenly spaced. {advice}, and dt=")
+    elif grid is not None and len(grid.gaps):
+        table.warn(f"{title!r:.40} shows {lost_rows(times, grid)}. {advice} to leave gaps for them")
+    period = None
+    if grid is not None and sure and not clock.assumed:
+        period = rounded_period(grid, times.seconds)
+    return times.rows if times.turned and sure else None, period

@@ -1,0 +1,151 @@
+"""Put signals on one grid of steps, from the times of their readings."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics.values import Array
+from ...errors import FileError
+from .clock import Clock, is_reversed, without_jumps
+from .grid import PERIOD_TOLERANCE, Grid, find_grids, rounded_period
+from .table import Column, Table
+from .units import UNITS
+
+_MOST_FILLED = 10**7  # numbers that gaps may add
+
+
+class Times(NamedTuple):
+    """The ``seconds`` of a column's ``rows``, which never fall. ``jumps`` says what was undone."""
+
+    column: Column
+    rows: Array
+    seconds: Array
+    turned: bool
+    jumps: tuple[str, ...]
+
+    @classmethod
+    def of(cls, table: Table, column: Column, clock: Clock, rows: Array | None = None) -> "Times":
+        """Turn the rows round if the newest is first, and undo the clock's jumps."""
+        rows = np.arange(len(clock.seconds)) if rows is None else rows
+        turned = is_reversed(clock.seconds[rows])
+        rows = rows[::-1] if turned else rows
+        seconds, jumps = without_jumps(clock, clock.seconds[rows])
+        for i in np.flatnonzero(np.diff(seconds) < 0)[:1]:
+            raise table.fault(
+                column,
+                rows[i + 1],
+                f"the time does not rise, but falls by {seconds[i] - seconds[i + 1]:.4g} s. "
+                "Correct the stamp, sort the rows, or split the log there.",
+            )
+        shown = tuple(f"{cause} at {column.place(rows[i])}" for i, cause in jumps)
+        return cls(column, rows, seconds, turned, shown)
+
+    def only(self, kept: Array) -> "Times":
+        """Return some of the rows."""
+        return self._replace(rows=self.rows[kept], seconds=self.seconds[kept])
+
+
+class Signal(NamedTuple):
+    """The ``values`` that were read at those ``times``."""
+
+    times: Times
+    values: Array
+
+
+def without_repeats(times: Times, outputs: Array) -> Array:
+    """Mark the rows to keep. Of one measurement that was written twice, the later row stays.
+
+    A step test often begins that way, and then its first row is all that shows the step.
+    """
+    same = (np.diff(times.seconds) == 0) & (np.diff(outputs, axis=0) == 0).all(axis=1)
+    strides = np.diff(times.seconds)
+    if not same[1:].any() or np.mean(strides == 0) > PERIOD_TOLERANCE + 1 / len(strides):
+        return np.ones(len(outputs), bool)
+    caught_up = np.append(np.inf, strides[:-1]) > 1.5 * np.median(strides)  # a late stamp
+    return np.append(~same | caught_up, True)
+
+
+def steady_grid(table: Table, times: Times, dt: float | None) -> Grid | None:
+    """Return the grid of a regular log, or None. Where there are two, ``dt`` must choose."""
+    grids = find_grids(times.seconds)
+    if len(grids) > 1 and dt is None:
+        lossy, coarse = (rounded_period(x, times.seconds) for x in grids)
+        raise FileError(
+            f"{table.source}: the period can be read in two ways. It is {lossy:g} s if "
+            f"{len(grids[0].gaps):,} rows were lost at even intervals, or {coarse:g} s if the "
+            "clock is coarse. Pass the one that is meant as dt= (--dt)."
+        )
+    return min(grids, key=lambda x: abs(x.period - (dt or 0)), default=None)
+
+
+def has_period(grid: Grid | None, dt: float) -> bool:
+    """Whether a grid has about that period."""
+    return grid is not None and abs(grid.period / dt - 1) <= PERIOD_TOLERANCE
+
+
+def wrong_period(table: Table, period: float, dt: float) -> FileError:
+    """Return the error for a log at another period than the model's."""
+    units = [k for k, x in UNITS.items() if abs(period * x / dt - 1) <= PERIOD_TOLERANCE]
+    advice = "Sample the model at the period of the log."
+    if units:
+        advice += f' Or if the times are in {units[0]}, pass time_unit="{units[0]}" (--time-unit).'
+    return FileError(
+        f"{table.source} has a row every {period:.4g} s, but the model's period is {dt:g} s. "
+        f"{advice}"
+    )
+
+
+def irregular(table: Table, times: Times) -> FileError:
+    """Return the error for a log that has no period."""
+    strides = np.diff(times.seconds)
+    if not strides.any():
+        return FileError(f"{table.source}: the time does not rise. Check the column of times.")
+    low, middle, high = np.quantile(strides, [0.1, 0.5, 0.9])
+    return FileError(
+        f"{table.source} has no steady period: most rows are {low:.3g} to {high:.3g} s apart, with "
+        f"a median of {middle:.3g} s. To resample it, pass the loop's period as dt= (--dt). Inputs "
+        "are then held, and a step without a measurement is a gap."
+    )
+
+
+def check_length(table: Table, times: Times, steps: float, width: int) -> None:
+    """Refuse the gap that a wild stamp would open, before it is allocated."""
+    if not (steps - len(times.rows)) * width <= _MOST_FILLED:
+        row = times.rows[np.diff(times.seconds).argmax() + 1]
+        raise table.fault(
+            times.column,
+            row,
+            f"the gaps, of which the longest ends here, would take {steps:.3g} steps. That is "
+            "above the size limit. Correct the stamp, or split the log there.",
+        )
+
+
+def spread(grid: Grid, values: Array) -> Array:
+    """Return the values with a gap for each lost row."""
+    if grid.places[-1] == len(values) - 1:
+        return values
+    filled = np.full(int(grid.places[-1]) + 1, math.nan)
+    filled[grid.places.astype(int)] = values
+    return filled
+
+
+def held(signal: Signal, instants: Array, period: float) -> Array:
+    """Return the input that is in force in the middle of each step."""
+    known = ~np.isnan(signal.values)
+    latest = np.searchsorted(signal.times.seconds[known], instants + period / 2, "left")
+    return np.append(math.nan, signal.values[known])[latest]
+
+
+def nearest(signal: Signal, instants: Array, period: float) -> Array:
+    """Give each step the nearest measurement within half a period. None is used twice."""
+    known = ~np.isnan(signal.values)
+    seconds, values = signal.times.seconds[known], signal.values[known]
+    steps = np.searchsorted((instants[:-1] + instants[1:]) / 2, seconds, "left")
+    distances = np.abs(seconds - instants[steps])
+    order = np.lexsort((-np.arange(len(steps)), distances, steps))
+    best = order[np.diff(steps[order], prepend=-1) > 0]
+    best = best[distances[best] <= period / 2 * (1 + 1e-9)]
+    found = np.full(len(instants), math.nan)
+    found[steps[best]] = values[best]
+    return found

@@ -1,0 +1,48 @@
+"""Units of time, and the names under which a column of times goes."""
+
+import re
+from collections.abc import Iterable
+
+from .cells import tidy
+
+UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_SPELLINGS = {
+    "ns": r"ns|nsecs?|nanos|nanosec(ond)?s?",
+    "us": r"[uμ]s|[uμ]secs?|micros|microsec(ond)?s?",
+    "ms": r"ms|msecs?|millis|millitm|millisec(ond)?s?",
+    "s": r"s|secs?|seconds?|sek|sekunden",
+    "min": r"mins?|minute[sn]?",
+    "h": r"h|hrs?|hours?|std|stunden",
+    "d": r"d|days?|tage",
+}
+_TIME = r"(date)?time(stamp)?|date|stamp|zeit(stempel)?|datum|temps|tiempo|tempo|tijd|tout|uptime"
+_FILLER = r"elapsed|rel(ative)?|abs(olute)?|unix|epoch|utc|local|in|since|start"
+
+
+def seconds_in(unit: str) -> float | None:
+    """Return the seconds in a unit, or None if it is no unit of time."""
+    word = tidy(unit).casefold()
+    return next((UNITS[k] for k, x in _SPELLINGS.items() if re.fullmatch(x, word)), None)
+
+
+def _words(label: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label))
+
+
+def labelled_unit(labels: Iterable[str]) -> float | None:
+    """Return the unit in a name such as "time (ms)" or "t_ms", or in a row of units."""
+    for label in labels:
+        units = [seconds_in(x) for x in _words(label)]
+        if len(found := {x for x in units if x is not None}) == 1:
+            return found.pop()
+    return None
+
+
+def names_time(name: str) -> bool:
+    """Whether a name says "time", and nothing else but a unit. A capital T is a temperature."""
+    words = [x for x in _words(name) if not re.fullmatch(_FILLER, x.lower())]
+    if name.lower() in ("x_value", "x-axis") or name.lower().startswith(("elapsed", "epoch")):
+        return True
+    timely = [x == "t" or bool(re.fullmatch(_TIME, x.lower())) for x in words]
+    plain = all(known or seconds_in(x) for known, x in zip(timely, words, strict=True))
+    return plain and (any(timely) or any(len(x) > 2 and x.lower() != "min" for x in words))
