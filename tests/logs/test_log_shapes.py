@@ -84,6 +84,14 @@ SHAPES = {
     "tags": (TAGS, "valve", "level", None, 1),
     "sorted tags": ("\n".join(sorted(TAGS.split("\n"))), "valve", "level", "Time", 1),
     "units in cells": ("t,u,y\n" + rows("{i} s,{u} %,{y}m3/h"), "u", "y", "t", 1),
+    "blank units": ("t,u,y\n,-,-\n" + rows("{i},{u},{y}"), "u", "y", "t", 1),
+    "days": (
+        "t,u,y,note\n" + rows("1{i} Feb 2024,{u},{y},ok").replace("k", "\0", 1),
+        "u",
+        "y",
+        "t",
+        86400,
+    ),
     "free text": ("t,u,y,note\n" + rows("{i},{u},{y},a, b"), "u", "y", "t", 1),
 }
 

@@ -102,7 +102,7 @@ def _first_data(layout: Layout, rows: list[Row], named: bool) -> int:
         cells, later = [x for x in rows[i][1] if x], [j for j in fitting if j > i]
         names = not valued[i] and len(set(cells)) == len(cells) >= len(layout.kinds)
         new = len(misfits[i]) > 1 and all(rows[i][1] != x for _, x in rows[:i])
-        if names and new and 2 * len(later) > len(fitting):
+        if names and new and later and 2 * len(later) >= len(fitting):
             return later[0]
     # A row with a bad cell is data too, so that it is reported and not taken for a title.
     leading = min(layout.kinds, default=0)
@@ -110,6 +110,8 @@ def _first_data(layout: Layout, rows: list[Row], named: bool) -> int:
         cells, wrong, top = rows[first - 1][1], misfits[first - 1], first == 1 and not named
         begins_well = leading < len(cells) and kind_of(cells[leading]) == layout.kinds.get(leading)
         if wrong and not (begins_well and (not top or 2 * len(wrong) <= len(layout.kinds))):
+            break
+        if not valued[first - 1] and not cells[leading]:  # units, such as "-"
             break
         if top and not valued[0] and len(set(cells)) == len(cells):  # names such as "Error"
             break

@@ -1,5 +1,6 @@
 """Tell a log's format, and hand it to its reader."""
 
+import re
 from pathlib import Path
 
 from ....errors import ArgumentError, FileError
@@ -14,6 +15,7 @@ from .pairs import holds_pairs, pairs_table
 from .workbook import workbook_tables
 
 _START = 4096  # bytes that show the format
+_MOST_CONTROLS = 0.02  # of them in a text; a serial line or a power cut leaves a few
 
 
 def file_tables(path: Path, header_line: int | None) -> Tables:
@@ -26,7 +28,8 @@ def file_tables(path: Path, header_line: int | None) -> Tables:
         return array_tables(path)
     if start.startswith(b"PK\3\4"):
         return workbook_tables(path, header_line)
-    if start.startswith((b"\xd0\xcf\x11\xe0", b"MATLAB")) or "\0" in decode(start):
+    controls = len(re.findall("[\0-\x08\x0e-\x19]", decode(start)))
+    if start.startswith((b"\xd0\xcf\x11\xe0", b"MATLAB")) or controls > _MOST_CONTROLS * len(start):
         raise FileError(
             f"{path} is neither text, nor an .xlsx, .mat or .npz file. Save the log as CSV."
         )
