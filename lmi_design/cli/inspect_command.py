@@ -5,9 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..design.summary import timing_rows
-from ..errors import ArgumentError, FileError, LMIDesignError
+from ..errors import ArgumentError, LMIDesignError
 from ..files.access import as_path, reading
 from ..files.formats.octave_text import is_octave_text
+from ..files.roles.systems import NoModelError
 from ..logs.reading.inspection import file_contents
 from ..logs.reading.options import Options
 from .console import progress, show
@@ -31,8 +32,8 @@ def run_inspect(args: Namespace) -> None:
         return
     try:
         _inspect_plant(args)
-    except FileError as error:
-        if for_plant or "it has no " not in str(error) or args.plant.lower().endswith(".json"):
+    except NoModelError as error:
+        if for_plant or args.plant.lower().endswith(".json"):
             raise
         try:
             _inspect_log(args)

@@ -3,14 +3,14 @@
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from tqdm import tqdm
 
 from ..design.result import Design
 from ..errors import ArgumentError
-from ..logs.frames import with_names
+from ..logs.frames import require_order, with_names
 from ..logs.log import Log
 from ..logs.reading.loading import load_log
 from ..logs.reading.lookup import NoColumnError
@@ -54,7 +54,7 @@ def named_log(args: Namespace, path: str, dt: float | None) -> Log:
         try:
             return load_log(path, u=u, y=y, time=time, dt=dt, **options)
         except NoColumnError as error:
-            listed = [i for i in waiting if any(repr(x)[:20] in str(error) for x in given[i])]
+            listed = [i for i in waiting if any(x in error.wanted for x in given[i])]
             if not listed:
                 raise
             waiting.remove(listed[0])
@@ -84,7 +84,7 @@ def read_log(args: Namespace, dt: float | None) -> Log:
 
 def with_log(args: Namespace, subject: Subject) -> tuple[Subject, Log]:
     """Read the log for a plant or a design, which takes the columns' names if it has none."""
-    plant = subject.plant if isinstance(subject, Design) else subject
+    plant = subject.plant if isinstance(subject, Design) else cast(Plant, subject)
     log = read_log(args, plant.dt)
     m, p = log.u.shape[1], log.y.shape[1]
     if (m, p) != (plant.m, plant.p):
@@ -92,6 +92,7 @@ def with_log(args: Namespace, subject: Subject) -> tuple[Subject, Log]:
             f"The plant has {plant.m} input(s) and {plant.p} output(s), but -u names {m} "
             f"column(s) and -y {p}. Name one for each."
         )
+    require_order(plant, log.input_names, log.output_names)
     return with_names(subject, log.input_names, log.output_names), log
 
 

@@ -17,6 +17,7 @@ from ..identification.identify import checked_estimate
 from ..identification.result import Identification
 from ..identification.signals import Signals
 from ..identification.text import TRUSTED
+from ..logs.frames import require_order
 from ..logs.noise_fit import noise_fit
 from ..model.input_range import checked_range
 from ..model.names import channel_name
@@ -130,15 +131,7 @@ def _placed(plant: Plant, signals: Signals, fields: dict[str, Any]) -> Plant:
             f"The plant has {plant.m} input(s) and {plant.p} output(s), but u has "
             f"{signals.u.shape[1]} column(s) and y {signals.y.shape[1]}. Give one for each."
         )
-    for own, logged in (
-        (plant.input_names, signals.input_names),
-        (plant.output_names, signals.output_names),
-    ):
-        if own and logged and own != logged and sorted(own) == sorted(logged):
-            raise ArgumentError(
-                f"The log has {', '.join(logged)}, and the plant {', '.join(own)}. Give the "
-                "columns in the plant's order."
-            )
+    require_order(plant, signals.input_names, signals.output_names)
     if not (plant.u0.any() or plant.y0.any()):
         fields = fields | {
             "u0": np.nanmedian(signals.u, axis=0),

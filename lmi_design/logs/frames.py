@@ -53,6 +53,12 @@ def check_indexes(u: Any, y: Any, dt: float | None) -> None:
             "u and y have different times in their indexes. Join them in one frame, or pass "
             ".to_numpy() of each if their rows do belong together."
         )
+    counted = [x.index for x in (u, y) if is_frame(x) and x.index.dtype.kind in "iu"]
+    if not timed and counted and len(set(np.diff(counted[0]))) > 1:
+        warn(
+            "The index of u or y skips some numbers, but each row is taken as one step. If rows "
+            "were dropped, put them back as NaN with reindex()."
+        )
     if not timed or len(timed[0]) < 2:
         return
     seconds = (timed[0] - timed[0][0]).total_seconds().to_numpy()
@@ -75,6 +81,16 @@ def check_indexes(u: Any, y: Any, dt: float | None) -> None:
 def with_names(subject: Subject, inputs: NameList, outputs: NameList) -> Subject:
     """Give a plant or a design those names, where it has none and they fit."""
     plant = subject.plant if isinstance(subject, Design) else cast(Plant, subject)
+    for logged, other, kind in (
+        (inputs, plant.output_names, "u"),
+        (outputs, plant.input_names, "y"),
+    ):
+        own = (plant.input_names if kind == "u" else plant.output_names) or ()
+        for name in set(logged or ()) & set(other or ()) - set(own):
+            raise ArgumentError(
+                f"{name!r:.40} is given as {kind}, but the plant has it on the other side. Check "
+                "whether u and y are swapped."
+            )
     names: dict[str, Any] = {}
     for key, new, count in (("input_names", inputs, plant.m), ("output_names", outputs, plant.p)):
         if new and len(new) == count and not getattr(plant, key):
@@ -83,6 +99,16 @@ def with_names(subject: Subject, inputs: NameList, outputs: NameList) -> Subject
         return subject
     named = replace(plant, **names)
     return cast(Subject, replace(subject, plant=named) if isinstance(subject, Design) else named)
+
+
+def require_order(plant: Plant, inputs: NameList, outputs: NameList) -> None:
+    """Refuse columns that have the plant's names in another order."""
+    for own, logged in ((plant.input_names, inputs), (plant.output_names, outputs)):
+        if own and logged and own != logged and sorted(own) == sorted(logged):
+            raise ArgumentError(
+                f"The log has {', '.join(logged)}, and the plant {', '.join(own)}. Give the "
+                "columns in the plant's order."
+            )
 
 
 def with_frame_names(subject: Subject, u: Any, y: Any) -> Subject:

@@ -211,7 +211,9 @@ def test_frames_and_series_work_wherever_arrays_do_and_bring_their_names(frame):
 
 
 def test_columns_follow_the_plants_names(frame):
-    plant = ld.Plant(0.5, 1, [[1], [2]], output_names=["temperature", "heater"])
+    plant = ld.Plant(
+        0.5, 1, [[1], [2]], output_names=["temperature", "heater"], input_names="heater"
+    )
     by_name = ld.check_log(plant, frame.heater, frame).statistic
     assert (by_name == ld.check_log(plant, frame.heater, frame.to_numpy()[:, ::-1]).statistic).all()
 
@@ -239,3 +241,19 @@ def test_a_measurement_in_every_second_row_is_named_with_a_remedy():
     y[1::2] = np.nan
     with pytest.raises(ld.ArgumentError, match=r"gaps in 50%.*u\[0::2\]"):
         ld.fit_noise(ordinary.model(), u, y, progress=False)
+
+
+def test_dates_and_a_period_in_an_npz_and_text_under_the_name_of_a_mat(save):
+    dates = np.datetime64(START) + (1000 * T).astype("timedelta64[ms]")
+    placed(ld.load_log(save(".npz", {"t": dates, "u": U, "y": Y}), u="u", y="y", time="t"))
+    assert ld.load_log(save(".npz", {"dt": 0.1, "u": U, "y": Y}), u="u", y="y").dt == 0.1
+    assert ld.load_log(save(".mat", b" 1.5e+00 2e+00\n 3e+00 4e+00\n"), u=0, y=1).y.sum() == 6
+
+
+def test_swapped_names_and_dropped_rows_are_noticed(frame):
+    plant = ordinary.model(input_names="heater", output_names="temperature")
+    with pytest.raises(ld.ArgumentError, match="swapped"):
+        ld.check_log(plant, frame.temperature, frame.heater)
+    lossy = frame.reset_index().drop(50)
+    with pytest.warns(UserWarning, match="skips some numbers"):
+        ld.check_log(plant, lossy.heater, lossy.temperature)

@@ -92,6 +92,8 @@ SHAPES = {
         "t",
         86400,
     ),
+    "units after spaces": ("Time (s)  u  y\n" + rows("{i} {u} {y}"), "u", "y", "Time (s)", 1),
+    "commented": ("%time,u,y\n" + rows("{i},{u},{y}"), "u", "y", "%time", 1),
     "free text": ("t,u,y,note\n" + rows("{i},{u},{y},a, b"), "u", "y", "t", 1),
 }
 
@@ -172,6 +174,7 @@ def test_switches(read, on, off):
     [
         (("7.5 m", "750 cm", "7 m"), "line 3: '750 cm' is in cm, and the others in m"),
         (("7.5", "8x", "7"), "line 3: '8x' is not a number"),
+        (("950", "1.1k", "1.2k"), "line 3: '1.1k' is not a number"),
         (("7.5", "OFF", "7"), "line 3: 'OFF' is not a number"),
         (("7.5", "1.2.3.4", "7"), "line 3: '1.2.3.4' is not a number"),
         (("7.5", "1-0", "7"), "line 3: '1-0' is not a number"),
@@ -260,3 +263,58 @@ def test_a_damaged_file_gives_a_log_or_a_clear_error(tmp_path, name, damage, opt
     else:
         assert len(log.u) == len(log.y) > 0
         assert log.dt is None or 0 < log.dt < np.inf
+
+
+@pytest.mark.parametrize("header", ["mode,u,y\n", ""])
+@pytest.mark.parametrize(
+    "modes",
+    [
+        ["MAN"] * 3 + ["ON"] * 37,
+        ["ON"] * 39 + ["MAN"],
+        ["idle"] * 10 + ["4711"] * 28 + ["idle"] * 2,
+        ["1"] * 20 + ["max reached"] + ["1"] * 19,
+    ],
+)
+def test_words_in_an_unused_first_column_lose_no_row(read, header, modes):
+    log = read(header + "".join(f"{x},{i},{i}.5\n" for i, x in enumerate(modes)), 1, 2)
+    same(log, np.arange(40), np.arange(40) + 0.5)
+    assert log.input_names == (("u",) if header else None)
+
+
+def test_a_word_in_the_first_row_under_the_names(read):
+    same(read("z,u,y\n" + rows("{i},{u},{y}").replace("0,", "start,", 1)), U, Y)
+
+
+def test_a_header_that_lacks_a_name_is_not_guessed(read):
+    with pytest.raises(FileError, match="2 names on line 1, but 3 columns"):
+        read('"u" "y"\n' + rows('"{i}" {u} {y}'), header=1)
+
+
+def test_tags_with_switches_sorted_by_tag(read):
+    text = "entity_id,state,last_changed\nswitch.h,on,08:00:00\nswitch.h,off,08:00:02\n"
+    text += "switch.h,unavailable,08:00:03\n" + rows("sensor.t,{y},08:00:0{i}")
+    same(read(text, "switch.h", "sensor.t"), [1, 1, 0, NAN], Y)
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad"),
+    [("Quality", "Good", "Bad_NotConnected"), ("Quality", 192, 24), ("Validity", 1, 0)],
+)
+def test_a_bad_quality_is_a_gap_or_a_warning(read, name, good, bad):
+    text = rows(f"u;08:00:0{{i}};{{u}};{good}\ny;08:00:0{{i}};{{y}};{good}")
+    text = f"Tag;Time;Value;{name}\n" + text.replace(f"21.5;{good}", f"0;{bad}")
+    with pytest.warns(UserWarning, match="ignored line 10"):
+        same(read(text + "$RT_COUNT$;;9;\n"), U, [20.5, NAN, 22.5, 23.5])
+    with pytest.warns(UserWarning, match=r"1 row\(s\) as bad, from line 3"):
+        read(f"u;y;{name}\n1;2;{good}\n1;0;{bad}\n1;2;{good}\n")
+
+
+def test_devices_that_share_a_tag_are_told_apart(read):
+    text = "time,device,field,value\n" + rows("{i},a,x,{u}\n{i},b,x,{y}\n{i},b,z,0")
+    same(read(text, "a.x", "b.x"), U, Y)
+
+
+def test_an_overload_is_a_gap_and_an_empty_column_is_pointed_out(read):
+    same(read("u,y\n1,9.9E+37\n2,∞\n3,1e37\n"), [1, 2, 3], [NAN, NAN, 1e37])
+    with pytest.warns(UserWarning, match="'y' holds no number"):
+        read("t,u,y\n0,1,\n1,2,\n")

@@ -53,6 +53,9 @@ def dated(form, seconds=KEPT, start=START):
         "%a %b %d %H:%M:%S %Y",
         "DT#%Y-%m-%d-%H:%M:%S",
         "%Y%m%d_%H%M%S",
+        "%Y-%m-%d_%H-%M-%S",
+        "%Y/%m/%d/%H:%M:%S.000",
+        lambda x: f"-00:00:{40 - (x - START).seconds}",
         "%Y%m%d%H%M%S",
         "%H:%M:%S",
         "%H:%M:%S.%f",
@@ -84,6 +87,7 @@ def test_a_date_and_a_time_in_two_columns(read, time, separator):
 def test_milliseconds_in_a_column_of_their_own(read):
     stamps = [f"08:00:{i // 5:02};{i % 5 * 200}" for i in KEPT]
     log = read(stamps, "Time;Millitm", time=["Time", "Millitm"])
+    assert steps(read(stamps, "Time;Millitm", time="Time")) == steps(log)
     assert (steps(log), log.dt) == (KEPT.tolist(), 0.2)
 
 
@@ -124,7 +128,7 @@ def test_a_change_to_or_from_summer_time(read, form, day, offsets):
     assert (steps(log), log.dt) == (list(range(180)), 60)
 
 
-@pytest.mark.parametrize("start", [(1, 14, 1, 30), (3, 31, 14, 30), (3, 31, 1, 10)])
+@pytest.mark.parametrize("start", [(1, 14, 1, 30), (4, 17, 0, 30), (3, 31, 14, 30), (3, 31, 1, 10)])
 def test_a_lost_hour_is_no_change_of_the_clocks(read, start):
     minutes = np.r_[:30, 90:150]
     log = read(dated("%Y-%m-%d %H:%M", 60 * minutes, datetime.datetime(2024, *start)))
@@ -146,6 +150,9 @@ def test_a_clock_of_twelve_hours(read):
         ("t_us", {}, 2e-6),
         ("Time/µs", {}, 2e-6),
         ("millis", {}, 0.002),
+        ("time (100ms)", {}, 0.2),
+        ("Time [10^-3 s]", {}, 0.002),
+        ("D100", {}, 2),
         ("timeHours", {}, 7200),
         ("time;u;y\n[ms]", {}, 0.002),
         ("%time", {"time_unit": "ns"}, 2e-9),
@@ -161,6 +168,7 @@ def test_the_unit_of_time(read, header, options, dt):
     [
         (17 * 10**11 + 1000 * KEPT, "ms", 1),
         (45325 + KEPT / 86400, "d", 1),
+        (739285 + KEPT / 1440, "d", 60),
         ([f"08:{i:02}" for i in KEPT], "min", 60),
         ([f"08:{i:02}" for i in KEPT], "s", 1),
     ],
@@ -187,6 +195,7 @@ CLOCKS = {
     "64 ticks a second": (np.floor(ROWS * 0.02 * 64) / 64, 0.02),
     "the same in ms": ((np.floor(ROWS * 0.02 * 64) / 64).round(3), 0.02),
     "whole seconds": (np.floor(ROWS / 10 + 0.3), 0.1),
+    "whole seconds at 20 Hz": (ROWS // 20, 0.05),
     "hundredths": ((ROWS / 60).round(2), 1 / 60),
     "bunches": (ROWS // 5 * 5 + 0.01 * DRAWS[ROWS // 5], 1),
     "heavy jitter": (ROWS + 0.9 * DRAWS, 1),
@@ -252,8 +261,9 @@ def test_random_strides_have_no_period(read, strides):
         read(strides.cumsum())
 
 
-def test_events_between_regular_rows_are_no_steps(read):
-    times = np.sort(np.r_[ROWS[:200], 200 * DRAWS[:30]])
+@pytest.mark.parametrize("events", [1, 30])
+def test_events_between_regular_rows_are_no_steps(read, events):
+    times = np.sort(np.r_[ROWS[:200], 200 * DRAWS[:events]])
     with pytest.raises(FileError, match="no steady period"):
         read(times)
     assert times[read(times, dt=1).y[:200, 0].astype(int)].tolist() == list(range(200))
@@ -309,3 +319,19 @@ def test_a_bad_stamp_is_named_by_its_line(read, stamp, cause):
 def test_bad_options(read, option):
     with pytest.raises(ArgumentError, match=next(iter(option))):
         read(range(5), **option)
+
+
+@pytest.mark.parametrize("dt", [0.125, 1 / 30, 1 / 64])
+def test_the_given_period_tells_lost_rows_from_a_coarse_clock(read, dt):
+    kept = ROWS[ROWS % 5 != 3]
+    assert steps(read(dt * kept, dt=dt)) == kept.tolist()
+
+
+def test_slow_cycles_are_no_lost_rows(read):
+    assert len(read(np.cumsum(1 + 0.6 * DRAWS**6)).y) == 600
+
+
+def test_a_countdown_does_not_turn_the_rows(read):
+    with pytest.warns(UserWarning, match="falls steadily"):
+        assert read([f"00:10:{50 - i}" for i in range(20)], "left", time=None).y[0, 0] == 0
+    assert read(80 * 0.8 ** ROWS[:20], "t", time=None).y[0, 0] == 0

@@ -14,6 +14,10 @@ _MOST_GROUPS = 2000
 _LARGEST_CELL = 64
 
 
+class NoModelError(FileError):
+    """The file holds no model at all."""
+
+
 class Found(NamedTuple):
     """An object, or else a level that holds matrices, with the levels that lead to it."""
 
@@ -124,7 +128,7 @@ def _named(top: Variables, system: str, choices: Choices) -> Found:
 
 def _nothing(top: Variables) -> FileError:
     missing = ", ".join(key for key in "ABC" if key not in top and key.lower() not in top)
-    return FileError(
+    return NoModelError(
         f"it has no {missing}; it holds {listing(top)}. Save A, B and C in it, or name them, as in "
         'variables={"A": "A1", "B": "B1", "C": "C1"} (--use A=A1 --use B=B1 --use C=C1).'
     )

@@ -18,18 +18,19 @@ SWITCHES = {
     **dict.fromkeys(("off", "false", "no", "closed", "aus", "falsch"), 0.0),
 }
 _GAP = re.compile(
-    r"|[-+]?(nan|inf)|n/?a|nat|<na>|null|none|-+|\?+|\*+|#+|#[a-z/0]+[!?]?|ovf|err|missing|unknown"
+    r"|[-+]?(nan|inf|∞)|n/?a|nat|<na>|null|none|-+|\?+|\*+|#+|#[a-z/0]+[!?]?|ovf|err|missing|unknown"
     # The states that historians and OPC servers write in place of a value:
-    r"|\D*\b(bad|uncertain|invalid|error|fault|fail|time ?out|timed out|offline|shutdown|stale"
+    r"|\D*\b(bad|uncertain|invalid|error|fault|fail|time ?out|timed out|off-?line|shutdown|stale"
     r"|overflow|overload|(over|under) ?range|out of (range|serv)|no (data|value|sample|result)"
-    r"|no signal|not connect|disconnected|pt created|scan off|intf shut|configure|undefined)\D*",
+    r"|no signal|not connect|disconnected|pt created|scan off|intf shut|configure|undefined"
+    r"|unavailable)\D*",
     re.IGNORECASE,
 )
 _DATE = r"\d{1,4}(?P<mark>[-./])(\d{1,2}|[A-Za-z]{3,9})(?P=mark)\d{1,4}"
 _CLOCK = r"\d+:\d\d?(:\d\d?)?([.,:]\d+)?"
 _ZONE = r"( ?[AaPp]\.?[Mm]\.?)?( ?[A-Z]{1,5})?( ?[-+]\d\d?(:?\d\d)?)?( \d{4})?"
 _STAMP = re.compile(
-    rf"(?:[\w#,./ -]*[ T_#-])?{_CLOCK}{_ZONE}|{_DATE}( \d\d?\.\d\d\.\d\d([.,]\d+)?)?"
+    rf"(?:[\w#,./ -]*[ T_#/-])?{_CLOCK}{_ZONE}|{_DATE}([ _T]\d\d?[-.]\d\d[-.]\d\d([.,]\d+)?)?"
     r"|(\d\d?[ .]+[A-Za-z]{3,9}|[A-Za-z]{3,9}[ .]+\d\d?)[., ]+(19|20)\d\d"
     r"|(19|20)\d\d[01]\d[0-3]\d[T_ -]?[0-2]\d[0-5]\d[0-5]\d(\.\d+)?Z?",
     re.ASCII,

@@ -1,5 +1,6 @@
 """Read a column of times as seconds, and put them in order."""
 
+import calendar
 import datetime
 import re
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from .units import UNITS, labelled_unit, seconds_in
 
 _HOUR, _DAY = 3600.0, 86400.0
 _RECENT = (6e8, 4e9)  # seconds since 1970: from 1989 to 2096
-_SERIAL_DAYS = (3e4, 8e4)  # the same as a spreadsheet counts it
+_SERIAL_DAYS = ((3e4, 8e4), (7.2e5, 7.7e5))  # the same in days, as spreadsheets and MATLAB count
 _LONGEST_PERIOD = 900  # seconds; on a slower log, a skipped hour may be lost rows
 _CHANGE_HOURS, _SPRING_MONTHS = (0, 1, 2, 3, 24), (3, 4, 9, 10)  # in both hemispheres
 
@@ -64,7 +65,8 @@ def _from_numbers(table: Table, column: Column, options: Options) -> Clock:
     first, stride = float(values.min()), usual_stride(values)
     units = ["s"] if first < 1e17 else []
     units += [x for x in ("ms", "us", "ns") if _RECENT[0] < first * UNITS[x] < _RECENT[1]]
-    if _SERIAL_DAYS[0] < first < _SERIAL_DAYS[1] and stride < 0.05 and not is_round(stride, 0.01):
+    odd_stride = stride < 5e-4 or (stride < 0.05 and not is_round(stride, 1e-3))
+    if odd_stride and any(low < first < high for low, high in _SERIAL_DAYS):
         units.append("d")
     if len(units) == 1:
         return Clock(values * UNITS[units[0]], assumed=units == ["s"] and first < _RECENT[0])
@@ -191,4 +193,8 @@ def without_jumps(clock: Clock, seconds: Array) -> tuple[Array, list[tuple[int, 
 
 
 def _in_spring(clock: Clock, seconds: float) -> bool:
-    return not clock.undated and _date(seconds).month in _SPRING_MONTHS
+    return (
+        not clock.undated
+        and _date(seconds).month in _SPRING_MONTHS
+        and _date(seconds + _HOUR).weekday() == calendar.SUNDAY
+    )

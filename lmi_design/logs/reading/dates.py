@@ -24,11 +24,11 @@ _NO_DATE = datetime.datetime(2000, 1, 1)  # a leap year, for dates without one
 # These match a cell whose digits are all written as 0.
 _CLOCKS = (
     re.compile(r"(?<![0:])(?P<h>0+):(?P<m>00?)(?::(?P<s>00?))?(?:[.,:](?P<f>0+))?"),
-    re.compile(r"(?<=0 )(?P<h>00?)\.(?P<m>00)\.(?P<s>00)(?:[.,](?P<f>0+))?$"),
+    re.compile(r"(?<=0[ _T])(?P<h>00?)[-.](?P<m>00)[-.](?P<s>00)(?:[.,](?P<f>0+))?$"),
     re.compile(r"^0{8}[T_ -]?(?P<h>00)(?P<m>00)(?P<s>00)(?:\.(?P<f>0+))?"),
 )
 _HOUR_ALONE = re.compile(r"\d+:00(?!.* \d{4}$).*")
-_DAYS = re.compile(r"(?:(0+)(?: days?,? |\.))?")  # before an elapsed time
+_DAYS = re.compile(r"-?(?:(0+)(?: days?,? |\.))?")  # before an elapsed time
 _SHORT_DATE = re.compile(r"(?<![\d./-])(\d\d?)([-./])(\d\d?)(?:\2(\d{4}|\d\d))?(?![\d:])")
 
 Fault = Callable[[int, str], Exception]
@@ -108,7 +108,12 @@ def read_stamps(cells: Cells, fault: Fault) -> Stamps:
 
 
 class _Part:
-    """The rows of one shape: the ``seconds`` that their digits give, and what is left to read."""
+    """The rows of one shape, such as "00.00.0000 00:00:00", whose fields lie at the same places.
+
+    ``seconds`` is what their digits give. What is left for dateutil are the distinct ``hours``,
+    each with its first row; ``hour_numbers`` says which one each row has. A bare "08:15" has
+    ``two_fields``, which may also be minutes and seconds.
+    """
 
     def __init__(self, characters: Array, shape: str) -> None:
         self.characters = characters
@@ -128,7 +133,8 @@ class _Part:
             self.seconds += 3600 * self._digits((start, stop)) + 86400 * self._digits(days.span(1))
             if clock["f"] and not clock["s"]:  # as in 59:58.5
                 self.seconds = (self.seconds - fraction) / 60 + fraction
-            self.two_fields = not (clock["s"] or clock["f"] or start)
+            self.seconds *= -1 if shape[0] == "-" else 1
+            self.two_fields = not (clock["s"] or clock["f"] or days[1])
             self.hour_numbers, self.hours = np.zeros(len(characters), int), [(0, "")]
             return
         rest = np.hstack([characters[:, :stop], characters[:, clock.end() :]])
@@ -136,7 +142,7 @@ class _Part:
         self.hours = []
         for i in firsts:
             text = _text(characters[i])
-            date = re.sub(r"^[A-Z]+#|(?<=\d)[T_-]$", "", text[:start])
+            date = re.sub(r"^[A-Z]+#|(?<=\d)[T_/-]$", "", text[:start])
             self.hours.append((i, f"{date} {text[start:stop]}:00{text[clock.end() :]}".strip()))
 
     def _digits(self, span: tuple[int, int]) -> Array:

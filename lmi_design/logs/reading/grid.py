@@ -17,6 +17,8 @@ PERIOD_TOLERANCE = 0.05  # by which a log's period may differ from the model's
 _EXACT = 1e-6  # of the period: the jitter that is only round-off
 _WINDOW = 12  # distinct stamps, within which a late one has been made up for
 _GAP = 0.75  # periods; a smaller lasting delay is one slow cycle of the logger
+_LONG_STRIDE, _LONG_COARSE_STRIDE = 1.7, 1.4  # periods; no shorter stride holds a gap
+_SHARED_STAMPS = 1.5  # rows in a bunch, from which on a stamp no longer places its row
 _NEAR = 0.2  # of the median stride: the jitter up to which a stride counts as one period
 _BUNCHED = 0.25  # periods; rows that are closer together came with one tick of the clock
 _SPAN = 64  # distinct stamps, over which the mean stride is taken
@@ -26,11 +28,15 @@ _EVEN_GAPS = (10, 0.03)  # the count and the share from which evenly spread gaps
 
 
 class Grid(NamedTuple):
-    """The step of each row, and the period. Most stamps are less than ``late`` periods late."""
+    """The step of each row, and the period. Most stamps are less than ``late`` periods late.
+
+    It is ``crowded`` if some rows lie between the steps, as those of events do.
+    """
 
     places: Array
     period: float
     late: float
+    crowded: bool = False
 
     @property
     def gaps(self) -> Array:
@@ -44,7 +50,13 @@ def is_round(value: float, tolerance: float = 2e-3) -> bool:
 
 
 def find_grids(times: Array) -> list[Grid]:
-    """Return the ways to read times that never fall: one or two, or none if they are irregular."""
+    """Return the ways to read times that never fall.
+
+    - If most strides are alike, that is the period, and the long strides are lost rows.
+    - If those come too evenly for chance, a coarse clock may be the cause: there are two readings.
+    - If the strides differ, but the rows keep to their mean rate, the clock is coarse.
+    - Otherwise the times are irregular, and there is no reading.
+    """
     strides = np.diff(times)
     if not strides.any():
         return []
@@ -54,11 +66,12 @@ def find_grids(times: Array) -> list[Grid]:
     near = strides[np.abs(strides - median) < _NEAR * median]
     if 2 * len(near) >= len(strides):
         usual = float(near.mean())
-        grid = _placed(times, usual, 1)
+        grid = _placed(times, usual, 1, _LONG_STRIDE)
         coarse = _coarse(times) if _evenly_spread(times, grid) or _in_bunches(grid) else None
-        if coarse is not None:  # a tick such as 1/64 s is a clock's, and no logger's period
-            return [grid, coarse] if is_round(usual) else [coarse]
-        if _FASTER - 2 / len(times) <= grid.period / usual <= _SLOWER + 1 / len(times):
+        if coarse is not None:
+            return [grid, coarse]
+        drift = grid.period / usual
+        if not grid.crowded and _FASTER - 2 / len(times) <= drift <= _SLOWER + 1 / len(times):
             return [grid]
     coarse = _coarse(times)
     return [] if coarse is None else [coarse]
@@ -76,10 +89,10 @@ def _coarse(times: Array) -> Grid | None:
     if not period:
         return None
     bunch = len(times) / (1 + np.count_nonzero(np.diff(times) > _BUNCHED * period))
-    grid = _placed(times, period, bunch)
-    grid = _placed(times, grid.period, bunch)
+    grid = _placed(times, period, bunch, _LONG_COARSE_STRIDE)
+    grid = _placed(times, grid.period, bunch, _LONG_COARSE_STRIDE)
     steady = grid.late <= 2 * bunch - 0.9 and len(grid.gaps) <= 1 + _MOST_GAPS * len(times)
-    return grid if steady and len(times) >= _WINDOW else None
+    return grid if steady and not grid.crowded and len(times) >= _WINDOW else None
 
 
 def _in_bunches(grid: Grid) -> bool:
@@ -98,36 +111,59 @@ def _evenly_spread(times: Array, grid: Grid) -> bool:
     return bool(high - low <= 0.5 * math.sqrt(count * span / len(times)))
 
 
-def _placed(times: Array, period: float, bunch: float) -> Grid:
-    """Find the gaps for a period that is nearly right, and then the period for those gaps."""
-    count, window = len(times), math.ceil(_WINDOW * bunch)
+def _least_offsets(offsets: Array, window: int) -> tuple[Array, Array]:
+    """Return the least offset of the rows up to each row, and of those from it on."""
+    past, coming = (
+        scipy.ndimage.minimum_filter1d(offsets, window, mode="nearest", origin=x)
+        for x in ((window - 1) // 2, -(window // 2))
+    )
+    return past, coming
+
+
+def _falls(offsets: Array, window: int) -> bool:
+    """Whether the offset falls for good somewhere, which takes a row too many."""
+    past, coming = _least_offsets(offsets, window)
+    return bool((past[2:-1] - coming[3:] > _GAP).any())
+
+
+def _placed(times: Array, period: float, bunch: float, long_stride: float) -> Grid:
+    """Find the gaps for a period that is nearly right, and then the period for those gaps.
+
+    ``bunch`` is the mean number of rows that come with one tick of the clock.
+    """
+    count, window, strides = len(times), math.ceil(_WINDOW * bunch), np.diff(times) / period
     offsets = (times - times[0]) / period - np.arange(count)
-    options = {"size": window, "mode": "nearest"}
-    coming = scipy.ndimage.minimum_filter1d(offsets, origin=-(window // 2), **options)
-    past = scipy.ndimage.minimum_filter1d(offsets, origin=(window - 1) // 2, **options)
+    past, coming = _least_offsets(offsets, window)
     late, latest = np.quantile(offsets - coming, [0.9, 0.99])
-    # Where several rows share a stamp, one more or less in a tick is jitter, if both happen.
-    jitter = bunch > 1.5 and bool((past[window:-1] - coming[window + 1 :] > _GAP).any())
-    limits = np.full(count, _GAP + jitter)
-    limits[-math.ceil(2 * bunch) :] += latest  # no later row shows whether these were late
-    lost, corrected = np.zeros(count), offsets.copy()
-    total, done = 0.0, 0
-    for row in (np.flatnonzero(coming[1:] - past[:-1] > limits[1:]) + 1).tolist():
-        corrected[done:row] -= total
-        rise, done = coming[row] - total - corrected[max(0, row - window) : row].min(), row
-        if rise > limits[row] and coming[row] - coming[row - 1] > _BUNCHED:
+    least_rise, crowded = np.full(count, _GAP), False
+    if bunch < _SHARED_STAMPS:
+        crowded = _falls(offsets + np.append(0, np.cumsum(strides == 0)), window)
+    elif _falls(offsets[window:], window):  # a tick may hold a row too many, and so one too few
+        least_rise += 1
+    least_rise[-math.ceil(2 * bunch) :] += latest  # no later row shows whether these were late
+    # After a gap, the earlier offsets are compared with the later ones less the rise at that gap.
+    lost, levelled, risen, done = np.zeros(count), offsets.copy(), 0.0, 0
+    precise = bunch == 1 and latest < _NEAR  # then a pause need not last whole periods
+    possible = (coming[1:] - past[:-1] > least_rise[1:]) & (strides > long_stride)
+    for row in (np.flatnonzero(possible) + 1).tolist():
+        levelled[done:row] -= risen
+        rise, done = coming[row] - risen - levelled[max(0, row - window) : row].min(), row
+        if rise > least_rise[row] and coming[row] - coming[row - 1] > _BUNCHED:
             lost[row] = round(rise)
-            total += rise if bunch == 1 and latest < _NEAR else lost[row]
+            risen += rise if precise else lost[row]
     places = np.arange(count) + lost.cumsum()
-    return Grid(places, _slope(places, times, lost), float(late))
+    return Grid(places, _slope(places, times, lost, bunch), float(late), crowded)
 
 
-def _slope(places: Array, times: Array, lost: Array) -> float:
+def _slope(places: Array, times: Array, lost: Array, bunch: float) -> float:
     """Fit the period within the stretches between gaps, since a pause may have any length."""
     stretch = np.cumsum(lost > 0)
     sizes = np.bincount(stretch)
     k, t = (x - (np.bincount(stretch, x) / sizes)[stretch] for x in (places, times - times[0]))
-    return float(k @ t / (k @ k) if k @ t > 0 else (times[-1] - times[0]) / places[-1])
+    if k @ t <= 0:
+        return float((times[-1] - times[0]) / places[-1])
+    # A shared stamp is exact and the steps scatter about it, so the regression runs the other way.
+    return float(t @ t / (k @ t) if bunch >= _SHARED_STAMPS else k @ t / (k @ k))
 
 
 def rounded_period(grid: Grid, times: Array) -> float:
@@ -135,6 +171,6 @@ def rounded_period(grid: Grid, times: Array) -> float:
     strides = np.diff(times)[np.diff(grid.places) == 1]
     if len(strides):
         low, high = np.quantile(strides, [0.1, 0.9])
-        if high - low < _EXACT * grid.period:
+        if high - low < _EXACT * low and abs(low / grid.period - 1) < _NEAR:
             return float(f"{low:.9g}")
     return float(f"{grid.period:.{2 if is_round(grid.period, 3e-3) else 3}g}")

@@ -17,6 +17,10 @@ _UNIT = re.compile(
 )
 
 
+class NoDataError(FileError):
+    """A text or a sheet holds no numbers, as a sheet of notes does."""
+
+
 class Layout(NamedTuple):
     """The data begin at ``first_line``, in rows of ``width`` cells.
 
@@ -36,7 +40,8 @@ class Layout(NamedTuple):
         return [
             i
             for i, kind in found.items()
-            if kind not in (self.kinds[i], "gap") and (kind != "number" or self.kinds[i] == "stamp")
+            if kind not in (self.kinds[i], "gap")
+            and (kind not in ("number", "switch") or self.kinds[i] == "stamp")
         ]
 
 
@@ -59,6 +64,12 @@ def find_layout(source: str, sample: list[Row], header_line: int | None) -> Layo
     headers = _headers(layout, [x for x in above if x[0] >= (header_line or 0)])
     if header_line is not None:
         named = _uncommented(dict(above)[header_line], layout.width)
+        if len(named) <= max(layout.kinds, default=0):
+            raise FileError(
+                f"{source} has {len(named)} names on line {header_line}, but {layout.width} "
+                "columns. Add the missing names, or leave out header= and give the columns by "
+                "number."
+            )
         headers = [named, *(x for x in headers if x != named)]
     return layout._replace(first_line=first_line, above=above, headers=headers)
 
@@ -67,7 +78,7 @@ def _usual_shape(source: str, rows: list[Row]) -> tuple[int, dict[int, Kind]]:
     """Judge by the later rows, since the first ones may be an instrument's settings."""
     valued = [row for row in ([kind_of(x) for x in cells] for _, cells in rows) if _has_value(row)]
     if not valued:
-        raise FileError(
+        raise NoDataError(
             f"{source} has no rows of numbers near its start. If its header is very long, give "
             "the line of the names as header= (--header)."
         )
@@ -87,36 +98,58 @@ def _has_value(kinds: list[Kind]) -> bool:
 
 
 def _first_data(layout: Layout, rows: list[Row], named: bool) -> int:
-    """Return the place of the first row that is like the later ones."""
-    misfits = [layout.misfits(cells) for _, cells in rows]
-    valued = [_has_value([kind_of(x) for x in cells]) for _, cells in rows]
-    fitting = [i for i in range(len(rows)) if valued[i] and not misfits[i]]
+    """Return the place of the first row of data.
+
+    Start from the first row that fits in every column. Move down if a row of names follows it, and
+    otherwise up, over rows that have a word in some column.
+    """
+    fitting = [i for i, (_, x) in enumerate(rows) if _holds_value(x) and not layout.misfits(x)]
     if not named and fitting and _is_count(rows, fitting[0]):
         fitting = fitting[1:]
-    first = next(iter(fitting), valued.index(True))
-    # An instrument's settings may look like data. Then a row of new names follows them.
-    early = range(
-        first + 1, fitting[_MOST_SETTINGS] if len(fitting) > _MOST_SETTINGS else len(rows)
-    )
-    for i in reversed(() if named else early):
+    if not fitting:
+        return next(i for i, (_, x) in enumerate(rows) if _holds_value(x))
+    later = None if named else _after_settings(layout, rows, fitting)
+    return _with_flawed_rows(layout, rows, fitting[0], named) if later is None else later
+
+
+def _holds_value(cells: list[str]) -> bool:
+    return _has_value([kind_of(x) for x in cells])
+
+
+def _after_settings(layout: Layout, rows: list[Row], fitting: list[int]) -> int | None:
+    """An instrument's settings may look like data. Then a row of new names follows them."""
+    stop = fitting[_MOST_SETTINGS] if len(fitting) > _MOST_SETTINGS else len(rows)
+    for i in reversed(range(fitting[0] + 1, stop)):
         cells, later = [x for x in rows[i][1] if x], [j for j in fitting if j > i]
-        names = not valued[i] and len(set(cells)) == len(cells) >= len(layout.kinds)
-        new = len(misfits[i]) > 1 and all(rows[i][1] != x for _, x in rows[:i])
+        names = not _holds_value(cells) and len(set(cells)) == len(cells) >= len(layout.kinds)
+        new = len(layout.misfits(rows[i][1])) > 1 and all(rows[i][1] != x for _, x in rows[:i])
         if names and new and later and 2 * len(later) >= len(fitting):
             return later[0]
-    # A row with a bad cell is data too, so that it is reported and not taken for a title.
-    leading = min(layout.kinds, default=0)
-    while first and not _is_count(rows, first - 1):
-        cells, wrong, top = rows[first - 1][1], misfits[first - 1], first == 1 and not named
-        begins_well = leading < len(cells) and kind_of(cells[leading]) == layout.kinds.get(leading)
-        if wrong and not (begins_well and (not top or 2 * len(wrong) <= len(layout.kinds))):
-            break
-        if not valued[first - 1] and not cells[leading]:  # units, such as "-"
-            break
-        if top and not valued[0] and len(set(cells)) == len(cells):  # names such as "Error"
-            break
-        first -= 1
-    return first
+    return None
+
+
+def _with_flawed_rows(layout: Layout, rows: list[Row], first: int, named: bool) -> int:
+    """Take in the rows above that are data with a flaw, so that none is lost as a title.
+
+    A row that begins with a word may also be a header, such as "x-axis,1,2". It is data if the
+    names stand above it, or if that word comes again in its column.
+    """
+    leading, sure = min(layout.kinds, default=0), first
+    words = Counter(x[leading] for _, x in rows if leading < len(x))
+    for i in reversed(range(first)):
+        cells, wrong = rows[i][1], layout.misfits(rows[i][1])
+        if len(cells) <= leading or _is_count(rows, i):
+            return sure
+        if not _holds_value(cells):
+            distinct = i == 0 and not named and len(set(cells)) == len(cells)  # as "Error,Fault"
+            if wrong or distinct or not cells[leading]:
+                return i + 1 if len(cells) > max(layout.kinds, default=0) else sure
+        begins_well = leading not in wrong and bool(cells[leading])
+        if 2 * len(wrong) > len(layout.kinds) and not (begins_well and (i or named)):
+            return sure
+        if leading not in wrong or words[cells[leading]] > 1:
+            sure = i
+    return 0 if named else sure
 
 
 def _is_count(rows: list[Row], index: int) -> bool:
@@ -128,8 +161,13 @@ def _is_count(rows: list[Row], index: int) -> bool:
 
 
 def _uncommented(cells: list[str], width: int) -> list[str]:
-    first = cells[0].lstrip("#%/ ") or cells[0] * (len(cells) <= width)
-    return [first, *cells[1:]] if first or not cells[0] else cells[1:]
+    """Take a header's comment sign off, and join the units that spaces have cut from names."""
+    first = cells[0].lstrip("#%/ ")
+    if not first and len(cells) <= width:
+        first = cells[0]
+    cells = [first, *cells[1:]] if first or not cells[0] else cells[1:]
+    joined = re.sub(r"\0(?=[(\[])", " ", "\0".join(cells)).split("\0")
+    return joined if len(joined) == width else cells
 
 
 def _headers(layout: Layout, above: list[Row]) -> list[list[str]]:

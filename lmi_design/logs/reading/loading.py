@@ -17,6 +17,7 @@ from .options import Options
 from .placing import placed, timed_signals
 from .selection import Selection, select
 from .table import Table
+from .tags import bad_rows
 from .time_columns import unnamed_time
 from .timeline import wrong_period
 
@@ -102,6 +103,17 @@ def selected_log(selection: Selection, options: Options) -> Log:
     used = selection.inputs + selection.outputs
     columns = [table.columns[i] for i in used]
     values = [x.values for x in read_numbers(table, columns, options.decimal)]
+    for i, numbers in zip(used, values, strict=True):
+        if np.isnan(numbers).all():
+            table.warn(f"{table.title(i)!r:.40} holds no number. A formula needs its saved value")
+    others = [
+        i for i, x in enumerate(table.columns) if i not in used and x.lines and x.rows is None
+    ]
+    if bad := bad_rows(table, others):
+        table.warn(
+            f"a column of qualities marks {len(bad):,} row(s) as bad, from "
+            f"{columns[0].place(bad[0])} on. Their values were kept: empty those that it means"
+        )
     if selection.time or any(x.clock for x in columns):
         signals = timed_signals(table, columns, values, selection.time, options)
         values, dt = placed(table, signals, m, options.dt)

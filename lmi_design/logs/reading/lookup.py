@@ -16,6 +16,8 @@ _MOST_LISTED = 30
 class NoColumnError(FileError):
     """The table has no such column, though another table of the file may."""
 
+    wanted: tuple[object, ...] = ()
+
 
 def _folded(name: str) -> str:
     brackets = re.sub(r"\s*[(\[]", " (", tidy(name)).replace("]", ")")
@@ -32,6 +34,7 @@ def _tests(wanted: str) -> list[Callable[[Column], bool]]:
     return [
         lambda x: x.name == exact,
         lambda x: _folded(x.name) == folded,
+        lambda x: x.name == exact.lstrip("#%/ ") != "",  # a header loses its comment sign
         lambda x: _without_unit(x.name) == folded,
         lambda x: folded in (_folded(f"{x.name} ({unit.strip('()[]')})") for unit in x.labels[1:]),
         lambda x: folded in (y(label) for label in x.labels[1:] for y in (_folded, _without_unit)),
@@ -61,7 +64,9 @@ def find_columns(table: Table, wanted: object) -> list[int]:
     is_number = isinstance(wanted, int | np.integer) and not isinstance(wanted, bool)
     if is_number and wanted in range(len(table.columns)):
         return [int(wanted)]  # type: ignore[call-overload]
-    raise NoColumnError(f"{table.source} has no column {checks.shown(wanted)}. {_listing(table)}")
+    error = NoColumnError(f"{table.source} has no column {checks.shown(wanted)}. {_listing(table)}")
+    error.wanted = (wanted,)
+    raise error
 
 
 def _listing(table: Table) -> str:

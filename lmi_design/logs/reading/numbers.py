@@ -36,7 +36,13 @@ def read_numbers(table: Table, columns: list[Column], decimal: str | None) -> li
         _converted(table, x, cells, mark) if isinstance(cells, list) else Numbers(cells)
         for x, cells in zip(columns, contents, strict=True)
     ]
-    return [x._replace(values=np.where(np.isinf(x.values), math.nan, x.values)) for x in found]
+    return [x._replace(values=np.where(_overflows(x.values), math.nan, x.values)) for x in found]
+
+
+def _overflows(values: Array) -> Array:
+    """Mark infinities, and the 9.9e37 that instruments write for them."""
+    sizes = np.abs(values)
+    return np.asarray(np.isinf(sizes) | ((sizes > 9.89e37) & (sizes < 1e38)))
 
 
 def _all_plain(table: Table, columns: list[Column], decimal: str | None) -> list[Numbers] | None:
@@ -160,7 +166,7 @@ def _converted(table: Table, column: Column, cells: list[str], mark: str) -> Num
         else:
             raise refuse(cell, _fault(number, mark))
     units[""] += int(np.sum(~np.isnan(values) & (values != 0)))
-    usual = max(units, key=units.__getitem__)
+    usual = "" if units[""] else max(units, key=units.__getitem__)
     for cell in counts:
         if (unit := _split(tidy(cell))[1]) not in ("", usual):
             fault = f"is in {unit}, and the others in {usual}" if usual else "is not a number"

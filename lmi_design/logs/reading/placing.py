@@ -18,6 +18,7 @@ def timed_signals(
     table: Table, columns: list[Column], values: list[Array], time: list[Column], options: Options
 ) -> list[Signal]:
     """Give each column the times of the ``time`` columns, or else those of its own clock."""
+    # Columns that share their clock and their rows get the very same Times, which is read once.
     clocks: dict[int, Clock] = {}
     shared: dict[tuple[int, int], Times] = {}
     signals = []
@@ -32,7 +33,7 @@ def timed_signals(
             shared[key, id(column.rows)] = _times(table, parts[0], clocks[key], column.rows)
         times = shared[key, id(column.rows)]
         own = times.rows if column.rows is None else np.searchsorted(column.rows, times.rows)
-        signals.append(Signal(times, numbers[own]))
+        signals.append(Signal(times, numbers[own], tag=column.rows is not None))
     _mention_order(table, list(shared.values()))
     return signals
 
@@ -67,18 +68,7 @@ def placed(
     lead = signals[inputs]  # the first measurement sets the steps
     if len(lead.values) < 2 and all(x.times is lead.times for x in signals):
         return [x.values for x in signals], dt
-    outputs = [x.values for x in signals[inputs:] if x.times is lead.times]
-    kept = timeline.without_repeats(lead.times, np.column_stack(outputs))
-    grid = timeline.steady_grid(table, lead.times.only(kept), dt)
-    shared = True
-    if grid is not None and dt is not None and not timeline.has_period(grid, dt):
-        period, kept, shared = grid.period, kept & ~np.isnan(lead.values), False
-        grid = timeline.steady_grid(table, lead.times.only(kept), dt)  # y may be logged less often
-        if not timeline.has_period(grid, dt):
-            raise timeline.wrong_period(table, period, dt)
-        table.notes.append("kept only the rows that hold a measurement")
-    elif not kept.all():
-        table.notes.append(f"left out {np.sum(~kept)} row(s) that the next one repeats")
+    kept, grid, thinned = _steps(table, signals[inputs:], dt)
     times = lead.times.only(kept)
     if grid is None:
         return _resampled(table, signals, inputs, times, dt), dt
@@ -87,7 +77,7 @@ def placed(
     instants = np.interp(np.arange(grid.places[-1] + 1), grid.places, times.seconds)
 
     def on_grid(signal: Signal, is_input: bool) -> Array:
-        if signal.times is lead.times and (shared or not is_input):
+        if signal.times is lead.times and not (thinned and is_input):
             return timeline.spread(grid, signal.values[kept])
         if np.array_equal(signal.times.seconds, times.seconds):
             return timeline.spread(grid, signal.values)
@@ -95,6 +85,29 @@ def placed(
 
     columns = [on_grid(x, i < inputs) for i, x in enumerate(signals)]
     return columns, dt or rounded_period(grid, times.seconds)
+
+
+def _steps(
+    table: Table, outputs: list[Signal], dt: float | None
+) -> tuple[Array, Grid | None, bool]:
+    """Mark the first output's rows that are steps, and return their grid, if they are regular.
+
+    The last result says whether the rows were thinned to those that hold a measurement.
+    """
+    lead = outputs[0]
+    values = np.column_stack([x.values for x in outputs if x.times is lead.times])
+    kept = timeline.without_repeats(lead.times, values)
+    grid = timeline.steady_grid(table, lead.times.only(kept), dt)
+    if grid is None or dt is None or timeline.has_period(grid, dt):
+        if not kept.all():
+            table.notes.append(f"left out {np.sum(~kept)} row(s) that the next one repeats")
+        return kept, grid, False
+    measured = kept & ~np.isnan(lead.values)
+    slower = timeline.steady_grid(table, lead.times.only(measured), dt)
+    if not timeline.has_period(slower, dt):
+        raise timeline.wrong_period(table, grid.period, dt)
+    table.notes.append("kept only the rows that hold a measurement")
+    return measured, slower, True
 
 
 def lost_rows(times: Times, grid: Grid) -> str:

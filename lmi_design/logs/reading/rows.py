@@ -10,11 +10,15 @@ from ...errors import FileError
 from .cells import is_number, kind_of, tidy
 from .layout import Layout, Row, is_comment
 from .table import Column, Table
+from .units import names_time
 
 _BLOCK = 200_000  # cells that are kept as separate strings; joined, they take a tenth of the memory
 VALUE_STARTS = "0123456789-+."
+_LONGEST_FOOTER = 10  # rows
 _JOIN = "\0"
-_SUMMARY = re.compile(r"(mean|average|avg|min|max|sum|(sub)?total|count|std)\w*\b.*", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(mean|average|avg|(min|max)(imum)?|sum|(sub|grand )?totals?|count|std)\W*", re.IGNORECASE
+)
 
 
 class _Gatherer:
@@ -26,9 +30,9 @@ class _Gatherer:
         self.width = max([layout.width, *(i + 1 for i, x in enumerate(names) if x)])
         self.parts: list[list[str]] = [[] for _ in range(self.width)]
         self.lines = array("q")
-        self.odd: list[Row] = []  # of another shape than the data
-        self.short: list[Row] = []
-        self.labelled: set[int] = set()  # the lines with a word where a value belongs
+        self.odd: list[Row] = []  # not kept: too long, all words, or a summary
+        self.short: list[Row] = []  # kept, with gaps for the cells that they lack
+        self.labels: dict[int, str] = {}  # kept: by line, a word that stands where a number belongs
         self.comments = 0
 
     def gather(self, rows: Iterable[Row]) -> None:
@@ -78,14 +82,29 @@ class _Gatherer:
             return None
         if len(cells) <= max(layout.kinds, default=0):
             self.short.append((line, cells))
-        elif words:
-            self.labelled.add(line)
+        elif words and layout.kinds[layout.misfits(whole)[0]] != "switch":
+            self.labels[line] = words[0]
         return whole
+
+    def last_without_time(self) -> set[int]:
+        """Return those of the last few lines whose time is blank, if the earlier ones have one."""
+        blank = set()
+        for i in time_columns(self.layout):
+            cells = _JOIN.join(self.parts[i][-2:]).split(_JOIN)[-_LONGEST_FOOTER - 1 :]
+            rows = zip(reversed(self.lines), reversed(cells), strict=False)
+            blank |= {line for line, x in rows if not x.strip() and cells[0].strip()}
+        return blank
 
     def cells(self, index: int, count: int) -> list[str]:
         found = _JOIN.join(self.parts[index]).split(_JOIN)
         del found[count:]
         return found
+
+
+def time_columns(layout: Layout) -> list[int]:
+    """Return the first column that holds times, by its cells or by its name."""
+    names = dict(enumerate(layout.headers[0] if layout.headers else ()))
+    return [i for i, x in layout.kinds.items() if x == "stamp" or names_time(names.get(i, ""))][:1]
 
 
 def gathered(source: str, layout: Layout, rows: Iterable[Row]) -> Table:
@@ -96,8 +115,11 @@ def gathered(source: str, layout: Layout, rows: Iterable[Row]) -> Table:
     # Several rows of one length lack their last columns. A lone one may have lost any cell.
     lengths = Counter(len(cells) for _, cells in found.short)
     lone = [x for x in found.short if lengths[len(x[1])] == 1 or x[0] == lines[-1]]
-    doubtful = found.labelled | {line for line, _ in lone}
-    while count and lines[count - 1] in doubtful:
+    # The last rows are a footer if they are cut, have a label of their own, or have no time.
+    uses = Counter(found.labels.values())
+    footers = {line for line, x in found.labels.items() if uses[x] == 1} | {x for x, _ in lone}
+    footers |= found.last_without_time()
+    while count and lines[count - 1] in footers:
         count -= 1
     if not count:
         raise FileError(f"{source} has no whole row of values. Check the file.")

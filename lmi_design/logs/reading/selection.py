@@ -7,6 +7,7 @@ import numpy as np
 
 from ...errors import ArgumentError, FileError
 from .formats.choice import file_tables
+from .layout import NoDataError
 from .lookup import NoColumnError, find_columns
 from .numbers import read_numbers
 from .options import Options
@@ -59,12 +60,14 @@ def select(path: Path, u: list[Any] | None, y: list[Any] | None, options: Option
         raise FileError(
             f"{path} has such columns in {_listed(found)}. Name one with sheet= (--sheet)."
         )
-    faults = [x for x in errors if not isinstance(x, NoColumnError) and "no rows of" not in str(x)]
+    faults = [x for x in errors if not isinstance(x, NoColumnError | NoDataError)]
     if not found:
-        missing = [str(x) for x in errors if isinstance(x, NoColumnError)]
+        missing = [x for x in errors if isinstance(x, NoColumnError)]
         if faults or not missing:
             raise (faults or errors or [FileError(f"{path} has no sheets. Check the file.")])[0]
-        raise NoColumnError(" ".join(missing[:5]))
+        joined = NoColumnError(" ".join(map(str, missing[:5])))
+        joined.wanted = tuple(name for x in missing for name in x.wanted)
+        raise joined
     selection = next(iter(found.values()))
     for fault in (x for x in faults if isinstance(x, FileError)):
         selection.table.warn(f"passed over a part that may also hold the log. {fault}")

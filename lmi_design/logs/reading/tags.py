@@ -17,7 +17,8 @@ _TAG = re.compile(
     r"_?(tag|var(iable)?|point|item|signal|sensor|channel|field|entity)?[ _]?(name|id)?"
 )
 _VALUE = re.compile(r"_?(var|tag)?[ _]?(value|val|wert|valeur|valor|reading|state)\b.*")
-_QUALITY = re.compile(r"(data ?)?(quality|status|qualität)")
+_QUALITY = re.compile(r"(data ?)?(quality|status|qualität|validity)")
+_OPC_GOOD = 192
 _MOST_TAGS = 10_000
 _MOST_COLUMNS = 20  # a wider table has a column for each signal already
 
@@ -36,6 +37,45 @@ def _rows_by_tag(column: Column) -> dict[str, list[int]]:
     for cell, rows in raw.items():
         found[tidy(cell)] += rows
     return found
+
+
+def bad_rows(table: Table, among: Collection[int]) -> list[int]:
+    """Return the rows of bad quality: a word, an OPC code below 192, or a validity of 0."""
+    for i in _named(table, _QUALITY, among)[:1]:
+        groups = _rows_by_tag(table.columns[i])
+        bad = [x for x in groups if x[:1].isalpha() and kind_of(re.sub(r"[\d_]", " ", x)) == "gap"]
+        if table.columns[i].name.lower() == "validity":
+            bad += ["0"] if "1" in groups else []
+        elif str(_OPC_GOOD) in groups:
+            bad += [x for x in groups if re.fullmatch("[0-9]{1,3}", x) and int(x) < _OPC_GOOD]
+        return sorted(row for x in bad if x.lower() != "none" for row in groups[x])
+    return []
+
+
+def _told_apart(
+    table: Table,
+    time: list[int],
+    tags: dict[str, list[int]],
+    others: dict[int, dict[str, list[int]]],
+) -> dict[str, list[int]]:
+    """If several devices write the same tag at the same time, name each as "device.tag"."""
+    stamps = list(zip(*(table.columns[i].cells() for i in time), strict=True))
+
+    def repeats(groups: dict[str, list[int]]) -> int:
+        return sum(len(rows) - len({stamps[i] for i in rows}) for rows in groups.values())
+
+    if 4 * (repeated := repeats(tags)) < len(stamps):
+        return tags
+    for devices in (x for x in others.values() if len(x) <= _MOST_COLUMNS):
+        split = {
+            f"{device}.{tag}": both
+            for device, own in zip(devices, map(set, devices.values()), strict=True)
+            for tag, rows in tags.items()
+            if (both := [i for i in rows if i in own])
+        }
+        if 2 * repeats(split) < repeated:
+            return split
+    return tags
 
 
 def by_tags(table: Table, time: list[int], wanted: Collection[object]) -> Table | None:
@@ -62,16 +102,15 @@ def by_tags(table: Table, time: list[int], wanted: Collection[object]) -> Table 
             'values. Name it "Value".'
         )
     column, cells = table.columns[values[0]], list(table.columns[values[0]].cells())
-    for i in _named(table, _QUALITY, [i for i in texts if i != holders[0]])[:1]:
-        for word, rows in groups[i].items():
-            for row in rows if word.isalpha() or " " in word else ():
-                cells[row] = word if kind_of(word) == "gap" else cells[row]
+    for row in bad_rows(table, [i for i in others if i not in (holders[0], values[0])]):
+        cells[row] = "Bad"
+    tags = _told_apart(table, time, groups.pop(holders[0]), groups)
     lines = np.asarray(column.lines)
 
     def tag_column(name: str, rows: Array) -> Column:
         own = partial(lambda rows: [cells[i] for i in rows.tolist()], rows)
         return Column((name,), own, "number", lines[rows].tolist(), rows=rows)
 
-    columns = [tag_column(k, np.sort(x)) for k, x in groups[holders[0]].items() if k]
+    columns = [tag_column(k, np.sort(x)) for k, x in tags.items() if k]
     notes = [*table.notes, f"took {table.title(holders[0])!r:.40} for the names of the signals"]
     return replace(table, columns=columns, notes=notes)

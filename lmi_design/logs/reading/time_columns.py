@@ -1,5 +1,6 @@
 """Find a table's times, and say what they show when the caller has not named them."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -12,9 +13,9 @@ from .grid import rounded_period
 from .lookup import find_columns
 from .options import Options
 from .placing import lost_rows
-from .table import Table
+from .table import Column, Table
 from .timeline import Times
-from .units import names_time
+from .units import names_time, seconds_in
 
 
 def _stamp_form(table: Table, index: int) -> str | None:
@@ -27,30 +28,43 @@ def _stamp_form(table: Table, index: int) -> str | None:
     return "clock" if cells[0].partition(":")[0].isdigit() else None
 
 
-def _with_other_half(table: Table, index: int) -> list[int]:
-    """Add the date beside a clock time, or the reverse."""
+def _with_other_parts(table: Table, index: int) -> list[int]:
+    """Add the date beside a clock time or the reverse, and the milliseconds that may follow."""
+    found, count = [index], len(table.columns)
+    if table.columns[index].kind != "stamp":
+        return found
     for other in (index - 1, index + 1):
-        neighbour = other in range(len(table.columns)) and table.columns[other].kind == "stamp"
+        neighbour = other in range(count) and table.columns[other].kind == "stamp"
         if neighbour and {_stamp_form(table, index), _stamp_form(table, other)} == {
             "date",
             "clock",
         }:
-            return sorted([index, other])
-    return [index]
+            found = sorted([index, other])
+            break
+    after = found[-1] + 1
+    if after < count and _holds_milliseconds(table.columns[after]):
+        return [*found, after]
+    return found
+
+
+def _holds_milliseconds(column: Column) -> bool:
+    return seconds_in(column.name) == 1e-3 and all(
+        re.fullmatch(r" *[0-9]{1,3} *", str(x)) for x in column.cells()
+    )
 
 
 def named_time(table: Table, options: Options) -> list[int]:
     """Return the columns that ``time=`` means."""
     found = [i for x in options.time for i in find_columns(table, x)]
-    return _with_other_half(table, found[0]) if len(found) == 1 else found
+    return _with_other_parts(table, found[0]) if len(found) == 1 else found
 
 
 def likely_time(table: Table, used: Collection[int] = ()) -> list[int]:
     """Return the first column of stamps, or else one that is named as times are."""
     free = [(i, x) for i, x in enumerate(table.columns) if i not in used]
-    for i, column in free:
-        if column.kind == "stamp":
-            return _with_other_half(table, i)
+    if stamps := [i for i, x in free if x.kind == "stamp"]:
+        named = (i for i in stamps if names_time(table.columns[i].name))
+        return _with_other_parts(table, next(named, stamps[0]))
     timely = (i for i, x in free if names_time(x.name.rpartition(".")[2]) or x.unit)
     return [i for i in timely if table.columns[i].kind in ("number", "quantity")][:1]
 
@@ -68,8 +82,8 @@ def unnamed_time(
         found = [0]
     if not found:
         return None, None
-    columns, title = [table.columns[i] for i in found], table.title(found[-1])
-    advice = f"Pass time={table.columns[found[-1]].name or found[-1]!r} (--time)"
+    columns, title = [table.columns[i] for i in found], table.title(found[0])
+    advice = f"Pass time={columns[0].name or found[0]!r} (--time)"
     scratch = Table(table.source, table.columns, european=table.european)
     try:
         clock = read_clock(scratch, columns, options)
@@ -85,6 +99,10 @@ def unnamed_time(
                 f"the rows were taken as they stand, but {title!r:.40} shows a fault. {error}"
             )
         return None, None
+    # A countdown or a cooling temperature falls too. Only dates, or a steady "time", are sure.
+    if times.turned and (clock.undated or columns[0].kind != "stamp"):
+        name = columns[0].name.rpartition(".")[2]
+        sure = sure and grid is not None and (not name or names_time(name))
     if times.turned and sure:
         table.warn(f"turned the rows round, since {title!r:.40} shows that the newest came first")
     elif times.turned and grid is not None:

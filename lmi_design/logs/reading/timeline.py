@@ -12,6 +12,7 @@ from .grid import PERIOD_TOLERANCE, Grid, find_grids, rounded_period
 from .table import Column, Table
 from .units import UNITS
 
+_WINDOWS_TICK = 1 / 64  # seconds; that is a clock's step, and hardly a logger's period
 _MOST_FILLED = 10**7  # numbers that gaps may add
 
 
@@ -47,10 +48,14 @@ class Times(NamedTuple):
 
 
 class Signal(NamedTuple):
-    """The ``values`` that were read at those ``times``."""
+    """The ``values`` that were read at those ``times``.
+
+    In a ``tag``, NaN is a bad reading. In a column, it may only mean that nothing has changed.
+    """
 
     times: Times
     values: Array
+    tag: bool = False
 
 
 def without_repeats(times: Times, outputs: Array) -> Array:
@@ -70,6 +75,8 @@ def steady_grid(table: Table, times: Times, dt: float | None) -> Grid | None:
     """Return the grid of a regular log, or None. Where there are two, ``dt`` must choose."""
     grids = find_grids(times.seconds)
     if len(grids) > 1 and dt is None:
+        if math.isclose(grids[0].period, _WINDOWS_TICK, rel_tol=0.02):
+            return grids[1]
         lossy, coarse = (rounded_period(x, times.seconds) for x in grids)
         raise FileError(
             f"{table.source}: the period can be read in two ways. It is {lossy:g} s if "
@@ -132,7 +139,7 @@ def spread(grid: Grid, values: Array) -> Array:
 
 def held(signal: Signal, instants: Array, period: float) -> Array:
     """Return the input that is in force in the middle of each step."""
-    known = ~np.isnan(signal.values)
+    known = ~np.isnan(signal.values) | signal.tag
     latest = np.searchsorted(signal.times.seconds[known], instants + period / 2, "left")
     return np.append(math.nan, signal.values[known])[latest]
 

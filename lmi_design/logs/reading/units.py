@@ -16,6 +16,11 @@ _SPELLINGS = {
     "d": r"d|days?|tage",
 }
 _TIME = r"(date)?time(stamp)?|date|stamp|zeit(stempel)?|datum|temps|tiempo|tempo|tijd|tout|uptime"
+_SCALED = re.compile(
+    r"(?:^|[(\[/])x? ?"
+    r"(?:10\^(?P<power>-?[0-9])|(?P<factor>[0-9]{1,9}(?:\.[0-9]{1,9})?(?:e-?[0-9])?))"
+    r" ?(?P<unit>[^\W\d]+)[)\]]?$"
+)
 _FILLER = r"elapsed|rel(ative)?|abs(olute)?|unix|epoch|utc|local|in|since|start"
 
 
@@ -26,12 +31,15 @@ def seconds_in(unit: str) -> float | None:
 
 
 def _words(label: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label))
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label))
 
 
 def labelled_unit(labels: Iterable[str]) -> float | None:
-    """Return the unit in a name such as "time (ms)" or "t_ms", or in a row of units."""
+    """Return the unit in a row of units, or in a name such as "t_ms" or "time (100 ms)"."""
     for label in labels:
+        if (scaled := _SCALED.search(label)) and (unit := seconds_in(scaled["unit"])):
+            factor = float(scaled["factor"] or f"1e{scaled['power']}")
+            return factor * unit or None
         units = [seconds_in(x) for x in _words(label)]
         if len(found := {x for x in units if x is not None}) == 1:
             return found.pop()

@@ -6,10 +6,13 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from ....errors import FileError, LMIDesignError
 from ....files.formats.containers import file_variables
 from ....files.formats.variables import Variable, Variables
 from ....files.roles.scope import listing
+from ....model import checks
 from ..table import Column, Table, Tables
 from .matlab_signals import experiments, is_signal, matrix_columns, signal_columns
 
@@ -31,10 +34,11 @@ def array_tables(path: Path) -> Tables:
             signals[name] = variable
         elif not variable.kind and 0 < len(sizes) <= 2 and max(sizes) >= _SHORTEST and all(sizes):
             by_length[max(sizes)][name] = variable
+    period = top.get("dt") if path.suffix.lower() == ".npz" else None  # a workspace's may be any
     if signals:
         tables[next(iter(signals))] = partial(_signal_table, str(path), signals)
     for arrays in by_length.values():
-        tables[next(iter(arrays))] = partial(_array_table, str(path), arrays)
+        tables[next(iter(arrays))] = partial(_array_table, str(path), arrays, period)
     if not tables:
         raise FileError(
             f"{path} holds no vectors, iddata or timeseries; it holds {listing(top)}. Save the "
@@ -65,9 +69,11 @@ def _signal_table(source: str, signals: Variables) -> Table:
     )
 
 
-def _array_table(source: str, arrays: Variables) -> Table:
+def _array_table(source: str, arrays: Variables, period: Variable | None) -> Table:
     columns: list[Column] = []
     table = Table(source, columns)
+    if period is not None and not period.kind and math.prod(period.shape or ()) == 1:
+        table.dt = checks.period(np.ravel(period.load())[0].item() or None)
     for name, variable in arrays.items():
         shape = variable.shape or ()
         if math.prod(shape) > max(shape) == shape[-1] > shape[0]:

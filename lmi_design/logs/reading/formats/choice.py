@@ -22,14 +22,17 @@ def file_tables(path: Path, header_line: int | None) -> Tables:
     """Return the file's tables by name. A text file has one, without a name."""
     with reading(path, "log"), path.open("rb") as file:
         start = file.read(_START)
-    if path.suffix.lower() in (".mat", ".npz") or is_octave_text(start):
+    controls = len(re.findall("[\0-\x08\x0e-\x19]", decode(start)))
+    binary = start.startswith(
+        (b"\xd0\xcf\x11\xe0", b"MATLAB", b"PK\3\4", b"\x1f\x8b")
+    ) or controls > _MOST_CONTROLS * len(start)
+    if (binary and path.suffix.lower() in (".mat", ".npz")) or is_octave_text(start):
         if header_line is not None:
             raise ArgumentError(f"{path} has no lines. Leave out header= (--header).")
         return array_tables(path)
     if start.startswith(b"PK\3\4"):
         return workbook_tables(path, header_line)
-    controls = len(re.findall("[\0-\x08\x0e-\x19]", decode(start)))
-    if start.startswith((b"\xd0\xcf\x11\xe0", b"MATLAB")) or controls > _MOST_CONTROLS * len(start):
+    if binary:
         raise FileError(
             f"{path} is neither text, nor an .xlsx, .mat or .npz file. Save the log as CSV."
         )

@@ -18,6 +18,8 @@ _MOST_CHANNELS = 10_000  # of one matrix
 def _numbers(source: str, name: str, variable: Variable) -> Array:
     check_unpacked(source, f"{name!r:.40}", 8 * math.prod(variable.shape or ()))
     values = np.asarray(np.zeros(0) if variable.empty else variable.load())
+    if values.dtype.kind in "mM":  # numpy's dates and durations
+        return np.asarray((values - values.flat[0]) / np.timedelta64(1, "s"))
     if variable.kind or values.dtype.kind not in "biuf":
         raise FileError(f"{name!r:.40} in {source} does not hold real numbers. Save it as such.")
     return values.astype(float, copy=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...._numerics.values import Array
 from ..layout import Layout
-from ..rows import VALUE_STARTS, layout_table
+from ..rows import VALUE_STARTS, layout_table, time_columns
 from ..table import Column, Table
 
 _LONGEST = 64  # bytes in a cell
@@ -35,6 +35,9 @@ def regular_table(source: str, text: str, separator: str, layout: Layout) -> Tab
     if lengths.max() > _LONGEST or data[starts[:: layout.width]].tobytes().strip(
         VALUE_STARTS.encode()
     ):
+        return None
+
+    if any(not lengths[i - layout.width] for i in time_columns(layout)):  # a footer
         return None
 
     def packed(index: int) -> Array:
