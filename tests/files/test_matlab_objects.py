@@ -112,6 +112,10 @@ def test_objects_beside_matrices(write):
     assert load_plant(write(sys=ss(), A=A, B=matrix(3), C=matrix(4)), dt=0.1).n == 2
 
 
+def lag_with_delay(delay):
+    return model("idtf", Structure=structure("idtf", num=2, den=[1, 1], ioDelay=delay))
+
+
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
@@ -122,6 +126,8 @@ def test_objects_beside_matrices(write):
         (lambda: opaque("idnlgrey", x=matrix(1)), "idnlgrey.*Linearise"),
         (lambda: model("idproc", Structure=structure("process", Kp=2)), "no 'Type'"),
         (lambda: opaque("ss", x=matrix(1)), "ssdata"),
+        (lambda: lag_with_delay(-1), "delays do not fit"),
+        (lambda: lag_with_delay([1, 2]), "single value of iodelay"),
     ],
 )
 def test_what_is_not_supported_is_named(write, make, cause):

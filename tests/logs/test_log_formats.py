@@ -257,3 +257,10 @@ def test_swapped_names_and_dropped_rows_are_noticed(frame):
     lossy = frame.reset_index().drop(50)
     with pytest.warns(UserWarning, match="skips some numbers"):
         ld.check_log(plant, lossy.heater, lossy.temperature)
+
+
+def test_signals_in_the_rows_of_a_matrix_are_noted(tmp_path):
+    np.savez(tmp_path / "log.npz", data=np.vstack([U, Y]), unused=np.zeros((0, 6)))
+    log = ld.load_log(tmp_path / "log.npz", u="data[0]", y="data[1]")
+    np.testing.assert_array_equal(np.hstack(log), np.c_[U, Y])
+    assert "took each row of 'data' for a signal" in log.notes

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lmi_design import FileError, LMIDesignError, load_log
+from lmi_design import ArgumentError, FileError, LMIDesignError, load_log
 from lmi_design.logs.reading.inspection import file_contents
 from lmi_design.logs.reading.options import Options
 
@@ -318,3 +318,20 @@ def test_an_overload_is_a_gap_and_an_empty_column_is_pointed_out(read):
     same(read("u,y\n1,9.9E+37\n2,∞\n3,1e37\n"), [1, 2, 3], [NAN, NAN, 1e37])
     with pytest.warns(UserWarning, match="'y' holds no number"):
         read("t,u,y\n0,1,\n1,2,\n")
+
+
+def test_a_column_must_be_named_for_u_and_for_y(save):
+    path = save(".csv", b",u,y\n0,1.5,2.5\n1,2.5,3.5\n2,3.5,4.5\n")
+    with pytest.raises(ArgumentError, match="at least one in u and in y"):
+        load_log(path, u="u", y=[])
+    with pytest.raises(LMIDesignError, match="True"):
+        load_log(path, u=True, y="y")
+    with pytest.raises(FileError, match="Its columns are 0 '', 1 'u', 2 'y'"):
+        load_log(path, u="u", y="level")
+
+
+def test_a_row_of_totals_below_dated_rows_is_no_sample(save):
+    rows = [f"{k}.5,{k}.25,2024-02-03 08:00:0{k}" for k in range(8)]
+    path = save(".csv", "\n".join(["u,y,when", *rows, "32.0,30.0,"]).encode())
+    with pytest.warns(UserWarning, match="line 10"):
+        assert len(load_log(path, u="u", y="y").y) == 8

@@ -335,3 +335,7 @@ def test_a_countdown_does_not_turn_the_rows(read):
     with pytest.warns(UserWarning, match="falls steadily"):
         assert read([f"00:10:{50 - i}" for i in range(20)], "left", time=None).y[0, 0] == 0
     assert read(80 * 0.8 ** ROWS[:20], "t", time=None).y[0, 0] == 0
+
+
+def test_a_steady_period_keeps_all_its_digits_beside_a_gap(read):
+    assert read(123.456 * KEPT).dt == pytest.approx(123.456, rel=1e-9)
