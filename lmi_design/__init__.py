@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         FileError,
         InfeasibleError,
         LMIDesignError,
+        MissingPackageError,
         NoPathError,
         NumericalError,
         PlantError,
@@ -55,7 +56,7 @@ if TYPE_CHECKING:
     from .reporting.page import write_report
     from .runtime.monitor import Monitor
     from .simulation.attack import InformedAttack, ReplayAttack
-    from .simulation.comparison import compare
+    from .simulation.comparison import Comparison, compare
     from .simulation.deadline import synthesize_for_detection
     from .simulation.result import SimulationResult
     from .simulation.run import simulate
@@ -80,7 +81,7 @@ _MODULES = {
     "design.result": "Design",
     "design.verification": "Verification",
     "errors": "ArgumentError ExcitationError FileError InfeasibleError LMIDesignError "
-    "NoPathError NumericalError PlantError VerificationError",
+    "MissingPackageError NoPathError NumericalError PlantError VerificationError",
     "export.writing": "export_c",
     "files.designs": "load_design",
     "identification.identify": "identify",
@@ -98,7 +99,7 @@ _MODULES = {
     "runtime.monitor": "Monitor",
     "logs.noise_fit": "fit_noise",
     "simulation.attack": "ReplayAttack InformedAttack",
-    "simulation.comparison": "compare",
+    "simulation.comparison": "Comparison compare",
     "simulation.deadline": "synthesize_for_detection",
     "simulation.result": "SimulationResult",
     "simulation.run": "simulate",
@@ -113,6 +114,7 @@ __all__ = [
     "MAX_STATES",
     "ArgumentError",
     "Certificate",
+    "Comparison",
     "Coverage",
     "Design",
     "Detector",
@@ -129,6 +131,7 @@ __all__ = [
     "LogCheck",
     "LoopMargins",
     "Margins",
+    "MissingPackageError",
     "Monitor",
     "NoPathError",
     "NumericalError",

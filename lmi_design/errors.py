@@ -86,6 +86,17 @@ class NumericalError(LMIDesignError):
     """
 
 
+class MissingPackageError(LMIDesignError, ImportError):
+    """``to_pandas()`` was called, but pandas is not installed.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> issubclass(ld.MissingPackageError, ImportError)
+    True
+    """
+
+
 class VerificationError(LMIDesignError):
     """A design's matrices do not bear out one of its claims.
 

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+from .._display import notebook_html
 from ..analysis.rule import Rule, chosen_rule
 from ..errors import ArgumentError
 from ..model.interconnect import closed_loop_system, controller_system
 from ..model.loop import Loop
 from .claims import Claims
 from .reach import require_usable
-from .summary import summary_text
+from .summary import TITLE, summary_notes, summary_rows, summary_text
 from .verification import Verification, verify_design
 
 if TYPE_CHECKING:
@@ -163,6 +164,9 @@ class Design(Claims):
 
     def __str__(self) -> str:
         return summary_text(self)
+
+    def _repr_html_(self) -> str:
+        return notebook_html(TITLE, summary_rows(self), notes=summary_notes(self))
 
     def __repr__(self) -> str:
         return (

@@ -13,6 +13,7 @@ from ..model.subsets import subset_name
 from .calibration import Calibration
 from .claims import Claims
 
+TITLE = "Replay detector"
 EXTERNAL_WIRING = (
     "The growth rate holds only if your controller does not read the applied input. Tell its "
     "observer or integrator its own clipped command."
@@ -285,4 +286,4 @@ def coverage_notes(design: Claims) -> list[str]:
 def summary_text(design: Claims) -> str:
     """Return the summary that ``print(design)`` shows."""
     rows = [f"  {label:<16}{value}" for label, value in summary_rows(design)]
-    return "\n".join(["Replay detector", *rows, *summary_notes(design)])
+    return "\n".join([TITLE, *rows, *summary_notes(design)])

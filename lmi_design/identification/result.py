@@ -6,16 +6,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._display import data_frame, notebook_html
 from .._numerics.values import Array
 from ..errors import ArgumentError
 from ..logs.outliers import spans
 from ..model import checks
 from ..model.plant import Plant
-from .text import Figures, summary
+from .text import Figures, channel_names, rows, summary, title
 from .uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,6 +121,30 @@ class Identification(Figures):
         from ..plots import plot_response
 
         return plot_response(self, ax=ax)
+
+    def to_pandas(self) -> "DataFrame":
+        """Return the figures of each path from an input to an output as a table. This needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``output`` and ``input``, with the steady ``gain``, its standard error
+            ``gain_error``, the input's ``dead_time`` in seconds, and the output's ``fit``. Where
+            the plant integrates, the gain and its error mean nothing.
+        """
+        inputs, outputs = channel_names(self.plant)
+        columns = {
+            "output": np.repeat(outputs, len(inputs)),
+            "input": inputs * len(outputs),
+            "gain": self.gains.ravel(),
+            "gain_error": self.gain_errors.ravel(),
+            "dead_time": np.tile(self.dead_times, len(outputs)),
+            "fit": np.repeat(self.fit, len(inputs)),
+        }
+        return data_frame(columns, ["output", "input"])
+
+    def _repr_html_(self) -> str:
+        return notebook_html(title(self, self.plant), rows(self, self.plant))
 
     def __repr__(self) -> str:
         return summary(self, self.plant)

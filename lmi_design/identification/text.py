@@ -56,10 +56,21 @@ def _gain_text(gain: float, error: float, integrates: bool) -> str:
     return f"{gain:.3g} +- {error:.2g}"
 
 
-def rows(found: Figures, plant: Plant) -> list[tuple[str, str]]:
-    """Return the figures as labelled lines."""
+def channel_names(plant: Plant) -> tuple[list[str], list[str]]:
+    """Return the names of the inputs, and those of the outputs."""
     inputs = [channel_name(plant.input_names, "input", j) for j in range(plant.m)]
     outputs = [channel_name(plant.output_names, "output", i) for i in range(plant.p)]
+    return inputs, outputs
+
+
+def title(found: Figures, plant: Plant) -> str:
+    """Return the line above the figures."""
+    return f"A model from {found.steps:,} steps of {plant.dt:g} s"
+
+
+def rows(found: Figures, plant: Plant) -> list[tuple[str, str]]:
+    """Return the figures as labelled lines."""
+    inputs, outputs = channel_names(plant)
 
     def each(names: list[str], texts: list[str]) -> str:
         if len(names) == 1:
@@ -94,4 +105,4 @@ def rows(found: Figures, plant: Plant) -> list[tuple[str, str]]:
 def summary(found: Figures, plant: Plant) -> str:
     """Return what ``print`` shows."""
     lines = [f"  {name:<17}{text}" for name, text in rows(found, plant)]
-    return "\n".join([f"A model from {found.steps:,} steps of {plant.dt:g} s", *lines])
+    return "\n".join([title(found, plant), *lines])

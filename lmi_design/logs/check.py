@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._display import data_frame, notebook_html
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
 from ..analysis.decision import Decision, window_counts
@@ -25,6 +26,7 @@ from .verdict import doubts, verdict_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 _LAGS = 20
 
@@ -112,9 +114,41 @@ class LogCheck(LogFigures):
 
         return plot_log(self, ax=ax)
 
+    def to_pandas(self) -> "DataFrame":
+        """Return what was seen at each step as a table. This needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``step``, with the chi-square ``statistic``, and whether the step raised
+            an ``alarm``, was ``missing``, lay in a ``burst`` or was a ``detection``. At a detection
+            there is its ``cause``. With a design there is also the ``matched_statistic``.
+        """
+        steps = np.arange(len(self.alarms))
+        causes = np.full(len(steps), None)
+        causes[self.detections] = self.causes
+        columns = {
+            "step": steps,
+            "statistic": self.statistic,
+            "alarm": self.alarms,
+            "missing": self.missing,
+            "burst": self.bursts,
+            "detection": np.isin(steps, self.detections),
+            "cause": causes,
+        }
+        if self.matched:
+            columns["matched_statistic"] = self.matched.statistic
+        return data_frame(columns, ["step"])
+
+    def _title(self) -> str:
+        return f"A log of {len(self.alarms):,} steps"
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self._title(), self.rows(), notes=[self.verdict])
+
     def __repr__(self) -> str:
         rows = [f"  {name:<18}{text}" for name, text in self.rows()]
-        return "\n".join([f"A log of {len(self.alarms):,} steps", *rows, self.verdict])
+        return "\n".join([self._title(), *rows, self.verdict])
 
 
 @guarded("checking the log")

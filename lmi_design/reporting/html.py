@@ -5,6 +5,7 @@ from html import escape
 
 import numpy as np
 
+from .._display import table as table
 from .._numerics.values import Array
 
 _STYLE = """
@@ -59,18 +60,6 @@ def note(text: str) -> str:
 def fold(title: str, *body: str) -> str:
     """Return a part that opens on a click."""
     return f"<details><summary>{escape(title)}</summary>{''.join(body)}</details>"
-
-
-def table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
-    """Return a table whose first column holds the labels."""
-
-    def line(cells: Sequence[str], tag: str) -> str:
-        rest = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells[1:])
-        return f"<tr><th>{escape(cells[0])}</th>{rest}</tr>"
-
-    lines = [line(header, "th")] if header else []
-    lines += [line(row, "td") for row in rows]
-    return f'<div class="scroll"><table>{"".join(lines)}</table></div>'
 
 
 def matrices(named: dict[str, Array]) -> str:

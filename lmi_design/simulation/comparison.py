@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._display import data_frame, notebook_html
 from .._numerics.values import Array
 from ..design.result import Design, require_design
 from ..errors import ArgumentError
@@ -31,6 +33,9 @@ from .scores import VARIANCE_RATIOS as VARIANCE_RATIOS
 from .scores import WINDOW_RULES as WINDOW_RULES
 from .wiring import Scheme
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 RADII = (0.9, 0.99)  # always entered
 TUNED_RADII = (0.5, 0.8, 0.9, 0.97, 0.99, 0.997, 0.999)
 
@@ -54,9 +59,22 @@ class Entry:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Every scheme with every test that applies to it.
+    """The outcome of :func:`compare`: every scheme with every test that applies to it.
 
-    ``informed`` is the same race under an :class:`InformedAttack`, if this one is under a replay.
+    Attributes
+    ----------
+    entries
+        An :class:`Entry` for each scheme and test.
+    informed
+        The same comparison under an :class:`InformedAttack`, if this one is under a replay.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.quadruple_tank(), 1.1)
+    >>> found = ld.compare(design, mean_steps=200, steps=100, runs=20, attack=ld.InformedAttack())
+    >>> found.best["generator"].detection.share
+    1.0
     """
 
     entries: tuple[Entry, ...]
@@ -78,13 +96,57 @@ class Comparison:
             x for x in self.best.values() if "watermark" in x.scheme and x.detection.mean < own
         )
 
+    def to_pandas(self) -> "DataFrame":
+        """Return the entries as a table. This needs pandas.
+
+        For the informed attack, call ``informed.to_pandas()``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``scheme`` and ``test``. The columns are whether it is the scheme's
+            ``best`` test, its ``threshold`` and ``false_share``, the detected ``share`` of the
+            runs, and the ``mean``, ``median``, ``percentile_95`` and ``worst`` time in steps. In
+            the mean, an undetected run counts as the full length.
+        """
+        entries, best = self.entries, self.best
+        columns: dict[str, object] = {
+            "scheme": [x.scheme for x in entries],
+            "test": [x.test for x in entries],
+            "best": [best[x.scheme] is x for x in entries],
+            "threshold": [x.threshold for x in entries],
+            "false_share": [x.false_share for x in entries],
+        }
+        for name in ("share", "mean", "median", "percentile_95", "worst"):
+            columns[name] = [getattr(x.detection, name) for x in entries]
+        return data_frame(columns, ["scheme", "test"])
+
+    def _notes(self) -> list[str]:
+        names = ", ".join(x.scheme for x in self.watermark_wins)
+        return [f"Faster than the generator: {names}."] if names else []
+
+    def _html(self, title: str) -> str:
+        header = ("scheme", "best test", "detected", "mean steps", "95% interval")
+        rows = [_html_row(x) for x in self.best.values()]
+        return notebook_html(title, rows, header=header, notes=self._notes())
+
+    def _repr_html_(self) -> str:
+        html = self._html("Time to detect, at equal loss and false-detection rate")
+        return html + self.informed._html("Under an informed attack") if self.informed else html
+
     def __str__(self) -> str:
         lines = [f"{x.scheme}, by {x.test}: {x.detection}" for x in self.best.values()]
-        if wins := self.watermark_wins:
-            lines.append(f"Faster than the generator: {', '.join(x.scheme for x in wins)}.")
-        return "\n".join(
-            [*lines, f"\nUnder an informed attack:\n{self.informed}"] if self.informed else lines
-        )
+        lines += self._notes()
+        if self.informed:
+            lines.append(f"\nUnder an informed attack:\n{self.informed}")
+        return "\n".join(lines)
+
+
+def _html_row(entry: Entry) -> tuple[str, ...]:
+    found, (low, high) = entry.detection, entry.detection.mean_interval
+    mean = f"{found.mean:.4g}" if found.detected == found.runs else f"at least {found.mean:.4g}"
+    detected = f"{found.detected} of {found.runs}"
+    return entry.scheme, entry.test, detected, mean, f"{low:.4g} to {high:.4g}"
 
 
 def compare(

@@ -4,14 +4,16 @@ import math
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
+from .._display import data_frame, notebook_html
 from .._numerics.linalg import guarded
 from .._numerics.values import Array, Value
 from ..analysis.bound import lower_bound
 from ..design.result import Design
+from ..design.summary import figure
 from ..errors import ArgumentError, InfeasibleError, NumericalError
 from ..model import checks
 from ..model.inputs import System
@@ -19,6 +21,9 @@ from ..model.plant import Plant
 from .designer import Designer
 from .options import Options
 from .path_check import require_path
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +55,35 @@ class Tradeoff(Value):
     designs: tuple[Design | None, ...]
     failures: tuple[str | None, ...]
     external: bool = False
+
+    def to_pandas(self) -> "DataFrame":
+        """Return the curve as a table. This needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``delta``, with the ``loss``, the ``lower_bound``, whether the design is
+            proved ``optimal``, and the ``failure`` where there is no design.
+        """
+        columns = {
+            "delta": self.deltas,
+            "loss": self.loss,
+            "lower_bound": self.lower_bound,
+            "optimal": [x is not None and x.optimal for x in self.designs],
+            "failure": self.failures,
+        }
+        return data_frame(columns, ["delta"])
+
+    def _repr_html_(self) -> str:
+        points = zip(self.deltas, self.loss, self.lower_bound, self.failures, strict=True)
+        rows, notes = [], []
+        for delta, loss, bound, failure in points:
+            rows.append((f"{delta:.12g}", "no design" if failure else figure(loss), figure(bound)))
+            if failure:
+                notes.append(f"At delta = {delta:.12g}: {failure}")
+        measure = "injected power" if self.external else "loss"
+        header = ("delta", measure, "lower bound")
+        return notebook_html(f"The least {measure} found", rows, header=header, notes=notes)
 
     def __str__(self) -> str:
         rows = zip(self.deltas, self.loss, self.lower_bound, strict=True)

@@ -1,0 +1,51 @@
+"""Results as HTML for a notebook, and as pandas frames. All text is escaped here."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from typing import TYPE_CHECKING
+
+from .errors import MissingPackageError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# Notebooks align cells to the right, which suits numbers but not sentences.
+_STYLE = "<style>.lmi-design th, .lmi-design td { text-align: left; vertical-align: top }</style>"
+# The last two keep MathJax from reading the text between two dollar signs as a formula.
+_CLASSES = "lmi-design tex2jax_ignore mathjax_ignore"
+
+
+def table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
+    """Return an HTML table whose first column holds the labels."""
+
+    def line(cells: Sequence[str], tag: str) -> str:
+        rest = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells[1:])
+        return f"<tr><th>{escape(cells[0])}</th>{rest}</tr>"
+
+    lines = [line(header, "th")] if header else []
+    lines += [line(row, "td") for row in rows]
+    return f'<div class="scroll"><table>{"".join(lines)}</table></div>'
+
+
+def notebook_html(
+    title: str,
+    rows: Iterable[Sequence[str]],
+    *,
+    header: Sequence[str] = (),
+    notes: Iterable[str] = (),
+) -> str:
+    """Return a title, a table, and a paragraph for each line of the notes."""
+    paragraphs = "".join(f"<p>{escape(line)}</p>" for note in notes for line in note.splitlines())
+    body = f"<p><strong>{escape(title)}</strong></p>{table(rows, header)}{paragraphs}"
+    return f'<div class="{_CLASSES}">{_STYLE}{body}</div>'
+
+
+def data_frame(columns: Mapping[str, object], index: list[str]) -> "DataFrame":
+    """Return a copy of the columns as a frame, with those named in ``index`` as its index."""
+    try:
+        import pandas
+    except ImportError:
+        raise MissingPackageError(
+            "to_pandas() needs pandas, which is not installed. Run: pip install pandas"
+        ) from None
+    return pandas.DataFrame(columns, copy=True).set_index(index)
