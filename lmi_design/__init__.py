@@ -66,7 +66,7 @@ if TYPE_CHECKING:
     from .synthesis.designer import synthesize
     from .synthesis.tradeoff import Tradeoff, tradeoff
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 _MODULES = {
     "analysis.coverage": "Coverage Exposure",
