@@ -81,3 +81,16 @@ def test_both_worked_examples_stay_quiet_and_then_detect(capsys):
     assert out.count("replay detected after") == 2
     without_drift, with_drift = map(int, re.findall(r"false detections: (\d+)", out))
     assert without_drift > with_drift == 0
+
+
+def test_the_worked_example_of_the_lmis_holds():
+    found = {}
+    exec("\n".join(blocks("docs/lmis.md", "python")), found)
+    assert found["design"].optimal
+
+
+def test_the_version_is_stated_once_and_stamped_into_the_code(motor_design, tmp_path):
+    lmi_design.export_c(motor_design, tmp_path, name="motor")
+    assert f"lmi_design {lmi_design.__version__}" in (tmp_path / "motor.h").read_text("utf-8")
+    for path in [ROOT / "pyproject.toml", ROOT / "README.md", *ROOT.glob("docs/*.*")]:
+        assert f'"{lmi_design.__version__}"' not in path.read_text("utf-8"), path
