@@ -1,22 +1,26 @@
-"""The arguments of ``lmi-design``. Nothing heavy is imported until they have been parsed."""
+"""The commands of ``lmi-design`` and their arguments.
+
+Nothing heavy is imported until the arguments have been parsed. The manual's command reference is
+generated from :func:`build_parser`, which is why no help text holds an asterisk or a backtick.
+"""
 
 import argparse
 import re
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
 
 from .. import __version__
 from ..analysis.rule import Rule
-from ..model.limits import Limits
-from ..model.settings import settings
+from . import shared_arguments as shared
+from .argument_types import budget, deadline, numbers
 from .console import printable
 
-_SETTINGS: tuple[str, ...] = ("Q", "R", "W", "U", "G", "Wy", "delay", "noise")
-_SETTINGS += ("u0", "y0", "drift", "sensor_drift", "u_min", "u_max")
-_PLANT_HELP = "a .mat, .npz or .json file, or dc_motor, quadruple_tank or lightly_damped"
-_LOG_HELP = "a log as text, or in an .xlsx, .mat or .npz file"
+DEFAULT_PROBABILITY = 0.95  # of a detection by the deadline, as in ``commission``
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reads negative numbers as values, and reports bad usage in one line."""
+
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
         # argparse would take -1,2 and -1e-3 for flags. No flag here starts like a number.
@@ -26,287 +30,432 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"lmi-design: error: {printable(message)}. See '{self.prog} --help'.\n")
 
 
-def _numbers(text: str) -> list[float]:
-    try:
-        return [
-            int(item) if re.fullmatch(r"-?[0-9]{1,15}", item) else float(item)
-            for item in text.split(",")
-        ]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a number, or numbers with commas"
-        ) from None
-
-
-def _budget(text: str) -> tuple[float, bool]:
-    try:
-        return (float(text[:-1]) / 100, True) if text.endswith("%") else (float(text), False)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number or a percentage") from None
-
-
-def _deadline(text: str) -> dict[str, float]:
-    if not re.fullmatch(r"[0-9]{1,15}|([0-9]+\.?[0-9]*|\.[0-9]+)(e-?[0-9]+)?s", text):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not steps, such as 50, or seconds, such as 0.5s"
-        )
-    return {"seconds": float(text[:-1])} if text.endswith("s") else {"steps": int(text)}
-
-
-def _pair(text: str) -> tuple[str, str]:
-    role, equals, value = text.partition("=")
-    if not equals or "=" in value:
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form ROLE=VALUE, one at a time")
-    return role.strip(), value.strip()
-
-
-def _setting(text: str) -> tuple[str, object]:
-    role, value = _pair(text)
-    if role not in _SETTINGS:
-        raise argparse.ArgumentTypeError(f"{role!r} is none of {', '.join(_SETTINGS)}")
-    if role == "noise" or value == "B":
-        return role, value
-    rows = [_numbers(row) for row in value.split(";")]
-    return role, rows if len(rows) > 1 else rows[0] if len(rows[0]) > 1 else rows[0][0]
-
-
-def _plant_arguments(parser: argparse.ArgumentParser, text: str = _PLANT_HELP) -> None:
-    parser.add_argument("plant", help=text)
-    group = parser.add_argument_group("reading the plant")
-    add = group.add_argument
-    add("--dt", type=float, help="the sample period in seconds")
-    base = group.add_mutually_exclusive_group().add_argument
-    base("--continuous", action="store_const", const=True, help="the model is in continuous time")
-    base("--discrete", dest="continuous", action="store_const", const=False, help="it is not")
-    add("--system", metavar="NAME", help="the object or struct to read, if there are several")
-    several: dict[str, Any] = {"action": "append", "default": []}
-    add("--use", type=_pair, metavar="ROLE=NAME", help="such as W=Q; Q= ignores a role", **several)
+def _commission_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_log(parser)
+    shared.add_log_period(parser)
+    add = parser.add_argument
     add(
-        "--set",
-        type=_setting,
-        metavar="ROLE=X",
-        help="such as R=0.01, G=B, u0=3,3, u_max=10 or drift=1e-4",
-        **several,
+        "--range",
+        type=numbers,
+        nargs="+",
+        required=True,
+        metavar="LOW,HIGH",
+        help="the range of the inputs in the log's units, such as 0,100: one pair for all "
+        "inputs, or a pair for each",
     )
-    add("--delay", type=_numbers, metavar="T", help="dead time at the inputs, in seconds")
-
-
-def _synthesize_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    goal = parser.add_mutually_exclusive_group(required=True).add_argument
-    goal("--delta", type=float, metavar="D", help="growth of the residual per step, above 1")
-    goal("--loss", type=_budget, help="a budget instead: 50, or 10%% of the LQG cost")
-    goal("--deadline", type=_deadline, metavar="T", help="or detect in time: 50 steps, or 0.5s")
-    add("-o", "--output", metavar="FILE", help="save the design as JSON, or export it to a .mat")
-    add("--method", choices=["lmi", "analytic", "determinant", "nlp"], default="lmi")
-    add("--controller", metavar="FILE", help="external, to keep your own; or a file with its model")
-    add("--dither", type=float, default=0.0, metavar="S", help="the share of secret noise (0)")
-    _plant_arguments(parser)
-    timely = parser.add_argument_group("with --deadline")
-    timely.add_argument(
-        "--probability", type=float, metavar="P", help="of a detection in time (0.95)"
+    add(
+        "--deadline",
+        type=deadline,
+        required=True,
+        metavar="T",
+        help="the time within which a replay must be detected: steps, such as 250, or seconds, "
+        "such as 600s",
     )
-    _setting_arguments(timely, Rule)
-    _attack_argument(timely)
-    _setting_arguments(parser.add_argument_group("limits"), Limits)
-
-
-def _setting_arguments(parser: "argparse._ActionsContainer", holder: type) -> None:
-    """Add a flag for each field of Limits or Rule. One that is left out is None."""
-    readers: dict[object, dict[str, Any]] = {
-        "integer": {"type": int},
-        "number": {"type": float},
-        "numbers": {"type": _numbers, "nargs": "+"},
-        "subsets": {"nargs": "+"},
-    }
-    for name, setting in settings(holder).items():
-        default, text = getattr(holder, name), setting.help
-        if default is not None:
-            text += f" ({default if isinstance(default, str) else format(default, 'g')})"
-        how = readers.get(setting.words, {"choices": setting.words})
-        parser.add_argument(
-            f"--{name.replace('_', '-')}", metavar=setting.metavar, help=text, **how
-        )
-
-
-def _log_arguments(parser: argparse.ArgumentParser) -> None:
-    _plant_arguments(parser)
-    parser.add_argument("log", help=_LOG_HELP)
-    _column_arguments(parser)
-
-
-def _column_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading the log")
-    add = group.add_argument
-    for flags, what in ((("-u", "--inputs"), "inputs"), (("-y", "--outputs"), "outputs")):
-        add(*flags, nargs="+", metavar="COLUMN", help=f"the {what}, by name or by number from 0")
-    add("--time", metavar="COLUMN", help="the times, or Date,Time: gives the period and lost rows")
-    add("--time-unit", metavar="UNIT", help="ns, us, ms, s, min, h or d (the header's, or s)")
-    order = group.add_mutually_exclusive_group().add_argument
-    order("--day-first", action="store_const", const=True, help="2/3/2024 is in March")
-    order("--month-first", dest="day_first", action="store_const", const=False, help="in February")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="if 1,234 could be read both ways")
-    add("--header", type=int, metavar="LINE", help="the line of the names, counted from 1")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook, or the iddata of a .mat file")
-
-
-def _rows(text: str) -> tuple[int, int]:
-    if not (found := re.fullmatch(r"([0-9]{1,15})(?:-([0-9]{1,15}))?", text)):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a row, or rows such as 500-620")
-    return int(found[1]), int(found[2] or found[1])
-
-
-def _trial_argument(parser: argparse.ArgumentParser) -> None:
-    text = "the generator was on in this log (by default the log must show it)"
-    parser.add_argument("--trial", action="store_const", const=True, help=text)
-
-
-def _learning_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--skip", type=_rows, nargs="+", default=[], metavar="ROWS", help="such as 500-620, from 0")
-    add("--missing", choices=["alarm", "ignore"], default="alarm", help="at a gap")
-
-
-def _calibrate_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("log", help=_LOG_HELP)
-    add("-o", "--output", metavar="FILE", help="save the design; it may replace the one given")
-    _column_arguments(parser)
-    _learning_arguments(parser)
-    add("--learn-detections", action="store_true", help="the log's detections are surely false")
-    _trial_argument(parser)
-
-
-def _bare_log_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("log", help=_LOG_HELP)
-    _column_arguments(parser)
-    parser.add_argument("--dt", type=float, help="the period in seconds, if the times show none")
+    add(
+        "--probability",
+        type=float,
+        default=DEFAULT_PROBABILITY,
+        metavar="P",
+        help="the share of replays that must be detected by the deadline (default: "
+        f"{DEFAULT_PROBABILITY})",
+    )
+    add(
+        "-o",
+        "--output",
+        metavar="FOLDER",
+        required=True,
+        help="the folder in which to write design.json, report.html and the code",
+    )
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace a design or a report that the folder already holds (default: stop)",
+    )
+    add(
+        "--name",
+        help="the prefix of the code's files and C names (default: the folder's name, or monitor "
+        "if C cannot use that)",
+    )
+    shared.add_precision(parser)
+    add(
+        "--plant",
+        metavar="FILE",
+        help="a file with your own model of the plant, of which only the noise and the drift are "
+        "fitted (default: identify a model from the log)",
+    )
+    add(
+        "--controller",
+        metavar="FILE",
+        help="a file with a discrete model of your controller, which adds the costs and the "
+        "margins. The limits --against and --min-disk-margin need it (default: no model)",
+    )
+    shared.add_skip(parser)
+    shared.add_missing(parser)
+    shared.add_limits(parser)
 
 
 def _identify_arguments(parser: argparse.ArgumentParser) -> None:
-    _bare_log_arguments(parser)
+    shared.add_log(parser)
+    shared.add_log_period(parser)
     add = parser.add_argument
     add(
         "--order",
         type=int,
         metavar="N",
-        help="the number of states (the least that the log supports)",
+        help="the model's number of states, without those of the dead time (default: the least "
+        "that the log supports)",
     )
-    add("-o", "--output", metavar="FILE", help="save the plant as JSON")
-    add("--plot", metavar="FILE", help="draw the response to a .png, .svg or .pdf")
+    add("-o", "--output", metavar="FILE", help="save the plant as JSON (default: not saved)")
+    add(
+        "--plot",
+        metavar="FILE",
+        help="draw the frequency response to a .png, .svg or .pdf file (default: no plot)",
+    )
 
 
-def _commission_arguments(parser: argparse.ArgumentParser) -> None:
-    _bare_log_arguments(parser)
+def _synthesize_arguments(parser: argparse.ArgumentParser) -> None:
+    goal = parser.add_mutually_exclusive_group(required=True)
+    goal.add_argument(
+        "--delta",
+        type=float,
+        metavar="D",
+        help="find the cheapest design whose residual grows by this factor, above 1, at each step "
+        "of a replay",
+    )
+    goal.add_argument(
+        "--loss",
+        type=budget,
+        help="find the fastest growth within this extra cost per step: a number, such as 50, or a "
+        "share of the LQG cost, such as 10%%",
+    )
+    goal.add_argument(
+        "--deadline",
+        type=deadline,
+        metavar="T",
+        help="find the cheapest design that detects an attack within this time: steps, such as "
+        "50, or seconds, such as 0.5s",
+    )
     add = parser.add_argument
     add(
-        "--range",
-        type=_numbers,
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="save the design as JSON, or export it for MATLAB if the name ends in .mat (default: "
+        "not saved)",
+    )
+    add(
+        "--method",
+        choices=["lmi", "analytic", "determinant", "nlp"],
+        default="lmi",
+        help="how to find the generator: lmi solves a sequence of semidefinite programs, analytic "
+        "uses the closed form, determinant imposes the paper's Theorem 2 as written, and nlp runs "
+        "a general nonlinear optimiser (default: lmi)",
+    )
+    add(
+        "--controller",
+        metavar="FILE",
+        help="keep your own controller: give the word external, or a file with a discrete model "
+        "of the controller (default: the toolbox's LQG)",
+    )
+    add(
+        "--dither",
+        type=float,
+        default=0.0,
+        metavar="S",
+        help="the share of secret noise in the generator, such as 0.05. It multiplies the loss by "
+        "1 + S, and keeps a loop with a quantised sensor moving (default: 0)",
+    )
+    shared.add_plant(parser)
+    with_deadline = parser.add_argument_group(
+        "with a deadline",
+        "These flags need --deadline. They give the attack to detect, and the rule that must "
+        "detect it in time. The design keeps that rule.",
+    )
+    with_deadline.add_argument(
+        "--probability",
+        type=float,
+        metavar="P",
+        help="the share of attacks that must be detected by the deadline (default: "
+        f"{DEFAULT_PROBABILITY})",
+    )
+    shared.add_settings(with_deadline, Rule)
+    shared.add_attack(with_deadline)
+    shared.add_limits(parser)
+
+
+def _inspect_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_plant(parser, "the file to describe, which holds a plant or a log")
+    shared.add_log_columns(parser)
+
+
+def _simulate_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_design_file(parser)
+    shared.add_rule(parser)
+    shared.add_runs_and_seed(parser, runs=1000)
+    add = parser.add_argument
+    add("--steps", type=int, default=1000, help="the number of steps in a run (default: 1000)")
+    add(
+        "--record",
+        type=int,
+        help="the number of steps that the attacker records before the replay (default: 1500)",
+    )
+    add(
+        "--sensors",
+        type=numbers,
         nargs="+",
-        required=True,
-        metavar="LOW,HIGH",
-        help="of the inputs: one pair, or one for each",
+        metavar="I",
+        help="the outputs that the attacker replaces, counted from 0 (default: all)",
     )
-    add("--deadline", type=_deadline, required=True, metavar="T", help="such as 250 steps, or 600s")
+    shared.add_attack(parser)
     add(
-        "--probability", type=float, default=0.95, metavar="P", help="of a detection by then (0.95)"
+        "--no-attack",
+        action="store_true",
+        help="simulate normal operation, and report the cost and the false detections (default: "
+        "simulate an attack)",
     )
-    add("-o", "--output", metavar="FOLDER", required=True, help="for the design, report and code")
-    add("--overwrite", action="store_true", help="replace a design that is there")
-    add("--name", help="the prefix of the code's files and C names (that of the folder)")
-    add("--precision", choices=["double", "single"], default="double", help="of the C code")
-    add("--plant", metavar="FILE", help="your own model, in place of an identified one")
-    add("--controller", metavar="FILE", help="a model of your controller, for costs and margins")
-    _learning_arguments(parser)
-    _setting_arguments(parser.add_argument_group("limits"), Limits)
+    add(
+        "--saturation",
+        type=numbers,
+        nargs="+",
+        metavar="U",
+        help="the largest magnitude of the input: one value, or one per actuator (default: only "
+        "the plant's own range limits the input)",
+    )
+    add(
+        "--reference",
+        type=numbers,
+        nargs="+",
+        metavar="Y",
+        help="a constant setpoint: one value, or one per output (default: the operating point)",
+    )
+    add(
+        "--load",
+        type=numbers,
+        nargs="+",
+        metavar="U",
+        help="a constant disturbance that adds to the inputs: one value, or one per input "
+        "(default: 0)",
+    )
+    add(
+        "--quantisation",
+        type=numbers,
+        nargs="+",
+        metavar="STEP",
+        help="the step to which each measurement is rounded: one value, or one per sensor "
+        "(default: no rounding)",
+    )
+    add(
+        "--true-plant",
+        metavar="FILE",
+        help="a file with the plant to simulate, if it differs from the design's model (default: "
+        "the model)",
+    )
 
 
-def _attack_argument(parser: "argparse._ActionsContainer") -> None:
-    choices = ["replay", "informed", "noise-free"]
-    parser.add_argument("--attack", choices=choices, help="(replay)")
-
-
-def _rule_arguments(parser: argparse.ArgumentParser) -> None:
-    text = "Each flag overrides the design's own rule, or without one, the default in brackets."
-    _setting_arguments(parser.add_argument_group("the rule", text), Rule)
-
-
-def _experiment_arguments(parser: argparse.ArgumentParser, runs: int) -> None:
-    _rule_arguments(parser)
+def _fit_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_plant(parser)
+    shared.add_log(parser)
     add = parser.add_argument
-    add("--runs", type=int, default=runs, help=f"simulated runs ({runs})")
-    add("--seed", type=int, default=0, help="the random seed (0)")
+    add("-o", "--output", metavar="FILE", help="save the fitted plant as JSON (default: not saved)")
+    add(
+        "--drift",
+        choices=["auto", "actuators", "sensors", "none"],
+        default="auto",
+        help="the channels at which to fit a drift. With auto, they are those at which the plant "
+        "has one, or else as many as the sensors can tell apart (default: auto)",
+    )
+
+
+def _check_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_plant(parser, f"a saved design, or else {shared.PLANT_HELP}")
+    shared.add_log(parser)
+    shared.add_rule(parser)
+    shared.add_missing(parser)
+    parser.add_argument(
+        "--plot",
+        metavar="FILE",
+        help="draw the statistic over the log to a .png, .svg or .pdf file (default: no plot)",
+    )
+    shared.add_trial(parser)
+
+
+def _calibrate_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_design_file(parser)
+    shared.add_log(parser)
+    add = parser.add_argument
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="save the calibrated design, to a new file or over the given one (default: not saved)",
+    )
+    shared.add_skip(parser)
+    shared.add_missing(parser)
+    add(
+        "--learn-detections",
+        action="store_true",
+        help="also calibrate on the rows at which a log with the generator on looks like a "
+        "replay. Use it only if you are sure that those detections were false (default: off)",
+    )
+    shared.add_trial(parser)
+
+
+def _report_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_design_file(parser)
+    add = parser.add_argument
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        default="report.html",
+        help="the HTML file to write (default: report.html)",
+    )
+    shared.add_rule(parser)
+    shared.add_runs_and_seed(parser, runs=500)
+    add(
+        "--log",
+        metavar="FILE",
+        help="a log to check in the report, whose columns -u and -y name (default: no log)",
+    )
+    shared.add_log_columns(parser)
 
 
 def _export_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_design_file(parser)
     add = parser.add_argument
-    add("-o", "--output", metavar="FOLDER", default=".", help="where to write (here)")
-    add("--name", help="the prefix of the files and C names (that of the design's file)")
-    add("--precision", choices=["double", "single"], default="double", help="of the C code")
-    _rule_arguments(parser)
-    add("--missing", choices=["alarm", "ignore"], default="alarm", help="at a missing sample")
-    add("--keep-on", action="store_true", help="leave the generator on after a detection")
-    add("--secret-start", action="store_true", help="start it from the caller's random numbers")
+    add(
+        "-o",
+        "--output",
+        metavar="FOLDER",
+        default=".",
+        help="the folder in which to write the code (default: the current folder)",
+    )
+    add(
+        "--name",
+        help="the prefix of the files and C names (default: the name of the design's file, "
+        "without its extension)",
+    )
+    shared.add_precision(parser)
+    shared.add_rule(parser)
+    shared.add_missing(parser)
+    add(
+        "--keep-on",
+        action="store_true",
+        help="leave the generator on after a detection (default: a detection switches it off)",
+    )
+    add(
+        "--secret-start",
+        action="store_true",
+        help="start the generator from random numbers that the calling program supplies (default: "
+        "start it from zero)",
+    )
+
+
+class _Command(NamedTuple):
+    """A command: its line in the list of commands, the text of its own help, and its arguments."""
+
+    summary: str
+    description: str
+    add_arguments: Callable[[argparse.ArgumentParser], None]
+
+
+_COMMANDS = {
+    "commission": _Command(
+        "go from a log to a monitor, its report and its code",
+        "Design and calibrate a monitor for your own controller, from a log of ordinary "
+        "operation. The command writes the design, its report and its code, and says how to run "
+        "the trial that comes next.",
+        _commission_arguments,
+    ),
+    "identify": _Command(
+        "find a plant's model from a log",
+        "Find the smallest linear model that a log supports. The command prints its gains, time "
+        "constants and dead times, and the frequencies at which it can be trusted.",
+        _identify_arguments,
+    ),
+    "synthesize": _Command(
+        "design a detector for a plant, at the least cost found",
+        "Design the generator that makes a replay grow in the residual of a plant's Kalman "
+        "filter. Give exactly one goal: a growth rate, a budget for the loss, or a deadline.",
+        _synthesize_arguments,
+    ),
+    "inspect": _Command(
+        "say what would be read from the file of a plant or a log",
+        "Say what the other commands would read from a file: the variable behind each of a "
+        "plant's matrices, or the columns, period and gaps of a log. Give the flags for reading a "
+        "plant or those for reading a log, but not both.",
+        _inspect_arguments,
+    ),
+    "verify": _Command(
+        "check a saved design from its matrices",
+        "Recompute every claim and limit of a saved design from its matrices, and list each "
+        "check. The exit status is 1 if any check fails.",
+        shared.add_design_file,
+    ),
+    "simulate": _Command(
+        "run replay attacks against a saved design",
+        "Simulate many runs of a saved design's loop under attack, and print how many are "
+        "detected, how soon, and how far the plant moves first. It can also simulate normal "
+        "operation.",
+        _simulate_arguments,
+    ),
+    "fit": _Command(
+        "fit a plant's noise and drift to a log",
+        "Fit a plant's noise covariances Q and R and its drift to a log of normal operation. The "
+        "plant's dynamics and cost weights stay as they are.",
+        _fit_arguments,
+    ),
+    "check": _Command(
+        "run the test of a saved design, or of a plant, over a log",
+        "Run the test of a saved design, or of a plant alone, over a log, and judge whether the "
+        "model fits it. The exit status is 0 whatever the verdict.",
+        _check_arguments,
+    ),
+    "calibrate": _Command(
+        "set a design's rule from a log of normal operation",
+        "Set a saved design's rule so that it raises no detection on a log of normal operation. A "
+        "log that was made with the generator on also counts as the design's trial.",
+        _calibrate_arguments,
+    ),
+    "report": _Command(
+        "write a self-contained HTML page about a saved design",
+        "Write one self-contained HTML page about a saved design. It opens with a verdict on the "
+        "detection time, the cost, the plant's movement and the margins.",
+        _report_arguments,
+    ),
+    "export": _Command(
+        "write a saved design's monitor as C and MATLAB code",
+        "Write a saved design's monitor as C99 with an example program, and as a MATLAB function "
+        "with a .mat file of its matrices.",
+        _export_arguments,
+    ),
+}
 
 
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of every command."""
-    parser = _Parser(prog="lmi-design", description="Design replay detectors for LQG loops.")
-    parser.add_argument("--version", action="version", version=f"lmi-design {__version__}")
-    json_help = "print one JSON object instead of text"
+    parser = _Parser(
+        prog="lmi-design",
+        description="Design, check and export detectors of replay attacks on control loops. Each "
+        "command has its own --help, and python -m lmi_design is the same program.",
+        epilog="Errors, warnings and progress go to standard error. Progress shows only on a "
+        "terminal, once the work has taken a second. The exit status is 0 for success, 1 for a "
+        "failure and 2 for bad usage.",
+    )
+    parser.add_argument(
+        "--version",
+        action="version",
+        version=f"lmi-design {__version__}",
+        help="print the version and exit",
+    )
+    json_help = "print the result as one JSON object, with null for infinity (default: text)"
     parser.add_argument("--json", action="store_true", help=json_help)
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, text: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+    subparsers = parser.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", help="the command to run"
+    )
+    for name, command in _COMMANDS.items():
+        sub = subparsers.add_parser(name, help=command.summary, description=command.description)
+        # Without SUPPRESS, this default would undo a --json that stands before the command.
         sub.add_argument("--json", action="store_true", default=argparse.SUPPRESS, help=json_help)
-        if name in ("verify", "simulate", "calibrate", "report", "export"):
-            sub.add_argument("file", help="a design that synthesize saved")
-        return sub
-
-    _commission_arguments(
-        command("commission", "go from a log to a monitor, its report and its code")
-    )
-    _identify_arguments(command("identify", "find a plant's model from a log"))
-    _synthesize_arguments(
-        command("synthesize", "design a detector for a plant, at the least cost found")
-    )
-    inspect = command("inspect", "say what would be read from the file of a plant or a log")
-    _plant_arguments(inspect, "a plant's file, or a log")
-    _column_arguments(inspect)
-    command("verify", "check a saved design from its matrices")
-    simulate = command("simulate", "run replay attacks against a saved design")
-    _experiment_arguments(simulate, runs=1000)
-    add = simulate.add_argument
-    add("--steps", type=int, default=1000, help="steps per run (1000)")
-    add("--record", type=int, help="steps that the attacker records (1500)")
-    add("--sensors", type=_numbers, nargs="+", metavar="I", help="the replayed outputs (all)")
-    _attack_argument(simulate)
-    add("--no-attack", action="store_true", help="simulate normal operation")
-    add("--saturation", type=_numbers, nargs="+", metavar="U", help="the largest input size")
-    add("--reference", type=_numbers, nargs="+", metavar="Y", help="a constant setpoint")
-    add(
-        "--load", type=_numbers, nargs="+", metavar="U", help="a constant disturbance at the inputs"
-    )
-    add("--quantisation", type=_numbers, nargs="+", metavar="STEP", help="of the sensors")
-    add("--true-plant", metavar="FILE", help="the plant that really runs")
-    fit = command("fit", "fit a plant's noise and drift to a log")
-    _log_arguments(fit)
-    fit.add_argument("-o", "--output", metavar="FILE", help="save the fitted plant as JSON")
-    fit.add_argument("--drift", choices=["auto", "actuators", "sensors", "none"], default="auto")
-    check = command("check", "run the test of a saved design, or of a plant, over a log")
-    _log_arguments(check)
-    _rule_arguments(check)
-    check.add_argument("--missing", choices=["alarm", "ignore"], default="alarm", help="at a gap")
-    check.add_argument("--plot", metavar="FILE", help="draw the statistic to a .png, .svg or .pdf")
-    _trial_argument(check)
-    _calibrate_arguments(command("calibrate", "set a design's rule from a log of normal operation"))
-    report = command("report", "write a self-contained HTML page about a saved design")
-    report.add_argument(
-        "-o", "--output", metavar="FILE", default="report.html", help="(report.html)"
-    )
-    _experiment_arguments(report, runs=500)
-    report.add_argument("--log", metavar="FILE", help="a log to check, with -u and -y")
-    _column_arguments(report)
-    _export_arguments(command("export", "write a saved design's monitor as C and MATLAB code"))
+        command.add_arguments(sub)
     return parser

@@ -8,6 +8,7 @@ from ..design.result import Design
 from ..design.rule_text import fires_by_chance
 from ..errors import ArgumentError, warn
 from ..simulation.attack import InformedAttack, ReplayAttack
+from .arguments import DEFAULT_PROBABILITY
 from .flag_values import given_settings
 
 
@@ -48,5 +49,5 @@ def deadline_keywords(args: Namespace) -> dict[str, Any] | None:
                 "that, or leave them out."
             )
         return None
-    wanted = 0.95 if args.probability is None else args.probability
+    wanted = DEFAULT_PROBABILITY if args.probability is None else args.probability
     return {**args.deadline, "rule": rule, "probability": wanted, "attack": attack}

@@ -1,3 +1,4 @@
+import argparse
 import dataclasses
 import json
 import subprocess
@@ -8,6 +9,7 @@ import pytest
 
 from lmi_design import History, load_design, simulate
 from lmi_design.cli import main
+from lmi_design.cli.arguments import build_parser
 
 
 @pytest.fixture
@@ -31,6 +33,16 @@ def test_help_imports_nothing_heavy():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--delta" in done.stdout
     assert not any(name in done.stderr for name in ("numpy", "scipy", "matplotlib", "cvxpy"))
+
+
+def test_every_command_and_argument_has_help_that_the_manual_can_show():
+    parser = build_parser()
+    (commands,) = (x for x in parser._actions if isinstance(x, argparse._SubParsersAction))
+    for command in (parser, *commands.choices.values()):
+        assert command.description.endswith(".")
+        assert all(action.help for action in command._actions)
+        assert command.format_help().isascii()
+        assert not set("*`") & set(command.format_help())
 
 
 def test_the_commands_chain(run):

@@ -1,0 +1,258 @@
+"""The arguments that several commands share.
+
+The manual reads every help text as reStructuredText, so none holds an asterisk or a backtick.
+"""
+
+import argparse
+from typing import Any
+
+from ..analysis.rule import Rule
+from ..model.limits import Limits
+from ..model.settings import settings
+from .argument_types import PLANT_ROLES, numbers, role_and_text, role_and_value, row_range
+
+PLANT_HELP = (
+    "the plant: a .mat, .npz or .json file, or one of the examples dc_motor, quadruple_tank and "
+    "lightly_damped"
+)
+
+
+def add_design_file(parser: argparse.ArgumentParser) -> None:
+    """Add the positional argument that names a saved design."""
+    parser.add_argument(
+        "file", help="the design: a JSON file that synthesize, commission or calibrate saved"
+    )
+
+
+def add_plant(parser: argparse.ArgumentParser, text: str = PLANT_HELP) -> None:
+    """Add the positional argument that names a plant, and the flags that say how to read it."""
+    parser.add_argument("plant", help=text)
+    group = parser.add_argument_group("reading the plant")
+    add = group.add_argument
+    add(
+        "--dt",
+        type=float,
+        help="the sample period in seconds. A continuous model is sampled at it, and a discrete "
+        "one must agree with it (default: the period in the file)",
+    )
+    time_base = group.add_mutually_exclusive_group()
+    time_base.add_argument(
+        "--continuous",
+        action="store_const",
+        const=True,
+        help="read the model as continuous in time (default: what the file says)",
+    )
+    time_base.add_argument(
+        "--discrete",
+        dest="continuous",
+        action="store_const",
+        const=False,
+        help="read the model as discrete in time (default: what the file says)",
+    )
+    add(
+        "--system",
+        metavar="NAME",
+        help="the object or struct to read, such as sys or data.plant; needed only if the file "
+        "holds several",
+    )
+    add(
+        "--use",
+        type=role_and_text,
+        action="append",
+        default=[],
+        metavar="ROLE=NAME",
+        help="take a role from the named variable of the file: W=Q reads Q as the state weight, "
+        "and Q= ignores the role Q. Repeat the flag for each role (default: the usual names)",
+    )
+    add(
+        "--set",
+        type=role_and_value,
+        action="append",
+        default=[],
+        metavar="ROLE=X",
+        help="give a role this value in place of the file's, such as R=0.01, G=B or u0=3,3. "
+        "Commas separate entries, and semicolons rows. Repeat the flag for each role. The roles "
+        f"are {', '.join(PLANT_ROLES)}",
+    )
+    add(
+        "--delay",
+        type=numbers,
+        metavar="T",
+        help="the dead time at the inputs in seconds: one value, or one per input separated by "
+        "commas (default: the dead time in the file, if any)",
+    )
+
+
+def add_log(parser: argparse.ArgumentParser) -> None:
+    """Add the positional argument that names a log, and the flags that say how to read it."""
+    parser.add_argument("log", help="the log: a text file such as CSV, or .xlsx, .mat or .npz")
+    add_log_columns(parser)
+
+
+def add_log_columns(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say how to read a log."""
+    group = parser.add_argument_group("reading the log")
+    add = group.add_argument
+    for flags, signals in ((("-u", "--inputs"), "inputs"), (("-y", "--outputs"), "outputs")):
+        add(
+            *flags,
+            nargs="+",
+            metavar="COLUMN",
+            help=f"the columns of the plant's {signals}, by name or by number from 0; a MATLAB "
+            "iddata needs none",
+        )
+    add(
+        "--time",
+        metavar="COLUMN",
+        help="the column of the times, or several such as Date,Time. The times give the sample "
+        "period, and lost rows become gaps (default: the times are only checked)",
+    )
+    add(
+        "--time-unit",
+        metavar="UNIT",
+        help="the unit of times that are plain numbers: ns, us, ms, s, min, h or d (default: the "
+        "unit in the header, or else s)",
+    )
+    date_order = group.add_mutually_exclusive_group()
+    date_order.add_argument(
+        "--day-first",
+        action="store_const",
+        const=True,
+        help="read the date 2/3/2024 as 2 March (default: the order that the dates show)",
+    )
+    date_order.add_argument(
+        "--month-first",
+        dest="day_first",
+        action="store_const",
+        const=False,
+        help="read the date 2/3/2024 as February 3 (default: the order that the dates show)",
+    )
+    add(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="the decimal mark, a point or a comma; needed only if a number such as 1,234 could "
+        "be read both ways (default: found from the file)",
+    )
+    add(
+        "--header",
+        type=int,
+        metavar="LINE",
+        help="the line that holds the column names, counted from 1 (default: found from the file)",
+    )
+    add(
+        "--sheet",
+        metavar="NAME",
+        help="the sheet of a workbook, or the iddata of a .mat file; needed only if several have "
+        "the columns",
+    )
+
+
+def add_log_period(parser: argparse.ArgumentParser) -> None:
+    """Add ``--dt`` to a command that has no plant to take the period from."""
+    parser.add_argument(
+        "--dt",
+        type=float,
+        help="the log's sample period in seconds. An irregular log is resampled to it (default: "
+        "the period of the log's times)",
+    )
+
+
+def add_skip(parser: argparse.ArgumentParser) -> None:
+    """Add ``--skip``."""
+    parser.add_argument(
+        "--skip",
+        type=row_range,
+        nargs="+",
+        default=[],
+        metavar="ROWS",
+        help="rows of the log to leave out, counted from 0, such as 500-620 (default: none)",
+    )
+
+
+def add_missing(parser: argparse.ArgumentParser) -> None:
+    """Add ``--missing``."""
+    parser.add_argument(
+        "--missing",
+        choices=["alarm", "ignore"],
+        default="alarm",
+        help="whether the monitor counts a missing sample as an alarm, so that an outage cannot "
+        "hide an attack, or ignores it (default: alarm)",
+    )
+
+
+def add_trial(parser: argparse.ArgumentParser) -> None:
+    """Add ``--trial``."""
+    parser.add_argument(
+        "--trial",
+        action="store_const",
+        const=True,
+        help="state that the generator was on while the log was made (default: the log itself "
+        "must show it)",
+    )
+
+
+def add_precision(parser: argparse.ArgumentParser) -> None:
+    """Add ``--precision``."""
+    parser.add_argument(
+        "--precision",
+        choices=["double", "single"],
+        default="double",
+        help="the floating-point precision of the C code (default: double)",
+    )
+
+
+def add_attack(parser: "argparse._ActionsContainer") -> None:
+    """Add ``--attack``. It is None if left out, so that a command can refuse it."""
+    parser.add_argument(
+        "--attack",
+        choices=["replay", "informed", "noise-free"],
+        help="the attack: replay plays back a recording, informed forges the measurements from a "
+        "model of the loop, and noise-free does so without adding noise (default: replay)",
+    )
+
+
+def add_runs_and_seed(parser: argparse.ArgumentParser, runs: int) -> None:
+    """Add ``--runs`` with the given default, and ``--seed``."""
+    add = parser.add_argument
+    add("--runs", type=int, default=runs, help=f"the number of simulated runs (default: {runs})")
+    add("--seed", type=int, default=0, help="the random seed of the simulation (default: 0)")
+
+
+def add_rule(parser: argparse.ArgumentParser) -> None:
+    """Add a group with a flag for each field of the rule."""
+    text = (
+        "The rule says when a replay is declared. Each flag overrides that field of the design's "
+        "own rule. The defaults apply only if the design has no rule."
+    )
+    add_settings(parser.add_argument_group("the rule", text), Rule)
+
+
+def add_limits(parser: argparse.ArgumentParser) -> None:
+    """Add a group with a flag for each limit of a synthesis."""
+    text = (
+        "Limits on the generator, in any combination, such as --max-injection-rms 0.5,inf or "
+        "--against each or --band 10 40 or --min-disk-margin 0.8. A limit that is left out does "
+        "not apply."
+    )
+    add_settings(parser.add_argument_group("limits", text), Limits)
+
+
+def add_settings(parser: "argparse._ActionsContainer", holder: type) -> None:
+    """Add a flag for each field of Limits or Rule. A flag that is left out has the value None."""
+    readers: dict[object, dict[str, Any]] = {
+        "integer": {"type": int},
+        "number": {"type": float},
+        "numbers": {"type": numbers, "nargs": "+"},
+        "subsets": {"nargs": "+"},
+    }
+    for name, setting in settings(holder).items():
+        default, text = getattr(holder, name), setting.help
+        if default is not None:
+            text += f" (default: {default if isinstance(default, str) else format(default, 'g')})"
+        elif "default" not in text:
+            text += " (default: not set)"
+        reader = readers.get(setting.words, {"choices": setting.words})
+        parser.add_argument(
+            f"--{name.replace('_', '-')}", metavar=setting.metavar, help=text, **reader
+        )
