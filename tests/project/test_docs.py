@@ -1,8 +1,14 @@
+import inspect
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
+import released
+from targets import tool
 
 import lmi_design
 from lmi_design.cli import main
@@ -33,19 +39,63 @@ def test_the_readmes_python_prints_what_it_shows(capsys):
     assert abs(delay - shown_delay) <= 1  # it is a Monte Carlo figure
 
 
-def test_the_readmes_commands_run(tmp_path):
-    commands = re.findall(r"lmi-design (.*)", "".join(blocks("README.md", "sh")))
-    assert [main(shlex.split(command)) for command in commands] == [0] * 5
-    assert (tmp_path / "code" / "tank.c").exists()
-    assert (tmp_path / "report.html").exists()
+def test_the_readmes_commands_work():
+    first, second = re.findall(r"lmi-design (.*)", "".join(blocks("README.md", "sh")))
+    assert main(shlex.split(first)) == 0
+    assert f"lmi-design {second}\n" in blocks("docs/guide_log.md", "sh")  # which is run below
 
 
-def test_the_tutorial_runs(capsys):
-    with pytest.warns(UserWarning, match="set aside"):
-        exec("\n".join(blocks("docs/tutorial.md", "python")), {})
+def test_the_guide_for_a_model_runs(capsys, monkeypatch):
+    monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
+    exec("\n".join(blocks("docs/guide_model.md", "python")), {})
     out = capsys.readouterr().out
-    assert "Proved impossible" in out
-    assert "replay detected after" in out
+    for promised in ("0.00%: proved optimal", "not proved optimal", "Proved impossible"):
+        assert promised in out
+
+
+@pytest.fixture
+def practise(monkeypatch):
+    def run(line):
+        program, *arguments = shlex.split(line)
+        if program == "lmi-design":
+            assert main(arguments) == 0
+        else:
+            monkeypatch.setattr(sys, "argv", arguments)
+            exec(blocks("docs/guide_log.md", "python")[0], {})
+
+    return run
+
+
+def test_the_guide_for_a_log_ends_with_a_replay_caught_in_time(practise, capsys, monkeypatch):
+    for line in "".join(blocks("docs/guide_log.md", "sh")).splitlines():
+        practise(line)
+    out = capsys.readouterr().out
+    assert "falsely, at" not in out
+    assert int(re.search(r"Detected (\d+) s into the replay. Cause: growth", out)[1]) < 300
+    commissioned = lmi_design.load_design("guard/design.json")
+    assert commissioned.calibration.trial
+
+    # The command has just made this design, so the Python version only has to ask for the same.
+    def commission(*log, **asked):
+        assert asked == {"dt": 1, "u_min": 0, "u_max": 100, "seconds": 300}
+        inspect.signature(real).bind(*log, **asked)
+        return commissioned
+
+    real = lmi_design.commission
+    monkeypatch.setattr(lmi_design, "commission", commission)
+    exec(blocks("docs/guide_log.md", "python")[1], {})
+    assert "The trial passed" in capsys.readouterr().out
+
+    users_own = "void set_heater(double u);\nvoid go_to_safe_state(void);\n"
+    Path("guard/loop.c").write_text(users_own + blocks("docs/guide_log.md", "c")[0])
+    subprocess.run([tool("gcc"), "-Wall", "-Werror", "-c", "guard/loop.c"], check=True)
+
+
+def test_the_steps_of_commissioning_run_one_by_one():
+    found = {}
+    with pytest.warns(UserWarning, match="set aside"):
+        exec(blocks("docs/logs.md", "python")[0], found)
+    assert found["design"].calibration.delay < 300
 
 
 def test_the_example_plant_file_loads(tmp_path):
@@ -53,9 +103,9 @@ def test_the_example_plant_file_loads(tmp_path):
     assert lmi_design.load_plant("plant.json").dt == 0.1
 
 
-def test_the_reference_covers_every_public_name():
-    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    assert [name for name in lmi_design.__all__ if f"`{name}" not in text] == []
+def test_the_reference_lists_every_public_function_and_class():
+    listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(name for name, x in released.public_objects() if callable(x))
 
 
 def test_links_lead_somewhere():
@@ -67,17 +117,13 @@ def test_links_lead_somewhere():
                 titles = re.findall(
                     "^#+ (.*)", (page.parent / name).read_text("utf-8"), re.MULTILINE
                 )
-                assert anchor in [re.sub("[',]", "", x.lower()).replace(" ", "-") for x in titles]
+                assert anchor in [re.sub("[',.:]", "", x.lower()).replace(" ", "-") for x in titles]
 
 
-def test_the_models_page_runs(capsys):
+def test_the_worked_loops_stay_quiet_and_then_detect(capsys):
     exec("\n".join(blocks("docs/models.md", "python")), {})
-    assert "2.5 steps (2.5 s)" in capsys.readouterr().out
-
-
-def test_both_worked_examples_stay_quiet_and_then_detect(capsys):
-    exec("\n".join(blocks("docs/real_loop.md", "python")), {})
     out = capsys.readouterr().out
+    assert "2.5 steps (2.5 s)" in out
     assert out.count("replay detected after") == 2
     without_drift, with_drift = map(int, re.findall(r"false detections: (\d+)", out))
     assert without_drift > with_drift == 0
