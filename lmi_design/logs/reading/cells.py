@@ -36,11 +36,12 @@ _STAMP = re.compile(
     re.ASCII,
 )
 _GROUPED = re.compile(r"\d{1,3}(\.\d{3})+")  # such as 1.234.567, which is no date
+# Typographic minus signs and apostrophes become ASCII, and invisible characters are removed.
 _PLAIN = {0x2212: "-", 0x2019: "'", 0x200B: None, 0x200E: None, 0x200F: None, 0xFEFF: None}
 
 
 def tidy(cell: str) -> str:
-    """Return a cell without padding, in plain digits, spaces and signs."""
+    """Return a cell without padding, and with ASCII digits, spaces and signs."""
     if not cell.isascii():
         if re.search("[\udc80-\udcff]", cell):
             cell = cell.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
@@ -49,13 +50,17 @@ def tidy(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a tidy cell is a number in some convention."""
+    """Return whether a cell from ``tidy`` is a number, with either decimal mark."""
     return bool(re.fullmatch(_NUMBER, cell, re.ASCII))
 
 
 @lru_cache(4096)
 def kind_of(cell: str) -> Kind:
-    """Classify a tidy cell. A quantity has a unit, a switch is on or off, and a stamp is a time."""
+    """Classify a cell from ``tidy``.
+
+    A "quantity" is a number with a unit, a "switch" is a word for on or off, and a "stamp" is a
+    date or a clock time.
+    """
     if len(cell) > _LONGEST:
         return "text"
     if _STAMP.fullmatch(cell) and not _GROUPED.fullmatch(cell):

@@ -1,4 +1,7 @@
-"""Read a column of times as seconds, and put them in order."""
+"""Read a column of times as seconds, and put them in order.
+
+A *stride* is the difference between the times of two consecutive rows.
+"""
 
 import calendar
 import datetime
@@ -20,11 +23,17 @@ _HOUR, _DAY = 3600.0, 86400.0
 _RECENT = (6e8, 4e9)  # seconds since 1970: from 1989 to 2096
 _SERIAL_DAYS = ((3e4, 8e4), (7.2e5, 7.7e5))  # the same in days, as spreadsheets and MATLAB count
 _LONGEST_PERIOD = 900  # seconds; on a slower log, a skipped hour may be lost rows
-_CHANGE_HOURS, _SPRING_MONTHS = (0, 1, 2, 3, 24), (3, 4, 9, 10)  # in both hemispheres
+_CHANGE_HOURS = (0, 1, 2, 3, 24)  # the hours of the day at which summer time begins or ends
+_SPRING_MONTHS = (3, 4, 9, 10)  # the months in which it begins, in either hemisphere
+_MAX_TIME = 1e30  # a larger number counts as a missing time
+_MAX_SECONDS = 1e17  # a larger number is not read as seconds
+# Times may be in days if their stride is below the first of these, or is below the second and
+# is not a round number.
+_TINY_STRIDE, _SMALL_STRIDE = 5e-4, 0.05
 
 
 class Clock(NamedTuple):
-    """The ``seconds`` of each row. They are ``assumed`` to be seconds if nothing gave a unit.
+    """The time of each row in ``seconds``. ``assumed`` is set if nothing stated the unit.
 
     ``local`` times can jump at a change to summer time, and ``undated`` ones at midnight.
     """
@@ -36,7 +45,7 @@ class Clock(NamedTuple):
 
 
 def usual_stride(seconds: Array) -> float:
-    """Return the median step between distinct times."""
+    """Return the median difference between consecutive times, ignoring repeated ones."""
     strides = np.abs(np.diff(seconds))
     return float(np.median(strides[strides > 0])) if strides.any() else 0.0
 
@@ -54,19 +63,19 @@ def read_clock(table: Table, columns: list[Column], options: Options) -> Clock:
 
 
 def _from_numbers(table: Table, column: Column, options: Options) -> Clock:
-    values, in_cells = read_numbers(table, [column], options.decimal)[0]
-    for row in np.flatnonzero(~(np.abs(values) < 1e30))[:1]:
-        raise table.fault(column, row, "the time is missing. Fill it in, or remove the row.")
-    if in_cells and not seconds_in(in_cells):
-        raise table.fault(column, 0, f"{in_cells!r:.20} is no unit of time. Check the column.")
-    unit = options.time_unit or column.unit or seconds_in(in_cells) or labelled_unit(column.labels)
+    values, cell_unit = read_numbers(table, [column], options.decimal)[0]
+    if len(missing := np.flatnonzero(~(np.abs(values) < _MAX_TIME))):
+        raise table.fault(column, missing[0], "the time is missing. Fill it in, or remove the row.")
+    if cell_unit and not seconds_in(cell_unit):
+        raise table.fault(column, 0, f"{cell_unit!r:.20} is not a time unit. Check the column.")
+    unit = options.time_unit or column.unit or seconds_in(cell_unit) or labelled_unit(column.labels)
     if unit is not None:
         return Clock(values * unit)
     first, stride = float(values.min()), usual_stride(values)
-    units = ["s"] if first < 1e17 else []
+    units = ["s"] if first < _MAX_SECONDS else []
     units += [x for x in ("ms", "us", "ns") if _RECENT[0] < first * UNITS[x] < _RECENT[1]]
-    odd_stride = stride < 5e-4 or (stride < 0.05 and not is_round(stride, 1e-3))
-    if odd_stride and any(low < first < high for low, high in _SERIAL_DAYS):
+    may_be_days = stride < _TINY_STRIDE or (stride < _SMALL_STRIDE and not is_round(stride, 1e-3))
+    if may_be_days and any(low < first < high for low, high in _SERIAL_DAYS):
         units.append("d")
     if len(units) == 1:
         return Clock(values * UNITS[units[0]], assumed=units == ["s"] and first < _RECENT[0])
@@ -75,7 +84,7 @@ def _from_numbers(table: Table, column: Column, options: Options) -> Clock:
 
 
 def _by_period(table: Table, column: Column, readings: dict[str, Array], options: Options) -> Array:
-    """Return the reading that has the given period, or ask."""
+    """Return the interpretation of the times whose period is ``dt``, or raise if none is."""
     periods = {name: usual_stride(x) for name, x in readings.items()}
     for name, period in periods.items():
         if options.dt and abs(period / options.dt - 1) <= PERIOD_TOLERANCE:
@@ -144,7 +153,7 @@ def _by_calendar(
     unbroken = [
         name for name, x in strides.items() if len(x) and x.max() <= max(_HOUR, 2 * np.median(x))
     ]
-    if len(unbroken) == 1:  # one reading runs on through midnight, and the others leap by months
+    if len(unbroken) == 1:  # one order is continuous at midnight, and the others jump by months
         return readings[unbroken[0]]
     shown = ", or ".join(f"{_date(x[row]):%d %B %Y} with the {k}" for k, x in readings.items())
     raise table.fault(
@@ -162,13 +171,13 @@ def _date(seconds: float) -> datetime.datetime:
 
 
 def is_reversed(seconds: Array) -> bool:
-    """Whether the newest row comes first."""
+    """Return whether the newest row comes first."""
     strides = np.diff(seconds)
     return bool((strides < 0).sum() > 2 * (strides > 0).sum())
 
 
 def without_jumps(clock: Clock, seconds: Array) -> tuple[Array, list[tuple[int, str]]]:
-    """Undo the jumps of a clock that mostly rises, and return the row and the cause of each."""
+    """Undo jumps at midnight and summer time. Return the times, and each jump's row and cause."""
     strides, usual = np.diff(seconds), usual_stride(seconds)
     shifts, causes = np.zeros(len(seconds)), []
     slack = 2 * usual

@@ -35,9 +35,11 @@ Fault = Callable[[int, str], Exception]
 
 
 class Stamps(NamedTuple):
-    """The seconds under each of the ``readings`` that all the cells allow, the likeliest first.
+    """A column of times in seconds.
 
-    ``dated`` times count from 1970, and the others from midnight. ``zoned`` ones had an offset.
+    ``readings`` has the seconds under each interpretation that all the cells allow, such as day
+    first or month first, with the likeliest first. ``dated`` times count from 1970, and the others
+    from midnight. ``zoned`` times had an offset from UTC.
     """
 
     readings: dict[str, Array]
@@ -79,7 +81,7 @@ def read_stamps(cells: Cells, fault: Fault) -> Stamps:
     characters = _characters(cells, fault)
     digits = characters - np.uint8(ord("0"))
     digits *= digits < 10
-    shapes = characters - digits
+    shapes = characters - digits  # each cell with all its digits written as 0
     firsts, shape_numbers = _distinct(shapes)
     for row in np.sort(firsts).tolist():
         if kind_of(_text(characters[row])) != "stamp":
@@ -91,8 +93,8 @@ def read_stamps(cells: Cells, fault: Fault) -> Stamps:
     for rows in np.split(order, np.cumsum(np.bincount(shape_numbers))[:-1]):
         own = characters if len(rows) == len(cells) else characters[rows]
         part = _Part(own, _text(shapes[rows[0]]))
-        for row in rows[part.out_of_range][:1]:
-            raise fault(row, "has more than 59 minutes or seconds")
+        if part.out_of_range.any():
+            raise fault(rows[part.out_of_range][0], "has more than 59 minutes or seconds")
         seconds[rows], hour_numbers[rows] = part.seconds, len(hours) + part.hour_numbers
         hours += [(rows[i], text) for i, text in part.hours]
         two_fields.append(part.two_fields)
@@ -110,9 +112,10 @@ def read_stamps(cells: Cells, fault: Fault) -> Stamps:
 class _Part:
     """The rows of one shape, such as "00.00.0000 00:00:00", whose fields lie at the same places.
 
-    ``seconds`` is what their digits give. What is left for dateutil are the distinct ``hours``,
-    each with its first row; ``hour_numbers`` says which one each row has. A bare "08:15" has
-    ``two_fields``, which may also be minutes and seconds.
+    ``seconds`` is the part of each time that is read directly from the digits. ``hours`` lists the
+    distinct texts that are left for dateutil, each with its first row, and ``hour_numbers`` gives
+    each row's index in that list. ``two_fields`` is set for a bare "08:15", which may be hours and
+    minutes, or minutes and seconds.
     """
 
     def __init__(self, characters: Array, shape: str) -> None:
@@ -154,7 +157,7 @@ class _Part:
 
 
 def _parsed(text: str, order: str) -> datetime.datetime | None:
-    """Return None for what cannot be read in that order. A zone's name counts as local time."""
+    """Parse a date in that order of fields, or return None. A zone's name counts as local time."""
     if not text:
         return _NO_DATE
     short = _SHORT_DATE.search(text)
@@ -169,7 +172,7 @@ def _parsed(text: str, order: str) -> datetime.datetime | None:
         found.utcoffset()
     except (ValueError, OverflowError, ArithmeticError, TypeError):
         return None
-    if short:  # dateutil falls back on another order without a word
+    if short:  # dateutil silently falls back on another order
         fields = {DAY_FIRST: found.day, MONTH_FIRST: found.month, YEAR_FIRST: found.year % 100}
         second = found.day if order == MONTH_FIRST else found.month
         long_year = order == YEAR_FIRST and len(short[4] or "") != 2
@@ -179,6 +182,7 @@ def _parsed(text: str, order: str) -> datetime.datetime | None:
 
 
 def _hour_starts(hours: list[tuple[int, str]], fault: Fault) -> Stamps:
+    """Return the seconds at the start of each hour, under each order of day, month and year."""
     short = next(filter(None, (_SHORT_DATE.search(text) for _, text in hours)), None)
     orders = [MONTH_FIRST, DAY_FIRST, YEAR_FIRST] if short else [MONTH_FIRST]
     if short and short[2] == ".":  # no country writes the month first with dots
@@ -194,7 +198,9 @@ def _hour_starts(hours: list[tuple[int, str]], fault: Fault) -> Stamps:
         else:
             parsed[order] = moments
     if not parsed:
-        raise fault(max(failures), "is no date, or none in the order of the dates above it")
+        raise fault(
+            max(failures), "is no date, or its day and month are not in the order used above"
+        )
     forms = [
         (bool(text) and not _HOUR_ALONE.fullmatch(text), x.tzinfo is not None)
         for (_, text), x in zip(hours, next(iter(parsed.values())), strict=True)

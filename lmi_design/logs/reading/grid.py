@@ -1,8 +1,12 @@
-"""Give each row its step, from times that may be late, coarse or incomplete.
+"""Assign each row to a step, from time stamps that may be late, coarse or incomplete.
 
-Count each time in periods, and take away its row's number. A late stamp raises that *offset* for a
-row or two, and a lost row raises it for good. So a gap is where the least offset of the coming rows
-lies a period above that of the last ones.
+A *stride* is the difference between two consecutive stamps. A row's *offset* is its time in
+periods, minus its row number. A late stamp raises the offset for a row or two, and a lost row
+raises it permanently. So there is a gap where the least offset of the following rows lies a period
+above the least offset of the preceding rows.
+
+A clock is *coarse* if its tick is not much shorter than the period. The rows that come within one
+tick form a *bunch*.
 """
 
 import math
@@ -14,23 +18,30 @@ import scipy.ndimage
 from ..._numerics.values import Array
 
 PERIOD_TOLERANCE = 0.05  # by which a log's period may differ from the model's
-_EXACT = 1e-6  # of the period: the jitter that is only round-off
-_WINDOW = 12  # distinct stamps, within which a late one has been made up for
-_GAP = 0.75  # periods; a smaller lasting delay is one slow cycle of the logger
-_LONG_STRIDE, _LONG_COARSE_STRIDE = 1.7, 1.4  # periods; no shorter stride holds a gap
-_SHARED_STAMPS = 1.5  # rows in a bunch, from which on a stamp no longer places its row
-_NEAR = 0.2  # of the median stride: the jitter up to which a stride counts as one period
+_EXACT = 1e-6  # of the period; a smaller jitter is only round-off
+_WINDOW = 12  # distinct stamps, within which a logger catches up after a late one
+_GAP = 0.75  # periods; a smaller lasting delay is one slow cycle of the logger, not a lost row
+_LONG_STRIDE = 1.7  # periods; a shorter stride cannot hold a gap
+_LONG_COARSE_STRIDE = 1.4  # the same under a coarse clock
+_SHARED_STAMPS = 1.5  # with this many rows per bunch, a stamp does not identify its row's step
+_NEAR = 0.2  # a stride within this share of the median counts as one period
 _BUNCHED = 0.25  # periods; rows that are closer together came with one tick of the clock
 _SPAN = 64  # distinct stamps, over which the mean stride is taken
-_MOST_GAPS = 0.01  # of the rows, where the strides are uneven too
-_FASTER, _SLOWER = 0.99, 1.1  # the mean period over the usual stride; less shows rows in between
-_EVEN_GAPS = (10, 0.03)  # the count and the share from which evenly spread gaps may be a clock's
+_MAX_GAP_SHARE = 0.01  # of the rows; with more gaps, uneven strides are not a coarse clock's
+# The fitted period divided by the usual stride must lie between these. A lower ratio shows
+# extra rows between the steps.
+_MIN_PERIOD_RATIO, _MAX_PERIOD_RATIO = 0.99, 1.1
+# A coarse clock is considered as the cause of gaps only from this count and this share of rows.
+_MIN_EVEN_GAPS, _MIN_EVEN_GAP_SHARE = 10, 0.03
+_EVEN_SPREAD = 0.5  # gaps are even if their count varies by less than this times its square root
+_ROUNDING_TOLERANCE = 3e-3  # a period this close to a number of two digits is rounded to it
 
 
 class Grid(NamedTuple):
-    """The step of each row, and the period. Most stamps are less than ``late`` periods late.
+    """The step of each row in ``places``, and the period.
 
-    It is ``crowded`` if some rows lie between the steps, as those of events do.
+    Nine in ten stamps are less than ``late`` periods late. ``crowded`` is set if some rows lie
+    between the steps, as rows that record events do.
     """
 
     places: Array
@@ -45,17 +56,18 @@ class Grid(NamedTuple):
 
 
 def is_round(value: float, tolerance: float = 2e-3) -> bool:
-    """Whether someone could have chosen this period: it has at most two digits."""
+    """Return whether a period has at most two significant digits, as a chosen one would."""
     return math.isclose(float(f"{value:.2g}"), value, rel_tol=tolerance)
 
 
 def find_grids(times: Array) -> list[Grid]:
-    """Return the ways to read times that never fall.
+    """Return the grids that could explain some times, which must not decrease.
 
     - If most strides are alike, that is the period, and the long strides are lost rows.
-    - If those come too evenly for chance, a coarse clock may be the cause: there are two readings.
+    - If the long strides come too evenly for chance, a coarse clock may be the cause. Then there
+      are two grids.
     - If the strides differ, but the rows keep to their mean rate, the clock is coarse.
-    - Otherwise the times are irregular, and there is no reading.
+    - Otherwise the times are irregular, and there is no grid.
     """
     strides = np.diff(times)
     if not strides.any():
@@ -70,15 +82,17 @@ def find_grids(times: Array) -> list[Grid]:
         coarse = _coarse(times) if _evenly_spread(times, grid) or _in_bunches(grid) else None
         if coarse is not None:
             return [grid, coarse]
-        drift = grid.period / usual
-        if not grid.crowded and _FASTER - 2 / len(times) <= drift <= _SLOWER + 1 / len(times):
+        ratio = grid.period / usual
+        if not grid.crowded and _MIN_PERIOD_RATIO - 2 / len(
+            times
+        ) <= ratio <= _MAX_PERIOD_RATIO + 1 / len(times):
             return [grid]
     coarse = _coarse(times)
     return [] if coarse is None else [coarse]
 
 
 def _coarse(times: Array) -> Grid | None:
-    """Read the times as a steady logger's, whose clock is coarse or whose rows are bunched."""
+    """Return the grid of a steady logger with a coarse clock, or None if that does not fit."""
     per_tick = len(times) / (1 + np.count_nonzero(np.diff(times)))
     span = max(1, min(int(_SPAN * per_tick), len(times) // 3))
     means = (times[span:] - times[:-span]) / span
@@ -91,24 +105,27 @@ def _coarse(times: Array) -> Grid | None:
     bunch = len(times) / (1 + np.count_nonzero(np.diff(times) > _BUNCHED * period))
     grid = _placed(times, period, bunch, _LONG_COARSE_STRIDE)
     grid = _placed(times, grid.period, bunch, _LONG_COARSE_STRIDE)
-    steady = grid.late <= 2 * bunch - 0.9 and len(grid.gaps) <= 1 + _MOST_GAPS * len(times)
+    steady = grid.late <= 2 * bunch - 0.9 and len(grid.gaps) <= 1 + _MAX_GAP_SHARE * len(times)
     return grid if steady and not grid.crowded and len(times) >= _WINDOW else None
 
 
 def _in_bunches(grid: Grid) -> bool:
     """Whether a few rows come close together, then none for longer, and so on."""
     rows = len(grid.places)
-    return len(grid.gaps) >= max(_EVEN_GAPS[0], _EVEN_GAPS[1] * rows) and grid.places[-1] > 2 * rows
+    return (
+        len(grid.gaps) >= max(_MIN_EVEN_GAPS, _MIN_EVEN_GAP_SHARE * rows)
+        and grid.places[-1] > 2 * rows
+    )
 
 
 def _evenly_spread(times: Array, grid: Grid) -> bool:
     """Whether the gaps come at a steadier rate than chance would lose rows."""
     count = int(np.sum(np.diff(grid.places) == 2))
-    if count < max(_EVEN_GAPS[0], _EVEN_GAPS[1] * len(times)):
+    if count < max(_MIN_EVEN_GAPS, _MIN_EVEN_GAP_SHARE * len(times)):
         return False
-    span = min(_EVEN_GAPS[0] * len(times) // count, len(times) // 2)
+    span = min(_MIN_EVEN_GAPS * len(times) // count, len(times) // 2)
     low, high = np.quantile(grid.places[span:] - grid.places[:-span], [0.2, 0.8])
-    return bool(high - low <= 0.5 * math.sqrt(count * span / len(times)))
+    return bool(high - low <= _EVEN_SPREAD * math.sqrt(count * span / len(times)))
 
 
 def _least_offsets(offsets: Array, window: int) -> tuple[Array, Array]:
@@ -121,7 +138,7 @@ def _least_offsets(offsets: Array, window: int) -> tuple[Array, Array]:
 
 
 def _falls(offsets: Array, window: int) -> bool:
-    """Whether the offset falls for good somewhere, which takes a row too many."""
+    """Whether the offset falls permanently somewhere, which means that there is an extra row."""
     past, coming = _least_offsets(offsets, window)
     return bool((past[2:-1] - coming[3:] > _GAP).any())
 
@@ -141,21 +158,21 @@ def _placed(times: Array, period: float, bunch: float, long_stride: float) -> Gr
     elif _falls(offsets[window:], window):  # a tick may hold a row too many, and so one too few
         least_rise += 1
     least_rise[-math.ceil(2 * bunch) :] += latest  # no later row shows whether these were late
-    # After a gap, the earlier offsets are compared with the later ones less the rise at that gap.
-    lost, levelled, risen, done = np.zeros(count), offsets.copy(), 0.0, 0
+    # ``levelled`` is the offsets minus the rises at the gaps so far, so no gap is counted twice.
+    lost, levelled, total_rise, done = np.zeros(count), offsets.copy(), 0.0, 0
     precise = bunch == 1 and latest < _NEAR  # then a pause need not last whole periods
     possible = (coming[1:] - past[:-1] > least_rise[1:]) & (strides > long_stride)
     for row in (np.flatnonzero(possible) + 1).tolist():
-        levelled[done:row] -= risen
-        rise, done = coming[row] - risen - levelled[max(0, row - window) : row].min(), row
+        levelled[done:row] -= total_rise
+        rise, done = coming[row] - total_rise - levelled[max(0, row - window) : row].min(), row
         if rise > least_rise[row] and coming[row] - coming[row - 1] > _BUNCHED:
             lost[row] = round(rise)
-            risen += rise if precise else lost[row]
+            total_rise += rise if precise else lost[row]
     places = np.arange(count) + lost.cumsum()
-    return Grid(places, _slope(places, times, lost, bunch), float(late), crowded)
+    return Grid(places, _fitted_period(places, times, lost, bunch), float(late), crowded)
 
 
-def _slope(places: Array, times: Array, lost: Array, bunch: float) -> float:
+def _fitted_period(places: Array, times: Array, lost: Array, bunch: float) -> float:
     """Fit the period within the stretches between gaps, since a pause may have any length."""
     stretch = np.cumsum(lost > 0)
     sizes = np.bincount(stretch)
@@ -173,4 +190,4 @@ def rounded_period(grid: Grid, times: Array) -> float:
         low, high = np.quantile(strides, [0.1, 0.9])
         if high - low < _EXACT * low and abs(low / grid.period - 1) < _NEAR:
             return float(f"{low:.9g}")
-    return float(f"{grid.period:.{2 if is_round(grid.period, 3e-3) else 3}g}")
+    return float(f"{grid.period:.{2 if is_round(grid.period, _ROUNDING_TOLERANCE) else 3}g}")

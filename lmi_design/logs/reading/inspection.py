@@ -20,7 +20,11 @@ _MOST_COLUMNS = 200  # that are described
 
 
 class Contents(NamedTuple):
-    """One table: a name and a description for each column, and its rows once they are placed."""
+    """A description of one table in a file.
+
+    ``columns`` has a name and a description for each column, and ``time`` names the columns of the
+    times. ``rows``, ``dt`` and ``gaps`` describe the log after its rows are assigned to steps.
+    """
 
     source: str
     columns: list[tuple[str, str]]

@@ -8,7 +8,7 @@ from ...errors import FileError
 from .cells import VALUES, Kind, kind_of
 
 Row = tuple[int, list[str]]  # a line number and its cells
-SAMPLE = 400  # rows from which the layout is told
+SAMPLE = 400  # rows at the top from which the layout is inferred
 _MOST_HEADERS = 4  # such as names, units, and how each channel was sampled
 _MOST_SETTINGS = 4  # rows of values that may precede the names, as an instrument's settings do
 _UNIT = re.compile(
@@ -18,7 +18,7 @@ _UNIT = re.compile(
 
 
 class NoDataError(FileError):
-    """A text or a sheet holds no numbers, as a sheet of notes does."""
+    """A text file or a sheet holds no numbers. A sheet of notes is an example."""
 
 
 class Layout(NamedTuple):
@@ -35,7 +35,7 @@ class Layout(NamedTuple):
     headers: list[list[str]]
 
     def misfits(self, cells: list[str]) -> list[int]:
-        """Return the columns of values in which this row has something else."""
+        """Return the columns in which this row's cell is not of the column's usual kind."""
         found = {i: kind_of(cells[i]) if i < len(cells) else "text" for i in self.kinds}
         return [
             i
@@ -46,12 +46,15 @@ class Layout(NamedTuple):
 
 
 def is_comment(cells: list[str]) -> bool:
-    """Whether a row begins with a comment sign."""
+    """Return whether a row begins with a comment sign."""
     return cells[0].startswith(("#", "%", "//")) and kind_of(cells[0]) != "gap"
 
 
 def find_layout(source: str, sample: list[Row], header_line: int | None) -> Layout:
-    """Take tidy rows, none of them blank. ``header_line`` is that of the names, if it is known."""
+    """Infer the layout from the first rows, which must be tidied and not blank.
+
+    ``header_line`` is the line that holds the names, if it is known.
+    """
     if header_line is not None and header_line not in (line for line, _ in sample):
         raise FileError(
             f"{source} has nothing on line {header_line}. Give header= (--header) as the line of "
@@ -75,7 +78,10 @@ def find_layout(source: str, sample: list[Row], header_line: int | None) -> Layo
 
 
 def _usual_shape(source: str, rows: list[Row]) -> tuple[int, dict[int, Kind]]:
-    """Judge by the later rows, since the first ones may be an instrument's settings."""
+    """Return the usual width of a row, and the usual kind of each column that holds values.
+
+    The later rows decide, since the first ones may be an instrument's settings.
+    """
     valued = [row for row in ([kind_of(x) for x in cells] for _, cells in rows) if _has_value(row)]
     if not valued:
         raise NoDataError(
@@ -117,7 +123,10 @@ def _holds_value(cells: list[str]) -> bool:
 
 
 def _after_settings(layout: Layout, rows: list[Row], fitting: list[int]) -> int | None:
-    """An instrument's settings may look like data. Then a row of new names follows them."""
+    """Return the first row of data below an instrument's settings, or None if there are none.
+
+    Settings may look like data. They are recognised by the row of new names that follows them.
+    """
     stop = fitting[_MOST_SETTINGS] if len(fitting) > _MOST_SETTINGS else len(rows)
     for i in reversed(range(fitting[0] + 1, stop)):
         cells, later = [x for x in rows[i][1] if x], [j for j in fitting if j > i]
@@ -129,27 +138,27 @@ def _after_settings(layout: Layout, rows: list[Row], fitting: list[int]) -> int 
 
 
 def _with_flawed_rows(layout: Layout, rows: list[Row], first: int, named: bool) -> int:
-    """Take in the rows above that are data with a flaw, so that none is lost as a title.
+    """Move the first row of data up over rows with a bad cell, so that none is lost as a title.
 
     A row that begins with a word may also be a header, such as "x-axis,1,2". It is data if the
     names stand above it, or if that word comes again in its column.
     """
-    leading, sure = min(layout.kinds, default=0), first
+    leading, first_data = min(layout.kinds, default=0), first
     words = Counter(x[leading] for _, x in rows if leading < len(x))
     for i in reversed(range(first)):
-        cells, wrong = rows[i][1], layout.misfits(rows[i][1])
+        cells, misfits = rows[i][1], layout.misfits(rows[i][1])
         if len(cells) <= leading or _is_count(rows, i):
-            return sure
+            return first_data
         if not _holds_value(cells):
             distinct = i == 0 and not named and len(set(cells)) == len(cells)  # as "Error,Fault"
-            if wrong or distinct or not cells[leading]:
-                return i + 1 if len(cells) > max(layout.kinds, default=0) else sure
-        begins_well = leading not in wrong and bool(cells[leading])
-        if 2 * len(wrong) > len(layout.kinds) and not (begins_well and (i or named)):
-            return sure
-        if leading not in wrong or words[cells[leading]] > 1:
-            sure = i
-    return 0 if named else sure
+            if misfits or distinct or not cells[leading]:
+                return i + 1 if len(cells) > max(layout.kinds, default=0) else first_data
+        begins_well = leading not in misfits and bool(cells[leading])
+        if 2 * len(misfits) > len(layout.kinds) and not (begins_well and (i or named)):
+            return first_data
+        if leading not in misfits or words[cells[leading]] > 1:
+            first_data = i
+    return 0 if named else first_data
 
 
 def _is_count(rows: list[Row], index: int) -> bool:
@@ -161,7 +170,7 @@ def _is_count(rows: list[Row], index: int) -> bool:
 
 
 def _uncommented(cells: list[str], width: int) -> list[str]:
-    """Take a header's comment sign off, and join the units that spaces have cut from names."""
+    """Remove a header's comment sign, and rejoin units that a space split from their names."""
     first = cells[0].lstrip("#%/ ")
     if not first and len(cells) <= width:
         first = cells[0]
@@ -189,7 +198,10 @@ def _headers(layout: Layout, above: list[Row]) -> list[list[str]]:
 
 
 def _like_units(cells: list[str]) -> float:
-    """Return the share of the cells that are units, numbers or repeats, unless it is small."""
+    """Return the share of the cells that are units, numbers or repeats, or 0 up to a fifth.
+
+    The header row with the lowest share is taken to hold the names.
+    """
     filled = [x for x in cells if x]
     counts = Counter(filled)
     odd = sum(bool(_UNIT.fullmatch(x)) or counts[x] > 1 or kind_of(x) == "number" for x in filled)

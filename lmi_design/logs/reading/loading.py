@@ -41,8 +41,8 @@ def load_log(
     """Read the inputs and outputs of a log from text, an Excel workbook, a .mat or an .npz file.
 
     The separator, the encoding, the header and the form of the dates are found from the file. An
-    empty cell, or a word such as NaN or Bad, is a gap. What could be read in two ways is an error
-    that shows both.
+    empty cell, or a word such as NaN or Bad, is a gap. Anything that could be read in two ways
+    raises an error that shows both. See docs/files.md for the formats.
 
     Parameters
     ----------
@@ -52,28 +52,29 @@ def load_log(
         The inputs and the outputs: columns by name or by number from 0, tags, or variables. An
         ``iddata`` needs neither.
     time
-        The column of the times, or those of their parts, such as a date and a clock time. Lost rows
-        then become gaps. Without it, the times are only checked, and a fault gives a warning.
+        The column of the times, or the columns of their parts, such as a date and a clock time.
+        Lost rows then become gaps. Without it the times are only checked, with a warning of faults.
     dt
-        The period in seconds. A regular log must have it, and an irregular one is resampled to it.
+        The period in seconds. A regular log must agree with it, and an irregular log is resampled
+        to it.
     decimal
         The decimal mark. It is needed only where the numbers could be read both ways.
     time_unit
-        That of times which are plain numbers: "ns", "us", "ms", "s", "min", "h" or "d". By default
-        it is the one in the header, or else seconds.
+        The unit of times that are plain numbers: ``"ns"``, ``"us"``, ``"ms"``, ``"s"``, ``"min"``,
+        ``"h"`` or ``"d"``. By default it is the unit in the header, or else seconds.
     day_first
         Whether 2/3/2024 is in March. It is needed only where the whole column leaves that open.
     header
-        The line that holds the names, counted from 1, if it is not found.
+        The line that holds the names, counted from 1. Give it if the header is not found.
     sheet
         The sheet of a workbook, or the ``iddata`` of a .mat file, if several have the columns.
 
     Returns
     -------
     Log
-        It unpacks as u and y, with one row per step and NaN for gaps. It also has ``dt``,
+        The pair of arrays (u, y), with one row per step and NaN for gaps. It also has ``dt``,
         ``input_names`` and ``output_names``, each None if the file does not show it, and ``notes``
-        on what was passed over.
+        on what was skipped or changed.
 
     Examples
     --------
@@ -105,14 +106,17 @@ def selected_log(selection: Selection, options: Options) -> Log:
     values = [x.values for x in read_numbers(table, columns, options.decimal)]
     for i, numbers in zip(used, values, strict=True):
         if np.isnan(numbers).all():
-            table.warn(f"{table.title(i)!r:.40} holds no number. A formula needs its saved value")
+            table.warn(
+                f"{table.title(i)!r:.40} holds no number. If it has formulas, save the file "
+                "with their values"
+            )
     others = [
         i for i, x in enumerate(table.columns) if i not in used and x.lines and x.rows is None
     ]
     if bad := bad_rows(table, others):
         table.warn(
             f"a column of qualities marks {len(bad):,} row(s) as bad, from "
-            f"{columns[0].place(bad[0])} on. Their values were kept: empty those that it means"
+            f"{columns[0].place(bad[0])} on. Their values were kept, so empty the bad cells"
         )
     if selection.time or any(x.clock for x in columns):
         signals = timed_signals(table, columns, values, selection.time, options)
@@ -131,7 +135,11 @@ def selected_log(selection: Selection, options: Options) -> Log:
 
 
 def _agreed_period(table: Table, given: float | None, noticed: float | None) -> float | None:
-    """A period that the file states must agree. One from times that were not asked for should."""
+    """Return the period: the given one, or else the one that the file states or its times show.
+
+    A conflict with a stated period is an error. A conflict with times that the caller did not name
+    is a warning.
+    """
     period = table.dt or noticed
     if given and period and abs(period / given - 1) > PERIOD_TOLERANCE:
         if table.dt:

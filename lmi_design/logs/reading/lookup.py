@@ -10,7 +10,7 @@ from ...model import checks
 from .cells import tidy
 from .table import Column, Table
 
-_MOST_LISTED = 30
+_MOST_LISTED = 30  # columns that a message names
 
 
 class NoColumnError(FileError):
@@ -20,6 +20,7 @@ class NoColumnError(FileError):
 
 
 def _folded(name: str) -> str:
+    """Return a name in lower case, with uniform spaces and round brackets."""
     brackets = re.sub(r"\s*[(\[]", " (", tidy(name)).replace("]", ")")
     return re.sub(r"[\s_]+", " ", brackets).strip().casefold()
 
@@ -29,7 +30,7 @@ def _without_unit(name: str) -> str:
 
 
 def _tests(wanted: str) -> list[Callable[[Column], bool]]:
-    """Return the ways to match, the strictest first. What is asked for is never shortened."""
+    """Return the ways to match a name, the strictest first. ``wanted`` is never shortened."""
     exact, folded = tidy(wanted), _folded(wanted)
     return [
         lambda x: x.name == exact,
@@ -43,7 +44,7 @@ def _tests(wanted: str) -> list[Callable[[Column], bool]]:
 
 
 def find_columns(table: Table, wanted: object) -> list[int]:
-    """Return one column, or all those of a matrix. A name goes before a number."""
+    """Return the index of one column, or of each column of a matrix. Names are tried first."""
     if isinstance(wanted, str) and tidy(wanted):
         groups = {x.group: None for x in table.columns if x.group}
         meant = [x for x in groups if x == wanted] or [

@@ -11,9 +11,9 @@ from ..._numerics.values import Array
 from .cells import QUANTITY, SWITCHES, is_number, kind_of, tidy
 from .table import Column, Table
 
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or a thousand
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may mean 1.234 or 1234
 _JOIN = "\0"
-_EXACT_DIGITS = 15  # that a double holds
+_EXACT_DIGITS = 15  # decimal digits that a double holds exactly
 
 
 class Numbers(NamedTuple):
@@ -62,26 +62,26 @@ def _plain_decimals(cells: Array) -> Array | None:
 
     The digits and the power of ten are both exact, so their quotient is rounded as float() does.
     """
-    places = np.ascontiguousarray(cells.view(np.uint8).reshape(len(cells), -1).T)
-    digits, points = places - np.uint8(ord("0")), places == ord(".")
-    is_digit, negative = digits < 10, places[0] == ord("-")
-    allowed = is_digit | points | (places == 0)
+    characters = np.ascontiguousarray(cells.view(np.uint8).reshape(len(cells), -1).T)
+    digits, points = characters - np.uint8(ord("0")), characters == ord(".")
+    is_digit, negative = digits < 10, characters[0] == ord("-")
+    allowed = is_digit | points | (characters == 0)
     allowed[0] |= negative
     if not allowed.all():
         return None
     counts = is_digit.sum(axis=0, dtype=np.uint8)
     if not 0 < counts.min() <= counts.max() <= _EXACT_DIGITS:
         return None
-    whole: Array = np.zeros(len(cells), np.uint32 if counts.max() < 10 else np.uint64)
-    seen, decimals = np.zeros((2, len(cells)), np.uint8)
-    for digit, real, point in zip(digits, is_digit.view(np.uint8), points, strict=True):
-        whole *= 9 * real + 1
-        whole += digit * real
-        seen += point
-        decimals += seen * real
-    if seen.max() > 1:
+    mantissa: Array = np.zeros(len(cells), np.uint32 if counts.max() < 10 else np.uint64)
+    points_seen, decimals = np.zeros((2, len(cells)), np.uint8)
+    for digit, present, point in zip(digits, is_digit.view(np.uint8), points, strict=True):
+        mantissa *= 9 * present + 1  # times 10 at a digit, and times 1 elsewhere
+        mantissa += digit * present
+        points_seen += point
+        decimals += points_seen * present
+    if points_seen.max() > 1:
         return None
-    values = whole / (10.0 ** np.arange(_EXACT_DIGITS + 1))[decimals]
+    values = mantissa / (10.0 ** np.arange(_EXACT_DIGITS + 1))[decimals]
     return np.negative(values, out=values, where=negative)
 
 
@@ -105,7 +105,7 @@ def _decimal_mark(table: Table, texts: list[tuple[Column, list[str]]]) -> str:
             mark = max(".,", key=number.rfind)
             if mark not in number or kind_of(number) != "number":
                 continue
-            if not _EITHER.fullmatch(number):  # a mark that comes twice can only group thousands
+            if not _AMBIGUOUS.fullmatch(number):  # a mark that comes twice can only group thousands
                 return mark if number.count(mark) == 1 else ".,".replace(mark, "")
             if mark == "," or table.european:
                 doubtful = doubtful or (column, row, cell)
@@ -118,7 +118,7 @@ def _decimal_mark(table: Table, texts: list[tuple[Column, list[str]]]) -> str:
 
 
 def _plain_numbers(cells: list[str], mark: str) -> tuple[Array, list[int]]:
-    """Convert what Python can as it stands, and return the rows of the other cells too."""
+    """Convert the cells that ``float`` accepts. Return the values, and the rows of other cells."""
     joined, group = _JOIN.join(cells), ".,".replace(mark, "")
     if mark != "." or group in joined or "_" in joined:
         cells = joined.replace(group, "?").replace("_", "?").replace(mark, ".").split(_JOIN)
@@ -157,7 +157,8 @@ def _converted(table: Table, column: Column, cells: list[str], mark: str) -> Num
         number, unit = _split(text := tidy(cell))
         if kind_of(text) == "gap":
             meanings[cell] = math.nan
-            words += [text] if text else []
+            if text:
+                words.append(text)
         elif text.lower() in SWITCHES and two_valued:
             meanings[cell] = SWITCHES[text.lower()]
         elif (value := _number(number, mark)) is not None:

@@ -8,7 +8,7 @@ from .units import UNITS, seconds_in
 
 
 class Options(NamedTuple):
-    """As in ``load_log``, but with ``time_unit`` in seconds."""
+    """The reading options of ``load_log``, with ``time_unit`` converted to seconds."""
 
     time: list[Any]
     dt: float | None

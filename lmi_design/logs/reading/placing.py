@@ -1,4 +1,4 @@
-"""Place the chosen columns in time."""
+"""Assign the rows of the chosen columns to steps, by their times."""
 
 import math
 
@@ -12,6 +12,8 @@ from .grid import Grid, rounded_period
 from .options import Options
 from .table import Column, Table
 from .timeline import Signal, Times
+
+_GAP_ALLOWANCE = 100  # a warning is given if the lost rows outnumber the others by more than this
 
 
 def timed_signals(
@@ -39,7 +41,7 @@ def timed_signals(
 
 
 def _times(table: Table, column: Column, clock: Clock, rows: Array | None) -> Times:
-    """One tag's rows follow the whole file's clock, unless the file is sorted by tag."""
+    """Return the times of some rows. They follow the whole file's, unless it is sorted by tag."""
     if rows is not None:
         try:
             whole = Times.of(table, column, clock)
@@ -65,11 +67,11 @@ def placed(
     table: Table, signals: list[Signal], inputs: int, dt: float | None
 ) -> tuple[list[Array], float | None]:
     """Return each signal with a value for each step, and the period. The inputs come first."""
-    lead = signals[inputs]  # the first measurement sets the steps
-    if len(lead.values) < 2 and all(x.times is lead.times for x in signals):
+    first_output = signals[inputs]  # the first measurement sets the steps
+    if len(first_output.values) < 2 and all(x.times is first_output.times for x in signals):
         return [x.values for x in signals], dt
     kept, grid, thinned = _steps(table, signals[inputs:], dt)
-    times = lead.times.only(kept)
+    times = first_output.times.only(kept)
     if grid is None:
         return _resampled(table, signals, inputs, times, dt), dt
     timeline.check_length(table, times, grid.places[-1], len(signals))
@@ -77,7 +79,7 @@ def placed(
     instants = np.interp(np.arange(grid.places[-1] + 1), grid.places, times.seconds)
 
     def on_grid(signal: Signal, is_input: bool) -> Array:
-        if signal.times is lead.times and not (thinned and is_input):
+        if signal.times is first_output.times and not (thinned and is_input):
             return timeline.spread(grid, signal.values[kept])
         if np.array_equal(signal.times.seconds, times.seconds):
             return timeline.spread(grid, signal.values)
@@ -94,16 +96,16 @@ def _steps(
 
     The last result says whether the rows were thinned to those that hold a measurement.
     """
-    lead = outputs[0]
-    values = np.column_stack([x.values for x in outputs if x.times is lead.times])
-    kept = timeline.without_repeats(lead.times, values)
-    grid = timeline.steady_grid(table, lead.times.only(kept), dt)
+    first_output = outputs[0]
+    values = np.column_stack([x.values for x in outputs if x.times is first_output.times])
+    kept = timeline.without_repeats(first_output.times, values)
+    grid = timeline.steady_grid(table, first_output.times.only(kept), dt)
     if grid is None or dt is None or timeline.has_period(grid, dt):
         if not kept.all():
             table.notes.append(f"left out {np.sum(~kept)} row(s) that the next one repeats")
         return kept, grid, False
-    measured = kept & ~np.isnan(lead.values)
-    slower = timeline.steady_grid(table, lead.times.only(measured), dt)
+    measured = kept & ~np.isnan(first_output.values)
+    slower = timeline.steady_grid(table, first_output.times.only(measured), dt)
     if not timeline.has_period(slower, dt):
         raise timeline.wrong_period(table, grid.period, dt)
     table.notes.append("kept only the rows that hold a measurement")
@@ -118,10 +120,11 @@ def lost_rows(times: Times, grid: Grid) -> str:
 
 def _mention_gaps(table: Table, times: Times, grid: Grid) -> None:
     if len(grid.gaps):
-        mostly_gaps = grid.places[-1] > 2 * len(grid.places) + 100
-        (table.warn if mostly_gaps else table.notes.append)(
-            f"left gaps for {lost_rows(times, grid)}"
-        )
+        note = f"left gaps for {lost_rows(times, grid)}"
+        if grid.places[-1] > 2 * len(grid.places) + _GAP_ALLOWANCE:
+            table.warn(note)
+        else:
+            table.notes.append(note)
 
 
 def _resampled(

@@ -13,7 +13,7 @@ from .table import Column, Table
 from .units import names_time
 
 _BLOCK = 200_000  # cells that are kept as separate strings; joined, they take a tenth of the memory
-VALUE_STARTS = "0123456789-+."
+VALUE_STARTS = "0123456789-+."  # the characters with which a number or a time can begin
 _LONGEST_FOOTER = 10  # rows
 _JOIN = "\0"
 _SUMMARY = re.compile(
@@ -22,7 +22,7 @@ _SUMMARY = re.compile(
 
 
 class _Gatherer:
-    """Keeps each column as a few joined strings."""
+    """Collect rows of cells. Each column is kept as a few joined strings, to save memory."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -32,7 +32,7 @@ class _Gatherer:
         self.lines = array("q")
         self.odd: list[Row] = []  # not kept: too long, all words, or a summary
         self.short: list[Row] = []  # kept, with gaps for the cells that they lack
-        self.labels: dict[int, str] = {}  # kept: by line, a word that stands where a number belongs
+        self.labels: dict[int, str] = {}  # kept: for a line, the word found in place of a number
         self.comments = 0
 
     def gather(self, rows: Iterable[Row]) -> None:
@@ -60,8 +60,9 @@ class _Gatherer:
         self._store(flat)
 
     def _store(self, flat: list[str]) -> None:
-        for i, parts in enumerate(self.parts if flat else ()):
-            parts.append(_JOIN.join(flat[i :: self.width]))
+        if flat:
+            for i, parts in enumerate(self.parts):
+                parts.append(_JOIN.join(flat[i :: self.width]))
         flat.clear()
 
     def _examined(self, line: int, cells: list[str]) -> list[str] | None:
@@ -76,7 +77,7 @@ class _Gatherer:
         kinds = {kind_of(x) for x in cells}
         whole = (cells + [""] * self.width)[: self.width]
         words = [whole[i] for i in layout.misfits(whole)]
-        prose = kinds <= {"text", "gap"} and words
+        prose = kinds <= {"text", "gap"} and bool(words)
         if is_number(extra) or prose or (words and _SUMMARY.fullmatch(words[0])):
             self.odd.append((line, cells))
             return None
@@ -102,17 +103,17 @@ class _Gatherer:
 
 
 def time_columns(layout: Layout) -> list[int]:
-    """Return the first column that holds times, by its cells or by its name."""
+    """Return a list of the first column that holds times, or an empty list if none does."""
     names = dict(enumerate(layout.headers[0] if layout.headers else ()))
     return [i for i, x in layout.kinds.items() if x == "stamp" or names_time(names.get(i, ""))][:1]
 
 
 def gathered(source: str, layout: Layout, rows: Iterable[Row]) -> Table:
-    """Return the table of the rows from the first line of data on. Only its end may be odd."""
+    """Return the table of the rows from the first line of data on. Only a footer may differ."""
     found = _Gatherer(layout)
     found.gather(rows)
     lines, count = found.lines, len(found.lines)
-    # Several rows of one length lack their last columns. A lone one may have lost any cell.
+    # Short rows that share a length lack their last columns. A single one may have lost any cell.
     lengths = Counter(len(cells) for _, cells in found.short)
     lone = [x for x in found.short if lengths[len(x[1])] == 1 or x[0] == lines[-1]]
     # The last rows are a footer if they are cut, have a label of their own, or have no time.
@@ -151,10 +152,15 @@ def layout_table(source: str, layout: Layout, columns: list[Column]) -> Table:
 
 
 def _require_closed_quotes(table: Table, found: _Gatherer) -> None:
-    """A quote that is never closed swallows the rows below it."""
+    """Refuse a quote that is never closed, since it turns the rows below it into one cell."""
     swallowed = re.compile(rf"\n[^\n{_JOIN}]*\d[,;\t|] ?[-+]?\d")
     for i, column in enumerate(table.columns):
         if any("\n" in x and swallowed.search(x) for x in found.parts[i]):
             cells = found.cells(i, len(found.lines))
             row = next(k for k, x in enumerate(cells) if swallowed.search(x))
-            raise table.fault(column, row, "a quote takes in the rows above. Check the quotes.")
+            raise table.fault(
+                column,
+                row,
+                "a quote takes in the rows above, since it is not closed on its line. "
+                "Check the quotes.",
+            )

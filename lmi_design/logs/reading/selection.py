@@ -16,8 +16,8 @@ from .tags import by_tags
 from .time_columns import likely_time, named_time
 
 _MOST_TABLES = 50  # that are opened in the search for the columns
-_WIDE = 40  # unnamed columns, from which on more columns than rows are suspect
-_SMOOTHER = 0.5  # along the rows than down the columns, if each row is a signal
+_WIDE = 40  # a table with this many unnamed columns, and fewer rows, may be transposed
+_SMOOTHER = 0.5  # it is, if the changes along its rows are below this share of those down columns
 
 
 class Selection(NamedTuple):
@@ -91,7 +91,7 @@ def in_table(table: Table, u: list[Any] | None, y: list[Any] | None, options: Op
         used = inputs + outputs + time
     if len(set(used)) < len(used) or not (selection.inputs and selection.outputs):
         raise ArgumentError(
-            f"The columns are {used}. Give each once, with at least one in u and in y."
+            f"The chosen columns are {used}. Give each once, with at least one in u and in y."
         )
     return selection
 
@@ -111,7 +111,7 @@ def _signals(table: Table, u: list[Any] | None, y: list[Any] | None) -> tuple[li
 
 
 def require_rows_of_steps(table: Table, options: Options) -> None:
-    """Notice a text file or a sheet that has one signal to a row."""
+    """Refuse, or warn of, a table that seems to have a row per signal instead of per step."""
     numeric = [x for x in table.columns if x.kind == "number"]
     lines = table.columns[0].lines if table.columns else None
     named = 2 * sum(any(map(str.isalpha, x.name.replace("e", ""))) for x in numeric) > len(numeric)

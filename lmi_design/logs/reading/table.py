@@ -14,12 +14,28 @@ Cells = list[str] | Array
 
 
 class Column(NamedTuple):
-    """``labels`` are the header's cells above it, its name first.
+    """One column of a table.
 
-    ``lines`` are the file's line numbers, or None where the file has no lines. ``group`` names the
-    matrix that it is part of. A column with its own ``clock`` was sampled at those times, or at
-    some ``rows`` of them. ``unit`` is the seconds in one of its units, if the format says so.
-    ``packed`` gives the same cells as an array of bytes, which is quicker to read.
+    Attributes
+    ----------
+    labels
+        The header's cells above the column, with its name first.
+    cells
+        A function that returns its cells.
+    kind
+        The usual kind of its cells.
+    lines
+        The line number of each row, or None where the file has no lines.
+    group
+        The name of the matrix that it is part of, if any.
+    clock
+        The column of its own times, if it has one.
+    rows
+        For a tag, the rows of the file's times at which it was sampled.
+    unit
+        For a column of times, the seconds in one of its units, if the format states that.
+    packed
+        A function that returns the same cells as an array of bytes, which is quicker to read.
     """
 
     labels: tuple[str, ...]
@@ -46,10 +62,12 @@ class Column(NamedTuple):
 
 @dataclass
 class Table:
-    """``source`` names it in messages. ``notes`` say what was passed over, and so do ``warnings``.
+    """The columns of a text file, a sheet or a group of variables.
 
-    Some formats state the period ``dt``, and which columns are the ``inputs`` and ``outputs``.
-    With ``european`` separators, 1.500 may be a thousand and a half.
+    ``source`` names the table in messages. ``notes`` say what was skipped or changed, and
+    ``warnings`` are the notes that the user must see. Some formats state the period ``dt``, and
+    which columns are the ``inputs`` and ``outputs``. ``european`` is set for a file with semicolons
+    between its cells, in which 1.500 may mean 1500.
     """
 
     source: str

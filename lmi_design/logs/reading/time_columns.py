@@ -34,11 +34,9 @@ def _with_other_parts(table: Table, index: int) -> list[int]:
     if table.columns[index].kind != "stamp":
         return found
     for other in (index - 1, index + 1):
-        neighbour = other in range(count) and table.columns[other].kind == "stamp"
-        if neighbour and {_stamp_form(table, index), _stamp_form(table, other)} == {
-            "date",
-            "clock",
-        }:
+        if other not in range(count) or table.columns[other].kind != "stamp":
+            continue
+        if {_stamp_form(table, index), _stamp_form(table, other)} == {"date", "clock"}:
             found = sorted([index, other])
             break
     after = found[-1] + 1
@@ -60,13 +58,13 @@ def named_time(table: Table, options: Options) -> list[int]:
 
 
 def likely_time(table: Table, used: Collection[int] = ()) -> list[int]:
-    """Return the first column of stamps, or else one that is named as times are."""
+    """Return the first column of stamps, or else the first with a name such as "time"."""
     free = [(i, x) for i, x in enumerate(table.columns) if i not in used]
     if stamps := [i for i, x in free if x.kind == "stamp"]:
         named = (i for i in stamps if names_time(table.columns[i].name))
         return _with_other_parts(table, next(named, stamps[0]))
-    timely = (i for i, x in free if names_time(x.name.rpartition(".")[2]) or x.unit)
-    return [i for i in timely if table.columns[i].kind in ("number", "quantity")][:1]
+    candidates = (i for i, x in free if names_time(x.name.rpartition(".")[2]) or x.unit)
+    return [i for i in candidates if table.columns[i].kind in ("number", "quantity")][:1]
 
 
 def unnamed_time(
@@ -77,8 +75,8 @@ def unnamed_time(
     Return the order of the rows if they are to be turned round, and the period if it is certain.
     """
     found = likely_time(table, used)
-    sure = bool(found)
-    if not sure and 0 not in used and not table.columns[0].name:
+    is_time = bool(found)
+    if not is_time and 0 not in used and not table.columns[0].name:
         found = [0]
     if not found:
         return None, None
@@ -94,24 +92,25 @@ def unnamed_time(
         times = Times.of(scratch, columns[0], clock)
         grid = timeline.steady_grid(scratch, times, options.dt)
     except FileError as error:
-        if sure:
+        if is_time:
             table.warn(
                 f"the rows were taken as they stand, but {title!r:.40} shows a fault. {error}"
             )
         return None, None
-    # A countdown or a cooling temperature falls too. Only dates, or a steady "time", are sure.
+    # A countdown or a cooling temperature falls too. So falling values count as times only if they
+    # are dates, or are evenly spaced in a column with no name or a name such as "time".
     if times.turned and (clock.undated or columns[0].kind != "stamp"):
         name = columns[0].name.rpartition(".")[2]
-        sure = sure and grid is not None and (not name or names_time(name))
-    if times.turned and sure:
+        is_time = is_time and grid is not None and (not name or names_time(name))
+    if times.turned and is_time:
         table.warn(f"turned the rows round, since {title!r:.40} shows that the newest came first")
     elif times.turned and grid is not None:
         table.warn(f"{title} falls steadily. If it is the time, the newest row is first. {advice}")
-    if grid is None and sure and np.ptp(times.seconds) > 0:
+    if grid is None and is_time and np.ptp(times.seconds) > 0:
         table.warn(f"{title!r:.40} shows that the rows are not evenly spaced. {advice}, and dt=")
     elif grid is not None and len(grid.gaps):
         table.warn(f"{title!r:.40} shows {lost_rows(times, grid)}. {advice} to leave gaps for them")
     period = None
-    if grid is not None and sure and not clock.assumed:
+    if grid is not None and is_time and not clock.assumed:
         period = rounded_period(grid, times.seconds)
-    return times.rows if times.turned and sure else None, period
+    return times.rows if times.turned and is_time else None, period

@@ -12,12 +12,18 @@ from .grid import PERIOD_TOLERANCE, Grid, find_grids, rounded_period
 from .table import Column, Table
 from .units import UNITS
 
-_WINDOWS_TICK = 1 / 64  # seconds; that is a clock's step, and hardly a logger's period
+_WINDOWS_TICK = 1 / 64  # seconds; the tick of Windows' clock, and an unlikely period for a logger
+_TICK_TOLERANCE = 0.02  # a period within this share of it is taken for that tick
 _MOST_FILLED = 10**7  # numbers that gaps may add
+_LATE_STRIDE = 1.5  # times the median; an equal stamp after so long a stride is not a repeat
 
 
 class Times(NamedTuple):
-    """The ``seconds`` of a column's ``rows``, which never fall. ``jumps`` says what was undone."""
+    """The times of a column's ``rows`` in ``seconds``, which never decrease.
+
+    ``turned`` is set if the rows were reversed. ``jumps`` describes the clock's jumps that were
+    undone.
+    """
 
     column: Column
     rows: Array
@@ -32,7 +38,8 @@ class Times(NamedTuple):
         turned = is_reversed(clock.seconds[rows])
         rows = rows[::-1] if turned else rows
         seconds, jumps = without_jumps(clock, clock.seconds[rows])
-        for i in np.flatnonzero(np.diff(seconds) < 0)[:1]:
+        if len(falls := np.flatnonzero(np.diff(seconds) < 0)):
+            i = falls[0]
             raise table.fault(
                 column,
                 rows[i + 1],
@@ -50,7 +57,7 @@ class Times(NamedTuple):
 class Signal(NamedTuple):
     """The ``values`` that were read at those ``times``.
 
-    In a ``tag``, NaN is a bad reading. In a column, it may only mean that nothing has changed.
+    If the signal is a ``tag``, NaN is a bad reading. Otherwise it may only mean "unchanged".
     """
 
     times: Times
@@ -59,15 +66,16 @@ class Signal(NamedTuple):
 
 
 def without_repeats(times: Times, outputs: Array) -> Array:
-    """Mark the rows to keep. Of one measurement that was written twice, the later row stays.
+    """Mark the rows to keep. If a measurement was written twice, only the later row is kept.
 
-    A step test often begins that way, and then its first row is all that shows the step.
+    A repeat at the very start alone is kept whole: a step test often begins that way, and only its
+    first row shows the input before the step.
     """
     same = (np.diff(times.seconds) == 0) & (np.diff(outputs, axis=0) == 0).all(axis=1)
     strides = np.diff(times.seconds)
     if not same[1:].any() or np.mean(strides == 0) > PERIOD_TOLERANCE + 1 / len(strides):
         return np.ones(len(outputs), bool)
-    caught_up = np.append(np.inf, strides[:-1]) > 1.5 * np.median(strides)  # a late stamp
+    caught_up = np.append(np.inf, strides[:-1]) > _LATE_STRIDE * np.median(strides)
     return np.append(~same | caught_up, True)
 
 
@@ -75,7 +83,7 @@ def steady_grid(table: Table, times: Times, dt: float | None) -> Grid | None:
     """Return the grid of a regular log, or None. Where there are two, ``dt`` must choose."""
     grids = find_grids(times.seconds)
     if len(grids) > 1 and dt is None:
-        if math.isclose(grids[0].period, _WINDOWS_TICK, rel_tol=0.02):
+        if math.isclose(grids[0].period, _WINDOWS_TICK, rel_tol=_TICK_TOLERANCE):
             return grids[1]
         lossy, coarse = (rounded_period(x, times.seconds) for x in grids)
         raise FileError(
@@ -87,7 +95,7 @@ def steady_grid(table: Table, times: Times, dt: float | None) -> Grid | None:
 
 
 def has_period(grid: Grid | None, dt: float) -> bool:
-    """Whether a grid has about that period."""
+    """Return whether a grid has about that period."""
     return grid is not None and abs(grid.period / dt - 1) <= PERIOD_TOLERANCE
 
 
@@ -117,7 +125,7 @@ def irregular(table: Table, times: Times) -> FileError:
 
 
 def check_length(table: Table, times: Times, steps: float, width: int) -> None:
-    """Refuse the gap that a wild stamp would open, before it is allocated."""
+    """Refuse the huge gap that a wrong stamp would open, before its memory is allocated."""
     if not (steps - len(times.rows)) * width <= _MOST_FILLED:
         row = times.rows[np.diff(times.seconds).argmax() + 1]
         raise table.fault(

@@ -1,4 +1,4 @@
-"""Units of time, and the names under which a column of times goes."""
+"""Recognise units of time, and the usual names of a column of times."""
 
 import re
 from collections.abc import Iterable
@@ -39,7 +39,7 @@ def labelled_unit(labels: Iterable[str]) -> float | None:
     for label in labels:
         if (scaled := _SCALED.search(label)) and (unit := seconds_in(scaled["unit"])):
             factor = float(scaled["factor"] or f"1e{scaled['power']}")
-            return factor * unit or None
+            return factor * unit if factor else None
         units = [seconds_in(x) for x in _words(label)]
         if len(found := {x for x in units if x is not None}) == 1:
             return found.pop()
@@ -47,10 +47,10 @@ def labelled_unit(labels: Iterable[str]) -> float | None:
 
 
 def names_time(name: str) -> bool:
-    """Whether a name says "time", and nothing else but a unit. A capital T is a temperature."""
+    """Return whether a name means "time", with at most a unit. A capital T is a temperature."""
     words = [x for x in _words(name) if not re.fullmatch(_FILLER, x.lower())]
     if name.lower() in ("x_value", "x-axis") or name.lower().startswith(("elapsed", "epoch")):
         return True
-    timely = [x == "t" or bool(re.fullmatch(_TIME, x.lower())) for x in words]
-    plain = all(known or seconds_in(x) for known, x in zip(timely, words, strict=True))
-    return plain and (any(timely) or any(len(x) > 2 and x.lower() != "min" for x in words))
+    is_time_word = [x == "t" or bool(re.fullmatch(_TIME, x.lower())) for x in words]
+    plain = all(known or seconds_in(x) for known, x in zip(is_time_word, words, strict=True))
+    return plain and (any(is_time_word) or any(len(x) > 2 and x.lower() != "min" for x in words))

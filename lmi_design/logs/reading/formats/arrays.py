@@ -16,7 +16,8 @@ from ....model import checks
 from ..table import Column, Table, Tables
 from .matlab_signals import experiments, is_signal, matrix_columns, signal_columns
 
-_DEEPEST, _MOST_VARIABLES = 3, 5000  # structs within structs, and variables in all
+_DEEPEST = 3  # levels of nested structs that are searched
+_MOST_VARIABLES = 5000  # no further struct is opened once this many variables are listed
 _SHORTEST = 3  # steps; anything shorter is taken for a parameter
 
 
@@ -34,7 +35,8 @@ def array_tables(path: Path) -> Tables:
             signals[name] = variable
         elif not variable.kind and 0 < len(sizes) <= 2 and max(sizes) >= _SHORTEST and all(sizes):
             by_length[max(sizes)][name] = variable
-    period = top.get("dt") if path.suffix.lower() == ".npz" else None  # a workspace's may be any
+    # In a MATLAB workspace, a variable named dt may have nothing to do with the log.
+    period = top.get("dt") if path.suffix.lower() == ".npz" else None
     if signals:
         tables[next(iter(signals))] = partial(_signal_table, str(path), signals)
     for arrays in by_length.values():

@@ -1,4 +1,4 @@
-"""Tell a log's format, and hand it to its reader."""
+"""Recognise a log's format, and pass the file to its reader."""
 
 import re
 from pathlib import Path
@@ -15,7 +15,8 @@ from .pairs import holds_pairs, pairs_table
 from .workbook import workbook_tables
 
 _START = 4096  # bytes that show the format
-_MOST_CONTROLS = 0.02  # of them in a text; a serial line or a power cut leaves a few
+# The largest share of control characters in a text. A serial line or a power cut leaves a few.
+_MOST_CONTROLS = 0.02
 
 
 def file_tables(path: Path, header_line: int | None) -> Tables:
@@ -23,6 +24,7 @@ def file_tables(path: Path, header_line: int | None) -> Tables:
     with reading(path, "log"), path.open("rb") as file:
         start = file.read(_START)
     controls = len(re.findall("[\0-\x08\x0e-\x19]", decode(start)))
+    # The signatures of old Office files, .mat files, zip archives and gzip.
     binary = start.startswith(
         (b"\xd0\xcf\x11\xe0", b"MATLAB", b"PK\3\4", b"\x1f\x8b")
     ) or controls > _MOST_CONTROLS * len(start)

@@ -15,7 +15,7 @@ from .regular_text import regular_table
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _SPACE_WEIGHT = 0.6  # a space also splits a date from its time, so it must find many more values
-_SCORED = 40_000  # characters from which the separator is told
+_SCORED = 40_000  # characters from which the separator is inferred
 _JOINED = re.compile(r"[-+\d.,eE]+(?:[;\t| ]+[-+\d.,eE]+)+")
 _SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}( \d{3})+([.,]\d*)?")
 RECEIVED = re.compile(r"^(\d\d:\d\d:\d\d\.\d{3}) -> ", re.MULTILINE)  # Arduino's serial monitor
@@ -35,9 +35,8 @@ def delimited_table(source: str, text: str, header_line: int | None) -> Table:
         layout = find_layout(source, sample, header_line)
     if separator == ",":
         _require_one_use_of_commas(source, layout, sample)
-    if (
-        separator == " "
-    ):  # a sentence, or a name with a space, has more words than there are columns
+    if separator == " ":
+        # A sentence, or a name with a space, has more words than there are columns.
         layout = layout._replace(headers=[x for x in layout.headers if len(x) <= layout.width])
     rows: Iterator[Row] = _rows(source, text, separator)
     rows = itertools.dropwhile(lambda x: x[0] < layout.first_line, rows)
@@ -118,6 +117,7 @@ def _rejoined(row: Row, index: int, separator: str, first_line: int) -> Row:
 
 
 def _require_one_use_of_commas(source: str, layout: Layout, sample: list[Row]) -> None:
+    """Refuse a file whose commas seem to be both separators and decimal marks."""
     names = layout.above[-1][1] if layout.above else []
     cells = (x for line, row in sample if line >= layout.first_line for x in row)
     whole = not any("." in x and kind_of(x) == "number" for x in cells)
@@ -133,10 +133,9 @@ def _use_stated_period(table: Table, layout: Layout) -> None:
     stated = [x[1] for _, x in layout.above if x[0] == "Delta_X" and len(x) > 1]
     counts = [x for x in table.columns[layout.width - 1 :] if x.name == "Increment"]
     stated += [x.labels[1] for x in counts if len(x.labels) > 1]
-    for text in stated[-1:]:
-        if re.fullmatch(r"\d{1,9}[.,]?\d*([eE][-+]?\d\d?)?", text, re.ASCII):
-            period = float(text.replace(",", ".")) or None
-            if counts:  # the first column counts the samples
-                table.columns[0] = table.columns[0]._replace(unit=period)
-            if counts or table.columns[0].kind != "number":
-                table.dt = period
+    if stated and re.fullmatch(r"\d{1,9}[.,]?\d*([eE][-+]?\d\d?)?", stated[-1], re.ASCII):
+        period = float(stated[-1].replace(",", ".")) or None
+        if counts:  # the first column counts the samples
+            table.columns[0] = table.columns[0]._replace(unit=period)
+        if counts or table.columns[0].kind != "number":
+            table.dt = period

@@ -21,7 +21,9 @@ def _numbers(source: str, name: str, variable: Variable) -> Array:
     if values.dtype.kind in "mM":  # numpy's dates and durations
         return np.asarray((values - values.flat[0]) / np.timedelta64(1, "s"))
     if variable.kind or values.dtype.kind not in "biuf":
-        raise FileError(f"{name!r:.40} in {source} does not hold real numbers. Save it as such.")
+        raise FileError(
+            f"{name!r:.40} in {source} does not hold real numbers. Save it as a real array."
+        )
     return values.astype(float, copy=False)
 
 
@@ -74,14 +76,14 @@ def _time_unit(source: str, name: str, variable: Variable) -> float:
 
 
 def is_signal(variable: Variable) -> bool:
-    """Whether it is a timeseries, or Simulink's structure."""
+    """Return whether a variable is a timeseries, or Simulink's structure with time."""
     if variable.kind == "struct":
         return {"time", "signals"} <= variable.members().keys()
     return variable.kind == "timeseries"
 
 
 def signal_columns(source: str, name: str, variable: Variable) -> list[Column]:
-    """Return the channels of such a signal, each with its times."""
+    """Return the channels of a timeseries or of Simulink's structure, each with its times."""
     fields = plain_members(variable)
     timing = plain_members(_optional(fields, "timeinfo"))
     times = _numbers(source, name, _optional(fields, "time")).ravel()

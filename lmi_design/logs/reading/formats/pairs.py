@@ -9,7 +9,8 @@ from ..layout import SAMPLE
 from ..table import Column, Table
 from .delimited import RECEIVED
 
-_LONGEST_LINE, _MOST_NAMES, _MOST_CELLS = 5000, 1000, 5 * 10**7
+_LONGEST_LINE = 5000  # characters of a line that are read
+_MOST_NAMES, _MOST_CELLS = 1000, 5 * 10**7  # size limits of the table
 _NAME = re.compile(
     r"(?:^|[,;\t|] *+)([^\W\d][^,;\t|:=]{0,60}) *[:=] *| ([^\W\d][^\s,;|:=]{0,60}) *[:=] *"
 )
@@ -22,7 +23,7 @@ def _pairs(line: str) -> list[tuple[str, str]]:
 
 
 def holds_pairs(text: str) -> bool:
-    """Whether the later lines of the sample are of this form."""
+    """Return whether most of the later lines in a sample of the text are ``name:value``."""
     lines = [x for x in text[:100_000].split("\n")[:SAMPLE] if x.strip()]
     later = [RECEIVED.sub("", x) for x in lines[len(lines) // 2 :]]
     numeric = sum(
@@ -36,11 +37,12 @@ def pairs_table(source: str, text: str) -> Table:
     """Give each name a column. If most lines have one pair, a row ends where a name comes again."""
     records = []
     for number, line in enumerate(text.split("\n"), 1):
-        stamp = RECEIVED.match(line)
-        if line.strip():
-            records.append(
-                (number, stamp and stamp[1], _pairs(line[stamp.end() if stamp else 0 :]))
-            )
+        if not line.strip():
+            continue
+        if stamp := RECEIVED.match(line):
+            records.append((number, stamp[1], _pairs(line[stamp.end() :])))
+        else:
+            records.append((number, "", _pairs(line)))
     one_by_one = 2 * sum(len(pairs) == 1 for *_, pairs in records) > len(records)
     counts = Counter(name for *_, pairs in records for name, _ in pairs)
     if len(counts) > _MOST_NAMES or len(counts) * len(records) > _MOST_CELLS:
@@ -57,7 +59,7 @@ def pairs_table(source: str, text: str) -> Table:
             raise FileError(f"{source}, line {number}: a name comes twice. Correct the line.")
         if not (one_by_one and lines) or any(cells[name][-1] for name, _ in known):
             lines.append(number)
-            stamps.append(received or "")
+            stamps.append(received)
             for column in cells.values():
                 column.append("")
         for name, value in known:

@@ -20,7 +20,8 @@ def regular_table(source: str, text: str, separator: str, layout: Layout) -> Tab
         return None
     if names_like_data or any(len(x) > layout.width for x in layout.headers):
         return None
-    body = body if body[-1:] == "\n" != body[-2:-1] else body.rstrip("\n") + "\n"
+    if not body.endswith("\n") or body.endswith("\n\n"):
+        body = body.rstrip("\n") + "\n"
     data = np.frombuffer(body.encode() + bytes(_LONGEST), np.uint8)
     breaks = data == ord("\n")
     ends = np.flatnonzero(breaks | (data == ord(separator)))
@@ -37,7 +38,7 @@ def regular_table(source: str, text: str, separator: str, layout: Layout) -> Tab
     ):
         return None
 
-    if any(not lengths[i - layout.width] for i in time_columns(layout)):  # a footer
+    if any(not lengths[i - layout.width] for i in time_columns(layout)):  # the last row has no time
         return None
 
     def packed(index: int) -> Array:

@@ -77,7 +77,7 @@ def _too_large(source: str) -> FileError:
 
 
 def _rows(source: str, sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # those that the file states may be wrong
+    sheet.reset_dimensions()  # the dimensions that the file states may be wrong
     count = 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
         count += len(values)
