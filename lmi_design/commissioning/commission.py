@@ -30,7 +30,7 @@ from .growth import CalibrationLog, Goal
 from .planner import Planner
 from .site import Site
 
-_HEAVY = 0.1  # of an input's range: a signal with a larger RMS is pointed out
+_LARGE_INJECTION = 0.1  # a warning is given if the RMS of ξ is above this share of an input's range
 
 
 class Commissioned(NamedTuple):
@@ -58,11 +58,12 @@ def commission(
     missing: Literal["alarm", "ignore"] = "alarm",
     **limits: Unpack[LimitFields],
 ) -> Design:
-    """Go from a log of ordinary operation to a calibrated design, for the controller that you have.
+    """Turn a log of normal operation into a calibrated design that runs beside your controller.
 
     It identifies the plant, puts the growing mode where the model is trusted and the log is quiet,
     finds the cheapest generator that meets the deadline, and calibrates its rule. A quantised
-    sensor gets dither, and the inputs are weighed by their ranges. Run a trial next.
+    sensor gets dither, and the inputs are weighted by their ranges. The design still needs a trial:
+    a log made with the generator on, and passed to :func:`calibrate`. See docs/logs.md.
 
     Parameters
     ----------
@@ -72,7 +73,7 @@ def commission(
     u_min, u_max
         The absolute range of the inputs, as for :class:`Plant`.
     steps, seconds
-        The deadline for detecting a replay, as one or the other.
+        The deadline for detecting a replay, in steps or in seconds. Give one of them.
     probability
         The share of replays that must be detected by then. It is confirmed by simulating the model,
         for a replay during which the setpoint stays where it is.
@@ -97,8 +98,8 @@ def commission(
     ExcitationError
         The model is too uncertain. The message says what to record.
     InfeasibleError
-        The deadline cannot be met within the range, or no rule that keeps the log quiet could
-        catch a replay.
+        The deadline cannot be met within the range, or every rule that does not fire on the log
+        would also miss a replay.
     ArgumentError
         u and y are swapped, a column is constant, or the log holds a replay.
 
@@ -127,7 +128,7 @@ def commission(
 def checked_goal(steps: Any, seconds: Any, probability: Any, dt: float) -> Goal:
     """Check a deadline and its probability."""
     goal = Goal(deadline_steps(steps, seconds, dt), checks.number("probability", probability, 0, 1))
-    runs_for(goal.probability, goal.steps, 1)
+    runs_for(goal.probability, goal.steps, 1)  # raises if the goal is too large to simulate
     return goal
 
 
@@ -146,16 +147,15 @@ def commissioned(
     **limits: Any,
 ) -> Commissioned:
     """Do the work of :func:`commission`, and show its stages on a progress bar."""
-    for name in limits.keys() - settings(Limits).keys():
+    if unknown := limits.keys() - settings(Limits).keys():
+        name = next(iter(unknown))
         raise ArgumentError(f"commission has no argument {name!r}. See help(commission).")
     if isinstance(controller, str) and controller != "external":
         raise ArgumentError(
             "commission keeps your own controller. Give its model, or leave it out."
         )
-    skip, lost_alarms = (
-        list(checks.listed("skip", skip, checks.MAX_POINTS)),
-        checks.missing_alarms(missing),
-    )
+    skip = list(checks.listed("skip", skip, checks.MAX_POINTS))
+    lost_alarms = checks.missing_alarms(missing)
     skipped = skipped_rows(skip, len(signals.y))[:, None]
     kept = Signals.of(signals.u, np.where(skipped, np.nan, signals.y), *signals[2:])
 
@@ -163,10 +163,10 @@ def commissioned(
         bar.set_description_str(name, refresh=False)
         return lambda: bar.update(0)
 
-    own = plant
+    given_plant = plant
     if not isinstance(plant, Plant | None):
-        own = Plant.from_system(plant, dt=signals.dt, G="B", Wy=1)
-    site = Site.of(kept, u_min, u_max, own, stage("identifying"))
+        given_plant = Plant.from_system(plant, dt=signals.dt, G="B", Wy=1)
+    site = Site.of(kept, u_min, u_max, given_plant, stage("identifying"))
     log = CalibrationLog(signals.u, signals.y, skip, lost_alarms)
     planner = Planner(site, log, "external" if controller is None else controller, limits)
     with blas_threads_for(site.plant.n):
@@ -177,16 +177,16 @@ def commissioned(
         design = calibrate(
             design, signals.u, signals.y, skip=skip, missing=missing, generator_running=False
         )
-    _point_out(design, site)
+    _warn_of_weaknesses(design, site)
     return Commissioned(design, site.identification)
 
 
-def _point_out(design: Design, site: Site) -> None:
+def _warn_of_weaknesses(design: Design, site: Site) -> None:
     plant = design.plant
-    site.warn_if_rough(abs(np.angle(design.certificate.eigenvalue)))
+    site.warn_if_inaccurate(abs(np.angle(design.certificate.eigenvalue)))
     shares = quiet_figures(design.loop, design.detector, design._cutoff).injection
     shares = shares / (plant.u_max - plant.u_min)
-    for i in np.flatnonzero(shares > _HEAVY).tolist():
+    for i in np.flatnonzero(shares > _LARGE_INJECTION).tolist():
         warn(
             f"The signal takes {shares[i]:.0%} of the range of "
             f"{channel_name(plant.input_names, 'input', i)} in quiet operation. A longer deadline "

@@ -1,4 +1,4 @@
-"""The design for a deadline, or the reason why there is none."""
+"""Find the design for a deadline, or the reason why there is none."""
 
 import math
 from collections.abc import Callable
@@ -16,15 +16,15 @@ from . import mode
 from .growth import USUAL_GROWTH, CalibrationLog, Goal, cheapest_in_time
 from .site import Site
 
-_DITHER = 0.1  # for a quantised sensor; more costs more than it saves in delay
+_DITHER = 0.1  # for a quantised sensor; a larger one adds more loss than it saves delay
 _BAND = 1.03  # the factor by which the mode may lie off the chosen frequency
 _DOUBLINGS = 10  # of a deadline that cannot be met, in the search for one that can
 
-Step = Callable[[], object]
+Progress = Callable[[], object]
 
 
 class Planner:
-    """The designs for one site, log and set of limits."""
+    """Design generators for one site, one log and one set of limits."""
 
     def __init__(
         self, site: Site, log: CalibrationLog, controller: Any, limits: dict[str, Any]
@@ -37,26 +37,26 @@ class Planner:
     def _angles(self, goal: Goal) -> Array:
         return mode.trusted_angles(self.site, USUAL_GROWTH / goal.steps, self.limits)
 
-    def design(self, goal: Goal, step: Step, ranged: bool = True) -> Design | None:
-        """Return the cheapest design found before its calibration, within the range or without."""
+    def design(self, goal: Goal, progress: Progress, ranged: bool = True) -> Design | None:
+        """Return the cheapest design found, before its calibration, or None.
+
+        With ``ranged=False`` the inputs' range is ignored, to tell whether it causes a failure.
+        """
         if not len(angles := self._angles(goal)):
             return None
-        site, options, (low, high) = (
-            self.site,
-            self.options.copy(),
-            self.limits.band or (0, math.inf),
-        )
+        site, options = self.site, self.options.copy()
+        low, high = self.limits.band or (0, math.inf)
         angle = mode.best_angle(site, angles, USUAL_GROWTH / goal.steps, self.limits)
         frequency = angle / site.signals.dt
         options["band"] = max(low, frequency / _BAND), min(high, frequency * _BAND)
         free: dict[str, Any] = {} if ranged else {"u_min": None, "u_max": None}
         return cheapest_in_time(
-            Designer(replace(site.plant, **free), **options), goal, self.log, step
+            Designer(replace(site.plant, **free), **options), goal, self.log, progress
         )
 
-    def failure(self, goal: Goal, step: Step) -> LMIDesignError:
+    def failure(self, goal: Goal, progress: Progress) -> LMIDesignError:
         """Say why there is no design, with a longer deadline at which there is one."""
-        dt, longer = self.site.signals.dt, self._longer(goal, step)
+        dt, longer = self.site.signals.dt, self._longer_deadline(goal, progress)
         usable = mode.usable_angles(self.site, USUAL_GROWTH / goal.steps, self.limits)
         if longer is None and usable.any() and not len(self._angles(goal)):
             return self.site.too_uncertain(usable)
@@ -65,19 +65,20 @@ class Planner:
             advice = f"A deadline of {duration(longer, dt)} can be met."
         return InfeasibleError(
             f"None found that meets the deadline of {duration(goal.steps, dt)} with a probability "
-            f"of {goal.probability:g}: {self._cause(goal, usable, step)}. {advice}"
+            f"of {goal.probability:g}: {self._cause(goal, usable, progress)}. {advice}"
         )
 
-    def _longer(self, goal: Goal, step: Step) -> int | None:
+    def _longer_deadline(self, goal: Goal, progress: Progress) -> int | None:
+        """Double the deadline until it can be met, and return it, or None."""
         for doubling in range(1, _DOUBLINGS + 1):
             try:
-                if self.design(goal._replace(steps=goal.steps << doubling), step) is not None:
+                if self.design(goal._replace(steps=goal.steps << doubling), progress) is not None:
                     return goal.steps << doubling
             except ArgumentError:  # the log is too short for so long a window
                 break
         return None
 
-    def _cause(self, goal: Goal, usable: Array, step: Step) -> str:
+    def _cause(self, goal: Goal, usable: Array, progress: Progress) -> str:
         if not len(self._angles(goal)):
             what = (
                 "the band allows"
@@ -85,7 +86,7 @@ class Planner:
                 else "the model is trusted for"
             )
             return f"whatever the inputs' range, it needs a faster mode than {what}"
-        if self.site.plant.has_range and self.design(goal, step, ranged=False) is not None:
+        if self.site.plant.has_range and self.design(goal, progress, ranged=False) is not None:
             return "the signal that it needs does not fit within the inputs' range"
         given = [x for x in settings(Limits) if getattr(self.limits, x) != getattr(Limits(), x)]
         if named := " and ".join(x for x in given if x != "band"):

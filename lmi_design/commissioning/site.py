@@ -24,15 +24,18 @@ from ..model.names import channel_name
 from ..model.plant import Plant
 from ..model.sampling import agreed_period
 
-_ROUGH = 0.25  # the relative error that a user's model may have at the mode; the trial has the say
-_NEARLY_BEST = 1.3  # where it has more everywhere, it is used within this factor of its best
-_OUTSIDE = (0.01, 0.02)  # a share of the rows beyond a share of the range is no mere rounding
+# The relative error that a user's model may have at the mode. The trial gives the final answer.
+_MAX_MODEL_ERROR = 0.25
+_NEARLY_BEST = 1.3  # if the error is larger everywhere, allow this factor above its minimum
+_RANGE_SLACK = 0.02  # an input within this share of the range beyond a limit may only be rounded
+_MAX_OUTSIDE_SHARE = 0.01  # a warning is given if more of the rows lie further out
 
 
 class Site(NamedTuple):
-    """``doubt`` is the model's relative error at each of the ``angles``, for each input.
+    """A log, the plant that goes with it, and the model's error at each frequency.
 
-    A mode may lie where that is at most ``limit`` for all of them.
+    ``relative_error`` has a row for each of the ``angles``, and a column for each input. The
+    growing mode may lie where it is at most ``limit`` for all the inputs.
     """
 
     signals: Signals
@@ -40,7 +43,7 @@ class Site(NamedTuple):
     plant: Plant
     identification: Identification | None
     angles: Array
-    doubt: Array
+    relative_error: Array
     limit: float
 
     @classmethod
@@ -50,7 +53,7 @@ class Site(NamedTuple):
         u_min: Any,
         u_max: Any,
         plant: Plant | None,
-        step: Callable[[], object],
+        progress: Callable[[], object],
     ) -> "Site":
         """Identify the plant, or fit the noise of the user's own and compare it with the log."""
         middle = np.nanmedian(signals.u, axis=0)
@@ -61,17 +64,27 @@ class Site(NamedTuple):
         )
         fields: dict[str, Any] = ranges | {"U": (spans.max() / spans) ** 2}
         if plant is None:
-            found = checked_estimate(signals, None, step, widths)
+            found = checked_estimate(signals, None, progress, widths)
             model = identified(signals, found)
             plant = replace(model.plant, **fields)
             return cls(
-                signals, found.regression.log, plant, model, found.angles, found.doubt, TRUSTED
+                signals,
+                found.regression.log,
+                plant,
+                model,
+                found.angles,
+                found.relative_error,
+                TRUSTED,
             )
         plant = noise_fit(
-            _placed(plant, signals, fields), signals.u, signals.y, "auto", lambda _: step()
+            _matched_to_log(plant, signals, fields),
+            signals.u,
+            signals.y,
+            "auto",
+            lambda _: progress(),
         ).plant
         try:
-            found = checked_estimate(signals, None, step, widths)
+            found = checked_estimate(signals, None, progress, widths)
         except ExcitationError:
             warn(
                 "The log has too little excitation to check the given plant. Only the trial will "
@@ -79,52 +92,61 @@ class Site(NamedTuple):
             )
             angles = np.geomspace(1e-4, np.pi, 150)
             log = Changes.of(signals.u, signals.y)
-            return cls(signals, log, plant, None, angles, np.zeros((len(angles), plant.m)), _ROUGH)
-        doubt = np.hypot(_difference(plant, found), found.doubt)
-        limit = max(_ROUGH, _NEARLY_BEST * float(doubt.max(axis=1).min()))
-        return cls(signals, found.regression.log, plant, None, found.angles, doubt, limit)
+            return cls(
+                signals,
+                log,
+                plant,
+                None,
+                angles,
+                np.zeros((len(angles), plant.m)),
+                _MAX_MODEL_ERROR,
+            )
+        relative_error = np.hypot(_difference(plant, found), found.relative_error)
+        limit = max(_MAX_MODEL_ERROR, _NEARLY_BEST * float(relative_error.max(axis=1).min()))
+        return cls(signals, found.regression.log, plant, None, found.angles, relative_error, limit)
 
     @property
     def trusted(self) -> Array:
-        """Marks the angles at which a mode may lie."""
-        return np.asarray(self.doubt.max(axis=1) <= self.limit)
+        """A mask of the angles at which the growing mode may lie."""
+        return np.asarray(self.relative_error.max(axis=1) <= self.limit)
 
     def too_uncertain(self, usable: Array) -> ExcitationError:
         """Return the error for a model that is trusted at none of the ``usable`` angles."""
-        doubt = self.doubt[usable]
-        best = doubt[doubt.max(axis=1).argmin()]
+        relative_error = self.relative_error[usable]
+        best = relative_error[relative_error.max(axis=1).argmin()]
         plant, inputs = self.plant, np.flatnonzero(best > self.limit).tolist()
         widths = plant.u_max - plant.u_min
         cause, slowest = uncertainty_text(best.max()), self.angles[usable][0]
         return too_little(self.changes, inputs, cause, self.signals, widths, slowest)
 
-    def warn_if_rough(self, angle: float) -> None:
+    def warn_if_inaccurate(self, angle: float) -> None:
         """Say if a user's model differs much from the log at the mode."""
-        doubt = self.doubt[np.abs(self.angles - angle).argmin()].max()
-        if doubt > _ROUGH:
+        relative_error = self.relative_error[np.abs(self.angles - angle).argmin()].max()
+        if relative_error > _MAX_MODEL_ERROR:
             warn(
-                f"The log does not bear out the given plant: at the mode it may be off by "
-                f"{doubt:.0%}, so the trial may fail. Leave out plant= (--plant) to use the "
-                "log's model."
+                f"The log does not confirm the given plant: at the mode it may be off by "
+                f"{relative_error:.0%}, so the trial may fail. Leave out plant= (--plant) to use "
+                "the log's model."
             )
 
 
 def _range_of_log(signals: Signals, middle: Array, u_min: Any, u_max: Any) -> dict[str, Array]:
+    """Return the checked ``u_min`` and ``u_max``, after comparing them with the logged inputs."""
     names = signals.input_names
     limits = checked_range(u_min, u_max, len(middle), names)
     for i, column in enumerate(signals.u.T):
         low, high, name = limits["u_min"][i], limits["u_max"][i], channel_name(names, "input", i)
-        slack = _OUTSIDE[1] * np.nan_to_num(high - low, posinf=0)
+        slack = _RANGE_SLACK * np.nan_to_num(high - low, posinf=0)
         outside = np.mean((column < low - slack) | (column > high + slack))
         text = f"{name} lies outside its range of {low:g} to {high:g} in {outside:.0%} of the log"
         if not low <= middle[i] <= high:
             raise ArgumentError(f"{text}. Give u_min and u_max (--range) in the log's units.")
-        if outside > _OUTSIDE[0]:
+        if outside > _MAX_OUTSIDE_SHARE:
             warn(f"{text}, and the monitor will clip it. Check u_min and u_max (--range).")
     return limits
 
 
-def _placed(plant: Plant, signals: Signals, fields: dict[str, Any]) -> Plant:
+def _matched_to_log(plant: Plant, signals: Signals, fields: dict[str, Any]) -> Plant:
     """Give the user's model the log's period and names, and an operating point if it has none."""
     if (plant.m, plant.p) != (signals.u.shape[1], signals.y.shape[1]):
         raise ArgumentError(

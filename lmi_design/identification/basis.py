@@ -1,7 +1,8 @@
-"""The signals from which every predictor is built, and the filters that they can stand for.
+"""The regressors from which every predictor is built, and the filters that they can represent.
 
-For each channel they are its latest ``lags`` changes, and the states of some slow first-order
-filters of the changes before those. A filter of the channels is a row of coefficients on them.
+For each channel the regressors are its latest ``lags`` changes, and the states of some slow
+first-order filters of the changes before those. Any filter of the channels is then a row of
+coefficients on the regressors.
 """
 
 from collections.abc import Iterator
@@ -13,15 +14,21 @@ import scipy.signal
 
 from .._numerics.values import Array
 
-_FASTEST, _SPACING = 2.0, 2.5  # time constants in steps; sums of these fit any slow decay closely
-_SLOWEST, _SLOWEST_SHARE = 2000, 1 / 3  # in steps, and of the log
-_NOISE_LAGS, _ROWS_PER_NOISE_LAG = (2, 20), 100  # a short log cannot afford a detailed noise model
+# The slow filters' time constants form a geometric series. Sums of them fit any slow decay closely.
+_FASTEST, _SPACING = 2.0, 2.5  # the first time constant in steps, and the ratio between them
+_SLOWEST, _SLOWEST_SHARE = 2000, 1 / 3  # limits on the last: in steps, and as a share of the log
+_NOISE_LAGS = (2, 20)  # the fewest and the most lags of the noise model
+_ROWS_PER_NOISE_LAG = 100  # a short log cannot determine a detailed noise model
 _BLOCK = 2**20  # numbers that are built at once
 
 
 @dataclass(frozen=True)
 class Basis:
-    """``noise_lags`` and the slow ``poles`` also make up the noise model. See ``shifted``."""
+    """The regressors of a log with so many ``channels``.
+
+    The noise model is built from the first ``noise_lags`` lags and the slow ``poles``. See
+    ``shifted``.
+    """
 
     channels: int
     lags: int
@@ -43,19 +50,20 @@ class Basis:
 
     @property
     def width(self) -> int:
-        """The number of signals for each channel."""
+        """The number of regressors for each channel."""
         return self.lags + len(self.poles)
 
     @property
     def size(self) -> int:
-        """The number of signals in all. Those of one channel lie together."""
+        """The number of regressors in all. The regressors of one channel are adjacent."""
         return self.channels * self.width
 
     @cached_property
     def shifted(self) -> Array:
-        """Entry [lag, k] holds the coefficients of q^-lag times the k-th noise filter.
+        """An array whose entry [lag, k] holds the coefficients of noise filter k, delayed by lag.
 
-        Those filters are 1, each q^-j up to ``noise_lags``, and q^-1 / (1 − a q^-1) for each pole.
+        The noise filters are 1, each z⁻ʲ up to j = ``noise_lags``, and z⁻¹ / (1 − pole z⁻¹) for
+        each pole.
         """
         count = 1 + self.noise_lags
         found = np.zeros((self.reach + 1, count + len(self.poles), self.width))
@@ -68,7 +76,7 @@ class Basis:
         return found
 
     def low_pass(self, first: int, count: int) -> Array:
-        """Return the product of 1 / (1 − a q^-1) over some poles, as weights on the filters."""
+        """Return the product of 1 / (1 − pole z⁻¹) over some poles, as weights on the filters."""
         weights, poles = np.zeros(self.shifted.shape[1]), self.poles[first : first + count]
         weights[0] = 1
         for k, pole in enumerate(poles):
@@ -77,13 +85,13 @@ class Basis:
         return weights
 
     def response(self, angles: Array) -> Array:
-        """Return the frequency response of one channel's signals, with a row for each angle."""
-        back = np.exp(-1j * angles)[:, None]
-        slow = back**self.lags / (1 - np.array(self.poles) * back)
-        return np.hstack([back ** np.arange(self.lags), slow])
+        """Return the frequency response of one channel's regressors, with a row for each angle."""
+        delay = np.exp(-1j * angles)[:, None]
+        slow = delay**self.lags / (1 - np.array(self.poles) * delay)
+        return np.hstack([delay ** np.arange(self.lags), slow])
 
     def blocks(self, changes: Array) -> Iterator[tuple[slice, Array]]:
-        """Yield some rows of the log at a time, with their signals. Earlier changes are zero."""
+        """Yield blocks of the log's rows with their regressors. Changes before the log are zero."""
         padded, length = np.pad(changes, ((self.lags, 0), (0, 0))), max(_BLOCK // self.size, 1000)
         states = np.zeros((len(self.poles), 1, self.channels))
         for first in range(0, len(changes), length):
@@ -99,5 +107,5 @@ class Basis:
             yield rows, signals.reshape(len(signals), -1)
 
     def columns(self, channel: int, lags: range) -> list[int]:
-        """Return the places of some lags of a channel, and of its slow signals."""
+        """Return the indices of some lags of a channel, and of its slow filters."""
         return [channel * self.width + i for i in (*lags, *range(self.lags, self.width))]

@@ -8,18 +8,34 @@ from .._numerics.values import Array
 from ..logs.outliers import quanta, wild_inputs, wild_samples
 from ..logs.recording import held_inputs
 
-_MOST_WILD = 0.05  # of the rows; more such jumps are how the plant answers its input
-_STEP_LIKE = 0.2  # an input that changes in fewer rows is set by hand, not by a controller
-_FLAT = 6  # times the noise: the most that a plant at rest varies before its first step
+_MOST_WILD = 0.05  # of the rows; more frequent jumps are the plant's response, and not spikes
+_STEP_LIKE = 0.2  # an input that changes in a smaller share of rows is set by hand
+_FLAT = 6  # a plant at rest varies by at most this many times its noise before the first step
 
 
 class Changes(NamedTuple):
-    """``values`` has a row (Δy, Δu) per step, and each column is divided by its ``scales``.
+    """The changes of a log's signals from each step to the next.
 
-    ``filled`` marks the rows that were interpolated, and ``wild`` those of them that held a spike.
-    ``absurd`` marks the inputs that no actuator can have applied.
-    ``quanta`` are the sensors' steps, in the same scale. A ``step_test`` has inputs that seldom
-    change. If it begins ``at_rest``, the changes before its first row are known to be zero.
+    Attributes
+    ----------
+    values
+        A row for each step: the changes of y, then those of u, each column divided by its scale.
+    scales
+        The RMS change of each column.
+    outputs
+        The number of outputs.
+    filled
+        Marks the rows in which a gap or a spike was filled in.
+    wild
+        Marks the rows that held a spike, a sentinel or an impossible input.
+    impossible
+        Marks the inputs that no actuator can have applied.
+    quanta
+        Each sensor's quantisation step divided by its scale, or 0.
+    step_test
+        Whether the inputs seldom change.
+    at_rest
+        Whether it is a step test that begins at rest, so that all earlier changes are zero.
     """
 
     values: Array
@@ -27,7 +43,7 @@ class Changes(NamedTuple):
     outputs: int
     filled: Array
     wild: Array
-    absurd: Array
+    impossible: Array
     quanta: Array
     step_test: bool
     at_rest: bool
@@ -38,29 +54,34 @@ class Changes(NamedTuple):
         whole = ~np.isnan(y).any(axis=1)
         wild = np.zeros(len(y), bool)
         wild[whole] = wild_samples(y[whole])
-        wild &= wild.mean() <= _MOST_WILD
+        if wild.mean() > _MOST_WILD:
+            wild[:] = False
         known = ~np.isnan(u).any(axis=1)
-        absurd = np.zeros(u.shape, bool)
-        absurd[known] = wild_inputs(u[known])
-        u, good = held_inputs(np.where(absurd, np.nan, u)), whole & ~wild
+        impossible = np.zeros(u.shape, bool)
+        impossible[known] = wild_inputs(u[known])
+        u, good = held_inputs(np.where(impossible, np.nan, u)), whole & ~wild
         steps, rows = quanta(y[good]), np.arange(len(y))
         y = np.column_stack([np.interp(rows, rows[good], column[good]) for column in y.T])
         values = np.diff(np.hstack([y, u]), axis=0, prepend=np.hstack([y[:1], u[:1]]))
         moved, p = values[:, y.shape[1] :] != 0, y.shape[1]
         step_test = bool(moved.mean(axis=0).max() < _STEP_LIKE)
         before = y[: moved.any(axis=1).argmax() + 1]
+        # Third differences remove a smooth response. Their median size is 3 standard deviations.
         noise = np.maximum(np.quantile(np.abs(np.diff(y, 3, axis=0)), 0.5, axis=0) / 3, steps / 2)
         at_rest = step_test and bool((np.ptp(before, axis=0) <= _FLAT * noise).all())
         if at_rest:
             values[0, :p] = y[0] - before.mean(axis=0)
         scales = np.sqrt(np.mean(values**2, axis=0))
         scales[scales == 0] = 1
-        filled, wild = ~good | ~known | absurd.any(axis=1), wild | absurd.any(axis=1)
+        filled, wild = ~good | ~known | impossible.any(axis=1), wild | impossible.any(axis=1)
         values, steps = values / scales, steps / scales[:p]
-        return cls(values, scales, p, filled, wild, absurd, steps, step_test, at_rest)
+        return cls(values, scales, p, filled, wild, impossible, steps, step_test, at_rest)
 
     def earlier(self, lags: int, most_rows: int) -> tuple[Array, Array]:
-        """Return the first rows that have so many real ones before them, and those earlier ones."""
+        """Return rows of changes, and for each the ``lags`` rows before it.
+
+        Only the first ``most_rows`` rows are used, and none that depends on a filled-in row.
+        """
         values = self.values[:most_rows]
         rows = np.convolve(self.filled[:most_rows], np.ones(lags + 2))[: len(values)] == 0
         rows[: lags + 1] = False

@@ -1,8 +1,9 @@
-"""Fit one structure by prediction error: D(q) (A(q) Δy − B(q) Δu) = e, with e white.
+"""Fit one model structure by the prediction-error method.
 
-D is the inverse of the noise's colour. It is free within the basis, which keeps the fit unbiased
-under feedback. For given A and B it follows by least squares, so Gauss–Newton steps are needed only
-for those. This is variable projection.
+The model is 𝒟(z) (𝒜(z) y − ℬ(z) u) = e, where y and u stand for their changes from step to step,
+and e is white. 𝒟 whitens the noise. It is free within the basis, which keeps the fit unbiased under
+feedback. For given 𝒜 and ℬ it follows by least squares, so only those two need Gauss–Newton steps.
+This is variable projection.
 """
 
 import math
@@ -18,18 +19,21 @@ from .basis import Basis
 from .regression import FLOOR
 from .structure import Entry, Structure
 
-_MOST_STEPS = 40
-_SETTLED = 0.02  # a smaller gain in the misfit is a move of about a tenth of a standard error
-_HOPE = 4  # a fit is given up if so many times a step's promise would not reach its goal
-_LOW_PASSES, _STEEPEST = 4, 4  # filters that are tried, each slower than the last, and their order
-_SHORTER = (1, 0.4, 0.1, 0.02)  # the shares of a step that are tried
+_MAX_ITERATIONS = 40  # Gauss–Newton steps of one fit
+_MIN_IMPROVEMENT = 0.02  # a smaller gain in the misfit is a move of about 0.1 standard errors
+_GIVE_UP_FACTOR = 4  # a fit ends if this many times a step's predicted gain would miss its goal
+_LOW_PASSES = 4  # low-pass noise models that are tried as starts, each slower than the last
+_MAX_LOW_PASS_ORDER = 4
+_STEP_SIZES = (1, 0.4, 0.1, 0.02)  # the shares of a step that the line search tries
 
 
 class Fit(NamedTuple):
-    """The ``misfit`` is minus twice the log-likelihood. ``whitener`` makes the errors unit white.
+    """The fitted coefficients of one structure, with their noise model.
 
-    ``noise[k, j, o]`` weighs the k-th noise filter of equation j in the error of output o.
-    ``errors`` are those errors, and ``span`` an orthonormal basis of what ``noise`` can change.
+    ``misfit`` is minus twice the log-likelihood. ``noise[k, j, o]`` is the weight of noise filter k
+    of equation j in the prediction error of output o. ``errors`` are those prediction errors, and
+    ``whitener`` gives them unit covariance. ``span`` is an orthonormal basis of the changes that
+    ``noise`` can make to them.
     """
 
     structure: Structure
@@ -42,7 +46,7 @@ class Fit(NamedTuple):
 
 
 class Fitter:
-    """Fits on a regression's factor, which stands for ``count`` rows."""
+    """Fit structures to a regression's triangular factor, which represents ``count`` rows."""
 
     def __init__(self, basis: Basis, factor: Array, count: int, outputs: int) -> None:
         self.basis, self.factor, self.count, self.outputs = basis, factor, count, outputs
@@ -80,11 +84,13 @@ class Fitter:
         return fit.noise @ fit.whitener
 
     def guesses(self, structure: Structure) -> Iterator[Array]:
-        """Yield no noise model at all, and low-pass ones, which suit a noisy sensor."""
+        """Yield noise models to start from: white, and low-pass ones for a noisy sensor."""
         basis, identity = self.basis, np.eye(self.outputs)
         yield basis.low_pass(0, 0)[:, None, None] * identity
         for first in range(min(_LOW_PASSES, len(basis.poles) - 1)):
-            filters = [basis.low_pass(first, min(x + 1, _STEEPEST)) for x in structure.degrees]
+            filters = [
+                basis.low_pass(first, min(x + 1, _MAX_LOW_PASS_ORDER)) for x in structure.degrees
+            ]
             yield np.transpose(filters)[:, :, None] * identity
 
     def _effects(self, terms: Array, weights: Array) -> Array:
@@ -92,8 +98,8 @@ class Fitter:
         equations, channels, lags = terms
         return self.signals[channels, lags].swapaxes(1, 2) @ weights.swapaxes(0, 1)[equations]
 
-    def slopes(self, fit: Fit) -> Array:
-        """Return the whitened errors' change with each coefficient, less what D can make up for."""
+    def jacobian(self, fit: Fit) -> Array:
+        """Return the whitened errors' Jacobian in the coefficients, less what 𝒟 can absorb."""
         effects = self._effects(fit.structure.terms, self.weights(fit))
         return (effects - fit.span @ (fit.span.T @ effects)).reshape(len(effects), -1).T
 
@@ -109,7 +115,7 @@ class Fitter:
         return self.at(structure, -solve(effects, plain))
 
     def best_delay(self, structure: Structure, entry: Entry, weights: Array) -> Structure:
-        """Return the structure with the best dead time in one place, for a given noise model."""
+        """Return the structure with the best dead time for one entry, for a given noise model."""
         lags, count = np.arange(1, self.basis.reach + 1), len(structure[entry])
         others = structure.with_lags(entry, range(0)).terms
         own = np.array([0 * lags + entry[0], 0 * lags + entry[1], lags])
@@ -118,30 +124,36 @@ class Fitter:
         free = free - fixed @ solve(fixed, free)
         gram = free.T @ free
         windows = np.arange(len(lags) - count + 1)[:, None] + np.arange(count)
-        blocks, pulls = gram[windows[:, :, None], windows[:, None]], gram[windows, -1]
+        blocks, correlations = gram[windows[:, :, None], windows[:, None]], gram[windows, -1]
         blocks += (1e-13 * np.diag(gram).max() + 1e-290) * np.eye(count)
-        gains = np.sum(pulls * np.linalg.solve(blocks, pulls[..., None])[..., 0], axis=1)
+        gains = np.sum(
+            correlations * np.linalg.solve(blocks, correlations[..., None])[..., 0], axis=1
+        )
         first = int(np.argmax(gains)) + 1
         return structure.with_lags(entry, range(first, first + count))
 
     def refined(self, fit: Fit, goal: float = math.inf) -> Fit:
         """Take Gauss–Newton steps. Stop early if the misfit will not get below ``goal``."""
-        for number in range(_MOST_STEPS if len(fit.coefficients) and fit.misfit < math.inf else 0):
-            slopes = self.slopes(fit)
-            step = -solve(slopes, (fit.errors @ fit.whitener).ravel())
-            promise = float(np.sum((slopes @ step) ** 2))
-            if promise < _SETTLED or (number and fit.misfit - _HOPE * promise > goal):
+        if not (len(fit.coefficients) and fit.misfit < math.inf):
+            return fit
+        for iteration in range(_MAX_ITERATIONS):
+            jacobian = self.jacobian(fit)
+            step = -solve(jacobian, (fit.errors @ fit.whitener).ravel())
+            predicted_gain = float(np.sum((jacobian @ step) ** 2))
+            if predicted_gain < _MIN_IMPROVEMENT or (
+                iteration > 0 and fit.misfit - _GIVE_UP_FACTOR * predicted_gain > goal
+            ):
                 break
-            trials = (self.at(fit.structure, fit.coefficients + x * step) for x in _SHORTER)
+            trials = (self.at(fit.structure, fit.coefficients + x * step) for x in _STEP_SIZES)
             better = next((x for x in trials if x.misfit < fit.misfit), fit)
             fit, gain = better, fit.misfit - better.misfit
-            if gain < _SETTLED:
+            if gain < _MIN_IMPROVEMENT:
                 break
         return fit
 
 
 def solve(columns: Array, targets: Array) -> Array:
-    """Return the least-squares solution, whatever the columns' sizes."""
+    """Return the least-squares solution, with the columns scaled to unit norm for accuracy."""
     sizes = np.linalg.norm(columns, axis=0) + 1e-290
     found = np.linalg.lstsq(columns / sizes, targets, rcond=1e-11)[0]
     return (found.T / sizes).T

@@ -1,4 +1,4 @@
-"""From a log to a plant."""
+"""Identify a plant from a log, or say why the log gives no model."""
 
 from collections.abc import Callable
 
@@ -18,9 +18,9 @@ from .result import Identification
 from .search import MOST_DEGREE
 from .signals import Signals
 
-_EXACT_LAW = 0.05  # of a command's changes: the most that its rounding leaves unexplained
-_SAME_ROW = 0.97  # less own motion of an input shows that it follows the y of its own row
-_ONE_WAY = 0.2  # u is taken for the effect if it explains less than this share of what y does
+_EXACT_LAW = 0.05  # a controller's rounding leaves at most this share of its changes unexplained
+_SAME_ROW = 0.97  # an input with a lower external share responds to the y of its own row
+_ONE_WAY = 0.2  # u and y are swapped if u explains less than this share of what y explains
 
 
 def identify(
@@ -34,9 +34,9 @@ def identify(
 ) -> Identification:
     """Find the smallest linear model that a log supports, and how far it can be trusted.
 
-    The loop may be open or closed. A closed one needs setpoint changes or a probe. The plant may
-    have dead time of up to 160 steps, and may be unstable or integrate. Spikes and gaps are passed
-    over.
+    The loop may be open or closed. A closed loop needs setpoint changes or a probe. The plant may
+    have dead time of up to 160 steps, and may be unstable or integrate. Spikes and gaps are left
+    out of the fit. See docs/logs.md for the method.
 
     Parameters
     ----------
@@ -48,12 +48,13 @@ def identify(
     order
         The number of states, without those of the dead time. By default the data choose it.
     input_names, output_names
-        What to call the columns.
+        The names of the columns. By default they are those of pandas frames, if any.
 
     Returns
     -------
     Identification
-        Its ``plant`` is ready for :func:`synthesize`. ``print`` it for what to check.
+        The ``plant``, which is ready for :func:`synthesize`, and its gains, time constants, dead
+        times and errors. Print it, and compare those figures with what you know of the plant.
 
     Raises
     ------
@@ -76,39 +77,43 @@ def identify(
 
 @guarded("identifying the plant")
 def checked_estimate(
-    signals: Signals, order: int | None, step: Callable[[], object], widths: Array | None = None
+    signals: Signals, order: int | None, progress: Callable[[], object], widths: Array | None = None
 ) -> Estimate:
-    """Return the estimate, or say why there is none. ``widths`` are those of the inputs' ranges."""
+    """Return the estimate, or raise an error that says why there is none.
+
+    ``progress`` is called after each fit. ``widths`` are the widths of the inputs' ranges, which
+    limit the probe that an error suggests.
+    """
     if order is not None:
         most = min(MOST_DEGREE, len(signals.y) // 10 - 1) * signals.y.shape[1]
         order = checks.integer("order", order, 1, most)
     log = Changes.of(signals.u, signals.y)
     with blas_threads_for(len(log.scales)):
-        if excitation.answers_within_a_row(log):
+        if excitation.swapped_within_a_row(log):
             raise excitation.swapped(same_row=True)
-        found = estimate(log, order, step)
+        found = estimate(log, order, progress)
         inverted, unknown = inverted_inputs(found), found.unknown_inputs
         if not (inverted or unknown):
             return found
-        if _runs_backwards(signals, found, step):
+        if _runs_backwards(signals, found, progress):
             raise excitation.swapped(same_row=False)
     cause = excitation.INVERSE
     if not inverted:
-        cause = excitation.uncertainty_text(found.doubt.min(axis=0)[unknown].min())
+        cause = excitation.uncertainty_text(found.relative_error.min(axis=0)[unknown].min())
     raise excitation.too_little(log, sorted({*inverted, *unknown}), cause, signals, widths)
 
 
-def _runs_backwards(signals: Signals, forward: Estimate, step: Callable[[], object]) -> bool:
+def _runs_backwards(signals: Signals, forward: Estimate, progress: Callable[[], object]) -> bool:
     """Whether a log that gives no model from u to y has a plant from y to u.
 
-    A controller is also a system from y to u. Unlike a plant, it answers within the same row, or
-    it is exact and never rests.
+    A controller is also a system from y to u. Unlike a plant, it responds within the same row, or
+    it follows an exact law while y keeps changing.
     """
     log = forward.regression.log
-    if excitation.own_motion(log).min() < _SAME_ROW:
+    if excitation.external_share(log).min() < _SAME_ROW:
         return False
-    quick_enough = len(log.scales) == 2
-    reverse = estimate(Changes.of(signals.y, signals.u), None, step, thorough=quick_enough)
+    single_loop = len(log.scales) == 2
+    reverse = estimate(Changes.of(signals.y, signals.u), None, progress, thorough=single_loop)
     if reverse.unknown_inputs:
         return False
     if reverse.regression.log.step_test:

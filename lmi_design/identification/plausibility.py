@@ -1,8 +1,12 @@
 """Notice a model that is the controller's inverse, although its standard error is small.
 
-The standard error takes the log at its word. But if y was rounded, averaged or shifted after the
-controller read it, the difference looks like a probe. So does feedforward from a load that is not
-logged. The fit is then a share of −1/K, for the controller K, and that shows in three ways.
+The standard error assumes that the log holds the y that the controller read. If y was rounded,
+averaged or shifted afterwards, the difference looks like a probe. So does feedforward from a load
+that is not logged. The fit then tends towards minus the controller's inverse. Three signs show it:
+
+1. The model has no steady gain, although u has most of its power at low frequencies.
+2. u departs from the controller's law only by a faint, steady scatter.
+3. The model forms positive feedback with the controller.
 """
 
 import numpy as np
@@ -11,17 +15,23 @@ from .._numerics.linalg import spectral_radius
 from .._numerics.values import Array
 from .changes import Changes
 from .estimate import Estimate
-from .excitation import own_motion, own_surprises
+from .excitation import external_innovations, external_share
 from .realisation import Realisation
 
-_RISE = 5  # of the gain, from the lowest frequency; inverses showed 8 and more, and plants about 1
-_BROAD = 0.7  # the quantile of the gains that counts, so that a narrow resonance does not
-_WANDER, _BLOCKS = 3, (10, 100)  # u's power over the longer blocks of rows, against the shorter
-_MOSTLY_FEEDBACK = 0.8  # with less own motion than this, the log shows the controller well
-_AMPLIFIES = -0.1  # the mean of log |1 + GK|; inverses showed −0.16 and less, and plants above 0
-_EXACT, _FAINT = 1e-3, 0.15  # own motion that is none at all, and that is too little to rely on
-_MOST_KURTOSIS = 4  # Gaussian noise has 3
-_LAGS, _ROWS = 20, 30_000  # of the controller's fit
+# The model has no steady gain if its gain rises by this factor from the lowest frequency.
+# Inverses showed 8 and more, and plants about 1.
+_GAIN_RISE = 5
+_GAIN_QUANTILE = 0.7  # of the gains over frequency, so that a narrow resonance does not count
+_BLOCKS = (10, 100)  # rows over which u is averaged, to compare its power at two time scales
+_WANDER = 3  # u wanders if its power at the longer scale is this many times that at the shorter
+_MOSTLY_FEEDBACK = 0.8  # with a lower external share, the log shows the controller well
+# The feedback is positive if the mean logarithm of the return difference is below this.
+# Inverses showed −0.16 and less, and plants above 0.
+_POSITIVE_FEEDBACK = -0.1
+_EXACT = 1e-3  # a lower external share counts as none
+_FAINT = 0.15  # a lower external share is too little to rely on
+_MOST_KURTOSIS = 4  # of a steady scatter; Gaussian noise has 3, and jumps have more
+_LAGS, _ROWS = 20, 30_000  # the most lags and rows of the regression for the controller
 
 
 def inverted_inputs(found: Estimate) -> list[int]:
@@ -30,22 +40,24 @@ def inverted_inputs(found: Estimate) -> list[int]:
     if log.step_test or len(log.values) < 3 * _BLOCKS[1]:
         return []
     angles = np.geomspace(max(30 / len(log.values), 1e-3), np.pi, 60)
-    G = found.uncertainty.model.response(np.append(found.angles[0], angles))
-    gains = np.linalg.norm(G, axis=1)
+    response = found.uncertainty.model.response(np.append(found.angles[0], angles))
+    gains = np.linalg.norm(response, axis=1)
     # The inverse of integral action has no steady gain. No such controller could run that plant.
-    no_steady_gain = np.quantile(gains[1:], _BROAD, axis=0) > _RISE * gains[0]
+    no_steady_gain = np.quantile(gains[1:], _GAIN_QUANTILE, axis=0) > _GAIN_RISE * gains[0]
     suspect = no_steady_gain & _wanders(log)
     # Setpoint steps and probes come as jumps. A faint, steady scatter is an error of the logging.
-    if (own := own_surprises(log)) is not None:
-        variances = own.var(axis=0)
-        steady = np.mean(own**4, axis=0) < _MOST_KURTOSIS * variances**2
+    if (external := external_innovations(log)) is not None:
+        variances = external.var(axis=0)
+        steady = np.mean(external**4, axis=0) < _MOST_KURTOSIS * variances**2
         suspect |= steady & (variances > _EXACT**2) & (variances < _FAINT**2)
     # With its own inverse, a controller forms positive feedback.
-    closed = own_motion(log) < _MOSTLY_FEEDBACK
+    closed = external_share(log) < _MOSTLY_FEEDBACK
     A = Realisation.of(found.fit.structure, found.fit.coefficients, log.scales).A
     if closed.any() and len(A) and spectral_radius(A) < 1:
-        difference = np.linalg.det(np.eye(log.outputs) + G[1:] @ _controller(log, angles))
-        if np.log(np.abs(difference) + 1e-290).mean() < _AMPLIFIES:
+        return_difference = np.linalg.det(
+            np.eye(log.outputs) + response[1:] @ _controller(log, angles)
+        )
+        if np.log(np.abs(return_difference) + 1e-290).mean() < _POSITIVE_FEEDBACK:
             suspect |= closed
     return np.flatnonzero(suspect).tolist()
 
@@ -61,7 +73,7 @@ def _wanders(log: Changes) -> Array:
 
 
 def _controller(log: Changes, angles: Array) -> Array:
-    """Return K at each angle, from a regression of u on its own past and on y, with u = −Ky."""
+    """Return the response from y to −u at each angle, by regressing u on its past and on y."""
     p, channels = log.outputs, len(log.scales)
     lags = max(1, min(_LAGS, len(log.values) // (20 * channels)))
     now, past = log.earlier(lags, _ROWS)

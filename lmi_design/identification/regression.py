@@ -14,19 +14,21 @@ from .basis import Basis
 from .changes import Changes
 
 FLOOR = 1e-8  # of a channel's changes; a smaller error counts as none
-_LARGE = 1e-3  # the share of Gaussian errors that get less than the full weight
-_SPAN, _LASTING = 16, 0.03  # and the share of such spans of them that do
-_REWEIGHTINGS = 3
+_LARGE_SHARE = 1e-3  # the share of Gaussian errors that get less than the full weight
+_SPAN = 16  # rows over which errors are averaged, to find those that stay large
+_LASTING_SHARE = 0.03  # the share of such spans of Gaussian errors that get less weight
+_REWEIGHTINGS = 3  # rounds of reweighted least squares
 _SAMPLE = 20_000  # rows from which the weights are found
-_LEAST_KEPT = 0.5  # of the rows, after those that remember a gap are left out
-_PARTS, _HELD_EVERY = 20, 5  # every fifth of twenty parts is held back, to judge the fit
+_EXTRA_OUTPUT_LAGS = 4  # beyond the noise model's, in the predictor that finds the weights
+_LEAST_KEPT = 0.5  # of the rows must remain after those with a gap among their lags are left out
+_PARTS, _HELD_EVERY = 20, 5  # every fifth of twenty parts is held back, to validate the fit
 
 
 class Regression:
-    """The basis's signals over the usable rows, with less weight where an error is large.
+    """The regressors of the usable rows, with less weight where the prediction error is large.
 
-    For coefficients c, the weighted sum of squared errors is |``factor`` c|². ``training`` is the
-    same without the ``held`` rows.
+    For coefficients θ, the weighted sum of squared errors is ‖``factor`` θ‖². ``training`` is the
+    same factor without the ``held`` rows, which are held back for validation.
     """
 
     def __init__(self, log: Changes, reach: int) -> None:
@@ -35,24 +37,26 @@ class Regression:
         self.usable = _usable(log, self.basis.lags)
         self.count = int(self.usable.sum())
         self.held = np.arange(steps) * _PARTS // steps % _HELD_EVERY == _HELD_EVERY - 2
-        # Unless the log begins at rest, the slow signals start from states that are not known.
-        self._starts = np.array(() if log.at_rest else self.basis.poles)
-        self._kept: list[tuple[Array, Array]] = []
-        self._effect: Array = np.zeros((len(self._starts), self.basis.size))
+        # Unless the log begins at rest, the slow filters start from states that are not known.
+        self._start_poles = np.array(() if log.at_rest else self.basis.poles)
+        self._cached_blocks: list[tuple[Array, Array]] = []
+        self._start_effect: Array = np.zeros((len(self._start_poles), self.basis.size))
 
     def _blocks(self) -> Iterator[tuple[Array, Array]]:
-        """Yield the usable rows' numbers, and their signals followed by the decays of the start."""
+        """Yield the usable rows' numbers, and their regressors and the filters' transients."""
         for rows, signals in self.basis.blocks(self.log.values):
             times = np.flatnonzero(self.usable[rows])
-            decays = np.exp(np.maximum(np.outer(times + rows.start, np.log(self._starts)), -60))
+            decays = np.exp(
+                np.maximum(np.outer(times + rows.start, np.log(self._start_poles)), -60)
+            )
             yield times + rows.start, np.hstack([signals[times], decays])
 
     @cached_property
     def _long_predictor(self) -> tuple[Array, Array]:
-        """Return the filter that gives a long predictor's errors, and the errors' usual size."""
+        """Return the filter that gives a high-order predictor's errors, and their usual size."""
         basis, p, share = self.basis, self.log.outputs, _SAMPLE / self.count
         rows = np.vstack([x[: math.ceil(share * len(x))].copy() for _, x in self._blocks()])
-        lags = [basis.noise_lags + 4] * p + [basis.reach] * self.log.inputs
+        lags = [basis.noise_lags + _EXTRA_OUTPUT_LAGS] * p + [basis.reach] * self.log.inputs
         past = [i for s, n in enumerate(lags) for i in basis.columns(s, range(1, n + 1))]
         past += range(basis.size, rows.shape[1])
         now, sizes = np.arange(p) * basis.width, np.ones(p)
@@ -73,31 +77,32 @@ class Regression:
 
     def _weighted(self) -> Iterable[tuple[Array, Array]]:
         """Return the weighted blocks. Those of a short log are built only once."""
-        if self._kept:
-            return self._kept
+        if self._cached_blocks:
+            return self._cached_blocks
         errors_of, sizes = self._long_predictor
         blocks = (
             (times, signals * np.sqrt(_weights(signals @ errors_of / sizes))[:, None])
             for times, signals in self._blocks()
         )
         if self.count <= _SAMPLE:
-            self._kept = list(blocks)
-        return self._kept or blocks
+            self._cached_blocks = list(blocks)
+        return self._cached_blocks or blocks
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
         size = self.basis.size
-        parts = [np.zeros((0, size + len(self._starts)))] * 2
+        parts = [np.zeros((0, size + len(self._start_poles)))] * 2
         for times, signals in self._weighted():
             for i, rows in enumerate((~self.held[times], self.held[times])):
                 parts[i] = _triangle(np.vstack([parts[i], signals[rows]]))
         whole = np.vstack(parts)
-        self._effect = np.linalg.lstsq(whole[:, size:], whole[:, :size], rcond=1e-12)[0]
+        self._start_effect = np.linalg.lstsq(whole[:, size:], whole[:, :size], rcond=1e-12)[0]
         return _triangle(self._without_start(whole)), self._without_start(parts[0])
 
     def _without_start(self, signals: Array) -> Array:
+        """Remove from the regressors the part that the unknown initial states explain."""
         size = self.basis.size
-        return signals[:, :size] - signals[:, size:] @ self._effect
+        return signals[:, :size] - signals[:, size:] @ self._start_effect
 
     @property
     def factor(self) -> Array:
@@ -106,12 +111,12 @@ class Regression:
 
     @property
     def training(self) -> Array:
-        """The factor of those that are not held back."""
+        """The factor of the rows that are not held back."""
         return self._factors[1]
 
     def rows(self) -> Iterator[tuple[Array, Array]]:
-        """Yield the numbers and the weighted signals of the rows that ``factor`` stands for."""
-        self._factors  # noqa: B018  (it finds the effect of the start)
+        """Yield the numbers and the weighted regressors of the rows that ``factor`` represents."""
+        self._factors  # noqa: B018  (computing it sets _start_effect)
         for times, signals in self._weighted():
             yield times, self._without_start(signals)
 
@@ -127,14 +132,14 @@ def _weights(errors: Array) -> Array:
     """Return Huber's weights, and less still where the errors stay large, as after a load step."""
     p, squares = errors.shape[1], np.sum(errors**2, axis=1)
     limit, lasting = (
-        scipy.special.chdtri(x * p, q) / x for x, q in ((1, _LARGE), (_SPAN, _LASTING))
+        scipy.special.chdtri(x * p, q) / x for x, q in ((1, _LARGE_SHARE), (_SPAN, _LASTING_SHARE))
     )
     local = scipy.ndimage.uniform_filter1d(np.minimum(squares, _SPAN * limit), _SPAN)
     return np.sqrt(limit / np.maximum(squares, limit)) * (lasting / np.maximum(local, lasting)) ** 2
 
 
 def _usable(log: Changes, lags: int) -> Array:
-    """Mark the rows whose latest changes are all real. If few are, look back less far."""
+    """Mark the rows with no filled-in row among their lags. If few remain, check fewer lags."""
     begun = np.arange(len(log.filled)) >= (0 if log.at_rest else lags)
     memory = lags + 1
     while True:

@@ -1,4 +1,4 @@
-"""An identified model, and what an engineer would check of it."""
+"""An identified model, with the figures by which an engineer can check it."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -22,29 +22,44 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Identification(Figures):
-    """The outcome of :func:`identify`. ``print`` it for the figures.
+    """A model and its uncertainty, as :func:`identify` returns them.
+
+    Print it to see the figures.
 
     Attributes
     ----------
     plant
         The model, with its noise, its drift and its operating point.
     order
-        Its number of states, without those of the dead time.
-    gains, gain_errors
-        The steady gain from each input to each output, with a row per output, and its standard
-        error. Where the plant integrates, both mean nothing.
-    poles, integrators
-        The poles in continuous time, and how many of the first ones cannot be told from zero.
+        The model's number of states, without those of the dead time.
+    gains
+        The steady gain from each input to each output, with a row per output. It means nothing
+        where the plant integrates.
+    gain_errors
+        The standard error of each of those gains.
+    poles
+        The poles in continuous time, from the slowest on.
+    integrators
+        How many of the first poles cannot be told from zero.
     dead_times
-        That of each input, in seconds.
-    fit, horizon
-        For each output, 1 − |error| / |y − mean| in predicting ``horizon`` seconds ahead, on the
-        fifth of the log that was held back from a fit of the coefficients.
+        The dead time of each input, in seconds.
+    fit
+        For each output, ``1 - norm(error) / norm(y - mean)`` in predicting ``horizon`` seconds
+        ahead. It is measured on a fifth of the log, which was held back from a fit of the
+        coefficients.
+    horizon
+        The time ahead, in seconds, for which ``fit`` is measured.
     trusted
-        The ranges of frequency in rad/s in which the relative error is at most 6%, and stays
-        below 18% when the model's structure is not taken on trust.
-    steps, spikes, gaps, quanta
-        The log's length, the rows that held a spike or a gap, and each sensor's step, or 0.
+        The ranges (low, high) of frequency in rad/s in which the relative error is at most 6%,
+        and at most 18% when every lag of the model is left free.
+    steps
+        The number of rows in the log.
+    spikes
+        Whether each row held a spike.
+    gaps
+        Whether each row lacked a measurement.
+    quanta
+        Each sensor's quantisation step, or 0 if none was found.
 
     Examples
     --------
@@ -59,10 +74,8 @@ class Identification(Figures):
     _scales: Array
 
     def _angles(self, frequencies: ArrayLike) -> Array:
-        values, dt = (
-            checks.real_array("frequencies", frequencies, ArgumentError),
-            self.plant.dt or 1,
-        )
+        values = checks.real_array("frequencies", frequencies, ArgumentError)
+        dt = self.plant.dt or 1
         if values.size and not 0 <= values.min() <= values.max() <= (1 + 1e-9) * np.pi / dt:
             raise ArgumentError(
                 f"frequencies run from {values.min():g} to {values.max():g}. Give them in rad/s, "
@@ -84,8 +97,8 @@ class Identification(Figures):
         Returns
         -------
         ndarray
-            One value for each frequency. With several inputs it is that of the worst one, and the
-            outputs are weighed by their noise.
+            One value for each frequency. With several inputs it is the largest of their errors.
+            Several outputs are weighted by their noise.
         """
         errors = self._uncertainty.error(self._angles(frequencies)).max(axis=1)
         return errors.reshape(np.shape(frequencies))
@@ -101,12 +114,13 @@ class Identification(Figures):
         Returns
         -------
         tuple of ndarray
-            Each has a matrix for each frequency, with a row per output and a column per input.
+            The complex response, and its standard error. Each has a matrix for each frequency, with
+            a row per output and a column per input.
         """
         return self._uncertainty.response(self._angles(frequencies), self._scales)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the gain against frequency, with its band and the trusted frequencies.
+        """Draw the gain against frequency, with its error band and the trusted frequencies.
 
         Parameters
         ----------
@@ -123,7 +137,7 @@ class Identification(Figures):
         return plot_response(self, ax=ax)
 
     def to_pandas(self) -> "DataFrame":
-        """Return the figures of each path from an input to an output as a table. This needs pandas.
+        """Return the figures of each path from an input to an output as a pandas table.
 
         Returns
         -------
@@ -131,6 +145,11 @@ class Identification(Figures):
             A row for each ``output`` and ``input``, with the steady ``gain``, its standard error
             ``gain_error``, the input's ``dead_time`` in seconds, and the output's ``fit``. Where
             the plant integrates, the gain and its error mean nothing.
+
+        Raises
+        ------
+        MissingPackageError
+            pandas is not installed.
         """
         inputs, outputs = channel_names(self.plant)
         columns = {

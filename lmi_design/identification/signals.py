@@ -14,12 +14,13 @@ from ..model.names import channel_name, checked_names
 from .slow_sensor import require_fresh_readings
 
 _MOST_CHANNELS = 12  # the search takes minutes beyond this
-_FEWEST_ROWS = 40  # for each channel
-_SHORTEST_RUN = 12  # rows between two gaps, from which a lag and a dead time can be told
+_FEWEST_ROWS = 40  # for each channel; a shorter log is refused
+_ADVISED_ROWS = 300  # the refusal asks for at least this many
+_SHORTEST_RUN = 12  # rows between two gaps that are needed to estimate a lag and a dead time
 
 
 class Signals(NamedTuple):
-    """Absolute values with NaN for gaps, the period and the names."""
+    """A log's absolute values with NaN for gaps, its period and its names."""
 
     u: Array
     y: Array
@@ -29,14 +30,14 @@ class Signals(NamedTuple):
 
     @classmethod
     def of(cls, u: Any, y: Any, dt: Any, input_names: Any, output_names: Any) -> "Signals":
-        """Refuse a log that cannot show a plant."""
+        """Check the arguments, and refuse a log from which no plant can be identified."""
         dt = checks.number("dt", dt, 0, why="It is the time between two rows, in seconds.")
         input_names = frame_names(u) if input_names is None else input_names
         output_names = frame_names(y) if output_names is None else output_names
         u, y = signal_pair(u, y, dt)
         channels, whole = u.shape[1] + y.shape[1], int(np.sum(~np.isnan(y).any(axis=1)))
         if channels > _MOST_CHANNELS:
-            hint = "Transpose them" if len(u) < channels else "Identify its loops apart"
+            hint = "Transpose them" if len(u) < channels else "Identify each loop separately"
             raise ArgumentError(
                 f"u and y have {channels} columns in all, above the limit of {_MOST_CHANNELS}. "
                 f"Each row must be one step. {hint}."
@@ -45,7 +46,7 @@ class Signals(NamedTuple):
         if whole < _FEWEST_ROWS * channels:
             raise ArgumentError(
                 f"The log has {whole} whole rows, too few for a model. Record at least "
-                f"{max(300, _FEWEST_ROWS * channels)}, with steps in each input."
+                f"{max(_ADVISED_ROWS, _FEWEST_ROWS * channels)}, with steps in each input."
             )
         inputs = checked_names("input_names", input_names, u.shape[1])
         outputs = checked_names("output_names", output_names, y.shape[1])
@@ -57,7 +58,9 @@ class Signals(NamedTuple):
 
 def _require_movement(signals: Array, names: tuple[str, ...] | None, kind: str) -> None:
     """Refuse a column that never changes."""
-    for i in np.flatnonzero(np.nanmax(signals, axis=0) == np.nanmin(signals, axis=0)).tolist():
+    constant = np.flatnonzero(np.nanmax(signals, axis=0) == np.nanmin(signals, axis=0))
+    if len(constant):
+        i = int(constant[0])
         remedy = "step it while you record" if kind == "input" else "check its sensor"
         raise ArgumentError(
             f"The column of {channel_name(names, kind, i)} is constant at "

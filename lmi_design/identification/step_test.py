@@ -1,4 +1,4 @@
-"""Fit a step test as an engineer would: the model alone must reproduce the output.
+"""Fit a step test by output error: the model alone must reproduce the output.
 
 A few slow steps are also well explained as smooth disturbances, so a free noise model may leave the
 plant little to do. Here the fit makes the error of the simulated output least. Without feedback,
@@ -21,15 +21,15 @@ from .regression import FLOOR, Regression
 from .structure import Structure
 
 LONGEST = 10_000  # rows that are used
-_MOST_GROWTH = 20  # time constants of an unstable model in the log, before its error overflows
-_TIME_SHARES = (0.003, 0.02, 0.1, 0.3)  # of the log: the time constants from which a fit starts
+_MOST_GROWTH = 20  # an unstable model is not simulated over more of its time constants
+_TIME_SHARES = (0.003, 0.02, 0.1, 0.3)  # starting time constants, as shares of the log's length
 
 
 class StepFitter(Fitter):
-    """Fits one output. It works on the log's rows, and so needs none of the parent's factors.
+    """Fit one output by its simulation error, on the log's rows and not on a triangular factor.
 
-    In its fits, ``noise`` is the polynomial A(q)(1 − q^-1), which is the inverse of D, and ``span``
-    holds the changes of the simulation's error.
+    In its fits, ``noise`` is the polynomial 𝒜(z)(1 − z⁻¹), which is the inverse of 𝒟, and ``span``
+    holds the changes of the simulation error.
     """
 
     def __init__(self, regression: Regression, output: int) -> None:
@@ -46,26 +46,28 @@ class StepFitter(Fitter):
         return rows
 
     def _error(self, structure: Structure, coefficients: Array) -> tuple[Array, Array | None]:
-        """Return A, and the changes of the output less the model's. None if the model grows."""
+        """Return 𝒜, and the changes of the simulation error (None for an unstable model)."""
         _, channels, lags = structure.terms
-        A = np.eye(1, structure.order + 1)[0]
-        A[lags[channels == 0]] = coefficients[channels == 0]
-        if np.abs(np.roots(A)).max(initial=0) > 1 + 1 / self.count:
-            return A, None
+        denominator = np.eye(1, structure.order + 1)[0]
+        denominator[lags[channels == 0]] = coefficients[channels == 0]
+        if np.abs(np.roots(denominator)).max(initial=0) > 1 + 1 / self.count:
+            return denominator, None
         equation = self.changes[:, 0] + coefficients @ self._lagged(self.changes, channels, lags)
-        return A, scipy.signal.lfilter([1], A, equation)
+        return denominator, scipy.signal.lfilter([1], denominator, equation)
 
     def at(self, structure: Structure, coefficients: Array) -> Fit:
-        A, error = self._error(structure, coefficients)
-        if error is None:
-            return Fit(structure, coefficients, A, np.eye(1), math.inf, np.zeros(0), np.zeros(0))
-        missed = error.cumsum()[self.kept, None]
-        variance = np.mean(missed**2) + FLOOR**2
-        noise, whitener = np.convolve(A, [1, -1]), np.eye(1) / math.sqrt(variance)
+        denominator, error_changes = self._error(structure, coefficients)
+        if error_changes is None:
+            return Fit(
+                structure, coefficients, denominator, np.eye(1), math.inf, np.zeros(0), np.zeros(0)
+            )
+        errors = error_changes.cumsum()[self.kept, None]
+        variance = np.mean(errors**2) + FLOOR**2
+        noise, whitener = np.convolve(denominator, [1, -1]), np.eye(1) / math.sqrt(variance)
         misfit = self.count * math.log(variance)
-        return Fit(structure, coefficients, noise, whitener, misfit, missed, error)
+        return Fit(structure, coefficients, noise, whitener, misfit, errors, error_changes)
 
-    def slopes(self, fit: Fit) -> Array:
+    def jacobian(self, fit: Fit) -> Array:
         modelled = self.changes.copy()
         modelled[:, 0] -= fit.span  # which here holds the changes of the error
         filtered = scipy.signal.lfilter([fit.whitener.item()], fit.noise, modelled, axis=0)
@@ -90,9 +92,9 @@ def simulation_error(log: Changes, fit: Fit) -> float:
     y, u = np.hsplit(log.values[:LONGEST].cumsum(axis=0), [log.outputs])
     if not len(model.A) or spectral_radius(model.A) > 1 + _MOST_GROWTH / len(y):
         return math.inf
-    late = np.column_stack(
+    delayed_u = np.column_stack(
         [np.pad(x, (d, 0))[: len(x)] for x, d in zip(u.T, model.delays, strict=True)]
     )
     system = Recursion(model.A, model.B, model.C, np.zeros((log.outputs, log.inputs)))
-    errors = y - system.run(np.zeros(len(model.A)), late)[0]
+    errors = y - system.run(np.zeros(len(model.A)), delayed_u)[0]
     return float(np.max(errors.std(axis=0) / y.std(axis=0)))

@@ -1,4 +1,4 @@
-"""Which terms a model A(q) Δy = B(q) Δu has."""
+"""The structure of a model 𝒜(z) y = ℬ(z) u: which lags of each channel it has."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,8 +13,9 @@ Entry = tuple[int, int]  # an equation, and a channel: the outputs come first, a
 
 @dataclass(frozen=True)
 class Structure:
-    """Each output has an equation of some degree. ``lags[i][j]`` are those of channel j in it.
+    """The lags in each output's equation.
 
+    Equation i has the degree ``degrees[i]``, and ``lags[i][j]`` are the lags of channel j in it.
     The degrees add up to the order. In the echelon form that ``with_degrees`` gives, every plant
     with those degrees has exactly one set of coefficients.
     """
@@ -38,7 +39,7 @@ class Structure:
 
     @property
     def order(self) -> int:
-        """The number of states, but for those of dead time."""
+        """The number of states, without those of the dead time."""
         return sum(self.degrees)
 
     @cached_property
@@ -56,7 +57,7 @@ class Structure:
 
     @property
     def input_entries(self) -> list[Entry]:
-        """The places of the inputs' lags, in the equations that have any dynamics."""
+        """The pairs (equation, channel) of the inputs, in the equations that have any dynamics."""
         channels = range(len(self.degrees), len(self.lags[0]))
         return [(i, j) for i, degree in enumerate(self.degrees) if degree for j in channels]
 
@@ -76,7 +77,7 @@ class Structure:
         return self.lags[entry[0]][entry[1]]
 
     def with_lags(self, entry: Entry, lags: range) -> "Structure":
-        """Return the structure with other lags in one place."""
+        """Return the structure with other lags for one entry."""
         rows = [list(row) for row in self.lags]
         rows[entry[0]][entry[1]] = lags
         return replace(self, lags=tuple(map(tuple, rows)))
@@ -90,14 +91,14 @@ class Structure:
         return Structure(degrees, tuple(rows))
 
     def grown(self) -> Iterator["Structure"]:
-        """Yield those of the next order: with one degree raised, and with the most even ones."""
+        """Yield the structures of the next order: each degree raised, and the most even degrees."""
         p, order = len(self.degrees), self.order + 1
         raised = [tuple(x + (k == i) for k, x in enumerate(self.degrees)) for i in range(p)]
         even = tuple((order + p - 1 - k) // p for k in range(p))
         return map(self.with_degrees, dict.fromkeys([*raised, even]))
 
     def within(self, reach: int) -> "Structure":
-        """Return the structure with each dead time shortened as far as that longest lag needs."""
+        """Return the structure with each dead time shortened until no lag exceeds ``reach``."""
         found = self
         for entry in self.input_entries:
             excess = max(0, self[entry].stop - 1 - reach)
@@ -107,7 +108,7 @@ class Structure:
         return found
 
     def richer(self) -> "Structure":
-        """Return one with a further state for each output, and with shorter dead times."""
+        """Return the structure with a further state for each output, and shorter dead times."""
         found = self.with_degrees(tuple(x + 1 for x in self.degrees))
         for entry in found.input_entries:
             lags = found[entry]

@@ -11,12 +11,15 @@ from ..logs.outliers import rows_text
 from ..model.names import channel_name
 from ..model.plant import Plant
 
-TRUSTED = 0.06  # the relative error up to which a mode is safe; at 10% loops detected falsely
+# The model's relative error up to which a frequency is safe for the growing mode. At 10%, loops
+# gave false detections.
+TRUSTED = 0.06
+_SIGMAS = 3  # an integrating plant's gain is printed only if it is this many standard errors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Figures:
-    """The fields of an :class:`Identification`, but for the plant."""
+    """The fields of an :class:`Identification`, without the plant."""
 
     order: int
     gains: Array
@@ -34,7 +37,7 @@ class Figures:
 
     @property
     def time_constants(self) -> Array:
-        """Those of the stable poles in seconds, the slowest first, and once for a complex pair."""
+        """The time constants of the stable poles in seconds, slowest first, and one for a pair."""
         poles = self.poles[self.integrators :]
         return -1 / poles[(poles.real < 0) & (poles.imag >= 0)].real
 
@@ -51,8 +54,8 @@ def _pole_text(pole: complex) -> str:
 def _gain_text(gain: float, error: float, integrates: bool) -> str:
     if not gain:
         return "none found"
-    if integrates and abs(gain) < 3 * error:
-        return "none that the log settles"
+    if integrates and abs(gain) < _SIGMAS * error:
+        return "not determined by the log"
     return f"{gain:.3g} +- {error:.2g}"
 
 
@@ -80,7 +83,8 @@ def rows(found: Figures, plant: Plant) -> list[tuple[str, str]]:
     lines = [("order", str(found.order))]
     for i, j in itertools.product(range(plant.p), range(plant.m)):
         text = _gain_text(found.gains[i, j], found.gain_errors[i, j], found.integrators > 0)
-        lines.append(("" if i + j else "steady gain", f"{inputs[j]} to {outputs[i]}: {text}"))
+        label = "steady gain" if i == j == 0 else ""
+        lines.append((label, f"{inputs[j]} to {outputs[i]}: {text}"))
     poles = ["an integrator, or too slow to tell"] * found.integrators
     poles += [_pole_text(x) for x in found.poles[found.integrators :] if x.imag >= 0]
     lines.append(("time constants", "; ".join(poles) or "all shorter than the period"))

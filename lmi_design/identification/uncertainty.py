@@ -14,16 +14,17 @@ from .basis import Basis
 from .fit import Fit, Fitter, solve
 from .regression import Regression
 
-_BLOCK = 64  # rows whose errors may be alike, as after a load step
-_LEAST_ANGLE = 1e-9  # stands for zero, where an integrator has no response
+_BLOCK = 64  # consecutive rows whose errors may be correlated, as after a load step
+_LEAST_ANGLE = 1e-9  # used in place of zero, where an integrator's response is infinite
 
 
 class Predictor(NamedTuple):
-    """Coefficients on the basis, with a column for each whitened error.
+    """A predictor's ``coefficients`` on the basis, with a column for each whitened error.
 
-    Each of the ``spreads`` holds independent changes of them, each one standard deviation large.
-    They are different estimates of the same uncertainty, and the largest counts.
-    ``coefficient_spread`` is the first of them, in the coefficients of A and B.
+    Each of the ``spreads`` is a square root of their covariance: a set of independent changes of
+    the coefficients, each one standard deviation large. The spreads are different estimates of the
+    same uncertainty, and the largest counts. ``coefficient_spread`` is the first spread, expressed
+    in the coefficients of 𝒜 and ℬ.
     """
 
     basis: Basis
@@ -42,7 +43,7 @@ class Predictor(NamedTuple):
         )
 
     def stacked(self, angles: Array) -> Array:
-        """Return G above the identity at each angle: the channels for a unit of each input."""
+        """Return G stacked on the identity at each angle: the response of (y, u) to each input."""
         p, filters = self.coefficients.shape[1], self._filters(self.coefficients, angles)
         response = -np.linalg.solve(filters[..., :p], filters[..., p:])
         identity = np.eye(response.shape[2]) + np.zeros((len(angles), 1, 1))
@@ -84,30 +85,34 @@ class Predictor(NamedTuple):
 def of_fits(fitter: Fitter, fits: list[Fit], regression: Regression) -> list[Predictor]:
     """Return the predictors of some fits, with two spreads each.
 
-    The first is the usual covariance (JᵀJ)⁻¹, which takes the errors as white. The second is the
-    sandwich estimator over blocks of rows, which holds for errors that come in bursts.
+    The first is the usual covariance, the inverse of the Jacobian's Gram matrix, which takes the
+    errors as white. The second is the sandwich estimator over blocks of rows, which holds for
+    errors that come in bursts.
     """
     parts = [_linearised(fitter, fit) for fit in fits]
     scatters = [np.zeros((len(slopes),) * 2) for _, slopes, _ in parts]
     for times, signals in regression.rows():
         edges = np.flatnonzero(np.diff(times // _BLOCK, prepend=-1))
-        for (own, slopes, _), scatter in zip(parts, scatters, strict=True):
-            gradients = np.sum((signals @ slopes) * (signals @ own), axis=2)
+        for (predictor, slopes, _), scatter in zip(parts, scatters, strict=True):
+            gradients = np.sum((signals @ slopes) * (signals @ predictor), axis=2)
             gradients = np.add.reduceat(gradients, edges, axis=1) if len(times) else gradients
             scatter += gradients @ gradients.T
     found = []
-    for (own, slopes, root), scatter in zip(parts, scatters, strict=True):
+    for (predictor, slopes, root), scatter in zip(parts, scatters, strict=True):
         sizes, directions = np.linalg.eigh(scatter)
         bursty = np.tensordot((directions * np.sqrt(np.abs(sizes))).T, slopes, 1)
-        found.append(Predictor(fitter.basis, own, (slopes, bursty), root))
+        found.append(Predictor(fitter.basis, predictor, (slopes, bursty), root))
     return found
 
 
 def _linearised(fitter: Fitter, fit: Fit) -> tuple[Array, Array, Array]:
-    """Linearise the whitened errors in the k coefficients of A and B, with Jacobian J.
+    """Linearise the whitened errors in the k coefficients of 𝒜 and ℬ.
 
-    Return the predictor on the basis (size × p); its change along each of k directions that are one
-    standard deviation long (k × size × p); and those directions, the rows of a root of (JᵀJ)⁻¹.
+    Return three arrays:
+
+    - the predictor on the basis (size × p);
+    - its change along each of k directions that are one standard deviation long (k × size × p);
+    - those directions, which are the rows of a square root of the coefficients' covariance.
     """
     basis, p = fitter.basis, fitter.outputs
 
@@ -123,13 +128,13 @@ def _linearised(fitter: Fitter, fit: Fit) -> tuple[Array, Array, Array]:
     for slope, value, term in zip(slopes, fit.coefficients, fit.structure.terms.T, strict=True):
         equations[term[0]] += value * filters(*term)
         slope[:] = filters(*term) @ weights[term[0]]
-    own = np.sum([x @ w for x, w in zip(equations, weights, strict=True)], axis=0)
+    predictor = np.sum([x @ w for x, w in zip(equations, weights, strict=True)], axis=0)
     free = np.hstack([x[:, 1:] for x in equations])  # the noise model follows each change
     effects = (fitter.factor @ slopes).swapaxes(0, 1).reshape(len(fitter.factor), -1)
     followed = free @ solve(fitter.factor @ free, effects)
     slopes -= followed.reshape(basis.size, -1, p).swapaxes(0, 1)
     root = _inverse_root((fitter.factor @ slopes).reshape(len(slopes), -1).T)
-    return own, np.tensordot(root, slopes, 1), root
+    return predictor, np.tensordot(root, slopes, 1), root
 
 
 def _inverse_root(columns: Array) -> Array:
@@ -145,7 +150,7 @@ def unstructured(fitter: Fitter, fit: Fit, model: Predictor) -> Predictor:
     """Return a fit's predictor with the spread that it would have if all its lags were free.
 
     Under feedback, a structure and a noise model can seem to pin down a plant that the data do not.
-    This spread owes nothing to either.
+    This spread depends on neither.
     """
     basis, p, (_, channels, lags) = fitter.basis, fitter.outputs, fit.structure.terms
     last = [lags[channels == j].max(initial=1) + basis.noise_lags for j in range(basis.channels)]
@@ -159,25 +164,31 @@ def unstructured(fitter: Fitter, fit: Fit, model: Predictor) -> Predictor:
 
 
 class Uncertainty(NamedTuple):
-    """The model, a ``richer`` one, and but for a step test the model with a ``free`` spread."""
+    """The predictors from which a model's error is estimated.
+
+    ``richer`` is a fit with more states, which shows the bias of ``model``. ``free`` is the model
+    with the spread that it has when all lags are free. It is None for a step test.
+    """
 
     model: Predictor
     richer: Predictor
     free: Predictor | None
 
     @staticmethod
-    def _combined(own: Array, richer: Array, apart: Array) -> Array:
+    def _combined(own: Array, richer: Array, squared_difference: Array) -> Array:
         """Return the standard error from both models' variances and their squared difference.
 
         A model that is too small has a bias as well. It is taken as the difference from the richer
         model, or as the difference that the richer model's own spread could hide.
         """
-        return np.sqrt(own + np.maximum(apart, richer - own))
+        return np.sqrt(own + np.maximum(squared_difference, richer - own))
 
     def error(self, angles: Array) -> Array:
         """Return the relative standard error for each angle and input."""
-        apart = self.model.distance(self.richer.stacked(angles), angles)
-        return self._combined(self.model.variance(angles), self.richer.variance(angles), apart)
+        squared_difference = self.model.distance(self.richer.stacked(angles), angles)
+        return self._combined(
+            self.model.variance(angles), self.richer.variance(angles), squared_difference
+        )
 
     def response(self, angles: Array, scales: Array) -> tuple[Array, Array]:
         """Return G in the log's units, and the standard error of each entry."""
@@ -188,5 +199,5 @@ class Uncertainty(NamedTuple):
         return own * units, self._combined(variance, richer, np.abs(own - other) ** 2) * units
 
     def cautious_error(self, angles: Array) -> Array:
-        """Return the same with nothing taken on trust from the structure, but for a step test."""
+        """Return the relative standard error with all lags free. A step test gives ``error``."""
         return self.error(angles) if self.free is None else np.sqrt(self.free.variance(angles))

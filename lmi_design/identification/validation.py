@@ -14,10 +14,10 @@ def prediction_fit(plant: Plant, log: Recording, held: Array, horizon: int) -> A
     kalman, weights = plant.kalman, counted_steps(log.missing)
     residuals = Residuals(kalman)
     r = fitted_residual(residuals, log, weights) @ kalman.whitener @ kalman.H
-    taps, reach = [np.eye(plant.p)], residuals.gain  # each later residual's part in the error
+    taps, propagated = [np.eye(plant.p)], residuals.gain  # from each later residual to the error
     for _ in range(horizon - 1):
-        taps.append(kalman.C @ reach)
-        reach = kalman.A @ reach
+        taps.append(kalman.C @ propagated)
+        propagated = kalman.A @ propagated
     errors = scipy.signal.oaconvolve(r[:, None, :], np.array(taps), axes=0)[: len(r)].sum(axis=2)
     y, rows = log.signals[:, plant.m :], held & (weights > 0)
     rows = rows if rows.any() else weights > 0

@@ -21,8 +21,9 @@ from .frames import with_frame_names
 from .recording import Recording
 from .survey import Survey
 
-_RUNS, _SEED = 200, 314_159  # of the simulated replays
-_CAUGHT = 0.95  # of them, at least
+_RUNS = 200  # simulated replays that confirm the rule
+_SEED = 314_159  # fixed, so that a calibration is repeatable
+_MIN_DETECTED_SHARE = 0.95  # a rule that detects fewer of those replays is refused
 
 
 @guarded("calibrating the rule")
@@ -36,11 +37,12 @@ def calibrate(
     generator_running: bool | None = None,
     learn_detections: bool = False,
 ) -> Design:
-    """Return the design with a rule that a log of normal operation bears out.
+    """Return the design with a rule that is set from a log of normal operation.
 
-    The rule gets a cutoff, a threshold, a window, β and a warm-up. The log should hold the steps,
-    loads and spikes that the loop will meet. Calibrating the result again on another log keeps what
-    the earlier ones showed. A log with the generator on also counts as the trial.
+    The rule gets a cutoff, a threshold, a window, β and a warm-up, with a margin above the worst
+    values in the log. The log should hold the steps, loads and spikes that the loop will meet.
+    Calibrating the result again on another log keeps what the earlier logs showed. A log made with
+    the generator on also counts as the trial. See docs/logs.md for the method.
 
     Parameters
     ----------
@@ -49,20 +51,22 @@ def calibrate(
     u, y
         The log, as for :func:`check_log`.
     skip
-        Stretches to leave out, each as its first and its last row, counted from 0.
+        Stretches to leave out, each as a pair (first row, last row), counted from 0.
     missing
-        As for the :class:`Monitor` that will run. With "alarm", the rule allows for the log's gaps.
+        As for the :class:`Monitor` that will run. With ``"alarm"``, the rule allows for the log's
+        gaps.
     generator_running
-        Whether the generator was on while the log was made. By default the log itself must show it.
+        Whether the generator was on while the log was made. By default this is inferred from the
+        log.
     learn_detections
-        Learn the rows at which a log with the generator on looks like a replay. Pass True only
-        when you are sure that the detection was false.
+        A log with the generator on is refused if some rows look like a replay. True treats those
+        rows as normal operation. Pass it only when you are sure that the detection was false.
 
     Returns
     -------
     Design
-        The same generator, with its ``rule`` and its ``calibration``. ``print`` it for what the
-        logs support, and what the rule costs in delay.
+        The same generator, with its ``rule`` and its ``calibration``. Print it to see what the
+        logs support, and how much delay the rule's margins add.
 
     Raises
     ------
@@ -70,7 +74,7 @@ def calibrate(
         The log is too short, or holds what may be a replay or a frozen sensor. The message names
         the rows.
     InfeasibleError
-        The trial failed, or a rule that keeps the log quiet could not catch a replay.
+        The trial failed, or every rule that does not fire on the log would also miss a replay.
 
     Examples
     --------
@@ -88,25 +92,30 @@ def calibrate(
     running = checks.answer("generator_running", generator_running)
     earlier = rule_choice.earlier_evidence(design)
     survey = Survey(design, earlier, Recording.of(design.plant, u, y), skip)
-    trusted = bool(checks.answer("learn_detections", learn_detections))
-    trial = survey.vet(running, lost_alarms, trusted) or getattr(design.calibration, "trial", None)
+    learn = bool(checks.answer("learn_detections", learn_detections))
+    trial = survey.validate(running, lost_alarms, learn) or getattr(
+        design.calibration, "trial", None
+    )
     evidence = earlier.joined(survey.evidence(lost_alarms))
     rule = rule_choice.chosen_from(design, evidence)
     survey.require_few_alarms(rule, lost_alarms)
-    level = survey.quiet_share()
-    caught = replay_delays(design, rule, level)
-    if caught.share < _CAUGHT:
-        raise survey.too_high(rule, caught)
+    variance_ratio = survey.quiet_variance_ratio()
+    summary = replay_delays(design, rule, variance_ratio)
+    if summary.share < _MIN_DETECTED_SHARE:
+        raise survey.threshold_error(rule, summary)
     require_usable(design, rule)
-    plain = replay_delays(design, Rule(test="matched"), level)
-    times = (min(x, caught.steps) for x in (caught.median, caught.percentile_95, plain.median))
+    plain = replay_delays(design, Rule(test="matched"), variance_ratio)
+    times = (min(x, summary.steps) for x in (summary.median, summary.percentile_95, plain.median))
     delay, late_delay, plain_delay = map(float, times)
     calibration = Calibration(rule, evidence, delay, late_delay, plain_delay, trial)
     return replace(design, rule=rule, calibration=calibration)
 
 
-def replay_delays(design: Design, rule: Rule, level: float) -> DetectionSummary:
-    """Simulate a replay that joins up with the live signal, so that no splice gives it away."""
-    design, rule = for_quiet_plant(design, rule, level)
+def replay_delays(design: Design, rule: Rule, variance_ratio: float) -> DetectionSummary:
+    """Simulate the detection delays of a replay that has no splice to reveal it.
+
+    ``variance_ratio`` is the residual's variance in quiet operation, divided by the model's.
+    """
+    design, rule = for_quiet_plant(design, rule, variance_ratio)
     steps = horizon(design, rule)
     return delays(simulable(design), rule, InformedAttack(), steps, affordable(_RUNS, steps), _SEED)

@@ -28,40 +28,59 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-_LAGS = 20
+_LAGS = 20  # the longest lag of the residual's autocorrelation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LogCheck(LogFigures):
-    """The outcome of :func:`check_log`. ``print`` it for the figures and the verdict.
+    """A log's statistics, alarms and detections, as :func:`check_log` returns them.
+
+    Print it to see the figures and the verdict.
 
     Attributes
     ----------
-    statistic, alarms, missing
-        For each step: the chi-square statistic, whether it raised an alarm, and whether the sample
-        was missing.
-    detections, causes
-        The steps at which the count of alarms in the window rose to β, or the matched test fired,
-        and for each, the cause that the :class:`Monitor` would give.
+    statistic
+        The chi-square statistic at each step.
+    alarms
+        Whether each step raised an alarm.
+    missing
+        Whether each step's measurement was missing.
+    detections
+        The steps at which the count of alarms in the window rose to β, or the matched test fired.
+    causes
+        For each detection, the cause that the :class:`Monitor` would give.
     bursts
-        Marks the steps at which the residual is far above its usual level, as at steps and spikes.
-    alarm_rate, worst_window
-        The share of steps with an alarm, and the most alarms in any window.
+        Whether the residual is far above its usual level at each step, as it is after a load step
+        or a spike.
+    alarm_rate
+        The share of steps with an alarm.
+    worst_window
+        The largest number of alarms in any window.
     residual_mean
-        The mean of each output's residual, in its standard deviations under the model. Like the
-        next, it leaves the bursts out.
+        The mean of each output's residual, in its standard deviations under the model. The bursts
+        are left out.
     autocorrelation
-        That of each output's residual, with a row for each lag from 0 to 20.
+        The autocorrelation of the residual, with a row for each lag from 0 to 20 and a column for
+        each output. The bursts are left out.
     generator_running
-        Whether the inputs hold the generator's signal. None if the log cannot tell.
+        Whether the logged inputs contain the generator's signal. None if the log cannot tell.
     trial
-        If it was running: the measured ``injection_rms``, and the ``model_error`` at the mode.
-    start, start_estimated
-        The filter's first estimate, and whether it was fitted to the log.
-    plant, rule, alpha, beta, window, threshold, dt, held_inputs
-        The model, the rule, the period, and how many missing inputs kept their last value.
+        If the generator was running, a ``Trial`` with the measured ``injection_rms`` and the
+        ``model_error`` at the frequency of the growing mode. None if the log is no trial.
+    start
+        The Kalman filter's first estimate.
+    start_estimated
+        Whether ``start`` was estimated from the log.
+    plant
+        The model that the log was checked against.
+    rule
+        The :class:`Rule` that was applied.
+    threshold
+        The chi-square statistic above which a step raises an alarm.
+    held_inputs
+        The number of steps at which a missing input kept its last value.
     matched
-        What the matched test saw, if the log was checked against a design.
+        The matched test's statistic and diagnostics. None if the log was checked without a design.
 
     Examples
     --------
@@ -74,12 +93,12 @@ class LogCheck(LogFigures):
 
     @property
     def matched_statistic(self) -> Array | None:
-        """The matched test's h at each step, whichever test is used. None without a design."""
+        """The matched statistic h at each step, whichever test decides. None without a design."""
         return self.matched.statistic if self.matched else None
 
     @property
     def matched_threshold(self) -> float | None:
-        """The level of h that declares a replay."""
+        """The level of h above which the matched test fires. None without a design."""
         return self.matched.threshold if self.matched else None
 
     @property
@@ -89,12 +108,12 @@ class LogCheck(LogFigures):
 
     @cached_property
     def believable(self) -> bool:
-        """Whether the log bears out the rule. For a design, it must also be a passed trial."""
+        """Whether the log is consistent with the rule. A design also needs a passed trial."""
         return not doubts(self) and not self.needs_trial
 
     @cached_property
     def verdict(self) -> str:
-        """That judgement in words, with its reasons and remedies."""
+        """The judgement of ``believable`` in words, with its reasons and remedies."""
         return verdict_text(self)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -115,14 +134,19 @@ class LogCheck(LogFigures):
         return plot_log(self, ax=ax)
 
     def to_pandas(self) -> "DataFrame":
-        """Return what was seen at each step as a table. This needs pandas.
+        """Return the results of each step as a pandas table.
 
         Returns
         -------
         pandas.DataFrame
             A row for each ``step``, with the chi-square ``statistic``, and whether the step raised
-            an ``alarm``, was ``missing``, lay in a ``burst`` or was a ``detection``. At a detection
-            there is its ``cause``. With a design there is also the ``matched_statistic``.
+            an ``alarm``, was ``missing``, lay in a ``burst`` or was a ``detection``. A detection
+            has its ``cause``. With a design there is also the ``matched_statistic``.
+
+        Raises
+        ------
+        MissingPackageError
+            pandas is not installed.
         """
         steps = np.arange(len(self.alarms))
         causes = np.full(len(steps), None)
@@ -165,7 +189,7 @@ def check_log(
 ) -> LogCheck:
     """Run the monitor's test over a recording, and judge the model by it.
 
-    Only the Kalman filter runs, so the log may come from any controller, or from none. Only one
+    Only the Kalman filter runs, so the log may come from any controller, or from none. Only a log
     that was made with the generator on can approve a design.
 
     Parameters
@@ -178,10 +202,12 @@ def check_log(
     missing
         As for :class:`Monitor`.
     state
-        The filter's first estimate. By default it is the monitor's. Without a warm-up that is the
-        operating point, unless the first samples rule it out; then it is fitted to them.
+        The Kalman filter's first estimate. By default it is chosen as the monitor would choose it.
+        Under a rule without a warm-up that is the operating point. If the first samples rule out
+        the operating point, the estimate is fitted to them.
     generator_running
-        Whether the generator was on while the log was made. By default the log itself must show it.
+        Whether the generator was on while the log was made. By default this is inferred from the
+        log.
     rule, **overrides
         The :class:`Rule`, by default the design's own, and any of its fields as keywords.
         The matched test needs a design.
@@ -202,29 +228,33 @@ def check_log(
     False
     """
     subject = with_frame_names(design if isinstance(design, Design) else as_plant(design), u, y)
-    owner = subject if isinstance(subject, Design) else None
+    checked_design = subject if isinstance(subject, Design) else None
     plant = subject.plant if isinstance(subject, Design) else subject
-    rule, test = chosen_rule(design, rule, overrides), owner._matched if owner else None
+    rule = chosen_rule(design, rule, overrides)
+    test = checked_design._matched if checked_design else None
     decision = Decision.of(rule, plant.p, test, checks.missing_alarms(missing))
     log = Recording.of(plant, u, y)
-    seen = Filtered.of(plant, log, rule.warm_up, state)
-    g, (level, bursts) = seen.judged, quiet_level(seen.judged, seen.counted, plant.p, 1)
+    filtered = Filtered.of(plant, log, rule.warm_up, state)
+    g = filtered.judged
+    variance_ratio, bursts = quiet_level(g, filtered.counted, plant.p, 1)
     alarms = decision.alarms(g, log.missing)
-    matched = None if test is None else MatchedLog.of(test, seen, rule, bursts)
+    matched = None if test is None else MatchedLog.of(test, filtered, rule, bursts)
     h = matched.statistic if matched else None
     detections = np.flatnonzero(
         decision.firings(g[None], log.missing, None if h is None else h[None])
     )
     running, trial = checks.answer("generator_running", generator_running), None
-    quiet = seen.counted & ~bursts
-    if owner is not None:
-        cutoffs = (rule.cutoff, owner._cutoff)
-        running, trial = look_for_trial(owner, seen, quiet, detections, cutoffs, running)
+    quiet = filtered.counted & ~bursts
+    if checked_design is not None:
+        cutoffs = (rule.cutoff, checked_design._cutoff)
+        running, trial = look_for_trial(
+            checked_design, filtered, quiet, detections, cutoffs, running
+        )
     mean, autocorrelation = _residual_figures(
-        plant, seen.whitened, quiet if quiet.any() else ~log.missing
+        plant, filtered.whitened, quiet if quiet.any() else ~log.missing
     )
     return LogCheck(
-        statistic=seen.statistic,
+        statistic=filtered.statistic,
         alarms=alarms,
         missing=log.missing,
         detections=detections,
@@ -232,9 +262,9 @@ def check_log(
         worst_window=int(window_counts(alarms[None], rule.window).max()),
         residual_mean=mean,
         autocorrelation=autocorrelation,
-        generator_running=running if owner else bool(running),
-        start=seen.start,
-        start_estimated=seen.estimated,
+        generator_running=running if checked_design else bool(running),
+        start=filtered.start,
+        start_estimated=filtered.estimated,
         plant=plant,
         rule=rule,
         matched=matched,
@@ -243,8 +273,8 @@ def check_log(
         causes=tuple(decision.causes(detections, g, log.missing, h)),
         bursts=bursts,
         trial=trial,
-        _design=owner,
-        _level=level,
+        _design=checked_design,
+        _level=variance_ratio,
         _quantised=bool(quanta(log.signals[~log.missing, plant.m :]).any()),
     )
 

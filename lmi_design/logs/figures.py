@@ -1,4 +1,4 @@
-"""The figures of a checked log."""
+"""The numbers that describe a checked log, and their printed form."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -41,42 +41,43 @@ class LogFigures:
     bursts: Array = field(default_factory=lambda: np.zeros(0, bool))
     trial: Trial | None = None
     _design: Design | None = None
-    _level: float = 1.0  # the residual's variance outside its bursts, over the model's
+    _level: float = 1.0  # the residual's variance outside its bursts, divided by the model's
     _quantised: bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"bursts": np.zeros(0, bool)} | state)  # a release did not look for them
+        # Pickles from earlier releases have no bursts.
+        vars(self).update({"bursts": np.zeros(0, bool)} | state)
 
     @property
     def needs_trial(self) -> bool:
-        """Whether a design was checked, but not on a log that shows its generator at work."""
+        """Whether a design was checked on a log that does not count as a trial of its generator."""
         return bool(self._design and self._design.loss and self.trial is None)
 
     @property
     def alpha(self) -> float:
-        """The false-alarm probability per step."""
+        """The rule's probability of a false alarm at one step."""
         return self.rule.alpha
 
     @property
     def beta(self) -> int:
-        """The alarms needed in one window."""
+        """The number of alarms in one window that is a detection."""
         return self.rule.beta
 
     @property
     def window(self) -> int:
-        """The steps over which they are counted."""
+        """The number of steps over which the alarms are counted."""
         return self.rule.window
 
     @property
     def dt(self) -> float | None:
-        """The sample period, if known."""
+        """The sample period in seconds, or None if it is not known."""
         return self.plant.dt
 
     def _output_name(self, output: int) -> str:
         return channel_name(self.plant.output_names, "output", output)
 
     def rows(self) -> list[tuple[str, str]]:
-        """Return the figures as labelled lines."""
+        """Return the printed figures, each as a pair of a label and a text."""
         lag, output = worst_lag(self)
         name = self._output_name(output)
         first = f", the first at step {self.detections[0]}" if len(self.detections) else ""

@@ -1,4 +1,4 @@
-"""A log as the monitor would have seen it: its residual, and what of it reaches the tests."""
+"""The residual that the monitor would have computed from a log, and what its tests receive."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,11 @@ from ..model import checks
 from ..model.plant import Plant
 from .recording import Recording, Residuals
 
-_RULED_OUT = 1e-6  # a start at the operating point is kept unless the log makes it this unlikely
+# The filter starts at the operating point, unless that has a lower probability given the log.
+_START_SIGNIFICANCE = 1e-6
+# Otherwise its start is fitted to the first rows, while they still depend on it.
+_MIN_START_ROWS = 20
+_START_TIME_CONSTANTS = 3  # of the filter
 
 
 class Filtered(NamedTuple):
@@ -50,19 +54,20 @@ class Filtered(NamedTuple):
             start, estimated = from_u @ held + from_y @ sample, True
         else:
             start, estimated = _fitted_start(residuals, log)
-        whitened, choices = np.zeros((len(waiting), plant.p)), log.missing + 2 * waiting
+        whitened = np.zeros((len(waiting), plant.p))
+        choices = log.missing + 2 * waiting  # index into systems: 0 normal, 1 missing, 2 warm-up
         whitened[first:] = run_switched(systems, choices[first:], start, log.signals[first:])
         statistic = np.einsum("ti,ti->t", whitened, whitened)
         if not statistic.max() < np.inf:
             raise NumericalError(
-                "The estimate overflows, since an unstable plant coasts through a long gap. Split "
-                "the log there."
+                "The estimate overflows, since an unstable plant is predicted through a long gap "
+                "without measurements. Split the log there."
             )
         return cls(log, whitened, statistic, waiting, start, estimated)
 
     @classmethod
     def in_stretches(cls, plant: Plant, log: Recording, kept: Array, warm_up: int) -> "Filtered":
-        """Start the monitor anew in each stretch of kept rows. The others count as waiting."""
+        """Restart the filter in each stretch of kept rows. Other rows are marked ``waiting``."""
         whitened, waiting = np.zeros((len(kept), plant.p)), np.ones(len(kept), bool)
         starts = []
         for rows, used in stretches(kept):
@@ -80,7 +85,7 @@ class Filtered(NamedTuple):
 
     @property
     def counted(self) -> Array:
-        """The rows whose samples reach the tests."""
+        """A mask of the rows whose samples reach the tests."""
         return ~self.waiting & ~self.log.missing
 
     def scaled(self, cutoff: float | None) -> Array:
@@ -95,7 +100,7 @@ class Filtered(NamedTuple):
 
 
 def matched_states(test: MatchedFilter, scaled: Array) -> Array:
-    """Return the matched filter's state after each step, from rest. h is its squared length."""
+    """Return the matched filter's state ψ after each step, from rest. Then h = ψᵀψ."""
     return Recursion(test.A, test.B, test.A, test.B).run(np.zeros(len(test.A)), scaled)[0]
 
 
@@ -108,9 +113,12 @@ def _given_start(plant: Plant, state: object) -> Array:
 
 
 def _fitted_start(residuals: Residuals, log: Recording) -> tuple[Array, bool]:
+    """Return the filter's first estimate, and whether it had to be fitted to the log."""
     size = len(residuals.F)
-    opening = int(log.missing.argmin()) + max(20, residuals.settling(3))
-    start, gained = residuals.best_start(log.part(0, opening))
-    if gained > scipy.special.chdtri(size, _RULED_OUT):
+    rows = int(log.missing.argmin()) + max(
+        _MIN_START_ROWS, residuals.settling(_START_TIME_CONSTANTS)
+    )
+    start, improvement = residuals.best_start(log.part(0, rows))
+    if improvement > scipy.special.chdtri(size, _START_SIGNIFICANCE):
         return start, True
     return np.zeros(size), False

@@ -1,4 +1,4 @@
-"""pandas frames and series in place of arrays. pandas itself is never imported."""
+"""Accept pandas frames and series in place of arrays, without importing pandas."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -18,7 +18,7 @@ NameList = tuple[str, ...] | None
 
 
 def is_frame(value: Any) -> bool:
-    """Whether it is a frame or a series."""
+    """Return whether the value is a pandas frame or series."""
     return hasattr(value, "iloc") and hasattr(value, "to_numpy")
 
 
@@ -46,22 +46,22 @@ def frame_values(name: str, value: Any, order: Sequence[str] | None) -> Any:
 
 
 def check_indexes(u: Any, y: Any, dt: float | None) -> None:
-    """Refuse rows that do not belong together, and point out what an index of times shows."""
-    timed = [x.index for x in (u, y) if is_frame(x) and x.index.dtype.kind in "mM"]
-    if len(timed) == 2 and not timed[0].equals(timed[1]):
+    """Refuse u and y with different times, and warn of lost rows or a wrong period."""
+    time_indexes = [x.index for x in (u, y) if is_frame(x) and x.index.dtype.kind in "mM"]
+    if len(time_indexes) == 2 and not time_indexes[0].equals(time_indexes[1]):
         raise ArgumentError(
             "u and y have different times in their indexes. Join them in one frame, or pass "
             ".to_numpy() of each if their rows do belong together."
         )
-    counted = [x.index for x in (u, y) if is_frame(x) and x.index.dtype.kind in "iu"]
-    if not timed and counted and len(set(np.diff(counted[0]))) > 1:
+    integer_indexes = [x.index for x in (u, y) if is_frame(x) and x.index.dtype.kind in "iu"]
+    if not time_indexes and integer_indexes and len(set(np.diff(integer_indexes[0]))) > 1:
         warn(
             "The index of u or y skips some numbers, but each row is taken as one step. If rows "
             "were dropped, put them back as NaN with reindex()."
         )
-    if not timed or len(timed[0]) < 2:
+    if not time_indexes or len(time_indexes[0]) < 2:
         return
-    seconds = (timed[0] - timed[0][0]).total_seconds().to_numpy()
+    seconds = (time_indexes[0] - time_indexes[0][0]).total_seconds().to_numpy()
     if not (np.diff(seconds) >= 0).all():
         raise ArgumentError(
             "The times in the index of u or y do not rise. Call sort_index() first."
@@ -79,17 +79,18 @@ def check_indexes(u: Any, y: Any, dt: float | None) -> None:
 
 
 def with_names(subject: Subject, inputs: NameList, outputs: NameList) -> Subject:
-    """Give a plant or a design those names, where it has none and they fit."""
+    """Give a plant or a design the log's channel names, if it has none and the counts agree."""
     plant = subject.plant if isinstance(subject, Design) else cast(Plant, subject)
     for logged, other, kind in (
         (inputs, plant.output_names, "u"),
         (outputs, plant.input_names, "y"),
     ):
         own = (plant.input_names if kind == "u" else plant.output_names) or ()
-        for name in set(logged or ()) & set(other or ()) - set(own):
+        if swapped := set(logged or ()) & set(other or ()) - set(own):
+            name = next(iter(swapped))
             raise ArgumentError(
-                f"{name!r:.40} is given as {kind}, but the plant has it on the other side. Check "
-                "whether u and y are swapped."
+                f"{name!r:.40} is given as {kind}, but it is one of the plant's "
+                f"{'outputs' if kind == 'u' else 'inputs'}. Check whether u and y are swapped."
             )
     names: dict[str, Any] = {}
     for key, new, count in (("input_names", inputs, plant.m), ("output_names", outputs, plant.p)):
@@ -112,5 +113,5 @@ def require_order(plant: Plant, inputs: NameList, outputs: NameList) -> None:
 
 
 def with_frame_names(subject: Subject, u: Any, y: Any) -> Subject:
-    """Do the same with the names of frames."""
+    """Apply ``with_names`` to the column names of u and y, if they are pandas objects."""
     return with_names(subject, frame_names(u), frame_names(y))

@@ -9,14 +9,17 @@ from ..model.controller import Controller
 from .filtered import Filtered
 from .outliers import quanta
 
-_LONGEST = 3000  # rows that are looked at
-_ORDERS = (0, 1, 2, 4, 6)  # of the controllers that are tried
+_MAX_ROWS = 3000  # only the beginning of the log is examined
+_ORDERS = (0, 1, 2, 4, 6)  # orders of the controllers that are fitted
+_MIN_ROWS, _ROWS_PER_COEFFICIENT = 50, 10  # an order is skipped if it has fewer usable rows
 _NEAR_BEST = 2  # an order explains the input if its error is within this factor of the least
-_CLEAR = 1.15  # the least factor between the errors with and without ξ that decides
-_PARTS, _STEADY = 10, 1.5  # over so many parts, the mean must be so many times their spread
-_OTHER_SHARES = (0.6, 1.6)  # of ξ; if it is really there, these explain the input less well
-_NOTHING_LEFT = 1.05  # if it is not there, no higher order does better by more than this factor
+_DECISIVE_RATIO = 1.15  # the errors with and without ξ must differ by at least this factor
+_PARTS = 10  # the log of that ratio is averaged over this many parts of the recording
+_MIN_SIGNIFICANCE = 1.5  # the mean over the parts must exceed this many times their spread
+_WRONG_GAINS = (0.6, 1.6)  # if u contains ξ, subtracting these multiples of ξ fits less well
+_MAX_EXCESS = 1.05  # if u lacks ξ, no other fit is better by more than this factor
 _REWEIGHTINGS = 12  # enough to fit a controller exactly through its setpoint steps
+_FULL_WEIGHT_SHARE = 0.7  # of the rows; those with larger errors get less weight
 
 
 def injection(design: Design, scaled: Array) -> Array:
@@ -26,50 +29,59 @@ def injection(design: Design, scaled: Array) -> Array:
     return system.run(np.zeros(detector.order), scaled)[0]
 
 
-def generator_was_running(design: Design, seen: Filtered, cutoff: float | None) -> bool | None:
-    """Return whether u holds ξ, or None where the log cannot tell.
+def generator_was_running(design: Design, filtered: Filtered, cutoff: float | None) -> bool | None:
+    """Return whether u contains ξ, or None where the log cannot tell.
 
-    ξ follows from the log. Whichever of u and u − ξ a controller of low order explains better is
-    that controller's own output. An order that is too low explains neither, and ξ may then help by
-    chance, as a stand-in for the missing states. So such orders have no say.
+    ξ is recomputed from the log. Whichever of u and u − ξ a controller of low order explains better
+    is that controller's own output. An order that is too low explains neither, and ξ may then help
+    by chance, as a substitute for the missing states. So such orders are ignored.
     """
-    seen = seen.first(_LONGEST)
-    log, signal = seen.log, injection(design, seen.scaled(cutoff))
+    filtered = filtered.first(_MAX_ROWS)
+    log, xi = filtered.log, injection(design, filtered.scaled(cutoff))
     u, y = np.hsplit(log.signals, [design.plant.m])
-    if not signal.any():
+    if not xi.any():
         return None
-    channel = int(np.argmax(signal.std(axis=0) / (u.std(axis=0) + signal.std(axis=0) + 1e-290)))
-    guesses = [u] if design.external else [u, u - _regulator(design, seen)]
-    floor = 1e-9 * (u[:, channel].std() + signal[:, channel].std())
-    floor += (
-        quanta(u + design.plant.u0)[channel] / 2
-    )  # or a rounded input would be explained exactly
-    usable = {x: np.convolve(~seen.counted, np.ones(x + 2), "valid") == 0 for x in _ORDERS}
+    channel = int(np.argmax(xi.std(axis=0) / (u.std(axis=0) + xi.std(axis=0) + 1e-290)))
+    commands = [u] if design.external else [u, u - _regulator(design, filtered)]
+    floor = 1e-9 * (u[:, channel].std() + xi[:, channel].std())
+    floor += quanta(u + design.plant.u0)[channel] / 2  # or a rounded input would be fitted exactly
+    usable = {x: np.convolve(~filtered.counted, np.ones(x + 2), "valid") == 0 for x in _ORDERS}
     width = log.signals.shape[1]
-    orders = [x for x in _ORDERS if usable[x].sum() > max(50, 10 * (x + 1) * width)]
+    orders = [
+        x
+        for x in _ORDERS
+        if usable[x].sum() > max(_MIN_ROWS, _ROWS_PER_COEFFICIENT * (x + 1) * width)
+    ]
 
-    def errors(order: int, share: float) -> Array:
-        fits = (_errors(x - share * signal, y, channel, order, usable[order]) for x in guesses)
+    def errors(order: int, gain: float) -> Array:
+        fits = (_errors(x - gain * xi, y, channel, order, usable[order]) for x in commands)
         return min(fits, key=np.median) + floor
 
     found = {order: (errors(order, 0), errors(order, 1)) for order in orders}
     least = min((np.median(x) for pair in found.values() for x in pair), default=0)
-    for order, (plain, armed) in found.items():
-        # Neighbouring errors are alike, so judge their mean by that of some parts.
-        parts = [part.mean() for part in np.array_split(np.log(plain / armed), _PARTS)]
-        clear = abs(np.mean(parts)) > max(np.log(_CLEAR), _STEADY * np.std(parts))
-        if not clear or min(np.median(plain), np.median(armed)) > _NEAR_BEST * least:
+    for order, (errors_of_u, errors_less_xi) in found.items():
+        # Neighbouring errors are correlated, so the spread is taken between the means of parts.
+        parts = [
+            part.mean() for part in np.array_split(np.log(errors_of_u / errors_less_xi), _PARTS)
+        ]
+        decisive = abs(np.mean(parts)) > max(
+            np.log(_DECISIVE_RATIO), _MIN_SIGNIFICANCE * np.std(parts)
+        )
+        if (
+            not decisive
+            or min(np.median(errors_of_u), np.median(errors_less_xi)) > _NEAR_BEST * least
+        ):
             continue
-        if np.mean(parts) < 0 and np.median(plain) <= _NOTHING_LEFT * least:
+        if np.mean(parts) < 0 and np.median(errors_of_u) <= _MAX_EXCESS * least:
             return False
         if np.mean(parts) > 0 and all(
-            np.median(errors(order, x)) > np.median(armed) for x in _OTHER_SHARES
+            np.median(errors(order, x)) > np.median(errors_less_xi) for x in _WRONG_GAINS
         ):
             return True
     return None
 
 
-def _regulator(design: Design, seen: Filtered) -> Array:
+def _regulator(design: Design, filtered: Filtered) -> Array:
     """Return Kx̂ at each step, as the monitor would have computed it."""
     plant = design.plant
     step = Controller.of_monitor(design.loop, None)
@@ -81,26 +93,26 @@ def _regulator(design: Design, seen: Filtered) -> Array:
         systems.append(
             Recursion(A, np.hstack([step.from_input, B]), C, np.pad(D, ((0, 0), (plant.m, 0))))
         )
-    return run_switched(systems, seen.log.missing, seen.start, seen.log.signals)
+    return run_switched(systems, filtered.log.missing, filtered.start, filtered.log.signals)
 
 
 def _errors(u: Array, y: Array, channel: int, order: int, usable: Array) -> Array:
     """Return the sizes of the errors in explaining one input by its own past and by y.
 
     In differences, a setpoint leaves an error only where it changes. Those rows and the ones in
-    saturation are outliers, so the fit gives less weight to long rows and to large errors.
+    saturation are outliers, so rows with a large norm or a large error get less weight.
     """
     u, y, steps = np.diff(u, axis=0), np.diff(y, axis=0), len(usable)
     past = [x[order - lag :][:steps] for lag in range(order + 1) for x in ([u, y] if lag else [y])]
     table = np.column_stack([*past, u[order:, channel]])[usable]
     scales = np.abs(table).mean(axis=0) + 1e-290
-    lengths = np.linalg.norm(table / scales, axis=1)
-    lengths = np.maximum(lengths, np.median(lengths)) + 1e-290
-    rows, weights = table / scales / lengths[:, None], np.ones(len(table))
+    norms = np.linalg.norm(table / scales, axis=1)
+    norms = np.maximum(norms, np.median(norms)) + 1e-290
+    rows, weights = table / scales / norms[:, None], np.ones(len(table))
     for _ in range(_REWEIGHTINGS):
         weighted = rows * weights[:, None]
         fit = np.linalg.lstsq(weighted[:, :-1], weighted[:, -1], rcond=1e-12)[0]
         errors = np.abs(rows[:, -1] - rows[:, :-1] @ fit)
-        usual = np.quantile(errors, 0.7) + 1e-290
+        usual = np.quantile(errors, _FULL_WEIGHT_SHARE) + 1e-290
         weights = usual / np.maximum(errors, usual)
-    return errors * lengths * scales[-1]
+    return errors * norms * scales[-1]

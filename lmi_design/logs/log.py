@@ -1,4 +1,4 @@
-"""What a log's file held."""
+"""The inputs and outputs that were read from a log's file."""
 
 from typing import Any
 
@@ -6,9 +6,18 @@ from .._numerics.values import Array
 
 
 class Log(tuple[Array, Array]):
-    """The pair (u, y), with the period in seconds and the columns' names where they are known.
+    """A log is the pair of arrays (u, y), with its period and names where they are known.
 
-    ``notes`` say what was passed over or changed in reading it.
+    Attributes
+    ----------
+    dt
+        The sample period in seconds, or None if it is not known.
+    input_names
+        The names of the columns of u, or None if the file has none.
+    output_names
+        The names of the columns of y, or None if the file has none.
+    notes
+        What was skipped or changed while the file was read.
     """
 
     dt: float | None

@@ -20,7 +20,9 @@ from .quiet_fit import QuietFit, fit_quiet
 from .recording import Recording
 
 MOST_STATES = 200
-_AS_DISTINCT = 10  # a channel this much harder to tell apart, as near an integrator, is passed over
+# A channel gets no drift yet if that is this many times harder to observe than on the best
+# channel, as it is near an integrator.
+_DISTINCTNESS_RATIO = 10
 
 
 def fit_noise(
@@ -34,7 +36,8 @@ def fit_noise(
     """Return the plant with Q, R and the drift that make a log most likely.
 
     Q and R are those of quiet operation, and the drift is enough to follow the log's steps. A
-    warning names the rows that were set aside as spikes, sentinels or steps.
+    warning names the rows that were set aside as spikes, steps or sentinels (values such as -9999
+    that stand for a failed reading).
 
     A, B, C, the weights and the operating point are left alone. The diagonals are fitted. Where
     the plant's own Q or R is not diagonal, as with ``G="B"``, a multiple of it is fitted as well.
@@ -47,16 +50,17 @@ def fit_noise(
     u, y
         A log of normal operation, as for :func:`check_log`.
     drift
-        Which channels get a random walk. "auto" takes those that the plant has. If it has none, it
-        takes as many as the sensors can tell apart, at the actuators first.
+        Which channels get a random walk: ``"actuators"``, ``"sensors"``, ``"none"`` or ``"auto"``.
+        ``"auto"`` takes the channels on which the plant has drift. If it has none, it takes as many
+        as the sensors can tell apart, at the actuators first.
     progress
-        Called with 1 after each trial. True shows a bar on a terminal once the fit has taken a
-        second, and False shows nothing.
+        A function that is called with 1 after each evaluation of the likelihood. True shows a bar
+        on a terminal once the fit has taken a second, and False shows nothing.
 
     Returns
     -------
     Plant
-        Check it on another log, with :func:`check_log`.
+        The plant with the fitted noise and drift. Check it on another log, with :func:`check_log`.
 
     Examples
     --------
@@ -68,7 +72,7 @@ def fit_noise(
     (0.04, True)
     """
     hidden = None if progress is True else True
-    with tqdm(desc="fitting", unit=" trials", disable=hidden, leave=False, delay=1) as bar:
+    with tqdm(desc="fitting", unit=" evaluations", disable=hidden, leave=False, delay=1) as bar:
         fit = noise_fit(
             with_frame_names(as_plant(plant), u, y),
             u,
@@ -112,20 +116,20 @@ def unit_walks(plant: Plant, where: object) -> Walks:
             f'drift is {checks.shown(where)}. Give "auto", "actuators", "sensors" or "none".'
         )
 
-    def on(channels: Array) -> Walks:
+    def walks_on(channels: Array) -> Walks:
         return Walks.of(*map(np.diag, np.split(channels.astype(float), [plant.m])))
 
     chosen = np.append(np.diag(plant.drift), np.diag(plant.sensor_drift)) > 0
-    if where == "auto" and chosen.any() and on(chosen).detectable(plant.A, plant.B, plant.C):
-        return on(chosen)
+    if where == "auto" and chosen.any() and walks_on(chosen).detectable(plant.A, plant.B, plant.C):
+        return walks_on(chosen)
     chosen[:] = False
     allowed = [where in ("auto", "actuators")] * plant.m + [where in ("auto", "sensors")] * plant.p
     channels = np.arange(len(chosen))
     for group in (channels < plant.m, channels >= plant.m):
         while len(free := np.flatnonzero(group & allowed & ~chosen)):
-            tried = [on(chosen | (channels == x)) for x in free]
+            tried = [walks_on(chosen | (channels == x)) for x in free]
             margins = np.array([x.distinctness(plant.A, plant.B, plant.C) for x in tried])
-            first = int(np.argmax(margins >= margins.max() / _AS_DISTINCT))
+            first = int(np.argmax(margins >= margins.max() / _DISTINCTNESS_RATIO))
             if not tried[first].detectable(plant.A, plant.B, plant.C):
                 break
             chosen[free[first]] = True
@@ -133,4 +137,4 @@ def unit_walks(plant: Plant, where: object) -> Walks:
         raise ArgumentError(
             f'No drift at the {where} of this plant is detectable. Use drift="auto".'
         )
-    return on(chosen)
+    return walks_on(chosen)

@@ -21,39 +21,52 @@ from .recording import Recording, Residuals
 from .spectrum import Spectrum
 
 PROCESS, SENSOR, DRIFT = range(3)  # the groups of the covariance's terms
-# The logarithms of (Q, R, drift) over their natural sizes, at the start of each search.
+# The starts of the search, as logarithms of (Q, R, drift) divided by their natural sizes.
 _STARTS = ((-1.0, -1.0, -5.0), (-6.0, 0.0, -3.0), (0.0, -5.0, -9.0))
-_SLOPE, _QUICK_SLOPE = 1e-3, 0.1  # of the log-likelihood in each logarithm, at which a search ends
+# Bounds on those logarithms. A walk's lower bound is computed, and clipped to the given range.
+_LOWEST_PROCESS, _LOWEST_SENSOR, _LOWEST_DRIFT, _HIGHEST = -22.0, -14.0, (-40, -5), 12
+# The search ends when the log-likelihood's gradient is below this: exact fit, and quick fit.
+_GRADIENT_TOLERANCE, _QUICK_GRADIENT_TOLERANCE = 1e-3, 0.1
+# L-BFGS-B's limit on evaluations, its tolerance on the value, and the steps that it remembers.
+_SOLVER_OPTIONS = {"maxfun": 300, "ftol": 1e-10, "maxcor": 30}
+_SAMPLES_PER_UNKNOWN = 10  # a log with fewer is refused
+_DRIFT_REWARD = 8  # a short log's log-likelihood gains this times the logarithm of each drift
+_SHORT_LOG = 3  # a log is short up to this many of the plant's slowest time constants
+_MIN_TIME_CONSTANT = 100  # steps; a faster plant counts as this slow
 
 
 class NoiseSearch:
-    """The covariance of (w, walks, v) is a sum of fixed terms, each times exp(x) for its own x."""
+    """A maximum-likelihood search over the noise levels.
+
+    The covariance of the noises (w, drift, v) is a sum of fixed terms. Term j is multiplied by
+    ``sizes[j] * exp(x[j])``, and x is the unknown. There is a term for each diagonal entry in
+    ``places``, and one of the ``shapes`` for a Q or an R that is not diagonal. ``groups`` says
+    whether each term is process noise, sensor noise or drift.
+    """
 
     def __init__(self, plant: Plant, log: Recording, walks: Walks, quick: bool = False) -> None:
         self.quick = quick
         self.plant, self.log, self.walks = plant, log, walks
-        self.system, self.weights = (
-            walks.appended(plant.A, plant.B, plant.C),
-            counted_steps(log.missing),
-        )
+        self.system = walks.appended(plant.A, plant.B, plant.C)
+        self.weights = counted_steps(log.missing)
         n, k, p = plant.n, walks.size, plant.p
-        own = plant.timing.model_states if plant.timing else n
-        self.places = np.r_[:own, n : n + k + p]  # added states stay free of noise
-        shaped = [
+        model_states = plant.timing.model_states if plant.timing else n
+        self.places = np.r_[:model_states, n : n + k + p]  # states of dead time get no noise
+        non_diagonal = [
             (i, X) for i, X in enumerate((plant.Q, plant.R)) if np.any(np.diag(np.diag(X)) != X)
         ]
         self.groups = np.array(
-            [PROCESS] * own + [DRIFT] * k + [SENSOR] * p + [i for i, _ in shaped]
+            [PROCESS] * model_states + [DRIFT] * k + [SENSOR] * p + [i for i, _ in non_diagonal]
         )
         self.starts = [np.array(x)[self.groups] for x in _STARTS]
-        self.needed = math.ceil(10 * (len(self.groups) + n + k) / p)
+        self.needed = math.ceil(_SAMPLES_PER_UNKNOWN * (len(self.groups) + n + k) / p)
         if self.weights.sum() < self.needed:
             require_unbroken_rows(log.missing, self.needed, 2)
             raise ArgumentError(
                 f"The log has {self.weights.sum():.0f} usable samples, too few for "
                 f"{len(self.groups)} noise levels and a start. Give at least {self.needed}."
             )
-        self.shapes = [np.pad(X, (n + k, 0) if i else (0, k + p)) for i, X in shaped]
+        self.shapes = [np.pad(X, (n + k, 0) if i else (0, k + p)) for i, X in non_diagonal]
         outputs = log.signals[~log.missing, plant.m :]
         variances = np.diff(outputs, axis=0).var(axis=0)
         for output in np.flatnonzero(variances <= 1e-26 * np.abs(outputs).max(axis=0) ** 2):
@@ -63,7 +76,9 @@ class NoiseSearch:
                 "quantised, set R to a twelfth of the squared step, and use dither=."
             )
         rates = np.abs(np.log(np.abs(np.linalg.eigvals(plant.A)) + 1e-9))
-        self.long_enough = 3 * max(100, 1 / rates[rates > 1e-6].min(initial=1))
+        self.long_enough = _SHORT_LOG * max(
+            _MIN_TIME_CONSTANT, 1 / rates[rates > 1e-6].min(initial=1)
+        )
         self.rounding = quanta(outputs) ** 2 / 12
         self.sizes, least = self._natural_sizes(variances), 1e-16 * variances
         for _ in range(2):  # start from the scale of the residuals themselves
@@ -75,10 +90,13 @@ class NoiseSearch:
     def _natural_sizes(self, variances: Array) -> Array:
         """Return the size at which each term alone would give residuals of about that variance."""
         A, _, C = self.system
-        seen, largest = C / np.sqrt(variances)[:, None], np.zeros(len(A))
+        output_map, largest = C / np.sqrt(variances)[:, None], np.zeros(len(A))
         shrink = max(1.0, float(np.abs(np.linalg.eigvals(A)).max()))
         for _ in range(len(A) + 5):
-            largest, seen = np.maximum(largest, np.sum(seen**2, axis=0)), seen @ A / shrink
+            largest, output_map = (
+                np.maximum(largest, np.sum(output_map**2, axis=0)),
+                output_map @ A / shrink,
+            )
         each = np.append(1 / np.where(largest > 0, largest, largest.max()), variances)
         return np.append(each[self.places], [1 / np.max(np.diag(X) / each) for X in self.shapes])
 
@@ -96,40 +114,56 @@ class NoiseSearch:
         return Kalman.of(*self.system, X[:-p, :-p], X[-p:, -p:])
 
     def objective(self, x: Array, spectrum: Spectrum | None = None) -> tuple[float, Array]:
-        """Return the misfit and its gradient in x: exactly, or from a residual's spectrum."""
+        """Return the negative log-likelihood per step, less the drift's reward, and its gradient.
+
+        With a ``spectrum`` the likelihood is Whittle's approximation. Otherwise it is exact.
+        """
         if spectrum is None:
             value, *gradients = misfit(self.kalman(x), self.log, self.weights)
-            whole = scipy.linalg.block_diag(*gradients)
+            gradient = scipy.linalg.block_diag(*gradients)
         else:
-            value, whole = spectrum.misfit(self.covariance(x))
-        slopes = np.append(np.diag(whole)[self.places], [np.sum(whole * X) for X in self.shapes])
-        return value - self.caution @ x, slopes * self.sizes * np.exp(x) - self.caution
+            value, gradient = spectrum.misfit(self.covariance(x))
+        term_gradients = np.append(
+            np.diag(gradient)[self.places], [np.sum(gradient * X) for X in self.shapes]
+        )
+        return value - self.drift_reward @ x, term_gradients * self.sizes * np.exp(
+            x
+        ) - self.drift_reward
 
     @property
-    def caution(self) -> Array:
-        """The reward on each logarithm, which makes a short log err towards more drift.
+    def drift_reward(self) -> Array:
+        """The reward on each entry of x, which makes a short log err towards more drift.
 
         A log of a few time constants hides the error in the steady-state gains, above all when
         the model was fitted to it. The reward vanishes as the log grows.
         """
         count = self.weights.sum()
-        return (self.groups == DRIFT) * 8 * min(1, self.long_enough / count) / count
+        return (self.groups == DRIFT) * _DRIFT_REWARD * min(1, self.long_enough / count) / count
 
     def _lowest(self) -> Array:
-        """Keep each walk fast enough to be learnt within the log, and R above the rounding's."""
-        lowest, n = np.where(self.groups == SENSOR, -14.0, -22.0), self.plant.n
+        """Return the lower bounds on x.
+
+        Each walk stays fast enough for the filter to estimate it within the log, and R stays above
+        the variance of the sensor's rounding.
+        """
+        lowest, n = np.where(self.groups == SENSOR, _LOWEST_SENSOR, _LOWEST_PROCESS), self.plant.n
         sensors = slice(len(self.places) - self.plant.p, len(self.places))
-        lowest[sensors] = np.log(np.maximum(self.rounding / self.sizes[sensors], math.exp(-14)))
+        lowest[sensors] = np.log(
+            np.maximum(self.rounding / self.sizes[sensors], math.exp(_LOWEST_SENSOR))
+        )
         if self.walks.size:
             x = self.starts[0]
             kalman = self.kalman(x)
-            F = kalman.A - kalman.A @ kalman.L @ kalman.C
+            A_minus_ALC = kalman.A - kalman.A @ kalman.L @ kalman.C
             bias = (
-                kalman.C[:, :n] @ np.linalg.lstsq(np.eye(n) - F[:n, :n], F[:n, n:], rcond=None)[0]
+                kalman.C[:, :n]
+                @ np.linalg.lstsq(np.eye(n) - A_minus_ALC[:n, :n], A_minus_ALC[:n, n:], rcond=None)[
+                    0
+                ]
             )
             gains = np.sum((kalman.whitener @ (bias + kalman.C[:, n:])) ** 2, axis=0)
             least = 1 / (self.weights.sum() ** 2 * gains * self.sizes[self.groups == DRIFT])
-            lowest[self.groups == DRIFT] = np.clip(np.log(least), -40, -5)
+            lowest[self.groups == DRIFT] = np.clip(np.log(least), *_LOWEST_DRIFT)
         return lowest
 
     def only(self, kept: Array) -> "NoiseSearch":
@@ -149,37 +183,34 @@ class NoiseSearch:
         With a ``group``, the other terms stay as they are in the start.
         """
         lowest, found = self._lowest(), [(math.inf, np.zeros(0))]
-        spectrum, pilot = None, self.starts[0] if start is None else start
+        spectrum, reference = None, self.starts[0] if start is None else start
         if self.quick:
-            spectrum = Spectrum(self.kalman(pilot), self.whitened(pilot)[self.weights > 0])
-        highest = np.maximum(lowest, 12)
+            spectrum = Spectrum(self.kalman(reference), self.whitened(reference)[self.weights > 0])
+        highest = np.maximum(lowest, _HIGHEST)
         if start is not None and group is not None:
             lowest, highest = (np.where(self.groups == group, x, start) for x in (lowest, highest))
 
-        def trial(x: Array) -> tuple[float, Array]:
+        def evaluate(x: Array) -> tuple[float, Array]:
             try:
                 value, gradient = self.objective(x, spectrum)
-            except (LMIDesignError, np.linalg.LinAlgError):  # no filter here, so turn back
+            except (LMIDesignError, np.linalg.LinAlgError):  # no Kalman filter exists at this x
                 value, gradient = math.inf, x
             progress(1)
             if not np.isfinite(value + gradient.sum()):
+                # A finite value above the best one makes the line search shorten its step.
                 return min(found[0][0], 1e6) + 100, np.zeros_like(x)
             found[0] = min(found[0], (value, x.copy()), key=lambda pair: pair[0])
             return value, gradient
 
+        tolerance = _QUICK_GRADIENT_TOLERANCE if self.quick else _GRADIENT_TOLERANCE
         for first in self.starts if start is None else [start]:
             scipy.optimize.minimize(
-                trial,
+                evaluate,
                 np.maximum(first, lowest),
                 jac=True,
                 method="L-BFGS-B",
                 bounds=list(zip(lowest, highest, strict=True)),
-                options={
-                    "maxfun": 300,
-                    "ftol": 1e-10,
-                    "gtol": (_QUICK_SLOPE if self.quick else _SLOPE) / self.weights.sum(),
-                    "maxcor": 30,
-                },
+                options=_SOLVER_OPTIONS | {"gtol": tolerance / self.weights.sum()},
             )
         if math.isinf(found[0][0]):
             raise NumericalError(

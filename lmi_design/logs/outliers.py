@@ -1,4 +1,7 @@
-"""Find the rows of a log that are not quiet: wild samples, and bursts of the residual."""
+"""Find the rows of a log that are not quiet: wild samples, and bursts of the residual.
+
+A *wild* sample is a spike, or a *sentinel*: a value such as -9999 that stands for a failed reading.
+"""
 
 import numpy as np
 import scipy.ndimage
@@ -7,15 +10,22 @@ import scipy.special
 from .._numerics.values import Array
 from ..errors import ArgumentError
 
-_CHANCE = 1e-3  # that a log of pure Gaussian noise has a row set aside
-_JUMP = 8  # usual changes between two samples: far beyond any noise
-_ABSURD = 100  # times the span of the other inputs; a controller's answer to a spike is far less
-_MEDIAN = 7  # samples in the running median, which passes over up to three wild ones
-_SPAN = 16  # samples over which a burst's energy is judged
-_CALM = 0.02  # a burst has ended when this share of quiet spans would hold more energy
-_MINOR = 5  # a stretch with this many times fewer marks than the largest is not worth naming
-_LISTED = 8  # stretches that a message names
-_FEW_LEVELS = 0.05  # a sensor is quantised if this share of its samples repeat the one before
+_SIGNIFICANCE = 1e-3  # the chance that a log of pure Gaussian noise has a row set aside
+_JUMP = 8  # a jump is this many times the usual change between samples: far beyond any noise
+ONE_SIGMA = 0.68  # this quantile of a Gaussian's absolute value is its standard deviation
+# An input this many times further out than the span of the others cannot have been applied.
+# A controller's response to a spike is far smaller.
+_IMPOSSIBLE_INPUT = 100
+_MEDIAN_SAMPLES = 7  # a running median of this length ignores up to three wild samples
+_SPAN = 16  # samples over which a burst's energy is summed
+_BURST_END = 0.02  # a burst has ended when this share of quiet spans would hold more energy
+_LEVEL_ROUNDS = 3  # the quiet level and the bursts depend on each other, so they are iterated
+_MINOR_RATIO = 5  # a stretch with this many times fewer marks than the largest is not named
+_MAX_LISTED = 8  # stretches that a message names
+_MIN_REPEATS = 0.05  # a sensor may be quantised if this share of its samples repeat the last one
+_STEP_QUANTILE = 0.05  # this quantile of its nonzero changes is taken as its step
+_MAX_MULTIPLE = 4.5  # changes of up to four steps are tested for being whole multiples
+_MULTIPLE_TOLERANCE, _MIN_WHOLE_SHARE = 0.1, 0.9  # in steps, and the share that must be so close
 
 
 def quanta(y: Array) -> Array:
@@ -24,10 +34,10 @@ def quanta(y: Array) -> Array:
     for i, column in enumerate(y.T):
         changes = np.abs(np.diff(column))
         moved = changes[changes > 1e-12 * np.abs(column).max()]
-        if _FEW_LEVELS * len(changes) <= len(changes) - len(moved) and len(moved):
-            least = np.quantile(moved, 0.05)
-            steps = moved[moved < 4.5 * least] / least
-            if np.mean(np.abs(steps - steps.round()) < 0.1) > 0.9:
+        if _MIN_REPEATS * len(changes) <= len(changes) - len(moved) and len(moved):
+            least = np.quantile(moved, _STEP_QUANTILE)
+            steps = moved[moved < _MAX_MULTIPLE * least] / least
+            if np.mean(np.abs(steps - steps.round()) < _MULTIPLE_TOLERANCE) > _MIN_WHOLE_SHARE:
                 found[i] = least
     return found
 
@@ -42,15 +52,16 @@ def wild_samples(signals: Array) -> Array:
         changes = np.diff(column)
         if not changes.any():
             continue
-        far = _JUMP * max(np.quantile(np.abs(changes), 0.68), quantum / 2)
-        smooth = scipy.ndimage.median_filter(column, _MEDIAN, mode="mirror")
+        far = _JUMP * max(np.quantile(np.abs(changes), ONE_SIGMA), quantum / 2)
+        smooth = scipy.ndimage.median_filter(column, _MEDIAN_SAMPLES, mode="mirror")
         wild |= np.abs(column - smooth) > far
-        starts = np.flatnonzero(changes) + 1  # of each later run of equal values
+        starts = np.flatnonzero(changes) + 1  # where a new run of equal values begins
         jumps = changes[starts - 1]
         before, after = np.append(-jumps[0], jumps), np.append(jumps, -jumps[-1])
         away = (before * after < 0) & (np.minimum(np.abs(before), np.abs(after)) > far)
         lengths = np.diff([0, *starts, len(column)])
-        away[[0, -1]] &= lengths[[0, -1]] > 1  # one at an end may be the neighbour of a spike
+        # A single sample at either end may only be the neighbour of a spike.
+        away[[0, -1]] &= lengths[[0, -1]] > 1
         wild |= np.repeat(away, lengths)
     return wild
 
@@ -58,18 +69,18 @@ def wild_samples(signals: Array) -> Array:
 def wild_inputs(u: Array) -> Array:
     """Mark the entries that lie so far from all others that no actuator can have applied them."""
     low, middle, high = np.quantile(u, [0.01, 0.5, 0.99], axis=0)
-    return (np.abs(u - middle) > _ABSURD * (high - low)) & (high > low)
+    return (np.abs(u - middle) > _IMPOSSIBLE_INPUT * (high - low)) & (high > low)
 
 
 def outlier_level(outputs: int, steps: int) -> float:
     """Return the chi-square statistic that chance does not reach in a log of that length."""
-    return float(scipy.special.chdtri(outputs, _CHANCE / steps))
+    return float(scipy.special.chdtri(outputs, _SIGNIFICANCE / steps))
 
 
 def bursts(g: Array, outputs: int) -> Array:
     """Mark each stretch in which the statistic is far above what chance explains.
 
-    A burst begins at its first large sample, and lasts until the statistic is calm again.
+    A burst begins at its first large sample, and lasts until the statistic is back to normal.
     """
     capped = np.minimum(g, 1e6)  # keeps the running sum accurate
     sums = np.concatenate([[0], np.cumsum(np.pad(capped, (0, _SPAN - 1)))])
@@ -78,9 +89,9 @@ def bursts(g: Array, outputs: int) -> Array:
         ahead > outlier_level(_SPAN * outputs, len(g))
     )
     labels, _ = scipy.ndimage.label(
-        certain | (ahead > scipy.special.chdtri(_SPAN * outputs, _CALM))
+        certain | (ahead > scipy.special.chdtri(_SPAN * outputs, _BURST_END))
     )
-    marked, large = np.zeros(len(g), bool), g > scipy.special.chdtri(outputs, _CALM)
+    marked, large = np.zeros(len(g), bool), g > scipy.special.chdtri(outputs, _BURST_END)
     for (rows,) in scipy.ndimage.find_objects(labels):
         if certain[rows].any():
             first = rows.start + int(large[rows.start : rows.start + _SPAN].argmax())
@@ -89,14 +100,14 @@ def bursts(g: Array, outputs: int) -> Array:
 
 
 def quiet_level(g: Array, counted: Array, outputs: int, least: float) -> tuple[float, Array]:
-    """Return the statistic's level outside its bursts, over the model's, and the bursts.
+    """Return the statistic's mean outside its bursts divided by the model's, and the bursts.
 
-    Bursts are judged against that level, or against ``least`` if that is higher.
+    Bursts are judged against that ratio, or against ``least`` if that is higher.
     """
     if not counted.any():
         return 1.0, np.zeros(len(g), bool)
     level = float(np.median(g[counted]) / scipy.special.chdtri(outputs, 0.5))
-    for _ in range(3):
+    for _ in range(_LEVEL_ROUNDS):
         marked = bursts(g / max(level, least), outputs)
         if (counted & ~marked).any():
             level = float(g[counted & ~marked].mean() / outputs)
@@ -108,7 +119,7 @@ def dense_rows(marked: Array) -> Array:
     joined = scipy.ndimage.binary_closing(np.pad(marked, _SPAN), np.ones(_SPAN))[_SPAN:-_SPAN]
     labels = scipy.ndimage.label(joined)[0]
     counts = np.bincount(labels, marked)
-    return joined & (counts[labels] >= counts.max() / _MINOR)
+    return joined & (counts[labels] >= counts.max() / _MINOR_RATIO)
 
 
 def spans(marked: Array) -> list[tuple[int, int]]:
@@ -120,9 +131,9 @@ def spans(marked: Array) -> list[tuple[int, int]]:
 def rows_text(marked: Array) -> str:
     """Name the marked rows, as in "rows 7, 30 to 45 and 90"."""
     found = spans(marked)
-    names = [f"{a}" if a == b else f"{a} to {b}" for a, b in found[:_LISTED]]
-    if len(found) > _LISTED:
-        names.append(f"{len(found) - _LISTED} more stretches")
+    names = [f"{a}" if a == b else f"{a} to {b}" for a, b in found[:_MAX_LISTED]]
+    if len(found) > _MAX_LISTED:
+        names.append(f"{len(found) - _MAX_LISTED} more stretches")
     listed = names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
     return f"row {listed}" if np.count_nonzero(marked) == 1 else f"rows {listed}"
 

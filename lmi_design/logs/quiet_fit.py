@@ -23,20 +23,25 @@ from .noise_search import DRIFT, NoiseSearch
 from .outliers import outlier_level, quiet_level, rows_text, wild_inputs, wild_samples
 from .recording import Recording, Residuals
 
-_ROUNDS = 4  # each finds smaller steps than the last, since the drift has fallen
-_BEFORE, _AFTER = 8, 24  # rows that are cut out around each one that stands out
-_SHORTEST = 64  # rows in a quiet stretch; a shorter one is mostly explained by its fitted start
-_LEAST_KEPT = 0.3  # of the rows; with fewer, the steps are how this loop normally runs
-_MOST_STRETCHES = 100  # in the quiet fit; each costs time, and more would hardly change it
-_RESTART = -6.0  # a term whose logarithm is far below this has too flat a slope to come back
-_MOST_EXCESS = 5  # the evidence for a step is raised at most this much, where it is mostly low
-_LESS_DRIFT = (1 / 10, 1 / 3)  # the shares of the most likely drift that are tried first
-_LONG_LOG = 3000  # rows; a shorter log holds too few steps to lower the drift on its word
-_SPAN, _MOST_LARGE, _LARGE = 500, 25, 1e-4  # the filter is quick if no span has more large samples
+_ROUNDS = 4  # each round finds smaller steps than the last, since the fitted drift has fallen
+_BEFORE, _AFTER = 8, 24  # rows that are cut out before and after each row that stands out
+_MIN_STRETCH = 64  # rows; a shorter quiet stretch is mostly explained by its fitted start
+_MIN_KEPT_SHARE = 0.3  # if fewer of the rows are quiet, the steps are how this loop normally runs
+_MAX_STRETCHES = 100  # in the quiet fit; each costs time, and more would hardly change it
+_RESTART_FLOOR = -6.0  # a search restarts no lower: far below, a logarithm's gradient vanishes
+_MAX_RESCALING = 5  # where the step statistic is mostly low, its threshold falls by up to this
+_DRIFT_SHARES = (1 / 10, 1 / 3)  # the shares of the most likely drift that are tried first
+_LONG_LOG = 3000  # rows; a shorter log holds too few steps to justify lowering the drift
+# The filter follows the steps quickly if no span of rows has more than so many large samples.
+# A sample is large if the model gives it less than this probability.
+_SPAN, _MAX_LARGE_SAMPLES, _LARGE_PROBABILITY = 500, 25, 1e-4
 
 
 class QuietFit(NamedTuple):
-    """The fitted plant, the rows with wild samples, and those of steps and other transients."""
+    """The fitted plant, and masks of the rows that were set aside.
+
+    ``wild`` marks spikes and sentinels, and ``unquiet`` marks steps and other transients.
+    """
 
     plant: Plant
     wild: Array
@@ -44,7 +49,7 @@ class QuietFit(NamedTuple):
 
     @property
     def set_aside(self) -> str | None:
-        """Those rows in words, if there are any."""
+        """A sentence that names the rows that were set aside, or None if there are none."""
         kinds = (("spikes or sentinels", self.wild), ("steps or other transients", self.unquiet))
         parts = [f"{rows_text(rows)} as {kind}" for kind, rows in kinds if rows.any()]
         if not parts:
@@ -55,22 +60,27 @@ class QuietFit(NamedTuple):
 def fit_quiet(
     plant: Plant, log: Recording, walks: Walks, progress: Callable[[int], object], quick: bool
 ) -> QuietFit:
-    """Run the four steps."""
+    """Run the four stages that the module's docstring lists."""
     log, wild = _without_wild(plant, log, walks)
     whole = NoiseSearch(plant, log, walks, quick)
     x = whole.best(progress)
-    kept, quiet, looked_at = np.ones(len(wild), bool), whole, np.ones(len(wild), bool)
+    kept, quiet, fitted_rows = np.ones(len(wild), bool), whole, np.ones(len(wild), bool)
     for _ in range(_ROUNDS):
-        fewer = kept.copy()
-        fewer[np.flatnonzero(looked_at)[_standing_out(quiet, x)]] = False
-        if (fewer == kept).all():
+        still_kept = kept.copy()
+        still_kept[np.flatnonzero(fitted_rows)[_standing_out(quiet, x)]] = False
+        if (still_kept == kept).all():
             break
-        fewer = scipy.ndimage.binary_opening(fewer, np.ones(_SHORTEST))
-        if whole.weights[fewer].sum() < max(whole.needed, _LEAST_KEPT * whole.weights.sum()):
+        still_kept = scipy.ndimage.binary_opening(still_kept, np.ones(_MIN_STRETCH))
+        if whole.weights[still_kept].sum() < max(
+            whole.needed, _MIN_KEPT_SHARE * whole.weights.sum()
+        ):
             break
-        kept, looked_at = fewer, fewer & (scipy.ndimage.label(fewer)[0] <= _MOST_STRETCHES)
-        quiet = whole.only(looked_at)
-        x = quiet.best(progress, np.maximum(x, _RESTART))
+        kept, fitted_rows = (
+            still_kept,
+            still_kept & (scipy.ndimage.label(still_kept)[0] <= _MAX_STRETCHES),
+        )
+        quiet = whole.only(fitted_rows)
+        x = quiet.best(progress, np.maximum(x, _RESTART_FLOOR))
     if walks.size and not kept.all():
         x = _with_drift_for_steps(whole, x, progress)
     return QuietFit(whole.plant_at(x), wild, ~kept)
@@ -86,18 +96,18 @@ def _without_wild(plant: Plant, log: Recording, walks: Walks) -> tuple[Recording
         g = np.sum(search.whitened(search.starts[0]) ** 2, axis=1)
         usual = np.quantile(g[~log.missing], 0.75) / scipy.special.chdtri(plant.p, 0.25)
         runs = scipy.ndimage.label(wild)[0]
-        surprising = (g > usual * outlier_level(plant.p, len(g))) | (search.weights == 0)
-        surprising[0] = True  # the fitted start explains the first sample, whatever it is
-        wild &= np.isin(runs, runs[surprising])
-    absurd = wild_inputs(u)
-    if not wild.any() and not absurd.any():
+        unpredicted = (g > usual * outlier_level(plant.p, len(g))) | (search.weights == 0)
+        unpredicted[0] = True  # the fitted start explains the first sample, whatever it is
+        wild &= np.isin(runs, runs[unpredicted])
+    impossible = wild_inputs(u)
+    if not wild.any() and not impossible.any():
         return log, wild
-    u[absurd], y[wild] = np.nan, np.nan
-    return Recording.of(plant, u, y), wild | absurd.any(axis=1)
+    u[impossible], y[wild] = np.nan, np.nan
+    return Recording.of(plant, u, y), wild | impossible.any(axis=1)
 
 
 def _standing_out(search: NoiseSearch, x: Array) -> Array:
-    """Mark the rows in and around the bursts of the residual and the jumps of the walks."""
+    """Mark the rows in and around the bursts of the residual and the jumps of the drift."""
     whitened, kalman, walks = search.whitened(x), search.kalman(x), search.walks.size
     rounding = float(np.mean(search.rounding / np.diag(kalman.H)))
     g = np.sum(whitened**2, axis=1)
@@ -105,7 +115,7 @@ def _standing_out(search: NoiseSearch, x: Array) -> Array:
     if walks:
         evidence = step_statistic(Residuals(kalman), search.log.missing, whitened, walks)
         usual = np.median(evidence) / scipy.special.chdtri(walks, 0.5)
-        marked |= evidence > np.clip(usual, 1 / _MOST_EXCESS, 1) * outlier_level(walks, len(g))
+        marked |= evidence > np.clip(usual, 1 / _MAX_RESCALING, 1) * outlier_level(walks, len(g))
     size = _BEFORE + 1 + _AFTER
     return scipy.ndimage.maximum_filter1d(marked, size, origin=(_AFTER - _BEFORE) // 2)
 
@@ -113,12 +123,16 @@ def _standing_out(search: NoiseSearch, x: Array) -> Array:
 def _with_drift_for_steps(
     whole: NoiseSearch, quiet: Array, progress: Callable[[int], object]
 ) -> Array:
+    """Return x with the noise of ``quiet``, and the least drift that follows the log's steps."""
     drifts = whole.groups == DRIFT
-    likeliest = whole.best(progress, np.where(drifts, np.maximum(quiet, _RESTART), quiet), DRIFT)
-    large = scipy.special.chdtri(whole.plant.p, _LARGE)
-    for share in _LESS_DRIFT if whole.weights.sum() >= _LONG_LOG else ():
-        x = np.maximum(likeliest + np.log(share) * drifts, quiet)
-        g = np.sum(whole.whitened(x) ** 2, axis=1)
-        if window_counts((g > large)[None], _SPAN).max() <= _MOST_LARGE:
-            return x
+    likeliest = whole.best(
+        progress, np.where(drifts, np.maximum(quiet, _RESTART_FLOOR), quiet), DRIFT
+    )
+    large = scipy.special.chdtri(whole.plant.p, _LARGE_PROBABILITY)
+    if whole.weights.sum() >= _LONG_LOG:
+        for share in _DRIFT_SHARES:
+            x = np.maximum(likeliest + np.log(share) * drifts, quiet)
+            g = np.sum(whole.whitened(x) ** 2, axis=1)
+            if window_counts((g > large)[None], _SPAN).max() <= _MAX_LARGE_SAMPLES:
+                return x
     return np.maximum(likeliest, quiet)

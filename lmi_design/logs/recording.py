@@ -15,6 +15,7 @@ from ..model.plant import Plant
 from .frames import NameList, check_indexes, frame_values, is_frame
 
 MAX_LOG_NUMBERS = 2 * 10**8
+_MAX_START_NUMBERS = 4e6  # limits the size of the regression for the filter's first estimate
 
 
 class Recording(NamedTuple):
@@ -66,7 +67,9 @@ def signal_pair(
         )
     u, y = (np.where(np.abs(x) < 1e100, x, np.nan) for x in (u, y))
     if np.isnan(y).any(axis=1).all() or np.isnan(u).all(axis=0).any():
-        raise ArgumentError("The log has no whole sample: some column is empty. Check the columns.")
+        raise ArgumentError(
+            "The log has no whole sample, since some column is empty. Check the columns."
+        )
     return u, y
 
 
@@ -108,12 +111,17 @@ def _signal(name: str, value: Any, width: int | None, channel: str, order: NameL
 
 
 class Residuals:
-    """The monitor's filter, fed with a log. It coasts on the model through missing samples."""
+    """The monitor's Kalman filter, run over a log. It only predicts through missing samples.
+
+    ``gain`` is AL, ``F`` is A − ALC, and ``seen`` is C multiplied by the whitener. ``systems`` map
+    (u, y) to r̄: the first at a measured step, and the second at a missing one.
+    """
 
     def __init__(self, kalman: Kalman) -> None:
         self.kalman, self.gain = kalman, kalman.A @ kalman.L
         self.F = kalman.A - self.gain @ kalman.C
-        (p, m), self.seen = (len(kalman.C), kalman.B.shape[1]), kalman.whitener @ kalman.C
+        self.seen = kalman.whitener @ kalman.C
+        p, m = len(kalman.C), kalman.B.shape[1]
         direct = np.hstack([np.zeros((p, m)), kalman.whitener])
         self.systems = (
             Recursion(self.F, np.hstack([kalman.B, self.gain]), -self.seen, direct),
@@ -125,24 +133,25 @@ class Residuals:
         return run_switched(self.systems, log.missing, start, log.signals)
 
     def settling(self, time_constants: float) -> int:
-        """Return the steps in which the filter forgets its start."""
+        """Return the steps in so many of the filter's time constants, within a limit on size."""
         slowest = max(spectral_radius(self.F), 0.1)
         steps = len(self.F) + time_constants / -math.log(slowest)
-        return int(min(steps, max(4 * len(self.F), 4e6 / self.seen.size)))
+        return int(min(steps, max(4 * len(self.F), _MAX_START_NUMBERS / self.seen.size)))
 
     def best_start(self, log: Recording, weights: Array | None = None) -> tuple[Array, float]:
-        """Return the start that makes the sum of |r̄|² least, and how much less than from zero."""
+        """Return the first estimate that minimises ∑ ‖r̄‖², and the gain over starting at zero."""
         n, steps = len(self.F), len(log.signals)
-        powers, leap = self.seen[None], self.F
+        powers, doubled = self.seen[None], self.F
         while len(powers) < steps:
-            powers, leap = np.concatenate([powers, powers @ leap]), leap @ leap
-        effect, carried = np.zeros((steps, *self.seen.shape)), np.eye(n)
+            powers, doubled = np.concatenate([powers, powers @ doubled]), doubled @ doubled
+        effect, transition = np.zeros((steps, *self.seen.shape)), np.eye(n)
         for part, missing in stretches(log.missing):
             length = part.stop - part.start
-            effect[part] = 0 if missing else powers[:length] @ carried
+            effect[part] = 0 if missing else powers[:length] @ transition
             if part.stop < steps:
-                carried = (
-                    np.linalg.matrix_power(self.kalman.A if missing else self.F, length) @ carried
+                transition = (
+                    np.linalg.matrix_power(self.kalman.A if missing else self.F, length)
+                    @ transition
                 )
         residual = self.whitened(log, np.zeros(n))
         if weights is not None:

@@ -1,7 +1,8 @@
-"""Whittle's approximation of a log's likelihood, which needs no Riccati equation for each trial.
+"""Whittle's approximation of a log's likelihood, which needs no Riccati equation to evaluate.
 
-One filter is run over the log. Its residual is linear in the noises, so its spectrum S is linear in
-their covariance. With I the periodogram, minus the log-likelihood is ½ Σ (log det S + tr S⁻¹I).
+One filter is run over the log. Its residual is linear in the noises, so the residual's spectrum is
+linear in their covariance. The negative log-likelihood is half the sum, over the frequencies, of
+log det(spectrum) + tr(spectrum⁻¹ periodogram).
 """
 
 import numpy as np
@@ -10,11 +11,11 @@ from .._numerics.values import Array
 from ..model.kalman import Kalman
 from .recording import Residuals
 
-_BANDS = 120  # of equal width on a logarithmic scale; S is nearly flat within each
+_BANDS = 120  # of equal width on a logarithmic scale; the spectrum is nearly flat within each
 
 
 class Spectrum:
-    """The periodogram of a filter's ``whitened`` residual, and its response to (w, walks, v)."""
+    """The periodogram of a filter's ``whitened`` residual, and its response to (w, drift, v)."""
 
     def __init__(self, kalman: Kalman, whitened: Array) -> None:
         transform = np.fft.rfft(whitened, axis=0)[1:]
@@ -33,11 +34,13 @@ class Spectrum:
         )
 
     def misfit(self, covariance: Array) -> tuple[float, Array]:
-        """Return minus the log-likelihood per step, but for a constant, and its gradient."""
-        T, adjoint = self.response, self.response.conj().swapaxes(1, 2)
-        S = T @ covariance @ adjoint
-        inverse = np.linalg.inv(S)
+        """Return the negative log-likelihood per step, up to a constant, and its gradient."""
+        response, adjoint = self.response, self.response.conj().swapaxes(1, 2)
+        spectrum = response @ covariance @ adjoint
+        inverse = np.linalg.inv(spectrum)
         ratio = inverse @ self.periodogram
-        value = self.shares @ (np.linalg.slogdet(S)[1] + np.trace(ratio, axis1=1, axis2=2).real)
-        gradient = np.tensordot(self.shares, adjoint @ (inverse - ratio @ inverse) @ T, 1)
+        value = self.shares @ (
+            np.linalg.slogdet(spectrum)[1] + np.trace(ratio, axis1=1, axis2=2).real
+        )
+        gradient = np.tensordot(self.shares, adjoint @ (inverse - ratio @ inverse) @ response, 1)
         return float(value) / 2, gradient.real / 2

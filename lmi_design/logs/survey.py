@@ -1,4 +1,4 @@
-"""Go through one log for a calibration: vet it, measure its worst, and name the rows at fault."""
+"""Examine one log for a calibration: check it, measure its peaks, and name the rows at fault."""
 
 import zlib
 from typing import Any
@@ -24,18 +24,24 @@ from .recording import Recording
 from .replays import Suspects, growing_rows, repeated_rows
 from .trial import FEWEST_ROWS, look_for_trial, remedy, trial_failure
 
-_LEAVE_OUT = "If they are no normal operation, leave them out with skip= (--skip)"
+_LEAVE_OUT = "If they are not normal operation, leave them out with skip= (--skip)"
 _NOT_LEARNT = (
     "A rule that learnt this would not catch a replay. Find out what happened there, and leave "
     "those rows out with skip= (--skip)."
 )
 _RISE = 8  # the rows that led to a detection are those with h within this factor of the threshold
-_CALM, _LEAST_LEVEL = 0.25, 1e-4  # the quantile of h that no step reaches, and a floor on its level
+_QUIET_QUANTILE = 0.25  # this quantile of h is low enough not to be raised by steps
+_MIN_VARIANCE_RATIO = 1e-4  # a floor on the quiet variance, as a share of the model's
 _SENTINEL = 1000  # standard deviations; ten times the largest ordinary spike
 
 
 class Survey:
-    """One log, in the stretches that are to be learnt. The monitor starts anew in each."""
+    """One log, filtered in the stretches from which the rule is to be set.
+
+    The filter restarts in each stretch. ``earlier`` is the evidence of earlier logs, which also
+    lists the candidate cutoffs and windows. Where a method takes ``lost_alarms``, that says whether
+    a missing sample counts as an alarm.
+    """
 
     def __init__(self, design: Design, earlier: Evidence, log: Recording, skip: Any) -> None:
         self.design, self.earlier, self.log = design, earlier, log
@@ -45,7 +51,7 @@ class Survey:
         for suspects in repeated_rows(u, y):
             self._report(suspects)
         steps = rule_choice.warm_up(design, earlier)
-        self.seen = Filtered.in_stretches(design.plant, log, self.kept, steps)
+        self.filtered = Filtered.in_stretches(design.plant, log, self.kept, steps)
         needed = self.earlier.counts[0][0] + steps
         if (usable := np.count_nonzero(self.kept & ~self.log.missing)) < needed:
             raise ArgumentError(
@@ -62,32 +68,36 @@ class Survey:
         warn(f"{text} That may be a replay, so those rows were not learnt.")
         self.kept &= ~suspects.rows
 
-    def vet(self, running: bool | None, lost_alarms: bool, trusted: bool) -> Trial | None:
-        """Return the trial if the log is one, and refuse a log that must not be learnt.
+    def validate(
+        self, running: bool | None, lost_alarms: bool, learn_detections: bool
+    ) -> Trial | None:
+        """Return the trial if the log is one, and refuse a log that must not set the rule.
 
-        That is one whose trial failed, or in which the generator may have been on and the residual
-        grew or the rule fired. If the caller has ``trusted`` those detections to be false, they are
-        learnt.
+        A log is refused if its trial failed, or if the generator may have been on and the residual
+        grew or the rule fired. With ``learn_detections`` the caller states that those detections
+        were false, and they count as normal operation.
         """
-        design, seen, cutoff = self.design, self.seen, self.earlier.peaks[0][0]
-        level, bursts = quiet_level(seen.judged, seen.counted, design.plant.p, 1)
+        design, filtered, cutoff = self.design, self.filtered, self.earlier.peaks[0][0]
+        variance_ratio, bursts = quiet_level(filtered.judged, filtered.counted, design.plant.p, 1)
         # An uncalibrated monitor ends a replay before h reaches any calibrated threshold.
-        above = rule_choice.threshold_for(design, 0) if design.calibration else 0
-        growing = growing_rows(require_matched(design._matched), seen, cutoff, max(level, 1), above)
+        min_height = rule_choice.threshold_for(design, 0) if design.calibration else 0
+        growing = growing_rows(
+            require_matched(design._matched), filtered, cutoff, max(variance_ratio, 1), min_height
+        )
         fired, causing = self._detections(lost_alarms)
-        # The trial ends where either begins, but it needs some rows in which to find ξ.
+        # The trial ends at a detection or at growth, but it needs some rows in which to find ξ.
         ends = np.flatnonzero(fired | (growing & (np.arange(len(fired)) >= FEWEST_ROWS)))
-        quiet, cutoffs = seen.counted & ~bursts, (design._cutoff, cutoff)
-        running, trial = look_for_trial(design, seen, quiet, ends, cutoffs, running)
+        quiet, cutoffs = filtered.counted & ~bursts, (design._cutoff, cutoff)
+        running, trial = look_for_trial(design, filtered, quiet, ends, cutoffs, running)
         if trial is not None and not trial.passed:
             raise InfeasibleError(f"The trial failed: {trial_failure(design, trial)}.")
-        if running is False or trusted or not (growing | fired).any():
-            if fired.any() and design.calibration and not trusted:
+        if running is False or learn_detections or not (growing | fired).any():
+            if fired.any() and design.calibration and not learn_detections:
                 warn(
                     f"The earlier rule fires at {rows_text(causing)} of this log, which was made "
                     f"without the generator. The new rule allows for them. {_LEAVE_OUT}."
                 )
-            self._name_sentinels()
+            self._warn_of_sentinels()
             return trial
         what = "the residual grows as it does under a replay"
         if not growing.any():
@@ -95,7 +105,7 @@ class Survey:
         text = f"In {rows_text(growing if growing.any() else causing)} of the log, {what}."
         if running and trial is None and len(ends):
             raise InfeasibleError(
-                f"The trial failed. {text} If that was no replay or disturbance, the loop "
+                f"The trial failed. {text} If that was not a replay or a disturbance, the loop "
                 f"oscillates with the generator on. {remedy(design)}."
             )
         if trial is not None:
@@ -114,20 +124,19 @@ class Survey:
         design, steps = self.design, len(self.kept)
         judged, rule = np.ones(steps, bool), design.rule if design.calibration else None
         if rule is None or rule.threshold is None:
-            judged, rule = (
-                np.arange(steps) == steps - 1,
-                rule_choice.chosen_from(design, self.earlier),
-            )
-        h, (alarms, counts) = self._matched(rule.cutoff), self._counts(rule.window, lost_alarms)
+            judged = np.arange(steps) == steps - 1
+            rule = rule_choice.chosen_from(design, self.earlier)
+        h = self._matched(rule.cutoff)
+        alarms, counts = self._counts(rule.window, lost_alarms)
         high, crowded = judged & (h > rule.threshold), judged & (counts >= rule.beta)
         rises = scipy.ndimage.label(h > (rule.threshold or 0) / _RISE)[0]
         causing = np.isin(rises, rises[high])
         if crowded.any():
-            causing |= _crowding(alarms, crowded, rule.window)
+            causing |= _alarm_stretches(alarms, crowded, rule.window)
         return high | crowded, causing
 
-    def _name_sentinels(self) -> None:
-        beyond = self.seen.judged > _SENTINEL**2
+    def _warn_of_sentinels(self) -> None:
+        beyond = self.filtered.judged > _SENTINEL**2
         if beyond.any():
             firsts = beyond & ~np.roll(beyond, 1)
             warn(
@@ -137,29 +146,31 @@ class Survey:
             )
 
     def _matched(self, cutoff: float | None) -> Array:
-        states = matched_states(require_matched(self.design._matched), self.seen.scaled(cutoff))
+        states = matched_states(require_matched(self.design._matched), self.filtered.scaled(cutoff))
         return np.sum(states**2, axis=1)
 
     def _counts(self, window: int, lost_alarms: bool) -> tuple[Array, Array]:
         """Return the alarms, and their count in the window that ends at each row."""
-        alarms = self.seen.judged > threshold(self.earlier.alpha, self.design.plant.p)
+        alarms = self.filtered.judged > threshold(self.earlier.alpha, self.design.plant.p)
         alarms |= self.log.missing & self.kept & lost_alarms
         return alarms, window_counts(alarms[None], window)[0]
 
-    def quiet_share(self) -> float:
-        """Return the variance that drives the mode in the calmer parts, over the model's.
+    def quiet_variance_ratio(self) -> float:
+        """Return the variance that drives the mode in the quiet parts, divided by the model's.
 
         It is below 1 where the drift was set for the steps, or where a sensor is quantised.
         """
-        h = self._matched(self.earlier.peaks[0][0])[self.seen.counted]
-        usual = scipy.special.chdtri(len(require_matched(self.design._matched).A), 1 - _CALM)
-        return float(np.clip(np.quantile(h, _CALM) / usual, _LEAST_LEVEL, 1))
+        h = self._matched(self.earlier.peaks[0][0])[self.filtered.counted]
+        usual = scipy.special.chdtri(
+            len(require_matched(self.design._matched).A), 1 - _QUIET_QUANTILE
+        )
+        return float(np.clip(np.quantile(h, _QUIET_QUANTILE) / usual, _MIN_VARIANCE_RATIO, 1))
 
     def evidence(self, lost_alarms: bool) -> Evidence:
-        """Return the worst that the log holds."""
+        """Return the log's peak of h for each cutoff, and its most alarms for each window."""
         checksum = zlib.crc32(np.ascontiguousarray(self.log.signals).tobytes())
         return Evidence(
-            ((checksum, int(self.seen.counted.sum())),),
+            ((checksum, int(self.filtered.counted.sum())),),
             self.earlier.alpha,
             tuple((c, float(self._matched(c).max())) for c, _ in self.earlier.peaks),
             tuple((w, int(self._counts(w, lost_alarms)[1].max())) for w, _ in self.earlier.counts),
@@ -170,7 +181,7 @@ class Survey:
         alarms, counts = self._counts(rule.window, lost_alarms)
         if counts.max() <= rule_choice.most_alarms(rule.window):
             return
-        rows = _crowding(alarms, counts > rule_choice.most_alarms(rule.window), rule.window)
+        rows = _alarm_stretches(alarms, counts > rule_choice.most_alarms(rule.window), rule.window)
         advice = "Otherwise fit the noise and the drift with fit_noise, or improve the model"
         if 2 * np.sum(alarms & rows & self.log.missing) > np.sum(alarms & rows):
             advice = "They are mostly gaps, which missing='ignore' would pass over"
@@ -180,11 +191,11 @@ class Survey:
             f"of a replay. {_LEAVE_OUT}. {advice}."
         )
 
-    def too_high(self, rule: Rule, caught: DetectionSummary) -> InfeasibleError:
-        """Return the refusal of a threshold that a replay does not reach."""
+    def threshold_error(self, rule: Rule, summary: DetectionSummary) -> InfeasibleError:
+        """Return the error for a threshold that too few simulated replays reach."""
         text = (
             f"No rule that keeps this log quiet could catch a replay: at a threshold of "
-            f"{rule.threshold:g}, only {caught.detected} of {caught.runs} simulated ones are "
+            f"{rule.threshold:g}, only {summary.detected} of {summary.runs} simulated ones are "
             "detected"
         )
         advice = "lower delta, so that the signal needs less of the input's range"
@@ -197,7 +208,7 @@ class Survey:
         )
 
 
-def _crowding(alarms: Array, crowded: Array, window: int) -> Array:
+def _alarm_stretches(alarms: Array, crowded: Array, window: int) -> Array:
     """Mark the stretches that hold most alarms of the windows that end at the ``crowded`` rows."""
     inside = window_counts(crowded[None, ::-1], window)[0, ::-1] > 0
     return dense_rows(alarms & inside)

@@ -12,13 +12,22 @@ from .figures import LogFigures, worst_lag
 from .outliers import rows_text
 from .trial import remedy, trial_failure
 
-_CHANCE = 1e-3  # that a right model fails any one of the tests below
-_TOO_LOW, _TOO_HIGH = 0.5, 1.3  # a fit of the noise leaves the residual's level between these
-_MARGIN_USED = (0.5, 0.75)  # of the threshold and of beta: half as much again as a calibration left
+_SIGNIFICANCE = 1e-3  # the chance that a correct model fails any one of the checks below
+# After a fit of the noise, the residual's variance divided by the model's lies between these.
+_LOW_VARIANCE, _HIGH_VARIANCE = 0.5, 1.3
+# A log uses up the margin at these shares of the threshold and of β. They are 1.5 times the
+# shares that the calibration's own logs may reach.
+_MARGIN_USED = (0.5, 0.75)
+# Smaller departures from the model are too small to matter, even where they are significant.
+_ALARM_RATE_TOLERANCE = 1.2  # times α
+_BIAS_TOLERANCE = 0.1  # standard deviations
+_CORRELATION_TOLERANCE = 0.1
+_MIN_EXPECTED_ALARMS = 3  # a log with fewer is too short to show an alarm rate
+_MIN_VARIANCE_SAMPLES = 100  # a low variance is not reported from fewer samples
 
 
 def doubts(log: LogFigures) -> list[str]:
-    """Return what speaks against the rule on this log."""
+    """Return the reasons why this log contradicts the rule, or cannot support it."""
     found = _gaussian_doubts(log) if log.rule.cutoff is None else _doubts_with_cutoff(log)
     if log._design and log.trial and not log.trial.passed:
         found.append(trial_failure(log._design, log.trial))
@@ -26,7 +35,7 @@ def doubts(log: LogFigures) -> list[str]:
 
 
 def _doubts_with_cutoff(log: LogFigures) -> list[str]:
-    """Such a rule does not rest on Gaussian noise, so only what it does on the log counts."""
+    """Return the doubts about a rule with a cutoff, which does not assume Gaussian noise."""
     found = []
     if len(log.alarms) < log.window:
         found.append(f"{len(log.alarms)} steps do not fill its window, so record a longer log")
@@ -38,18 +47,15 @@ def _doubts_with_cutoff(log: LogFigures) -> list[str]:
 
 
 def _gaussian_doubts(log: LogFigures) -> list[str]:
-    """Return what speaks against the advertised rate, beyond chance and by enough to matter."""
-    steps, samples, outputs = (
-        len(log.alarms),
-        np.count_nonzero(~log.missing),
-        len(log.residual_mean),
-    )
+    """Return the departures from the model that are both significant and large enough to matter."""
+    steps, outputs = len(log.alarms), len(log.residual_mean)
+    samples = np.count_nonzero(~log.missing)
     found, count = [], int(log.alarms.sum())
-    if samples < 3 / log.alpha:
+    if samples < _MIN_EXPECTED_ALARMS / log.alpha:
         found.append(f"{samples} samples are too few to show an alarm rate, so record a longer log")
     if (
-        log.alarm_rate > 1.2 * log.alpha
-        and scipy.special.betainc(count, steps - count + 1, log.alpha) < _CHANCE
+        log.alarm_rate > _ALARM_RATE_TOLERANCE * log.alpha
+        and scipy.special.betainc(count, steps - count + 1, log.alpha) < _SIGNIFICANCE
     ):
         gaps = np.count_nonzero(log.alarms & log.missing)
         why = f" ({gaps} of them are gaps, which missing='ignore' would pass over)" if gaps else ""
@@ -58,7 +64,7 @@ def _gaussian_doubts(log: LogFigures) -> list[str]:
         )
     if log.worst_window:
         worst = false_detection_rate(log.worst_window, log.window, log.alpha)
-        if worst.hazard_bound * steps < _CHANCE:
+        if worst.hazard_bound * steps < _SIGNIFICANCE:
             fired = (
                 "the rule fired"
                 if log.rule.counts_alarms and log.worst_window >= log.beta
@@ -66,13 +72,14 @@ def _gaussian_doubts(log: LogFigures) -> list[str]:
             )
             found.append(f"{fired}, with {log.worst_window} alarms in one window")
     output = int(np.abs(log.residual_mean).argmax())
-    if abs(log.residual_mean[output]) > max(0.1, _sigmas(outputs) / math.sqrt(samples)):
+    if abs(log.residual_mean[output]) > max(_BIAS_TOLERANCE, _sigmas(outputs) / math.sqrt(samples)):
         found.append(
             f"the residual of {log._output_name(output)} is biased, which calls for drift= or a "
             "better operating point"
         )
     lag, output = worst_lag(log)
-    if abs(log.autocorrelation[lag, output]) > max(0.1, _sigmas(20 * outputs) / math.sqrt(samples)):
+    by_chance = _sigmas((len(log.autocorrelation) - 1) * outputs) / math.sqrt(samples)
+    if abs(log.autocorrelation[lag, output]) > max(_CORRELATION_TOLERANCE, by_chance):
         found.append(
             f"the residual of {log._output_name(output)} is not white, so its alarms are not "
             "independent"
@@ -83,17 +90,20 @@ def _gaussian_doubts(log: LogFigures) -> list[str]:
 
 
 def _sigmas(tries: int) -> float:
-    return float(-scipy.special.ndtri(_CHANCE / (2 * tries)))
+    """Return the standard deviations that the largest of so many Gaussian values seldom passes."""
+    return float(-scipy.special.ndtri(_SIGNIFICANCE / (2 * tries)))
 
 
 def _remedies(log: LogFigures) -> list[str]:
-    """Advise a fit only where it would change something. A calibration takes the log as it is."""
-    if len(log.alarms) < max(log.window, 3 / log.alpha) or (log.trial and not log.trial.passed):
+    """Return the advice: a new fit where that would change something, or else a calibration."""
+    if len(log.alarms) < max(log.window, _MIN_EXPECTED_ALARMS / log.alpha) or (
+        log.trial and not log.trial.passed
+    ):
         return []
     if log._design and log.generator_running and log.trial is None and "growth" in log.causes:
         return [
-            "If that was no replay or disturbance, the loop oscillates with the generator on. "
-            f"{remedy(log._design)}."
+            "If that was not a replay or a disturbance, the loop oscillates with the generator "
+            f"on. {remedy(log._design)}."
         ]
     calibrated = log._design and log._design._calibration_of(log.rule)
     if calibrated and log.generator_running is not False and len(log.detections):
@@ -106,8 +116,10 @@ def _remedies(log: LogFigures) -> list[str]:
         lines.append(
             f"The residual bursts at {rows_text(log.bursts)}, as it does at steps and spikes."
         )
-    biased = np.abs(log.residual_mean).max() > 0.1 or (log.matched and log.matched.biased)
-    if log._level > _TOO_HIGH or (biased and not log.plant.walks.size):
+    biased = np.abs(log.residual_mean).max() > _BIAS_TOLERANCE
+    if log.matched and log.matched.biased:
+        biased = True
+    if log._level > _HIGH_VARIANCE or (biased and not log.plant.walks.size):
         lines.append(
             "If the log is free of attacks and faults, fit the noise and the drift with fit_noise "
             "(lmi-design fit), or improve the model."
@@ -144,7 +156,7 @@ def _remarks(log: LogFigures) -> list[str]:
         used = log.matched.statistic.max() / log.matched.threshold, log.worst_window / log.beta
         if np.greater(used, _MARGIN_USED).any():
             lines.append("This log uses up much of the rule's margin, so calibrate on it as well.")
-    if log._level < _TOO_LOW and np.count_nonzero(~log.missing) >= 100:
+    if log._level < _LOW_VARIANCE and np.count_nonzero(~log.missing) >= _MIN_VARIANCE_SAMPLES:
         advice = "A sensor is quantised, so use dither=" if log._quantised else "Fit the noise"
         if log._quantised and log._design and log._design.dither:
             advice = "A sensor is quantised, and the dither makes up for part of that"
@@ -162,7 +174,7 @@ def _trial_lines(log: LogFigures) -> list[str]:
     if log._design and not log._design.loss:
         return []
     if log.generator_running and len(log.detections):
-        return ["The generator was on, but for too few quiet steps before a detection for a trial."]
+        return ["The generator was on, but a trial needs more quiet steps before a detection."]
     if log.generator_running:
         return [
             "The generator was on, but the log has too few quiet steps to judge it. Record more."

@@ -77,7 +77,7 @@ def test_the_users_own_model_is_kept():
 
 
 def test_a_model_that_the_log_contradicts_is_pointed_out():
-    with pytest.warns(UserWarning, match="does not bear out the given plant"):
+    with pytest.warns(UserWarning, match="does not confirm the given plant"):
         ld.commission(*LOG, **SITE, steps=60, plant=ordinary.model(gain=1))
 
 

@@ -1,4 +1,4 @@
-"""A rule from a log: what it bears out, what it keeps, and what it refuses."""
+"""Calibration: the rule that a log gives, what later logs keep, and which logs are refused."""
 
 import json
 import re

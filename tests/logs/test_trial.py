@@ -50,7 +50,7 @@ def test_a_trial_measures_the_injection_and_the_true_error_at_the_mode(changes):
     true = response(ordinary.model(), z) / response(design.plant, z)
     assert abs(check.trial.response - true) < 3 * check.trial.standard_error < 0.3
     assert check.trial.injection_rms[0] == pytest.approx(np.std(injected), rel=0.03)
-    if changes == {"gain": 2.4}:  # 1 / (1 − 2 Re εS), with the true ε and S
+    if changes == {"gain": 2.4}:  # 1 / (1 − 2 Re ℰ𝒮), with the true ℰ and 𝒮
         sensitivity = 1 / (1 + ordinary.PI(z) * response(ordinary.model(), z))
         expected = 1 / (1 - 2 * ((1 - true) * sensitivity).real)
         assert check.trial.amplification == pytest.approx(expected, rel=0.25)
