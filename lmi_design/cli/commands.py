@@ -50,12 +50,13 @@ def run(args: Namespace) -> None:
 
 
 def _figures(design: Design) -> dict[str, Any]:
+    """Return what ``--json`` prints of a design. Without a controller model, its costs are None."""
     names = "method delta loss nominal_cost cost growth_rate lower_bound gap optimal doubling_time"
     unknown = () if design.loop.closed else ("nominal_cost", "cost")
     return {name: None if name in unknown else getattr(design, name) for name in names.split()} | {
         "controller": "external" if design.external else "lqg",
         "dither": design.dither,
-        "rule": design.rule and asdict(design.rule),
+        "rule": None if design.rule is None else asdict(design.rule),
         "dearest_subset": design.dearest_subset,
         "uncovered_sensors": uncovered_sensors(design),
         "order": design.detector.order,
@@ -87,13 +88,14 @@ def _synthesize(args: Namespace) -> None:
             )
         if args.output is not None:
             design.save(args.output)
-    if slow := too_slow(design):
-        warn(slow)
+    if warning := too_slow(design):
+        warn(warning)
     saved = "" if args.output is None else f"\nSaved to {args.output}"
     show(
         args,
         f"{design}{saved}",
-        _figures(design) | {"output": args.output, "read": reading and reading.rows},
+        _figures(design)
+        | {"output": args.output, "read": None if reading is None else reading.rows},
     )
 
 
@@ -128,10 +130,11 @@ def _simulate(args: Namespace) -> None:
             reference=joined(args.reference),
             load=joined(args.load),
             quantisation=joined(args.quantisation),
-            true_plant=args.true_plant and load_plant(args.true_plant),
+            true_plant=load_plant(args.true_plant) if args.true_plant else args.true_plant,
             progress=bar.update,
         )
-        moved, peaks = result.movement(), result.peaks() if args.json else None
+        moved = result.movement()
+        peaks = result.peaks() if args.json else None
     rows = detection_rows(result, moved)
     data = asdict(result.summary()) | {
         "rule": asdict(result.rule),
@@ -140,8 +143,8 @@ def _simulate(args: Namespace) -> None:
         "cost_standard_error": result.cost_standard_error,
         "false_detections": int(result.false_detections().sum()) if args.no_attack else None,
         "diverged_runs": int(result.diverged.sum()),
-        "peak_input": peaks and peaks.input.max(axis=0).tolist(),
-        "peak_state": peaks and peaks.state.max(axis=0).tolist(),
+        "peak_input": None if peaks is None else peaks.input.max(axis=0).tolist(),
+        "peak_state": None if peaks is None else peaks.state.max(axis=0).tolist(),
         "input_movement": moved.inputs.max(axis=0).tolist(),
         "output_movement": moved.outputs.max(axis=0).tolist(),
     }

@@ -10,7 +10,7 @@ from ..commissioning.commission import checked_goal, commissioned
 from ..errors import ArgumentError, FileError
 from ..export.writing import check_destination, check_name, export_c
 from ..files.plant_json import encode_plant
-from ..files.plants import plant_file, save_plant
+from ..files.plants import save_plant
 from ..files.reading import read_plant
 from ..files.rule_json import encode_calibration
 from ..identification.assembly import identified
@@ -24,10 +24,11 @@ from .console import progress, show
 from .flag_values import given_settings
 from .log_commands import check_picture, draw
 from .log_source import read_log, reading_flags
-from .plant_source import check_output, named_controller
+from .plant_source import check_plant_output, named_controller
 
 
 def _signals(args: Namespace) -> Signals:
+    """Read the command's log, which must have a known period."""
     log = read_log(args, args.dt)
     if log.dt is None:
         raise ArgumentError(
@@ -37,33 +38,35 @@ def _signals(args: Namespace) -> Signals:
     return Signals.of(log.u, log.y, log.dt, log.input_names, log.output_names)
 
 
-def _figures(found: Identification) -> dict[str, Any]:
+def _figures(identification: Identification) -> dict[str, Any]:
+    """Return what ``--json`` prints of an identification."""
     arrays = ("gains", "gain_errors", "time_constants", "dead_times", "fit", "quanta")
     plain = ("order", "integrators", "horizon", "trusted", "steps")
-    figures = {name: getattr(found, name).tolist() for name in arrays}
+    figures = {name: getattr(identification, name).tolist() for name in arrays}
     return (
         figures
-        | {name: getattr(found, name) for name in plain}
-        | {"plant": encode_plant(found.plant)}
+        | {name: getattr(identification, name) for name in plain}
+        | {"plant": encode_plant(identification.plant)}
     )
 
 
 def run_identify(args: Namespace) -> None:
     """Identify a plant, and save it or draw it."""
-    check_output(args.output and str(plant_file(args.output)), args.log)
+    check_plant_output(args.output, args.log)
     check_picture(args.plot, args.log)
     with progress("identifying"):
         signals = _signals(args)
-        found = identified(signals, checked_estimate(signals, args.order, lambda: None))
+        identification = identified(signals, checked_estimate(signals, args.order, lambda: None))
         if args.output is not None:
-            save_plant(found.plant, args.output)
+            save_plant(identification.plant, args.output)
         if args.plot is not None:
-            draw(found, args.plot)
+            draw(identification, args.plot)
     saved = "" if args.output is None else f"\nSaved to {args.output}"
-    show(args, f"{found}{saved}", _figures(found) | {"output": args.output})
+    show(args, f"{identification}{saved}", _figures(identification) | {"output": args.output})
 
 
 def _range(args: Namespace, inputs: int) -> tuple[list[float], list[float]]:
+    """Return the lower and the upper limits of the inputs, from ``--range``."""
     values = [x for group in args.range for x in group]
     if len(values) not in (2, 2 * inputs):
         raise ArgumentError(
@@ -74,7 +77,7 @@ def _range(args: Namespace, inputs: int) -> tuple[list[float], list[float]]:
 
 
 def _destination(args: Namespace) -> tuple[Path, str]:
-    """Return the folder and the code's name, once it is sure that nothing of the user's is lost."""
+    """Return the output folder and the code's name. Refuse to overwrite the user's own files."""
     folder, name = Path(args.output), args.name
     if name is None:
         name = re.sub(r"[^A-Za-z0-9]+", "_", folder.resolve().name).strip("_")
@@ -83,8 +86,9 @@ def _destination(args: Namespace) -> tuple[Path, str]:
         except ArgumentError:
             name = "monitor"
     check_destination(folder, name)
-    for file in () if args.overwrite else ("design.json", "report.html"):
-        if (folder / file).exists():  # it may hold later calibrations
+    for file in ("design.json", "report.html"):
+        # An existing design may hold calibrations that were added after its commissioning.
+        if not args.overwrite and (folder / file).exists():
             raise FileError(f"{folder / file} exists. Choose another folder, or add --overwrite.")
     return folder, name
 
@@ -97,12 +101,12 @@ def run_commission(args: Namespace) -> None:
         signals = _signals(args)
         deadline = {"steps": None, "seconds": None} | args.deadline
         goal = checked_goal(deadline["steps"], deadline["seconds"], args.probability, signals.dt)
-        design, found = commissioned(
+        design, identification = commissioned(
             signals,
             goal,
             *_range(args, signals.u.shape[1]),
             bar,
-            plant=args.plant and read_plant(args.plant, dt=signals.dt).plant(),
+            plant=read_plant(args.plant, dt=signals.dt).plant() if args.plant else args.plant,
             controller=named_controller(args.controller),
             skip=args.skip,
             missing=args.missing,
@@ -116,18 +120,18 @@ def run_commission(args: Namespace) -> None:
             folder / "report.html",
             title=f"Replay detector: {Path(args.log).name}",
             progress=lambda stage: bar.set_description_str(f"report: {stage}", refresh=False),
-            model=found,
+            model=identification,
         )
     files = [str(x) for x in (folder / "design.json", folder / "report.html", *paths)]
     assert design.calibration is not None
     data = {
         "files": files,
-        "identification": found and _figures(found),
+        "identification": None if identification is None else _figures(identification),
         "calibration": encode_calibration(design.calibration),
         "verdict": [x._asdict() for x in findings],
     }
     parts = [
-        found,
+        identification,
         design,
         f"Wrote {', '.join(files)}",
         _verdict(findings),
@@ -137,18 +141,22 @@ def run_commission(args: Namespace) -> None:
 
 
 def _verdict(findings: list[Finding]) -> str:
+    """Return the report's verdict as text. The trial is left to :func:`_next_step`."""
     lines = (f"  {x.name}: {x.text}" for x in findings if x.name != "Trial")
     return "\n".join(["Verdict", *lines, headline(findings)])
 
 
 def _next_step(args: Namespace, folder: Path, name: str) -> str:
+    """Return the advice to run a trial, with the two command lines that follow it."""
     file = str(folder / "design.json")
     trial = f"trial{Path(args.log).suffix}"
-    words = ["lmi-design", "calibrate", file, trial, *reading_flags(args)]
-    gaps = ["--missing", "ignore"] if args.missing == "ignore" else []
-    export = ["lmi-design", "export", file, "--name", name, "--precision", args.precision, *gaps]
+    calibrate = ["lmi-design", "calibrate", file, trial, *reading_flags(args)]
+    missing = ["--missing", "ignore"] if args.missing == "ignore" else []
+    export = ["lmi-design", "export", file, "--name", name, "--precision", args.precision, *missing]
+    calibrate += [*missing, "-o", file]
+    export += ["-o", str(folder)]
     return (
         "Next step: the trial. Run the monitor for a few thousand steps while you watch the plant, "
         "and log the input that it returns. Then calibrate on that log, and export again:\n"
-        f"  {shlex.join([*words, *gaps, '-o', file])}\n  {shlex.join([*export, '-o', str(folder)])}"
+        f"  {shlex.join(calibrate)}\n  {shlex.join(export)}"
     )

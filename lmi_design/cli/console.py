@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+_REDRAW_SECONDS = 0.5  # the clock shows whole seconds, and must run while the work reports nothing
+
 
 def printable(text: object) -> str:
     """Return one line with no control characters, since some of it may come from a file."""
@@ -18,19 +20,19 @@ def printable(text: object) -> str:
 def show(args: Namespace, text: str, data: dict[str, Any]) -> None:
     """Print a result as text, or as JSON if that was asked for."""
     if args.json:
-        print(json.dumps(_finite(data), indent=1), flush=True)
+        print(json.dumps(_without_infinities(data), indent=1), flush=True)
     else:
         text = "\n".join(map(printable, text.split("\n")))
         encoding = sys.stdout.encoding or "ascii"
         print(text.encode(encoding, "replace").decode(encoding), flush=True)
 
 
-def _finite(value: Any) -> Any:
-    """JSON has no infinity, so it becomes null."""
+def _without_infinities(value: Any) -> Any:
+    """Replace every infinity and NaN in nested data by None, since JSON has neither."""
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: _without_infinities(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
+        return [_without_infinities(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -39,13 +41,13 @@ def progress(stage: str, total: int | None = None) -> Iterator[Any]:
     """Show a bar or a running clock on a terminal, once the work has taken a second."""
     from tqdm import tqdm
 
-    shape = "{desc}: {elapsed}" if total is None else "{l_bar}{bar}| {elapsed}<{remaining}"
+    layout = "{desc}: {elapsed}" if total is None else "{l_bar}{bar}| {elapsed}<{remaining}"
     options = {"disable": None, "leave": False, "delay": 1, "miniters": 0}
-    with tqdm(desc=stage, total=total, bar_format=shape, **options) as bar:
+    with tqdm(desc=stage, total=total, bar_format=layout, **options) as bar:
         finished = threading.Event()
 
         def tick() -> None:
-            while not finished.wait(0.5):
+            while not finished.wait(_REDRAW_SECONDS):
                 bar.update(0)
 
         clock = threading.Thread(target=tick, daemon=True)

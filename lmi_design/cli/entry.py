@@ -13,20 +13,20 @@ def main(argv: list[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 1 on a failure and 2 on bad usage."""
     args = build_parser().parse_args(argv)
 
-    def say(kind: str, message: object) -> None:
+    def print_message(kind: str, message: object) -> None:
         print(f"lmi-design: {kind}: {printable(message)}", file=sys.stderr)
 
     try:
         from . import commands
 
         with warnings.catch_warnings():  # shown at once, so that a later error does not hide them
-            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: print_message("warning", message)
             commands.run(args)
     except LMIDesignError as error:
-        say("error", error)
+        print_message("error", error)
         return 1
     except KeyboardInterrupt:
-        say("error", "interrupted")
+        print_message("error", "interrupted")
         return 130
     except BrokenPipeError:  # the reader has gone; keep Python from complaining as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -9,7 +9,10 @@ from ..model.settings import settings
 
 
 def joined(value: Any) -> Any:
-    """Join "0,1 2" into one list, and unwrap a single number."""
+    """Flatten the lists that "0,1 2" is parsed into, and unwrap a single number.
+
+    Any value but a list is returned as it is.
+    """
     if not isinstance(value, list):
         return value
     items = [item for group in value for item in group]
@@ -26,6 +29,7 @@ def given_settings(args: Namespace, holder: type) -> dict[str, Any]:
 
 
 def _subsets(name: str, words: list[str]) -> str | list[list[int]]:
+    """Return "all", "each" or "any", or turn words such as "0" and "1,2" into lists of sensors."""
     if words in (["all"], ["each"], ["any"]):
         return words[0]
     if not all(re.fullmatch(r"[0-9]{1,9}(,[0-9]{1,9})*", word) for word in words):

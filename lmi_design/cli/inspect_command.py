@@ -15,25 +15,25 @@ from .console import progress, show
 from .log_source import log_line, named_log, reading_flags, reading_options
 from .plant_source import file_reading
 
-_START = 4096  # bytes that show the format
+_HEAD_BYTES = 4096  # the bytes that are read to recognise a file's format
 
 
 def run_inspect(args: Namespace) -> None:
-    """Describe a file. One that can hold either is a log only if it holds no model."""
-    for_plant = (
+    """Describe a file. A format that can hold a plant is read as a log only if it has no model."""
+    has_plant_flags = (
         args.use
         or args.set
         or any(x is not None for x in (args.system, args.delay, args.continuous))
     )
-    if for_plant and reading_flags(args):
+    if has_plant_flags and reading_flags(args):
         raise ArgumentError("Some flags read a plant, and others a log. Give those of one kind.")
-    if not for_plant and (reading_flags(args) or not _may_hold_a_plant(as_path(args.plant))):
+    if not has_plant_flags and (reading_flags(args) or not _may_hold_a_plant(as_path(args.plant))):
         _inspect_log(args)
         return
     try:
         _inspect_plant(args)
     except NoModelError as error:
-        if for_plant or args.plant.lower().endswith(".json"):
+        if has_plant_flags or args.plant.lower().endswith(".json"):
             raise
         try:
             _inspect_log(args)
@@ -44,10 +44,12 @@ def run_inspect(args: Namespace) -> None:
 
 
 def _may_hold_a_plant(path: Path) -> bool:
+    """Whether the file's format is one that ``load_plant`` reads or has advice for."""
     if path.suffix.lower() in (".mat", ".npz", ".json") or not path.is_file():
         return True
     with reading(path, "text"), path.open("rb") as file:
-        start = file.read(_START)
+        start = file.read(_HEAD_BYTES)
+    # The signatures are those of gzip, of Octave's binary files and of HDF5.
     return is_octave_text(start) or start.startswith((b"\x1f\x8b", b"Octave-1-", b"\x89HDF"))
 
 

@@ -10,7 +10,7 @@ from ..errors import ArgumentError
 from ..files.access import write_atomically
 from ..files.designs import is_design_file, load_design
 from ..files.plant_json import encode_plant
-from ..files.plants import plant_file, save_plant
+from ..files.plants import save_plant
 from ..files.rule_json import encode_calibration, encode_trial
 from ..identification.result import Identification
 from ..logs.calibration import calibrate
@@ -20,20 +20,21 @@ from ..logs.outliers import spans
 from ..model.plant import Plant
 from .console import progress, show
 from .log_source import with_log
-from .plant_source import check_output, named_plant
+from .plant_source import check_output, check_plant_output, named_plant
 from .rule_source import named_rule
 
 _PICTURES = (".png", ".svg", ".pdf")
 
 
 def _figures(check: LogCheck) -> dict[str, Any]:
+    """Return what ``--json`` prints of a checked log."""
     plain = (
         "alarm_rate worst_window generator_running believable verdict matched_threshold needs_drift"
     )
     arrays = "detections residual_mean autocorrelation"
     found = {name: getattr(check, name) for name in plain.split()}
     found |= {name: getattr(check, name).tolist() for name in arrays.split()}
-    found["matched_peak"] = check.matched and float(check.matched.statistic.max())
+    found["matched_peak"] = None if check.matched is None else float(check.matched.statistic.max())
     found |= {"rule": asdict(check.rule), "causes": check.causes, "bursts": spans(check.bursts)}
     found |= {"needs_trial": check.needs_trial, "trial": encode_trial(check.trial)}
     return found | {"steps": len(check.alarms), "missing": int(check.missing.sum())}
@@ -41,7 +42,7 @@ def _figures(check: LogCheck) -> dict[str, Any]:
 
 def run_fit(args: Namespace) -> None:
     """Fit the noise, and check the result on the same log."""
-    check_output(args.output and str(plant_file(args.output)), args.plant, args.log)
+    check_plant_output(args.output, args.plant, args.log)
     with progress("fitting"):
         plant, reading = named_plant(args)
         plant, (u, y) = with_log(args, plant)
@@ -56,18 +57,20 @@ def run_fit(args: Namespace) -> None:
         lines.append(
             f"  {name:<16}" + ", ".join(f"{x:.4g}" for x in getattr(fitted, name).diagonal())
         )
-    lines += [] if fit.set_aside is None else [fit.set_aside]
+    if fit.set_aside is not None:
+        lines.append(fit.set_aside)
     lines.append(
         f"{check.alarm_rate:.2%} of these steps raise an alarm. Check the fit on another log."
     )
-    lines += [] if args.output is None else [f"Saved to {args.output}"]
+    if args.output is not None:
+        lines.append(f"Saved to {args.output}")
     data = {"plant": encode_plant(fitted), "check": _figures(check), "output": args.output}
     data["set_aside"] = {"spikes": spans(fit.wild), "steps": spans(fit.unquiet)}
-    show(args, "\n".join(lines), data | {"read": reading and reading.rows})
+    show(args, "\n".join(lines), data | {"read": None if reading is None else reading.rows})
 
 
 def run_check(args: Namespace) -> None:
-    """Run the test over a log. The status is 0 whatever the verdict."""
+    """Run the test over a log. The exit status is 0 whatever the verdict."""
     check_picture(args.plot, args.plant, args.log)
     with progress("checking"):
         subject: Design | Plant
@@ -92,7 +95,7 @@ def run_check(args: Namespace) -> None:
         if args.plot is not None:
             draw(check, args.plot)
     text = str(check) if reading is None else f"{reading}\n{check}"
-    show(args, text, _figures(check) | {"read": reading and reading.rows})
+    show(args, text, _figures(check) | {"read": None if reading is None else reading.rows})
 
 
 def run_calibrate(args: Namespace) -> None:
@@ -121,7 +124,9 @@ def check_picture(path: str | None, *sources: str) -> None:
     """Refuse a name under which no plot can be saved."""
     check_output(path, *sources)
     if path is not None and Path(path).suffix.lower() not in _PICTURES:
-        raise ArgumentError(f"--plot writes {', '.join(_PICTURES)}. Give it such a name.")
+        raise ArgumentError(
+            f"--plot writes {', '.join(_PICTURES)}. Give it a file name with one of those endings."
+        )
 
 
 def draw(result: LogCheck | Identification, path: str) -> None:

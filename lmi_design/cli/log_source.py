@@ -40,25 +40,29 @@ def reading_flags(args: Namespace) -> list[str]:
 
 
 def _split(names: list[str] | None) -> list[str] | None:
-    return names and [x for item in names for x in item.split(",")]
+    """Split each name at its commas."""
+    if names is None:
+        return None
+    return [x for item in names for x in item.split(",")]
 
 
 def named_log(args: Namespace, path: str, dt: float | None) -> Log:
     """Read a log. "1,2" means two columns, unless a column has that name."""
     options = reading_options(args)
-    given = [args.inputs, args.outputs, options.pop("time", None)]
-    given[2] = given[2] and [given[2]]
-    waiting = [i for i, x in enumerate(given) if x != _split(x)]
+    time = options.pop("time", None)
+    given = [args.inputs, args.outputs, [time] if time else time]
+    # Names are first tried whole. A flag's names are split only once one of them is not found.
+    unsplit = [i for i, x in enumerate(given) if x != _split(x)]
     while True:
         u, y, time = given
         try:
             return load_log(path, u=u, y=y, time=time, dt=dt, **options)
         except NoColumnError as error:
-            listed = [i for i in waiting if any(x in error.wanted for x in given[i])]
-            if not listed:
+            not_found = [i for i in unsplit if any(x in error.wanted for x in given[i])]
+            if not not_found:
                 raise
-            waiting.remove(listed[0])
-            given[listed[0]] = _split(given[listed[0]])
+            unsplit.remove(not_found[0])
+            given[not_found[0]] = _split(given[not_found[0]])
 
 
 def log_line(path: str, log: Log) -> str:
@@ -72,7 +76,7 @@ def log_line(path: str, log: Log) -> str:
 
 
 def read_log(args: Namespace, dt: float | None) -> Log:
-    """Read the command's log, and say so before the work begins."""
+    """Read the command's log, and print what was read before the work begins."""
     log = named_log(args, args.log, dt)
     with tqdm.external_write_mode(sys.stderr):
         if args.json:
@@ -83,7 +87,7 @@ def read_log(args: Namespace, dt: float | None) -> Log:
 
 
 def with_log(args: Namespace, subject: Subject) -> tuple[Subject, Log]:
-    """Read the log for a plant or a design, which takes the columns' names if it has none."""
+    """Return the plant or design, and its log. Unnamed signals take the names of the columns."""
     plant = subject.plant if isinstance(subject, Design) else cast(Plant, subject)
     log = read_log(args, plant.dt)
     m, p = log.u.shape[1], log.y.shape[1]
@@ -97,7 +101,7 @@ def with_log(args: Namespace, subject: Subject) -> tuple[Subject, Log]:
 
 
 def with_report_log(args: Namespace, design: Design) -> tuple[Design, Log | None]:
-    """Do the same for a report, whose log is optional."""
+    """Return the design and its log as :func:`with_log` does, or None if there is no ``--log``."""
     if args.log is not None:
         return with_log(args, design)
     if reading_flags(args):

@@ -6,37 +6,40 @@ from typing import Any
 
 from .. import examples
 from ..errors import ArgumentError, FileError
+from ..files.plants import plant_file
 from ..files.reading import Reading, read_plant
 from ..model.plant import Plant
 
 
-def _once(flag: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _by_role(flag: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return the (role, value) pairs of a repeated flag as a dict. No role may come twice."""
     found = dict(pairs)
     if len(found) < len(pairs):
         raise ArgumentError(f"{flag} gives a role twice. Give each once.")
     return found
 
 
-def _settings(args: Namespace) -> dict[str, Any]:
+def _plant_keywords(args: Namespace) -> dict[str, Any]:
+    """Return the plant's keywords that ``--set`` and ``--delay`` give."""
     delay = [] if args.delay is None else [("delay", args.delay)]
-    return _once("--set", args.set + delay)
+    return _by_role("--set", args.set + delay)
 
 
 def file_reading(args: Namespace) -> Reading:
-    """Read the named file."""
+    """Read the plant's file, as the flags say."""
     if not Path(args.plant).suffix and not Path(args.plant).is_file():
         raise ArgumentError(
             f"{args.plant!r} is no file. Name a .mat, .npz or .json file. To synthesize, there are "
             f"also the examples {', '.join(examples.NAMED)}."
         )
-    names = _once("--use", args.use)
+    names = _by_role("--use", args.use)
     return read_plant(
         args.plant,
         system=args.system,
         variables={role: None if x in ("", "None", "none") else x for role, x in names.items()},
         dt=args.dt,
         continuous=args.continuous,
-        **_settings(args),
+        **_plant_keywords(args),
     )
 
 
@@ -52,13 +55,11 @@ def named_plant(args: Namespace) -> tuple[Plant, Reading | None]:
         raise ArgumentError(
             f"{name} is sampled already. Leave out --continuous; --dt sets its period."
         )
-    x, settings = (
-        examples.NAMED[name](**({} if args.dt is None else {"dt": args.dt})),
-        _settings(args),
-    )
-    if "noise" in settings:
+    example = examples.NAMED[name](**({} if args.dt is None else {"dt": args.dt}))
+    keywords = _plant_keywords(args)
+    if "noise" in keywords:
         raise ArgumentError(f"{name} is sampled already. Leave out --set noise.")
-    return Plant(x.A, x.B, x.C, dt=x.dt, **settings), None
+    return Plant(example.A, example.B, example.C, dt=example.dt, **keywords), None
 
 
 def named_controller(name: str | None) -> Any:
@@ -80,7 +81,7 @@ def named_controller(name: str | None) -> Any:
 
 
 def check_output(output: str | None, *sources: str | None) -> None:
-    """Find out before the work, not after it, that the result has nowhere to go."""
+    """Refuse, before any work, an output whose folder is missing or that is an input file."""
     if output is None:
         return
     path = Path(output)
@@ -88,3 +89,10 @@ def check_output(output: str | None, *sources: str | None) -> None:
         raise FileError(f"The folder of {output} does not exist. Create it, or choose another.")
     if path.exists() and any(x and Path(x).exists() and path.samefile(x) for x in sources):
         raise FileError(f"{output} is the input file. Choose another name for the output.")
+
+
+def check_plant_output(output: str | None, *sources: str | None) -> None:
+    """Check the name of a plant's output file, and then run :func:`check_output` on it."""
+    if output:
+        output = str(plant_file(output))
+    check_output(output, *sources)

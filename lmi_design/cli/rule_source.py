@@ -13,7 +13,7 @@ from .flag_values import given_settings
 
 
 def named_rule(args: Namespace, design: object = None) -> Rule:
-    """Return the design's rule as the flags change it, with a warning if it is of no use."""
+    """Return the design's rule as the flags change it, and warn if it often fires by chance."""
     rule = chosen_rule(design, None, given_settings(args, Rule))
     if warning := fires_by_chance(rule, design if isinstance(design, Design) else None):
         warn(warning)
@@ -21,7 +21,7 @@ def named_rule(args: Namespace, design: object = None) -> Rule:
 
 
 def named_attack(args: Namespace, sensors: Any) -> ReplayAttack | InformedAttack | None:
-    """Return the attack of ``simulate``."""
+    """Return the attack that the flags of ``simulate`` describe, or None for ``--no-attack``."""
     if args.no_attack:
         if any(x is not None for x in (sensors, args.attack, args.record)):
             raise ArgumentError(
@@ -49,5 +49,5 @@ def deadline_keywords(args: Namespace) -> dict[str, Any] | None:
                 "that, or leave them out."
             )
         return None
-    wanted = DEFAULT_PROBABILITY if args.probability is None else args.probability
-    return {**args.deadline, "rule": rule, "probability": wanted, "attack": attack}
+    probability = DEFAULT_PROBABILITY if args.probability is None else args.probability
+    return {**args.deadline, "rule": rule, "probability": probability, "attack": attack}
