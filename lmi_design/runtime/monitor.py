@@ -24,7 +24,19 @@ _Dither, _Matched, _Setpoints = Dither, Matched, Setpoints  # their names in rel
 
 
 class Sample(NamedTuple):
-    """What one step returns: the input to apply, the statistic, and the two flags."""
+    """The result of one step of a :class:`Monitor`.
+
+    Attributes
+    ----------
+    u
+        The absolute input to apply now.
+    statistic
+        The chi-square statistic g of this step. It is 0 for a missing sample.
+    alarm
+        Whether this step raised an alarm.
+    detected
+        Whether a replay has been declared since the last reset.
+    """
 
     u: Array
     statistic: float
@@ -33,11 +45,12 @@ class Sample(NamedTuple):
 
 
 class Monitor:
-    """The Kalman filter, regulator, generator and detection rule of a design.
+    """Run a design's Kalman filter, regulator, generator and rule, one sample at a time.
 
-    It reads and returns absolute values where the plant has an operating point. A detection
-    latches until :meth:`reset`. Where the plant has a range, the input stays within it, and a
-    command near a limit is moved inwards far enough for ξ to pass.
+    The monitor reads and returns absolute values where the plant has an operating point. A
+    detection latches until :meth:`reset`. Where the plant has a range, the input stays within it,
+    and a command near a limit is moved inwards far enough that the generator's signal ξ is not
+    clipped. docs/deployment.md describes starting, missing samples and the causes of a detection.
 
     Parameters
     ----------
@@ -47,18 +60,19 @@ class Monitor:
         Whether detection switches the generator off. The controller is open-loop unstable, so
         with the generator on a replay keeps driving the real plant harder.
     missing
-        A sample that is None, NaN or infinite is skipped: the estimate coasts on the model and
-        the statistic is 0. With "alarm" it counts as an alarm, so that an outage cannot hide an
-        attack; with "ignore" it does not.
+        A sample that is None, NaN or infinite is skipped: the estimate follows the model alone,
+        and the statistic is 0. With "alarm" the sample counts as an alarm, so that an outage
+        cannot hide an attack; with "ignore" it does not.
     state
-        The initial (x̂(0|−1), ζ), or x̂(0|−1) alone, in deviations from the operating point. With
-        drift, the walks follow the states in x̂. By default it is zero, or under a rule with a
-        ``warm_up``, the steady state of the first sample.
+        The first state estimate x̂(0|−1), alone or followed by the generator's state ζ, in
+        deviations from the operating point. With drift, x̂ holds the plant's states and then the
+        drifts. By default the state is zero, or under a rule with a ``warm_up``, the steady state
+        that the first sample implies.
     seed
-        Fixes the dither and the secret start, for tests. By default it comes from the operating
-        system's entropy, which is what keeps them secret.
+        Fixes the dither and the secret start, for tests. By default the seed comes from the
+        operating system's entropy, which is what keeps them secret.
     secret_start
-        Start the generator from a random state, now and at each reset, as
+        Start the generator from a random state, at first and after each reset, as
         :func:`miss_probability` assumes.
     rule, **overrides
         The :class:`Rule`, by default the design's own, and any of its fields as keywords.
@@ -68,10 +82,13 @@ class Monitor:
     rule
         The rule in use.
     matched_statistic
-        The matched test's h after the last step; None for the chi-square test alone.
+        The matched statistic h after the last step; None for the chi-square test alone.
     cause
-        What declared the detection, or None: "growth" for the matched test, and for the count of
-        alarms "lasting mismatch", or "lost samples" if those were at least half of them.
+        Which test declared the detection, or None before one. It is "growth" for the matched test.
+        For the count of alarms it is "lasting mismatch", or "lost samples" if at least half of the
+        alarms were missing samples.
+    missed
+        The number of samples that were missing, and so skipped.
 
     Examples
     --------
@@ -82,7 +99,8 @@ class Monitor:
     True
     """
 
-    # Without an operating point, a range, a setpoint, an external controller or dither:
+    # The defaults for a design without an operating point, a range, a setpoint, an external
+    # controller or dither:
     _u0: Array | None = None
     _y0: Array | None = None
     _room: Room | None = None
@@ -90,7 +108,7 @@ class Monitor:
     _setpoints: Setpoints | None = None
     _external = False
     _dither: Dither | None = None
-    # With the chi-square test alone, no cutoff and no warm-up, from rest:
+    # The defaults for the chi-square test alone, with no cutoff, warm-up or secret start:
     _matched: Matched | None = None
     _gate: Gate | None = None
     _starting = False
@@ -118,11 +136,11 @@ class Monitor:
         matched = design._matched if self.rule.matched else None
         self._decision = Decision.of(self.rule, plant.p, matched, checks.missing_alarms(missing))
         self.missed = 0
-        """How many samples were skipped."""
         self._plant, self._switch_off = plant, switch_off
         step = Controller.of_monitor(design.loop, design.detector)
         self._n, self._m, self._p, self._size = len(plant.kalman.A), plant.m, plant.p, step.size
-        # One product maps (state, y) to (whitened innovation, u, next state, ξ).
+        # A step is one matrix product, from ``_seen`` = (state, y) to (whitened residual, u, next
+        # state, ξ). The matrix is ``_armed`` while the generator is on, and ``_plain`` otherwise.
         whitened = plant.kalman.whitener @ step.innovation
         self._armed = np.vstack([whitened, step.command, step.update, step.injection])
         self._plain = self._armed.copy()
@@ -152,7 +170,7 @@ class Monitor:
 
     @property
     def threshold(self) -> float:
-        """The level of the chi-square statistic that raises an alarm."""
+        """The level η_g of the chi-square statistic above which a step raises an alarm."""
         return self._decision.alarm_level
 
     @threshold.setter
@@ -161,7 +179,7 @@ class Monitor:
 
     @property
     def matched_threshold(self) -> float | None:
-        """The level of h that declares a replay; None for the chi-square test alone."""
+        """The level η_h at which the matched test declares a replay; None without that test."""
         return self._decision.matched_level
 
     @matched_threshold.setter
@@ -180,9 +198,10 @@ class Monitor:
 
     @property
     def injection(self) -> Array:
-        """What the last step added to the command: ξ, and near a limit, the move that made room.
+        """The signal that the last step added to the command.
 
-        A command beyond the range counts as lying on its limit.
+        It is ξ, plus any inward move of the command that kept ξ within the input's range. A command
+        beyond the range counts as lying on its limit.
         """
         if self._latest is None:
             return np.zeros(self._m)
@@ -194,18 +213,19 @@ class Monitor:
 
     @property
     def state(self) -> Array:
-        """A copy of (x̂(t|t−1), ζ)."""
+        """A copy of the state: the estimate x̂(t|t−1), and then the generator's state ζ."""
         return self._seen[: self._size].copy()
 
     def reset(self, state: ArrayLike | None = None) -> None:
-        """Re-arm: clear the detection and the window, and restart the generator and the tests.
+        """Clear the detection and the window of alarms, and restart the generator and the tests.
 
         A rule's warm-up begins again, which lets the estimate recover from a replay.
 
         Parameters
         ----------
         state
-            Replaces the estimate, which is otherwise kept so that the input does not jump.
+            A new state, as for :class:`Monitor`. By default the estimate is kept, so that the input
+            does not jump.
         """
         values = self._seen[: self._n].copy()
         if state is not None:
@@ -225,9 +245,9 @@ class Monitor:
         start = np.zeros(self._size - self._n + (len(self._matched.matrix) if self._matched else 0))
         if self._secret is not None:
             start = self._secret[0] @ self._secret[1].standard_normal(len(start))
-        self._seen[self._n : self._size], s = np.split(start, [self._size - self._n])
+        self._seen[self._n : self._size], psi = np.split(start, [self._size - self._n])
         if self._matched is not None:
-            self._matched.seen[: len(s)], self.matched_statistic = s, float(s @ s)
+            self._matched.seen[: len(psi)], self.matched_statistic = psi, float(psi @ psi)
         self._seen[: len(values)] = values
         self._matrix, self._detected, self.cause = self._armed, False, None
         if self._gate is not None:
@@ -255,16 +275,17 @@ class Monitor:
             returned, as it does under saturation. If it is not finite it is ignored. At the first
             step, a rule with a ``warm_up`` takes it as the input that holds the plant.
         command
-            For a design with an external controller, its output now. The result is this plus ξ,
-            within the plant's range.
-            The controller must not read that result or the applied input, or δ may not hold.
+            For a design with an external controller, that controller's output at this step. The
+            returned input is the command plus ξ, within the plant's range. The controller must not
+            read the returned or the applied input, or a replay may not grow at δ.
         reference
             For an LQG design, the setpoint of the outputs. It holds until another is given.
 
         Returns
         -------
         Sample
-            ``(u, statistic, alarm, detected)``. The middle two are the chi-square test's.
+            ``(u, statistic, alarm, detected)``. The statistic and the alarm are those of the
+            chi-square test.
         """
         seen, p, m, n, size = self._seen, self._p, self._m, self._n, self._size
         sample = reading("y", y, p)
@@ -275,7 +296,7 @@ class Monitor:
         if actual is not None and self._commanded is not None:
             seen[:n] += self._plant.kalman.B.dot(actual - self._commanded)
 
-        length = math.inf
+        length = math.inf  # of the whitened residual
         if sample is not None:
             seen[size:] = sample if self._y0 is None else sample - self._y0
             if self._starting:
@@ -283,7 +304,7 @@ class Monitor:
             out = self._matrix.dot(seen)
             length = math.hypot(*out[:p].tolist())
         lost = not length < ABSURD
-        if lost:
+        if lost:  # take the prediction for the sample, so that the residual is zero
             self.missed += 1
             seen[size:] = self._plant.kalman.C @ seen[:n]
             out, length = self._matrix.dot(seen), 0.0
@@ -293,7 +314,7 @@ class Monitor:
             if self.generator_on:
                 zeta = self._gate.next_generator(seen[n:size], residual, scale)
                 out[p + m + n : p + m + size] = zeta
-            if scale == 0:
+            if scale == 0:  # in the warm-up, the filter has a higher gain
                 out[p + m : p + m + n] += self._gate.catch_up.dot(residual)
             residual = scale * residual
         if self._matched is not None:
@@ -310,7 +331,7 @@ class Monitor:
         return Sample(self._apply(out[p:]).copy(), statistic, alarm, self._detected)
 
     def _start_at_rest(self, held: Array | None, added: Array | None) -> None:
-        """Set the estimate as if this sample, and the absolute input ``held``, had always been."""
+        """Set the estimate to the steady state for this sample and the absolute input ``held``."""
         plant, y = self._plant, self._seen[self._size :]
         if held is None and self._external and added is not None:
             held = plant.u0 + added[: self._m]
@@ -323,17 +344,17 @@ class Monitor:
     def _apply(self, out: Array) -> Array:
         """Take (u, next state, ξ), keep u within its range, advance, and return the absolute u."""
         seen, m, n, size, plant = self._seen, self._m, self._n, self._size, self._plant
-        u, following = out[:m], out[m : m + size]
+        u, next_state = out[:m], out[m : m + size]
         self._latest = u, out[m + size :]
         if self._room is not None:
             wanted, u = u, self._room.applied(u[:, None], seen[n:size, None])[:, 0]
-            following[:n] += plant.kalman.B.dot(u - wanted)
-        seen[:size] = following
+            next_state[:n] += plant.kalman.B.dot(u - wanted)
+        seen[:size] = next_state
         if self._dither is not None and self.generator_on:
             seen[n:size] += self._dither.draw()
         if self._u0 is not None:
             u = u + self._u0
-            if self._room is not None:  # the sum may round to just outside
+            if self._room is not None:  # the sum may round to just outside the range
                 u = np.minimum(np.maximum(u, plant.u_min), plant.u_max)
         self._commanded = u
         return u

@@ -11,11 +11,11 @@ from ..design.result import Design
 from ..model.controller import Controller, warn_if_unreachable
 from ..model.plant import Plant
 
-_DRAWS = 256  # steps of dither that are drawn at once
+_DRAWS = 256  # steps of dither that are drawn at once, which saves a call at each step
 
 
 class Setpoints:
-    """The feedforward of the LQG loop."""
+    """The feedforward from a setpoint to the LQG's input. It warns once of an unreachable one."""
 
     def __init__(self, plant: Plant) -> None:
         gain = Controller.of(plant, None).from_reference()[0]
@@ -31,18 +31,18 @@ class Setpoints:
 
 
 class Matched:
-    """The matched filter, with its state and the residual in one vector."""
+    """The matched filter. ``seen`` holds its state ψ and then the residual, for one product."""
 
     def __init__(self, test: MatchedFilter) -> None:
         self.matrix = np.hstack([test.A, test.B])
         self.seen = np.zeros(self.matrix.shape[1])
 
     def step(self, residual: Array) -> float:
-        """Take a whitened residual, and return h."""
+        """Take a whitened residual, and return the matched statistic h."""
         size = len(self.matrix)
         self.seen[size:] = residual
-        self.seen[:size] = s = self.matrix.dot(self.seen)
-        return float(s.dot(s))
+        self.seen[:size] = psi = self.matrix.dot(self.seen)
+        return float(psi.dot(psi))
 
 
 class Dither:
@@ -52,7 +52,7 @@ class Dither:
 
     def __init__(self, gain: Array, rng: np.random.Generator, cutoff: float | None) -> None:
         self.gain, self.rng, self.cutoff = gain, rng, cutoff
-        self.waiting: list[Array] = []
+        self.waiting: list[Array] = []  # drawn, and not used yet
 
     def draw(self) -> Array:
         """Return what one step adds to ζ."""
@@ -65,7 +65,11 @@ class Dither:
 
 
 class Gate:
-    """What reaches the generator and the tests, under a warm-up or a cutoff."""
+    """Scales the residual that the generator and the tests receive, under a warm-up or a cutoff.
+
+    ``waiting`` counts the samples that are left of the warm-up. At its end the generator receives
+    the made-up sample ``first``, so that a sensor which is frozen from the start is caught.
+    """
 
     def __init__(self, design: Design, rule: Rule) -> None:
         self.cutoff, self.warm_up = rule.cutoff or np.inf, rule.warm_up or 0
@@ -75,13 +79,16 @@ class Gate:
             self.catch_up = catch_up_gain(design.plant, self.warm_up)
 
     def scale(self, statistic: float, lost: bool) -> float:
-        """Return the factor on a sample. It is 0 during the warm-up, which only samples advance."""
+        """Return the factor on a sample: 0 in the warm-up, which lost samples do not shorten."""
         if self.waiting and not lost:
             self.waiting -= 1
             return 0.0
         return 1.0 if statistic <= self.cutoff else self.cutoff / statistic
 
     def next_generator(self, zeta: Array, residual: Array, scale: float) -> Array:
-        """Step ζ. Correcting the unscaled step would lose all digits after a huge sample."""
-        warmed_up = scale == 0 and not self.waiting
-        return self.A.dot(zeta) + self.drive.dot(self.first if warmed_up else scale * residual)
+        """Return the next ζ, computed afresh from the scaled residual.
+
+        Subtracting a correction from the unscaled update would lose all digits after a huge sample.
+        """
+        warm_up_ends = scale == 0 and not self.waiting
+        return self.A.dot(zeta) + self.drive.dot(self.first if warm_up_ends else scale * residual)

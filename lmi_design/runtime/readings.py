@@ -1,4 +1,4 @@
-"""The arguments of one step of the monitor, read quickly."""
+"""Check the arguments of one step of the monitor, with a fast path for arrays of floats."""
 
 import math
 from typing import Any
@@ -14,7 +14,7 @@ ABSURD = 1e100  # a sample or residual this large is no measurement, and would s
 
 
 def finite(name: str, value: object, size: int) -> Array:
-    """Return a vector of ``size`` numbers, which may not be missing."""
+    """Return a vector of ``size`` numbers. A missing or non-finite value is an error."""
     vector = reading(name, value, size)
     if vector is None:
         raise ArgumentError(

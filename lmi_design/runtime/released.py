@@ -16,7 +16,7 @@ _MATRICES = ("_armed", "_plain", "_matrix")
 
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """Return the monitor's attributes. A release kept the decision's parts among them."""
+    """Return a pickled monitor's attributes, with a Decision, Window and Rule built if absent."""
     if "_decision" in state:
         return state
     decision = Decision(
@@ -34,6 +34,7 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     rule = Rule(alpha=alpha, beta=decision.beta, window=decision.window)
     if (matched := state.get("_matched")) is not None:
         A, B = np.hsplit(matched.matrix, [len(matched.matrix)])
+        # Clip to the range that a Rule accepts for mean_steps.
         steps = min(max(MatchedFilter(A, B).mean_steps_at(decision.matched_level or 0.0), 10), 1e12)
         rule = replace(rule, test="both" if decision.counts_alarms else "matched", mean_steps=steps)
     found = {"_decision": decision, "_window": window, "rule": rule}

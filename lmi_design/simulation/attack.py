@@ -1,4 +1,4 @@
-"""The attackers."""
+"""The attacks that a simulation can run: a replay, and an informed forgery."""
 
 from dataclasses import KW_ONLY, dataclass
 
@@ -13,7 +13,7 @@ from .signals import over_time
 
 
 class Attack:
-    """What all attacks share: the sensors that are forged, and a disturbance meanwhile."""
+    """What all attacks share: the forged sensors, a disturbance, lost samples and spikes."""
 
     Ba: Matrix | None
     f: Signal | None
@@ -26,12 +26,12 @@ class Attack:
             raise ArgumentError("Ba was given without f. Give the signal f that enters through it.")
 
     def replayed(self, plant: Plant) -> list[int]:
-        """Return the replayed outputs."""
+        """Return the indices of the outputs that the attacker replaces."""
         chosen = range(plant.p) if self.sensors is None else self.sensors
         return list(checks.indices("sensors", chosen, plant.p))
 
     def disturbance(self, plant: Plant, steps: int) -> tuple[Array, Array] | None:
-        """Return Bᵃ, and f with one row per step."""
+        """Return ``Ba``, and ``f`` with one row per step, or None without a disturbance."""
         if self.f is None:
             return None
         Ba = plant.B if self.Ba is None else checks.real_array("Ba", self.Ba, ArgumentError)
@@ -49,20 +49,23 @@ class Attack:
 
 @dataclass(frozen=True, eq=False)
 class ReplayAttack(Attack):
-    """Record the sensors for ``record`` steps, then play that back from step 0, in a loop.
+    """An attack that records the sensors, and plays the recording in a loop from step 0.
 
     Parameters
     ----------
     record
         The length of the recording, at most 1e7 steps.
     Ba, f
-        The disturbance Bᵃ f(t) added to the state during the replay. ``Ba`` defaults to the
-        plant's B. ``f`` is a constant, a function of the step, or an array with a row per step.
+        The disturbance ``Ba @ f(t)`` that is added to the state during the replay. ``Ba`` defaults
+        to the plant's B. ``f`` is a constant, a function of the step, or an array with a row per
+        step. By default there is no disturbance.
     sensors
         The replayed outputs, counted from 0; all by default. The others stay live.
-    lost, spikes
-        Whether the attacker keeps a step's sample from the monitor, and what it adds to the
-        replayed outputs. Each is given as ``f`` is. A lost sample counts as an alarm.
+    lost
+        Whether the attacker keeps a step's sample from the monitor, given over time as ``f`` is. A
+        lost sample counts as an alarm.
+    spikes
+        What the attacker adds to the replayed outputs, given over time as ``f`` is.
 
     Examples
     --------
@@ -89,18 +92,20 @@ class ReplayAttack(Attack):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class InformedAttack(Attack):
-    """Know the plant and the controller, see every measurement, and forge them from step 0.
+    """An attack that forges the measurements from step 0, with full knowledge of the loop.
 
-    The attacker runs a Kalman filter of the whole loop, draws a state from its posterior, and goes
-    on simulating the loop with fresh noise. That leaves no spike at the splice. It knows the model,
-    the reference, the limits, the cutoff and the quantisation, but not the input, a load or a true
-    plant.
+    The attacker knows the plant and the controller, and has seen every earlier measurement. It runs
+    a Kalman filter of the whole loop, draws a state from the posterior, and goes on simulating the
+    loop with fresh noise. So the residual has no spike where the forgery takes over. The attacker
+    knows the model, the reference, the limits, the cutoff and the quantisation, but not the input,
+    a load or a ``true_plant``.
 
     Parameters
     ----------
     noise_free
-        Send the prediction itself. Short of dropping samples, this is the best attack on the
-        matched test without a cutoff, though the residual's silence would be plain to a person.
+        Send the predicted measurement without noise. Short of dropping samples, this is the best
+        attack on the matched test without a cutoff, though a person would notice a residual with no
+        noise.
     Ba, f, sensors, lost, spikes
         As for :class:`ReplayAttack`.
 

@@ -36,17 +36,34 @@ from .wiring import Scheme
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-RADII = (0.9, 0.99)  # always entered
+# The coloured watermarks: those of RADII are always compared, and so is the best of TUNED_RADII.
+RADII = (0.9, 0.99)
 TUNED_RADII = (0.5, 0.8, 0.9, 0.97, 0.99, 0.997, 0.999)
+_FEWEST_RUNS = 20  # from which a threshold is set
+_TUNING_DIVISOR = 8  # choosing a radius needs only a rough threshold, from runs / 8 quiet runs
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One scheme with one test.
+    """The result of one scheme under one test, within a :class:`Comparison`.
 
-    ``false_share`` is the share of fresh attack-free runs with a detection within ``mean_steps``.
-    It checks the calibration, which aims at 1 − 1/e = 63%. ``trial_mean`` is the mean detection
-    time on other runs than those of ``detection``, by which the best test is chosen.
+    Attributes
+    ----------
+    scheme
+        What is injected: "generator", "plain LQG", "white watermark", or "coloured watermark" with
+        its radius.
+    test
+        The name of the test, such as "10 of 100 alarms" or "matched test".
+    threshold
+        The test's threshold, as set by simulation.
+    false_share
+        The share of fresh attack-free runs with a detection within ``mean_steps``. It checks the
+        threshold, which aims at 1 − 1/e = 63%.
+    detection
+        The :class:`DetectionSummary` of the attacked runs.
+    trial_mean
+        The mean detection time in steps, on a separate set of attacked runs. Each scheme's best
+        test is chosen by it, so that the choice does not bias ``detection``.
     """
 
     scheme: str
@@ -82,7 +99,7 @@ class Comparison:
 
     @property
     def best(self) -> dict[str, Entry]:
-        """Each scheme with the test that did best on the trial runs, the fastest scheme first."""
+        """The entry with the least ``trial_mean`` for each scheme, by name, the fastest first."""
         found: dict[str, Entry] = {}
         for entry in sorted(self.entries, key=lambda x: (x.trial_mean, x.detection.mean)):
             found.setdefault(entry.scheme, entry)
@@ -90,10 +107,12 @@ class Comparison:
 
     @property
     def watermark_wins(self) -> tuple[Entry, ...]:
-        """The watermarks whose mean time is below the generator's."""
-        own = self.best["generator"].detection.mean
+        """The best entries of the watermarks that detect sooner on average than the generator."""
+        generator_mean = self.best["generator"].detection.mean
         return tuple(
-            x for x in self.best.values() if "watermark" in x.scheme and x.detection.mean < own
+            x
+            for x in self.best.values()
+            if "watermark" in x.scheme and x.detection.mean < generator_mean
         )
 
     def to_pandas(self) -> "DataFrame":
@@ -158,11 +177,11 @@ def compare(
     seed: int = 0,
     attack: ReplayAttack | InformedAttack | None = None,
 ) -> Comparison:
-    """Race a design against watermarks of the same loss, and against plain LQG.
+    """Compare a design's detection time with those of watermarks of the same loss, and plain LQG.
 
-    Every test's threshold is set by simulation, so that it falsely detects about once in
-    ``mean_steps``. Each scheme then faces ``runs`` attacks of ``steps`` steps. Its best test, and
-    the coloured watermark's best radius, are chosen on other runs.
+    Every test's threshold is set by simulation, so that all have the same rate of false detections:
+    about one in ``mean_steps``. Each scheme then faces ``runs`` attacks of ``steps`` steps. Its
+    best test, and the coloured watermark's best radius, are chosen on a separate set of runs.
 
     Parameters
     ----------
@@ -173,13 +192,14 @@ def compare(
     steps, runs, seed
         The length and number of the replays, and their random seed.
     attack
-        ``ReplayAttack()`` by default. After a replay, the race is run under an informed attack.
+        ``ReplayAttack()`` by default. After a replay, the comparison is repeated under an
+        :class:`InformedAttack`.
 
     Returns
     -------
     Comparison
         Every scheme with every test in ``entries``, each scheme's ``best``, the
-        ``watermark_wins``, and the ``informed`` race.
+        ``watermark_wins``, and the ``informed`` comparison.
 
     Examples
     --------
@@ -191,16 +211,17 @@ def compare(
     plant, loss = require_design(design).plant, design.loss
     if design.external:
         raise ArgumentError(
-            "The watermarks are built for the toolbox's LQG, so compare cannot race a design with "
+            "The watermarks are built for the toolbox's LQG, so compare cannot take a design with "
             "an external controller. Synthesize one without controller=, and compare that."
         )
     mean_steps = checks.integer("mean_steps", mean_steps, 100, checks.MAX_STEPS)
-    runs, seed = checks.integer("runs", runs, 20), checks.integer("seed", seed, 0)
+    runs, seed = checks.integer("runs", runs, _FEWEST_RUNS), checks.integer("seed", seed, 0)
     checks.experiment(runs, steps)
     checks.experiment(runs, mean_steps, "mean_steps")
     check_attack(attack)
-    # Without attack the statistic has one law whatever is injected, so its tests share thresholds.
-    race = _Race(
+    # Without attack, the chi-square statistic has the same distribution whatever is injected. So
+    # the tests on that statistic have the same thresholds for every scheme.
+    experiment = _Experiment(
         plant, mean_steps, steps, runs, seed, quiet_peaks(plant, mean_steps, 2 * runs, seed)
     )
     schemes: dict[str, Scheme] = {"generator": design, "plain LQG": plant}
@@ -209,10 +230,10 @@ def compare(
     schemes |= {f"coloured watermark {x}": coloured[x] for x in RADII}
 
     def run(tried: ReplayAttack | InformedAttack) -> Comparison:
-        radius = min(coloured, key=lambda x: race.rough_time(coloured[x], tried))
-        entered = schemes | {f"coloured watermark {radius}": coloured[radius]}
+        radius = min(coloured, key=lambda x: experiment.rough_time(coloured[x], tried))
+        compared = schemes | {f"coloured watermark {radius}": coloured[radius]}
         return Comparison(
-            tuple(x for name in entered for x in race.entries(name, entered[name], tried))
+            tuple(x for name in compared for x in experiment.entries(name, compared[name], tried))
         )
 
     first = attack or ReplayAttack()
@@ -224,8 +245,12 @@ def compare(
 
 
 @dataclass(frozen=True)
-class _Race:
-    """The terms that are equal for all schemes, and the quiet runs made so far."""
+class _Experiment:
+    """The conditions that are equal for all schemes, and the peak scores of runs without attack.
+
+    ``shared`` holds the peaks of the tests on the chi-square statistic, and ``quiet`` caches those
+    of each scheme's own tests.
+    """
 
     plant: Plant
     mean_steps: int
@@ -241,8 +266,9 @@ class _Race:
         return self.quiet[id(scheme), runs]
 
     def rough_time(self, scheme: Scheme, attack: ReplayAttack | InformedAttack) -> float:
-        """Return a watermark's mean time by its own test, from fewer quiet runs."""
-        limit = np.quantile(self._peaks(scheme, max(20, self.runs // 8))[KNOWING], 1 - FALSE_SHARE)
+        """Return a watermark's mean detection time by its own test, with a rough threshold."""
+        quiet_runs = max(_FEWEST_RUNS, self.runs // _TUNING_DIVISOR)
+        limit = np.quantile(self._peaks(scheme, quiet_runs)[KNOWING], 1 - FALSE_SHARE)
         result = simulate(
             scheme, attack=attack, steps=self.steps, runs=self.runs, seed=derived(self.seed, 2)
         )
@@ -252,27 +278,27 @@ class _Race:
     def entries(
         self, name: str, scheme: Scheme, attack: ReplayAttack | InformedAttack
     ) -> Iterator[Entry]:
-        """Try every test on one set of attacked runs, and score it on another."""
-        own = dict(self._peaks(scheme, 2 * self.runs)) if has_own_test(scheme) else {}
+        """Yield an entry for each test. One set of attacked runs ranks it; another scores it."""
+        own_peaks = dict(self._peaks(scheme, 2 * self.runs)) if has_own_test(scheme) else {}
         tables = []
         for seed in (derived(self.seed, 1), self.seed):
             result = simulate(scheme, attack=attack, steps=self.steps, runs=self.runs, seed=seed)
             tables.append(dict(statistic_scores(result, self.plant.p)))
-            tables[-1].update(own_scores(result, self.plant.p) if own else ())
-        for test in own.keys() & EITHER.keys():
+            if own_peaks:
+                tables[-1].update(own_scores(result, self.plant.p))
+        for test in own_peaks.keys() & EITHER.keys():
             # The splice of a recording shows in the statistic at once. A defender can watch for
             # that too, with the false detections split evenly between both tests.
-            shift = level(own[SPIKE]) - level(own[test])
-            for table in (*tables, own):
+            shift = level(own_peaks[SPIKE]) - level(own_peaks[test])
+            for table in (*tables, own_peaks):
                 table[EITHER[test]] = np.maximum(table[test], table[SPIKE] - shift)
         for test in tables[0]:
-            peaks = (own | self.shared)[test]
+            peaks = (own_peaks | self.shared)[test]
             limit = level(peaks)
             trial, scored = (
                 DetectionSummary.of(first_true(x[test] > limit), self.steps, self.plant.dt)
                 for x in tables
             )
             false_share = float(np.mean(peaks[self.runs :] > limit))
-            yield Entry(
-                name, test, limit * (1 + (test == MATCHED)), false_share, scored, trial.mean
-            )
+            threshold = 2 * limit if test == MATCHED else limit  # the matched score is h / 2
+            yield Entry(name, test, threshold, false_share, scored, trial.mean)

@@ -12,14 +12,30 @@ from .tampering import CEILING
 
 
 class Peaks(NamedTuple):
-    """Each run's largest |u| per actuator and |x| per state, up to the step of its detection."""
+    """The largest magnitudes in each run, up to the step of its detection.
+
+    Attributes
+    ----------
+    input
+        The peak of each absolute input, as runs × inputs.
+    state
+        The peak of each of the plant's states, as runs × states.
+    """
 
     input: Array
     state: Array
 
 
 class Movement(NamedTuple):
-    """How far each input and each true output moved in each run, up to its detection."""
+    """The largest distances from the values at the start of the attack, up to the detection.
+
+    Attributes
+    ----------
+    inputs
+        How far each input moved, as runs × inputs.
+    outputs
+        How far each true output moved, as runs × outputs.
+    """
 
     inputs: Array
     outputs: Array
@@ -47,7 +63,10 @@ def movement_before(engine: Engine, times: Array) -> Movement:
 
 
 def movement_by_input(engine: Engine, times: Array, plant: Plant) -> Movement:
-    """Return the same for runs of a stand-in, whose change of input is given to the real plant."""
+    """Return the movement for runs of a stand-in (see :func:`.delay.stand_in`).
+
+    The stand-in's outputs are not the plant's, so its change of input drives ``plant`` from rest.
+    """
     states = np.zeros((plant.n, engine.runs))
 
     def read(block: Block) -> list[Array]:
@@ -64,11 +83,14 @@ def movement_by_input(engine: Engine, times: Array, plant: Plant) -> Movement:
 def _largest(
     engine: Engine, times: Array, read: Callable[[Block], list[Array]], sizes: list[int]
 ) -> list[Array]:
+    """Return the largest magnitude of each signal that ``read`` picks, up to each run's time."""
     peaks = [np.zeros((len(times), size)) for size in sizes]
     for block in engine:
-        early = np.arange(block.steps.start, block.steps.stop)[:, None, None] <= times[block.runs]
-        if early.any():
+        undetected = (
+            np.arange(block.steps.start, block.steps.stop)[:, None, None] <= times[block.runs]
+        )
+        if undetected.any():
             for peak, values in zip(peaks, read(block), strict=True):
-                seen = (np.abs(values) * early).max(axis=0).T
-                peak[block.runs] = np.maximum(peak[block.runs], seen)
+                block_peak = (np.abs(values) * undetected).max(axis=0).T
+                peak[block.runs] = np.maximum(peak[block.runs], block_peak)
     return peaks

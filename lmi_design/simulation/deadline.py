@@ -23,7 +23,12 @@ from .attack import InformedAttack, ReplayAttack
 from .detection_deadline import design_for_detection
 from .run import simulate
 
-_RUNS, _SAMPLING = 500, 3  # a simulated share overrules the formula by so many standard errors
+# The formula for the alarm probability ignores the input's range, so a simulation checks it. The
+# simulated share replaces the formula's value only if it is lower by more than sampling error.
+_RUNS = 500
+_STANDARD_ERRORS = 3
+_FIRST_GROWTH = 0.3  # the search starts at δ − 1 = this / deadline
+_LONGEST_DEADLINE = 10**6  # steps
 
 
 class DeadlineOptions(Options, RuleFields, total=False):
@@ -44,14 +49,16 @@ def synthesize_for_detection(
 ) -> Design:
     """Return the cheapest design found that detects by a deadline with the given ``probability``.
 
-    Give ``rule``, or any of its fields but ``alpha``, and the deadline is for the detection itself.
-    A seeded simulation must then bear it out with 99.99% confidence, and the design keeps the rule.
+    With ``rule``, or any of its fields but ``alpha``, the rule must declare the attack by the
+    deadline. A seeded simulation must confirm that with 99.99% confidence, and the design keeps the
+    rule.
 
-    Without a rule, it is for the chance of a single step's alarm, which comes sooner. That must
-    hold until twice the deadline, so that the spike at the splice does not count.
+    Without a rule, ``probability`` is that of an alarm at a single step, which is reached sooner
+    than a detection. It must hold from the deadline until twice that time, so that the brief spike
+    of alarms at the start of a replay does not count.
 
-    Either must hold for every subset in ``against``, and within the input's range. The search is
-    over δ, among the designs of :func:`synthesize`.
+    In both cases the goal must be met for every subset in ``against``, and within the input's
+    range. The search is over δ, among the designs of :func:`synthesize`. See docs/detection.md.
 
     Parameters
     ----------
@@ -60,7 +67,7 @@ def synthesize_for_detection(
     probability
         The share of attacks detected in time, up to 0.999. Without a rule, the chance of an alarm.
     steps, seconds
-        The deadline, as one or the other. A replay starts at step 0.
+        The deadline, in steps or in seconds. Give only one. A replay starts at step 0.
     record
         The length of the recording, which without a rule must exceed twice the deadline.
     attack
@@ -71,12 +78,13 @@ def synthesize_for_detection(
     rule
         The :class:`Rule` that must declare the replay in time.
     **options
-        The method and limits of :func:`synthesize`, and any fields of the rule.
+        The method, ``controller``, ``dither`` and limits of :func:`synthesize`, and any fields of
+        the rule.
 
     Returns
     -------
     Design
-        Verified, as from :func:`synthesize`.
+        A verified design, as from :func:`synthesize`.
 
     Examples
     --------
@@ -89,26 +97,29 @@ def synthesize_for_detection(
     """
     others: dict[str, Any] = dict(options)
     overrides = {name: others.pop(name, None) for name in settings(Rule)}
-    detects = rule is not None or any(x is not None for k, x in overrides.items() if k != "alpha")
+    has_rule = rule is not None or any(x is not None for k, x in overrides.items() if k != "alpha")
     rule = chosen_rule(None, rule, overrides)
     wanted = checks.number("probability", probability, rule.alpha, 1)
     designer = Designer(plant, **others)
     designer.loop.require_closed("A deadline")
     deadline = deadline_steps(steps, seconds, designer.plant.dt)
-    if not detects:
+    if not has_rule:
         if attack is not None:
             raise ArgumentError("attack= needs the rule that detects it. Give rule=Rule(...).")
         return _design_for_alarms(designer, wanted, deadline, rule.alpha, record)
     if attack is not None and record is not None:
         raise ArgumentError("Give the recording once: leave out record=, and set it in the attack.")
     if attack is None:
-        attack = ReplayAttack(max(1500, 2 * deadline + 1) if record is None else record)
+        attack = ReplayAttack(
+            max(ReplayAttack.record, 2 * deadline + 1) if record is None else record
+        )
     return design_for_detection(designer, wanted, deadline, rule, attack)
 
 
 def _design_for_alarms(
     designer: Designer, wanted: float, deadline: int, alpha: float, record: int | None
 ) -> Design:
+    """Return the cheapest design found whose alarm probability is ``wanted`` from the deadline."""
     horizon = 2 * deadline + 1
     if record is not None and checks.integer("record", record, 1) < horizon:
         raise ArgumentError(
@@ -118,6 +129,7 @@ def _design_for_alarms(
     ladder, reached = Ladder(designer), {}
 
     def surplus(design: Design) -> float:
+        """Return by how much the least alarm probability exceeds the goal, in log odds."""
         if design.delta not in reached:
             curves = [alarm_probability(design, horizon, alpha, record=record)]
             for subset in design.limits.against or ():
@@ -125,10 +137,10 @@ def _design_for_alarms(
             if design.plant.has_range:
                 curves += _alarms_within_range(design, horizon, alpha, record)
             reached[design.delta] = float(np.min(curves, axis=0)[deadline:].min())
-        odds = scipy.special.logit(np.clip([reached[design.delta], wanted], 1e-300, 1 - 1e-16))
-        return float(odds[0] - odds[1])
+        log_odds = scipy.special.logit(np.clip([reached[design.delta], wanted], 1e-300, 1 - 1e-16))
+        return float(log_odds[0] - log_odds[1])
 
-    best = ladder.cheapest(surplus, 0.3 / deadline, thorough=True)
+    best = ladder.cheapest(surplus, _FIRST_GROWTH / deadline, thorough=True)
     if surplus(best) >= 0:
         return best
     raise InfeasibleError(
@@ -142,14 +154,13 @@ def _design_for_alarms(
 def _alarms_within_range(
     design: Design, steps: int, alpha: float, record: int | None
 ) -> list[Array]:
-    """Return the highest alarm probabilities that a simulation with the input's range allows."""
+    """Return upper confidence limits on the alarm probability, simulated within the range."""
     curves = []
     for sensors in (None, *(design.limits.against or ())):
         attack = ReplayAttack(record or max(ReplayAttack.record, steps), sensors=sensors)
-        share = simulate(design, attack=attack, steps=steps, runs=_RUNS, alpha=alpha).alarms.mean(
-            axis=0
-        )
-        curves.append(share + _SAMPLING * np.sqrt(share * (1 - share) / _RUNS))
+        result = simulate(design, attack=attack, steps=steps, runs=_RUNS, alpha=alpha)
+        share = result.alarms.mean(axis=0)
+        curves.append(share + _STANDARD_ERRORS * np.sqrt(share * (1 - share) / _RUNS))
     return curves
 
 
@@ -160,6 +171,6 @@ def deadline_steps(steps: int | None, seconds: float | None, dt: float | None) -
     if seconds is not None:
         if dt is None:
             raise ArgumentError("seconds= needs a plant with a sample period. Give steps= instead.")
-        seconds = checks.number("seconds", seconds, dt, dt * 10**6, closed=True)
+        seconds = checks.number("seconds", seconds, dt, dt * _LONGEST_DEADLINE, closed=True)
         steps = math.floor(seconds / dt + 1e-9)
-    return checks.integer("steps", steps, 1, 10**6)
+    return checks.integer("steps", steps, 1, _LONGEST_DEADLINE)

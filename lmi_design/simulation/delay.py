@@ -1,4 +1,4 @@
-"""Detection times alone: quickly, and without a model of the controller."""
+"""Simulate only the detection times, which is quick and needs no model of the controller."""
 
 import math
 from dataclasses import replace
@@ -21,11 +21,12 @@ from .detection import DetectionSummary, first_true
 from .engine import Engine
 from .wiring import Wiring
 
-_DOUBLINGS = 20  # in a run: about four times what a detection takes
-_LONGEST = 100_000  # steps in a run
-_MOST_SAMPLES, _FEWEST_RUNS = 2e7, 20  # long runs are fewer, which bounds the time and the memory
-_AT_ONCE = 2**21  # samples that are judged together
-_LOOK_EVERY = 1.3  # the factor on the steps between two looks at whether all runs have ended
+_DOUBLINGS = 20  # the length of a run in doubling times: about four times what a detection takes
+_LONGEST = 100_000  # the most steps in a run
+# Long runs are made fewer, down to _FEWEST_RUNS, which bounds the time and the memory.
+_MOST_SAMPLES, _FEWEST_RUNS = 2e7, 20
+_AT_ONCE = 2**21  # the rule is applied to this many samples at a time, which bounds the memory
+_CHECK_SPACING = 1.3  # whether all runs are detected is checked each time the steps grow by this
 
 
 def stand_in(design: Design, pinned: bool = False) -> Design:
@@ -33,8 +34,8 @@ def stand_in(design: Design, pinned: bool = False) -> Design:
 
     The command then does not depend on ξ, so the residual depends only on the filter's own
     dynamics. A stable plant with those dynamics, under a constant command, stands in for the loop.
-    The command is in the middle of the range, or ``pinned`` at a limit. Under LQG this holds only
-    when it is pinned.
+    The command is in the middle of the range, or ``pinned`` at a limit. Under the toolbox's LQG,
+    the stand-in is right only when the command is pinned.
     """
     plant, kalman, detector = design.plant, design.plant.kalman, design.detector
     low, high = (np.where(np.isfinite(x), x, np.nan) for x in (plant.u_min, plant.u_max))
@@ -60,7 +61,9 @@ def stand_in(design: Design, pinned: bool = False) -> Design:
         controller_model=ControllerModel(*map(np.zeros, shapes)),
         limits=Limits(),
     )
-    vars(found)["_matched"] = design._matched  # preset the cache: the test stays the real one
+    vars(found)["_matched"] = (
+        design._matched
+    )  # preset the cache: the stand-in keeps the design's test
     return found
 
 
@@ -79,22 +82,23 @@ def for_quiet_plant(design: Design, rule: Rule, level: float) -> tuple[Design, R
     factor = (1 + design.dither) / (level + design.dither)
     low, high = (plant.u0 + math.sqrt(factor) * (x - plant.u0) for x in (plant.u_min, plant.u_max))
     alpha = scipy.special.chdtrc(plant.p, factor * threshold(rule.alpha, plant.p))
-    return replace(design, plant=replace(plant, u_min=low, u_max=high)), replace(
+    wider = replace(design, plant=replace(plant, u_min=low, u_max=high))
+    return wider, replace(
         rule,
         alpha=max(float(alpha), 1e-200),
         mean_steps=Rule.mean_steps,
         threshold=factor * test.level_of(rule),
-        cutoff=rule.cutoff and factor * rule.cutoff,
+        cutoff=None if rule.cutoff is None else factor * rule.cutoff,
     )
 
 
 def horizon(design: Design, rule: Rule, slower: float = 1) -> int:
-    """Return the length of a run in which an attack is detected, if it is at all."""
+    """Return a run length that is ample for a detection, multiplied by ``slower``."""
     return math.ceil(min(slower * (_DOUBLINGS * design.doubling_time + rule.window), _LONGEST))
 
 
 def affordable(runs: int, steps: int) -> int:
-    """Return that many runs, or fewer if they are very long."""
+    """Return ``runs``, or a smaller number if runs of this many ``steps`` would take too long."""
     return min(runs, max(_FEWEST_RUNS, int(_MOST_SAMPLES / steps)))
 
 
@@ -110,26 +114,27 @@ def delays(
 def delay_times(
     design: Design, rule: Rule, attack: Attack, steps: int, runs: int, seed: int
 ) -> Array:
-    """Return the detection times of :func:`simulate`, in one pass that ends with the last."""
+    """Return the detection times of :func:`simulate`, but stop once every run is detected."""
     test = design._matched if rule.matched else None
     loop = Wiring(design, design.plant, cutoff=rule.cutoff, lossy=attack.lost is not None)
     engine = Engine(loop, attack, None, steps, runs, seed)
     decision, (g, h) = Decision.of(rule, design.plant.p, test), np.zeros((2, runs, steps))
 
     def times(stop: int) -> Array:
+        """Return each run's detection time within the first ``stop`` steps, or ``inf``."""
         lost = None if engine.lost is None else engine.lost[:stop]
         parts = np.array_split(np.arange(runs), math.ceil(runs * stop / _AT_ONCE))
         return np.concatenate(
             [first_true(decision.firings(g[x, :stop], lost, h[x, :stop])) for x in parts]
         )
 
-    look = 0.0
+    next_check = 0.0
     for block in engine.blocks(test):
         g[block.runs, block.steps] = np.sum(block.signals[:, loop.r] ** 2, axis=1).T
         if block.matched is not None:
             h[block.runs, block.steps] = block.matched.T
-        if block.runs == slice(0, runs) and block.steps.stop > look:
-            look = _LOOK_EVERY * block.steps.stop
+        if block.runs == slice(0, runs) and block.steps.stop > next_check:
+            next_check = _CHECK_SPACING * block.steps.stop
             if np.isfinite(found := times(block.steps.stop)).all():
                 return found
     return times(steps)

@@ -1,4 +1,4 @@
-"""From scores to detection times, and from detection times to honest summaries."""
+"""From scores to detection times, and from detection times to summaries with intervals."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,7 +9,8 @@ import scipy.special
 from .._numerics.values import Array
 from ..design.summary import duration
 
-_Z = 1.959963984540054  # of a 95% interval
+_Z = 1.959963984540054  # the normal quantile of a two-sided 95% interval
+_LARGEST_INCREMENT = 1e6  # of a CUSUM, so that one huge term cannot swamp the running sum's digits
 
 
 def first_true(flags: Array) -> Array:
@@ -18,8 +19,8 @@ def first_true(flags: Array) -> Array:
 
 
 def cusum(increments: Array) -> Array:
-    """Return Page's statistic, S = max(0, S + increment), along each row."""
-    total = np.cumsum(np.clip(increments, -1e6, 1e6), axis=1)
+    """Return Page's CUSUM along each row: each value is max(0, the last one + the increment)."""
+    total = np.cumsum(np.clip(increments, -_LARGEST_INCREMENT, _LARGEST_INCREMENT), axis=1)
     return total - np.minimum(np.minimum.accumulate(total, axis=1), 0)
 
 
@@ -30,26 +31,40 @@ def variance_increments(statistic: Array, outputs: int, ratio: float) -> Array:
 
 def mean_and_error(values: Array) -> tuple[float, float]:
     """Return the mean and its standard error, which is ``inf`` for a single value."""
-    size = float(np.abs(values).max()) or 1.0
+    size = float(np.abs(values).max()) or 1.0  # dividing by it keeps the squares finite
     error = (values / size).std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.inf
     return float(values.mean()), float(error) * size
 
 
 @dataclass(frozen=True)
 class DetectionSummary:
-    """Detection times in steps, over all runs. Intervals are at 95%.
+    """The share of runs that were detected, and their detection times in steps.
 
     Attributes
     ----------
-    share, share_interval
-        The share of runs detected, with its Clopper–Pearson interval.
-    mean, mean_interval
+    runs
+        The number of runs.
+    detected
+        The number of runs with a detection.
+    steps
+        The length of each run.
+    share
+        The share of runs with a detection.
+    share_interval
+        The 95% Clopper–Pearson confidence interval of ``share``.
+    mean
         The mean time, with an undetected run counted as ``steps``. If there are such runs,
         this is a lower bound on the true mean.
-    median, percentile_95
-        The times by which half and 95% of the runs were detected; ``inf`` if fewer were.
+    mean_interval
+        The 95% confidence interval of ``mean``.
+    median
+        The time by which half of the runs were detected; ``inf`` if fewer were.
+    dt
+        The sample period in seconds, or None if it is unknown.
+    percentile_95
+        The time by which 95% of the runs were detected; ``inf`` if fewer were.
     worst
-        The time of the slowest run.
+        The time of the slowest run; ``inf`` if any run was undetected.
     """
 
     runs: int
@@ -72,9 +87,8 @@ class DetectionSummary:
         high = scipy.special.betaincinv(hits + 1, runs - hits, 0.975) if hits < runs else 1.0
         mean, error = mean_and_error(np.minimum(times, steps))
         interval = max(0.0, mean - _Z * error), min(float(steps), mean + _Z * error)
-        median, late, worst = np.sort(times)[
-            [(runs - 1) // 2, -(-19 * runs // 20) - 1, -1]
-        ].tolist()
+        rank_95 = (19 * runs + 19) // 20  # 95% of the runs, rounded up
+        median, late, worst = np.sort(times)[[(runs - 1) // 2, rank_95 - 1, -1]].tolist()
         shares = float(low), float(high)
         return cls(runs, hits, steps, hits / runs, shares, mean, interval, median, dt, late, worst)
 

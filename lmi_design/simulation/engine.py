@@ -17,9 +17,14 @@ from .steady_state import steady_state
 from .tampering import CEILING, Forgery, Playback
 from .wiring import Watcher, Wiring
 
-_WARM_UP = 500  # steps for a nonlinear loop to leave the linear steady state
+_SETTLING_STEPS = (
+    500  # steps in which a nonlinear loop settles, from the linear loop's steady state
+)
+# The most runs in a chunk, and the most numbers that a chunk holds. Both bound the memory.
 _CHUNK_RUNS = 1024
 _CHUNK_NUMBERS = 2**23
+_BLOCK_STEPS = 16  # the most steps in a block
+_BLOCK_DECADES = 20  # the most growth in a block, so that a run at the ceiling cannot overflow
 
 
 class Block(NamedTuple):
@@ -39,19 +44,22 @@ class Block(NamedTuple):
 
 
 class Engine:
-    """One experiment. Iterating it again repeats it exactly.
+    """One seeded simulation, which yields its signals in blocks. Iterating again repeats it.
 
-    ``saturation`` and ``quantum`` apply to absolute values. ``given`` has a row per step of the
-    loop's given signals, and its first row holds before that too.
+    ``saturation`` and ``quantum`` apply to absolute values. ``given`` holds the reference, the load
+    and the sensor offset, with a row per step. Its first row also applies before step 0.
+
+    ``limit`` is the saturation, and ``push`` the attack's disturbance (Ba, f). ``start`` and
+    ``mean`` are the factor and the mean of :class:`SteadyState`, or None for an unstable loop.
     """
 
     given: Array | None = None
     quantum: Array | None = None
     forger: Forger | None = None
-    ends: tuple[Array, Array] | None = None  # of the actuators' range, in deviations
+    ends: tuple[Array, Array] | None = None  # the limits of the actuators' range, in deviations
     lost: Array | None = None
     spikes: Array | None = None
-    watched: int | None = None  # the watchers' outputs; unknown in a pickle of an earlier release
+    watched: int | None = None  # the number of the watchers' outputs; None in an older pickle
 
     def __init__(
         self,
@@ -85,14 +93,16 @@ class Engine:
         self.mean = None if steady is None else steady.mean
         matrices = (loop.truth.A, loop.linear([])[0], loop.linear(self.replayed)[0])
         growth = max(2.0, *map(spectral_radius, matrices))
-        self.block = max(1, min(16, int(20 / math.log10(growth))))
+        self.block = max(1, min(_BLOCK_STEPS, int(_BLOCK_DECADES / math.log10(growth))))
 
     def __iter__(self) -> Iterator[Block]:
         return self.blocks(None)
 
     def blocks(self, test: MatchedFilter | None) -> Iterator[Block]:
         """Run the experiment. A matched filter watches the same runs without changing them."""
-        per_run = min(self.record, self.steps) * self.loop.truth.p + 17 * self.loop.size
+        per_run = (
+            min(self.record, self.steps) * self.loop.truth.p + (_BLOCK_STEPS + 1) * self.loop.size
+        )
         chunks = math.ceil(self.runs / max(1, min(_CHUNK_RUNS, _CHUNK_NUMBERS // per_run)))
         if self.watched is None and (test or self.forger):
             raise ArgumentError(
@@ -104,9 +114,10 @@ class Engine:
             yield from _Batch(self, runs, i, test).blocks()
 
     def _watchers(self) -> list[Watcher]:
-        """Return the attacker's error and the matched filter, which start with the loop.
+        """Return the filters whose first state is drawn jointly with the loop's.
 
-        The filter is there even if h is never asked for, so that asking changes no draw.
+        They are the attacker's estimation error and the matched filter. The matched filter is there
+        even if h is never asked for, so that asking for it changes no random draw.
         """
         loop, watchers = self.loop, [self.forger.error] if self.forger else []
         if loop.design and (test := loop.design._matched):
@@ -130,7 +141,8 @@ class Engine:
         """Round the measurements in place."""
         if self.quantum is not None:
             y0, exact = self.loop.model.y0[:, None], self.quantum == 0
-            rounded = np.round((y + y0) / (self.quantum + exact)) * self.quantum - y0
+            divisor = np.where(exact, 1, self.quantum)
+            rounded = np.round((y + y0) / divisor) * self.quantum - y0
             y[:] = np.where(exact, y, rounded)
 
     def stages(self, t: int) -> tuple[Array, Array]:
@@ -163,6 +175,7 @@ class Engine:
 
 
 def _scales(samples: Array, cutoff: float) -> Array:
+    """Return the cutoff's factor on each column."""
     return scales(np.einsum("ij,ij->j", samples, samples), cutoff)
 
 
@@ -173,16 +186,16 @@ class _Batch:
         self.engine, self.runs, self.test = engine, runs, test
         loop, count = engine.loop, runs.stop - runs.start
         self.rng = np.random.default_rng([engine.seed, index])
-        own_rng = np.random.default_rng([engine.seed, index, 1])  # the attacker's
+        attacker_rng = np.random.default_rng([engine.seed, index, 1])
         self.signals = np.zeros((engine.block + 1, loop.size, count))
         self.diverged, self.h = np.zeros(count, bool), np.empty((engine.block, count))
         watched = self._start()
-        self.s = watched[-len(test.A) if test else 0 :]
+        self.psi = watched[-len(test.A) if test else 0 :]
         self.attacker: Playback | Forgery | None = None
         if engine.forger:
             copy = self.signals[0].copy()
             copy[loop.c] -= watched[: len(engine.forger.gain)]
-            self.attacker = Forgery(engine, engine.forger, copy, own_rng)
+            self.attacker = Forgery(engine, engine.forger, copy, attacker_rng)
         elif engine.record:
             self.attacker = Playback(engine, count)
 
@@ -200,9 +213,9 @@ class _Batch:
         return values[size:]
 
     def blocks(self) -> Iterator[Block]:
-        """Run through the warm-up and the recording, and yield the blocks from step 0 on."""
+        """Run through the settling and the recording, and yield the blocks from step 0 on."""
         engine, signals, state = self.engine, self.signals, self.engine.loop.state
-        first, before = -engine.record - (0 if engine.linear else _WARM_UP), None
+        first, before = -engine.record - (0 if engine.linear else _SETTLING_STEPS), None
         while first < engine.steps:
             last = min(first + engine.block, 0 if first < 0 else engine.steps)
             done = last - first
@@ -219,17 +232,19 @@ class _Batch:
 
     def _step(self, t: int, row: int) -> None:
         engine, loop, test = self.engine, self.engine.loop, self.test
-        now, following = self.signals[row], self.signals[row + 1]
+        now, next_signals = self.signals[row], self.signals[row + 1]
         engine.measure(t, now, self.rng)
         if self.attacker is not None:
             self.attacker.tamper(t, now)
         engine.control(t, now)
-        np.dot(engine.stages(t)[1], now, out=following[loop.state])
+        np.dot(engine.stages(t)[1], now, out=next_signals[loop.state])
         if t >= 0 and engine.push is not None:
-            following[loop.x] += (engine.push[0] @ engine.push[1][t])[:, None]
+            next_signals[loop.x] += (engine.push[0] @ engine.push[1][t])[:, None]
         if test is not None:
-            self.s = test.A.dot(self.s) + test.B.dot(now[loop.scaled if loop.cutoff else loop.r])
-            np.einsum("ij,ij->j", self.s, self.s, out=self.h[row])
+            self.psi = test.A.dot(self.psi) + test.B.dot(
+                now[loop.scaled if loop.cutoff else loop.r]
+            )
+            np.einsum("ij,ij->j", self.psi, self.psi, out=self.h[row])
 
     def _hold_at_ceiling(self, now: Array) -> None:
         """Scale back the plant's state and the controller's, each in the runs where it diverges."""

@@ -11,10 +11,12 @@ from .wiring import Watcher, Wiring
 
 
 class Forger(NamedTuple):
-    """A Kalman filter of the controller's state c. The plant needs none: y is Cx̂ plus white noise.
+    """The attacker's Kalman filter of the controller's state, from the measurements alone.
 
-    ``gain`` acts on the copy's whitened innovation, and ``spread`` is a factor of the posterior.
-    ``error`` is the filter's error, as the real loop's signals drive it.
+    The plant's state needs no filter of its own, because y is Cx̂ plus white noise. ``gain`` acts on
+    the whitened residual of the attacker's copy of the loop, and ``spread`` is a factor of the
+    posterior covariance Π_y. ``error`` is the filter's error, as the real loop's signals drive it.
+    ``predict`` maps the controller's state to Cx̂, and ``colour`` maps unit noise to a residual.
     """
 
     gain: Array
@@ -30,12 +32,15 @@ class Forger(NamedTuple):
         kalman, size = loop.model.kalman, loop.c.stop - loop.c.start
         A, C, _ = given_measurements(loop.loop, loop.detector)
         secret = loop.advance[loop.own(loop.c)][: len(A), loop.nu]
-        P, gain, into, back = Posterior.of(A, C, secret)
+        posterior, gain, into, back = Posterior.of(A, C, secret)
         drive = np.zeros((len(A), loop.size))
         drive[:, loop.nu], drive[:, loop.r] = secret, -gain
         padded = np.eye(size, len(A))  # an external controller's state is known
         error = Watcher(into @ (A - gain @ C) @ back, into @ drive, padded @ back, loop.c)
-        usual = np.pad(np.diag(kalman.Sigma), (0, len(A) - len(kalman.A)))
-        gain, spread = padded @ gain, padded @ psd_factor(P, variance_floor(P, A, usual))
+        usual_variances = np.pad(np.diag(kalman.Sigma), (0, len(A) - len(kalman.A)))
+        gain, spread = (
+            padded @ gain,
+            padded @ psd_factor(posterior, variance_floor(posterior, A, usual_variances)),
+        )
         predict = kalman.C @ np.eye(len(kalman.A), size)
         return cls(gain, spread, error, predict, kalman.H @ kalman.whitener.T, noise_free)

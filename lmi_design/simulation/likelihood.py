@@ -12,12 +12,18 @@ from ..model.watermark import Watermark
 
 
 class WatermarkFilter(NamedTuple):
-    """d⁺ = A d + ``from_noise`` ν + ``from_residual`` r̄, and e = ``whitener`` (r̄ + C d).
+    """The filter whose output e is white under replay, as the residual r̄ is without one.
 
-    Under replay, r̄ plus the response to the live watermark equals the recorded residual plus the
-    response to the recorded watermark. A Kalman filter predicts that sum; d is the state of the
-    live response minus the filter's. So e is unit white noise under replay, as r̄ is without it,
-    and the log-likelihood ratio of a step is (|r̄|² − |e|²) / 2 + ``offset``.
+    With ``noise`` for the unit noise that drives the watermark, the filter is::
+
+        next state = A state + from_noise noise + from_residual r̄
+        e = whitener (r̄ + C state)
+
+    Under replay, r̄ plus the response r̄_ξ to the live watermark equals the recorded residual plus
+    the response to the recorded watermark. A Kalman filter predicts that sum, and e is its whitened
+    prediction error. The state is that of the live response minus that of the Kalman filter. The
+    log-likelihood ratio of a step is (‖r̄‖² − ‖e‖²) / 2 + ``offset``, where ``offset`` is
+    −½ log det H_e.
     """
 
     A: Array
@@ -34,8 +40,8 @@ def watermark_filter(watermark: Watermark, loop: Loop) -> WatermarkFilter:
     A = np.block([[Gamma, B @ watermark.K], [np.zeros((q, len(Gamma))), watermark.A]])
     N = np.pad(watermark.N, ((len(Gamma), 0), (0, 0)))
     C = np.pad(plant.kalman.whitener @ C, ((0, 0), (0, q)))
-    error = solve_riccati(A.T, C.T, N @ N.T, np.eye(plant.p), FILTER)
-    whitener = inverse_root(symmetric(C @ error @ C.T) + np.eye(plant.p))
-    gain = A @ error @ C.T @ whitener.T @ whitener
+    covariance = solve_riccati(A.T, C.T, N @ N.T, np.eye(plant.p), FILTER)
+    whitener = inverse_root(symmetric(C @ covariance @ C.T) + np.eye(plant.p))
+    gain = A @ covariance @ C.T @ whitener.T @ whitener
     offset = float(np.log(np.diag(whitener)).sum())
     return WatermarkFilter(A - gain @ C, N, -gain, C, whitener, offset)

@@ -29,12 +29,24 @@ from .detection import (
 from .engine import Engine
 from .tampering import CEILING
 
+_AT_ONCE = 2**21  # a test is applied to this many samples at a time, which bounds the memory
+_CUSUM_VARIANCE_RATIO = 2.0  # the rise in the residual's covariance that ``cusum_times`` looks for
+
 
 class Trajectories(NamedTuple):
-    """Signals with shape (runs, steps, size).
+    """The signals of a simulation, each with the shape (runs, steps, size).
 
-    ``y`` is what the controller received, and ``u`` what was applied, both absolute.
-    ``controller_state`` is (x̂(t|t−1), ζ), and then the state of an external controller's model.
+    Attributes
+    ----------
+    x
+        The plant's state.
+    u
+        The absolute input that was applied.
+    y
+        The absolute measurement that the controller received.
+    controller_state
+        The estimate x̂(t|t−1), the generator's state ζ, and then the state of an external
+        controller's model.
     """
 
     x: Array
@@ -45,23 +57,30 @@ class Trajectories(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SimulationResult:
-    """The outcome of :func:`simulate`.
+    """The statistics, alarms and costs of the runs of :func:`simulate`.
 
     Attributes
     ----------
-    statistic, alarms, threshold
-        The chi-square statistic and whether it exceeded the threshold, as runs × steps.
+    statistic
+        The chi-square statistic g, as runs × steps.
+    alarms
+        Whether each step raised an alarm, as runs × steps.
+    threshold
+        The level η_g of the statistic above which a step raises an alarm.
     log_likelihood_ratio
-        For a watermark, the evidence of each step for a replay, as runs × steps. Otherwise None.
+        For a watermark, each step's log-likelihood ratio of a replay against normal operation, as
+        runs × steps. Otherwise None.
     run_costs
         Each run's mean cost per step.
     diverged
-        The runs that grew past 1e60 and were held there. Their alarms are right; their costs,
-        statistics and peaks are lower bounds.
+        Whether each run grew past 1e60, and was held there to avoid overflow. The alarms of such a
+        run are right; its cost, statistic and peaks are lower bounds.
     trajectories
-        The signals, if ``keep_trajectories`` was set.
+        The signals ``x``, ``u``, ``y`` and ``controller_state`` as :class:`Trajectories`, if
+        ``keep_trajectories`` was set. Otherwise None.
     rule
-        The :class:`Rule` of the simulation. The methods use it unless they are given another.
+        The :class:`Rule` of the simulation. The methods use it unless they are given another rule,
+        or some of its fields, to try on the same runs.
 
     Examples
     --------
@@ -90,12 +109,12 @@ class SimulationResult:
 
     @property
     def dt(self) -> float | None:
-        """The sample period, if known."""
+        """The sample period in seconds, or None if it is unknown."""
         return self._engine.loop.model.dt
 
     @property
     def cost(self) -> float:
-        """The mean cost per step."""
+        """The mean cost per step, over all runs."""
         return mean_and_error(self.run_costs)[0]
 
     @property
@@ -131,7 +150,7 @@ class SimulationResult:
 
     @property
     def causes(self) -> list[Cause | None]:
-        """Why each run's first detection was declared, as in :class:`Monitor`; None without one."""
+        """The test that fired first in each run, named as in :class:`Monitor`, or else None."""
         decision, lost = self._decision(self.rule), self._engine.lost
         lost = np.zeros(self._engine.steps, bool) if lost is None else lost
         found: list[Cause | None] = [None] * len(self.alarms)
@@ -143,7 +162,10 @@ class SimulationResult:
 
     @cached_property
     def matched_statistic(self) -> Array:
-        """The matched test's statistic h, as runs × steps. The first use repeats the simulation."""
+        """The matched test's statistic h, as runs × steps.
+
+        The first use repeats the simulation from its seed.
+        """
         h = np.empty(self.alarms.shape[::-1])
         with guarded("running the matched test"):
             for block in self._engine.blocks(self._matched):
@@ -174,9 +196,10 @@ class SimulationResult:
     def _rule(
         self, beta: int | None, window: int | None, rule: Rule | None, overrides: OtherRuleFields
     ) -> Rule:
+        """Return the rule that a method's arguments ask for. Warn of any that have no effect."""
         found = chosen_rule(self, rule, {**overrides, "beta": beta, "window": window})
-        named = rule is not None or overrides.get("test") is not None
-        if not found.counts_alarms and not named and (beta, window) != (None, None):
+        test_chosen = rule is not None or overrides.get("test") is not None
+        if not found.counts_alarms and not test_chosen and (beta, window) != (None, None):
             warn(
                 "This simulation decides by the matched test, which beta and window do not change. "
                 "To count alarms, add test='chi-square'."
@@ -221,8 +244,8 @@ class SimulationResult:
         Returns
         -------
         ndarray
-            For each run, the number of times that the count rises to ``beta``, and that h crosses
-            its threshold after a return to its mean.
+            For each run, how often the count of alarms rises to ``beta``, plus how often the
+            matched statistic crosses its threshold after a return to its mean.
         """
         rule = self._rule(beta, window, rule, overrides)
         if self._engine.replayed:
@@ -235,8 +258,9 @@ class SimulationResult:
     def cusum_times(self, threshold: float) -> Array:
         """Return each run's first step at which a CUSUM exceeds ``threshold``, or ``inf``.
 
-        For a watermark the test knows the watermark; otherwise it looks for a doubled residual
-        covariance. Either way, false detections are at least exp(threshold) steps apart on average.
+        For a watermark the CUSUM sums ``log_likelihood_ratio``; otherwise it looks for a doubled
+        residual covariance. Either way, false detections are at least exp(threshold) steps apart on
+        average.
 
         Parameters
         ----------
@@ -252,7 +276,7 @@ class SimulationResult:
 
         def increments(rows: slice) -> Array:
             if self.log_likelihood_ratio is None:
-                return variance_increments(self.statistic[rows], outputs, 2.0)
+                return variance_increments(self.statistic[rows], outputs, _CUSUM_VARIANCE_RATIO)
             return self.log_likelihood_ratio[rows]
 
         return self._first(lambda rows: cusum(increments(rows)) > level)
@@ -261,8 +285,9 @@ class SimulationResult:
         return self._by_run(lambda rows: first_true(flags(rows)))
 
     def _by_run(self, values: Callable[[slice], Array]) -> Array:
+        """Call ``values`` on a few runs at a time, and join its results."""
         runs, steps = self.alarms.shape
-        size = max(1, 2**21 // steps)
+        size = max(1, _AT_ONCE // steps)
         return np.concatenate([values(slice(i, i + size)) for i in range(0, runs, size)])
 
     def summary(
@@ -283,7 +308,9 @@ class SimulationResult:
         Returns
         -------
         DetectionSummary
-            ``print`` it for one line.
+            The detected ``share``, and the ``mean``, ``median``, ``percentile_95`` and ``worst``
+            time, with 95% confidence intervals for the first two. In the mean, an undetected run
+            counts as the full length.
         """
         times = self._times(self._rule(beta, window, rule, overrides))
         return DetectionSummary.of(times, self._engine.steps, self.dt)
@@ -296,9 +323,10 @@ class SimulationResult:
         rule: Rule | None = None,
         **overrides: Unpack[OtherRuleFields],
     ) -> Peaks:
-        """Return the peak input and state before detection; over the whole run if undetected.
+        """Return each run's peak input and state before its detection.
 
-        The simulation is repeated from its seed, so that no trajectory has to be stored.
+        An undetected run counts in full. The simulation is repeated from its seed, so that no
+        trajectory has to be stored.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""Simulate the real loop."""
+"""Simulate the closed loop many times, and collect its statistics and costs."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -44,27 +44,33 @@ def simulate(
     rule: Rule | None = None,
     **overrides: Unpack[RuleFields],
 ) -> SimulationResult:
-    """Run plant, Kalman filter, controller and generator, from steady state, many times.
+    """Simulate many runs of the plant, the Kalman filter, the controller and the generator.
+
+    A run starts in the linear loop's steady state. With saturation, a range, a cutoff or
+    quantisation, it first settles for 500 steps. If the loop is unstable on the true plant, or the
+    sensors are quantised, it starts at rest.
 
     Parameters
     ----------
     design
         A Design, a Watermark, or a Plant for plain LQG. The generator stays on throughout.
     attack
-        A :class:`ReplayAttack` or an :class:`InformedAttack`, which starts at step 0.
+        A :class:`ReplayAttack` or an :class:`InformedAttack`, which starts at step 0. By default
+        the loop runs without attack.
     saturation
-        The largest absolute |u|: one value, or one per actuator. The estimator knows the applied
-        input. The plant's own range needs no argument, and unlike this, leaves room for ξ.
+        The largest magnitude of the absolute input: one value, or one per actuator. The estimator
+        knows the applied input. This limit clips ξ too. The plant's own range, ``u_min`` to
+        ``u_max``, applies without any argument, and there the monitor leaves room for ξ.
     true_plant
         The Plant that really runs, with its own noise and weights, if it differs from the model.
     reference, load
         The absolute setpoint of the outputs, and a disturbance that adds to the inputs. Each is a
         constant, a function of the step, or an array with a row per step. The runs start at rest
-        for their values at step 0.
+        for the values of these signals at step 0.
     quantisation
         The step to which each noisy measurement is rounded: one value, or one per sensor. The
-        model's R is taken to include the rounding, so a twelfth of the squared step comes off it.
-        A ``true_plant`` keeps its R.
+        model's R is taken to include the rounding, so the simulated noise has a variance that is
+        lower by a twelfth of the squared step. A ``true_plant`` keeps its R.
     keep_trajectories
         Whether to keep x, u, y and the controller's state.
     progress
@@ -73,7 +79,7 @@ def simulate(
         The length and number of the runs, and their random seed. Runs times steps is at most 1e10.
     rule, **overrides
         The :class:`Rule`, by default the design's own, and any of its fields as keywords.
-        The result keeps it for its summaries and plots. The runs are past any warm-up.
+        The result keeps the rule for its summaries and plots. Any warm-up has ended before step 0.
 
     Returns
     -------
@@ -111,8 +117,9 @@ def simulate(
             )
     quantum = None if quantisation is None else _quanta(quantisation, model.p)
     if quantum is not None and true_plant is None:
-        share = np.sqrt(np.maximum(1 - quantum**2 / 12 / np.diag(model.R), 1e-12))
-        truth = replace(model, R=model.R * np.outer(share, share))
+        # Rounding adds a variance of quantum² / 12, which the model's R already holds.
+        noise_scale = np.sqrt(np.maximum(1 - quantum**2 / 12 / np.diag(model.R), 1e-12))
+        truth = replace(model, R=model.R * np.outer(noise_scale, noise_scale))
     runs, steps = checks.experiment(runs, steps)
     if isinstance(attack, ReplayAttack):
         checks.experiment(runs, attack.record, "record")
@@ -121,7 +128,7 @@ def simulate(
     if rule.matched:
         require_matched(design._matched if isinstance(design, Design) else None)
     try:
-        given = _given(model, truth, reference, load, steps)
+        given = _given_signals(model, truth, reference, load, steps)
         wiring = Wiring(
             design,
             truth,
@@ -146,6 +153,7 @@ def simulate(
 
 
 def _quanta(quantisation: object, p: int) -> Array | None:
+    """Return each sensor's rounding step, or None if no sensor is rounded."""
     quanta = checks.real_array("quantisation", quantisation, ArgumentError).ravel()
     if len(quanta) not in (1, p) or quanta.min() < 0:
         raise ArgumentError(
@@ -154,13 +162,19 @@ def _quanta(quantisation: object, p: int) -> Array | None:
     return np.broadcast_to(quanta, p) if quanta.any() else None
 
 
-def _given(model: Plant, truth: Plant, reference: object, load: object, steps: int) -> Array | None:
+def _given_signals(
+    model: Plant, truth: Plant, reference: object, load: object, steps: int
+) -> Array | None:
     """Return the reference, load and sensor offset at each step, or None if there are none.
 
     A true plant with an operating point of its own has a load and an offset in the model's terms.
     """
-    moved = truth.u0.any() or truth.y0.any()
-    shifts = (model.u0 - truth.u0, truth.y0 - model.y0) if moved else (0 * model.u0, 0 * model.y0)
+    has_own_point = truth.u0.any() or truth.y0.any()
+    shifts = (
+        (model.u0 - truth.u0, truth.y0 - model.y0)
+        if has_own_point
+        else (0 * model.u0, 0 * model.y0)
+    )
     if reference is None and load is None and not any(x.any() for x in shifts):
         return None
     setpoints = over_time("reference", model.y0 if reference is None else reference, steps, model.p)
@@ -169,12 +183,14 @@ def _given(model: Plant, truth: Plant, reference: object, load: object, steps: i
 
 
 def _energy(signals: Array) -> Array:
+    """Return the squared length of (steps, signals, runs) along its middle axis."""
     return np.einsum("tir,tir->tr", signals, signals)
 
 
 def _collect(
     engine: Engine, rule: Rule, keep: bool, progress: Callable[[int], object] | None
 ) -> SimulationResult:
+    """Run the engine. Gather the statistics and the costs, and the signals too if ``keep``."""
     loop, shape = engine.loop, (engine.steps, engine.runs)
     statistic, alarms = np.empty(shape), np.empty(shape, bool)
     level = threshold(rule.alpha, loop.model.p)
@@ -185,22 +201,22 @@ def _collect(
     weights = [(psd_factor(loop.truth.W).T, loop.x), (psd_factor(loop.truth.U).T, loop.u)]
     if loop.costed is not None:
         weights = [(loop.costed, slice(None))]
-    for runs, steps, signals, held, *_ in engine:
+    for runs, steps, signals, at_ceiling, *_ in engine:
         statistic[steps, runs] = _energy(signals[:, loop.r])
         if ratio is not None and loop.offset is not None:
-            surprise = statistic[steps, runs] - _energy(signals[:, loop.e])
-            ratio[steps, runs] = surprise / 2 + loop.offset
+            energy_gap = statistic[steps, runs] - _energy(signals[:, loop.e])
+            ratio[steps, runs] = energy_gap / 2 + loop.offset
         for root, part in weights:
             weighted = root @ signals[:, part] if len(root) > 1 else root * signals[:, part]
             costs[runs] += _energy(weighted).sum(axis=0) / engine.steps
-        diverged[runs] = held
+        diverged[runs] = at_ceiling
         for store, part in zip(kept, parts, strict=True):
             store[runs, steps] = signals[:, part].transpose(2, 0, 1)
         if progress is not None:
             progress(signals.shape[0] * signals.shape[2])
-    for store, point in zip(kept[1:], (loop.model.u0, loop.model.y0), strict=False):
-        store += point
-    if keep:  # the sum may round to just outside
+    for store, operating_point in zip(kept[1:], (loop.model.u0, loop.model.y0), strict=False):
+        store += operating_point
+    if keep:  # the sum may round to just outside the range
         np.clip(kept[1], loop.model.u_min, loop.model.u_max, out=kept[1])
     if not np.isfinite(costs.sum() + statistic.max()):
         raise NumericalError(

@@ -14,17 +14,24 @@ from .result import SimulationResult
 from .run import simulate
 from .wiring import Scheme
 
-WINDOW_RULES = ((1, 1), (3, 10), (10, 100))
-VARIANCE_RATIOS = (1.2, 2.0, 8.0)
+WINDOW_RULES = ((1, 1), (3, 10), (10, 100))  # each is (β, window)
+VARIANCE_RATIOS = (1.2, 2.0, 8.0)  # the rises in the residual's covariance that CUSUMs are tuned to
+_BATCH_SAMPLES = 5_000_000  # runs × steps that are simulated at a time, which bounds the memory
 FALSE_SHARE = 1 - 1 / math.e  # of runs with a false detection within the mean time between them
 
+# The names of tests. SPIKE catches the jump at the start of a replay, KNOWING uses the known
+# watermark, and EITHER names a scheme's own test combined with SPIKE.
 SPIKE = f"chi-square CUSUM {VARIANCE_RATIOS[-1]:g}"
 MATCHED, KNOWING = "matched test", "watermark CUSUM"
 EITHER = {MATCHED: "matched test or chi-square CUSUM", KNOWING: "watermark or chi-square CUSUM"}
 
 
 def statistic_scores(result: SimulationResult, outputs: int) -> Iterator[tuple[str, Array]]:
-    """A window holds β alarms exactly when its β-th largest statistic is above the threshold."""
+    """Yield the name and the score of each test that uses only the chi-square statistic.
+
+    A window holds β alarms exactly when its β-th largest statistic is above the threshold, so that
+    statistic is the score of a window rule.
+    """
     for beta, window in WINDOW_RULES:
         rows = np.pad(result.statistic, ((0, 0), (window - 1, 0)))
         ranked = rows
@@ -58,7 +65,7 @@ def quiet_peaks(scheme: Scheme, steps: int, runs: int, seed: int) -> dict[str, A
     scores = statistic_scores if isinstance(scheme, Plant) else own_scores
     outputs = scheme.p if isinstance(scheme, Plant) else scheme.plant.p
     peaks: dict[str, list[float]] = {}
-    batch = max(1, min(runs, 5_000_000 // steps))
+    batch = max(1, min(runs, _BATCH_SAMPLES // steps))
     for first in range(0, runs, batch):
         result = simulate(
             scheme, steps=steps, runs=min(batch, runs - first), seed=derived(seed, 0, first)

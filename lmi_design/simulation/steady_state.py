@@ -12,9 +12,10 @@ from .wiring import Watcher, Wiring
 
 
 class SteadyState(NamedTuple):
-    """A factor of the covariance, and the mean per given signal. The walks are at zero.
+    """The distribution from which runs start, with the drift's random walks at zero.
 
-    The rows are the loop's states, and then the watchers' outputs.
+    ``factor`` times its transpose is the covariance, and ``mean`` maps the given signals to the
+    mean. The rows of both are the loop's states, and then the watchers' outputs.
     """
 
     factor: Array
@@ -27,7 +28,7 @@ def steady_state(loop: Wiring, watchers: list[Watcher]) -> SteadyState | None:
     if not spectral_radius(np.delete(np.delete(A, walks, 0), walks, 1)) < 1:
         return None
     size = len(A)
-    settling = size - (walks.stop - walks.start)  # the loop's states that are no walks
+    settling = size - (walks.stop - walks.start)  # the number of the loop's other states
     if watchers:
         drive = np.vstack([x.B for x in watchers]) @ loop.signals([])
         A = scipy.linalg.block_diag(A, *(x.A for x in watchers))
@@ -39,11 +40,11 @@ def steady_state(loop: Wiring, watchers: list[Watcher]) -> SteadyState | None:
     shear, n = np.zeros_like(A), loop.truth.n
     if n == loop.model.n:
         shear[:n, n : 2 * n] = np.eye(n)
-    forth, back = np.eye(len(A)) - shear, np.eye(len(A)) + shear
-    A, G = forth @ A @ back, forth @ G
-    # The draws go to the watchers' outputs, since their states have no fixed coordinates.
-    read = scipy.linalg.block_diag(np.eye(settling), *(x.C for x in watchers))
-    X, inner = read @ lyapunov(A, G @ G.T) @ read.T, slice(settling)
+    forward, back = np.eye(len(A)) - shear, np.eye(len(A)) + shear
+    A, G = forward @ A @ back, forward @ G
+    # Draw the watchers' outputs, not their states, whose coordinates are arbitrary.
+    to_outputs = scipy.linalg.block_diag(np.eye(settling), *(x.C for x in watchers))
+    X, inner = to_outputs @ lyapunov(A, G @ G.T) @ to_outputs.T, slice(settling)
     with_walks = others[inner, :size].T  # puts the walks back, at zero
     floor = _loop_floor(X[inner, inner], A[inner, inner], n if n == loop.model.n else 0)
     floors = [
@@ -52,14 +53,15 @@ def steady_state(loop: Wiring, watchers: list[Watcher]) -> SteadyState | None:
     ]
     factor = psd_factor(X, np.concatenate([floor, *floors]))
     factor[inner] = back[inner, inner] @ factor[inner]
-    placed = scipy.linalg.block_diag(with_walks, np.eye(len(read) - settling))
-    return SteadyState(placed @ factor, placed @ read @ mean)
+    placed = scipy.linalg.block_diag(with_walks, np.eye(len(to_outputs) - settling))
+    return SteadyState(placed @ factor, placed @ to_outputs @ mean)
 
 
 def _loop_floor(X: Array, A: Array, n: int) -> Array:
     """Return the variances below which the states (x − x̂, x̂, ...) may hold only round-off.
 
-    Behind a delay x − x̂ is exactly zero, so each is compared with the variance of its x.
+    For the states of a delay, x − x̂ is exactly zero. So each entry of x − x̂ and of x̂ is compared
+    with the variance of the same entry of x.
     """
     variances = np.diag(X).copy()
     variances[: 2 * n] = np.tile(variances[:n] + variances[n : 2 * n], 2)

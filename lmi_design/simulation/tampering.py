@@ -36,7 +36,7 @@ class Playback:
         self.tape = np.empty((min(engine.record, engine.steps), p, runs))
 
     def tamper(self, t: int, now: Array) -> None:
-        """Take or replace the measurement among the signals of step t."""
+        """Record the measurement among the signals ``now``, or from step 0 replace it."""
         y = now[self.y]
         if t >= 0:
             y[self.sensors] = self.tape[t % self.record, self.sensors]
@@ -47,7 +47,7 @@ class Playback:
 
 
 class Forgery:
-    """Step the attacker's ``copy`` of the signals: on the true y until step 0, then on its own.
+    """Run the attacker's ``copy`` of the loop: on the true y until step 0, then on the forged y.
 
     The attacker knows the sensors' rounding, the actuators' limits and the cutoff, so it steps its
     copy as the engine steps the loop.
@@ -59,25 +59,26 @@ class Forgery:
         self.engine, self.forger, self.copy, self.rng = engine, forger, copy, rng
 
     def tamper(self, t: int, now: Array) -> None:
-        """Watch or replace the measurement among the signals of step t."""
+        """Observe the measurement among the signals ``now``, or from step 0 replace it."""
         engine, loop, copy = self.engine, self.engine.loop, self.copy
-        c, y = copy[loop.c], copy[loop.y]
+        controller, y = copy[loop.c], copy[loop.y]
         y[:], copy[loop.given] = now[loop.y], now[loop.given]
         if t >= 0:
             self._forge(t)
             now[loop.y][engine.replayed] = y[engine.replayed]
         engine.control(t, copy)
-        c[:] = engine.stages(t)[1][loop.own(loop.c)] @ copy
+        controller[:] = engine.stages(t)[1][loop.own(loop.c)] @ copy
         if t < 0:
-            c += self.forger.gain @ copy[loop.r]
-        np.clip(c, -CEILING, CEILING, out=c)
+            controller += self.forger.gain @ copy[loop.r]
+        np.clip(controller, -CEILING, CEILING, out=controller)
 
     def _forge(self, t: int) -> None:
+        """Write the forged measurement of step t into the copy."""
         engine, forger, draw = self.engine, self.forger, self.rng.standard_normal
-        c, y = self.copy[engine.loop.c], self.copy[engine.loop.y]
+        controller, y = self.copy[engine.loop.c], self.copy[engine.loop.y]
         if t == 0 and not forger.noise_free:
-            c += forger.spread @ draw((forger.spread.shape[1], c.shape[1]))
-        y[:] = forger.predict @ c
+            controller += forger.spread @ draw((forger.spread.shape[1], controller.shape[1]))
+        y[:] = forger.predict @ controller
         if not forger.noise_free:
             y += forger.colour @ draw(y.shape)
             draw(out=self.copy[engine.loop.nu])

@@ -20,9 +20,9 @@ Scheme = Design | Watermark | Plant
 
 
 class Watcher(NamedTuple):
-    """A stable filter o⁺ = Ao + B signals that does not act on the loop. Its output is Co.
+    """A stable filter (A, B, C) that is driven by all the loop's signals, and does not act on it.
 
-    ``like`` holds the loop's signals whose units the output has, if there are any.
+    If the output has the same units as some of the loop's states, ``like`` is their slice.
     """
 
     A: Array
@@ -34,11 +34,22 @@ class Watcher(NamedTuple):
 class Wiring:
     """The three stages of a step, each one matrix: ``measure``, ``decide`` and ``advance``.
 
-    A replay and quantisation act between the first two, and saturation between the last two. The
-    signals are the unit noises (w, v, ν and the steps of the walks), the ``given`` ones (reference,
-    load and sensor offset), the states (x, walks, c, d) of plant, controller and watermark test,
-    then y, u, the whitened innovation r, the watermark test's residual e, and under a ``cutoff``,
-    r as it is ``scaled`` down. All are deviations from the model's operating point.
+    A replay and quantisation act between the first two, and saturation between the last two. All
+    signals are deviations from the model's operating point, stacked in one vector. These attributes
+    are its slices, in order:
+
+    - ``noise``: the unit noises w and v, the secret noise ``nu`` of a dither or a watermark, and
+      the steps of the drift's random walks.
+    - ``given``: the reference, the load and the sensor offset.
+    - ``state``: the plant's ``x``, the ``walks``, the controller's state ``c``, which holds the
+      generator's ``zeta``, and the state of a watermark's test.
+    - ``y``, ``u`` and the whitened residual ``r``.
+    - ``e``: the prediction error of a watermark's test.
+    - ``scaled``: the whitened residual as a ``cutoff`` scales it down.
+
+    ``truth`` is the plant that runs, and ``model`` the one that the controller was designed for.
+    ``offset`` is the constant in a watermark's log-likelihood ratio. With drift or given signals,
+    the cost of a step is the squared length of ``costed`` times the signals.
 
     ``coasting`` holds ``decide`` and ``advance`` for a step whose sample the monitor loses. An
     external controller goes on reading it.
@@ -75,19 +86,22 @@ class Wiring:
         self.loop, self.detector, self.room = loop, detector, _room(scheme)
         self.model, self.truth, self.offset = model, truth, test.offset if test else None
 
-        n, m, p, k = truth.n, truth.m, truth.p, walks.size
-        sizes = [n, p, secret.shape[1], k, (2 * p + m) * driven]
-        sizes += [n, k, step.size, len(test.A) if test else 0, p, m, p, p if test else 0]
+        n, m, p, walk_count = truth.n, truth.m, truth.p, walks.size
+        sizes = [n, p, secret.shape[1], walk_count, 2 * p + m if driven else 0]
+        sizes += [n, walk_count, step.size, len(test.A) if test else 0, p, m, p, p if test else 0]
         sizes.append(p if self.cutoff else 0)
         edges = np.cumsum([0, *sizes]).tolist()
         parts = [slice(*ends) for ends in itertools.pairwise(edges)]
         self.nu, self.scaled = parts[2], parts[-1]
         self.given, self.x, self.walks, self.c, _, self.y, self.u, self.r, self.e = parts[4:-1]
         self.size, self.noise, self.state = edges[-1], slice(edges[4]), slice(edges[5], edges[9])
-        own = slice(len(model.kalman.A), len(model.kalman.A) + (detector.order if detector else 0))
-        self.zeta = slice(self.c.start + own.start, self.c.start + own.stop)
+        generator = slice(
+            len(model.kalman.A), len(model.kalman.A) + (detector.order if detector else 0)
+        )
+        self.zeta = slice(self.c.start + generator.start, self.c.start + generator.stop)
 
-        w, v, nu, stride, given, x, walk, c, d, y, u, r, _, scaled = (
+        # Each of these matrices picks one signal out of the stacked vector.
+        w, v, nu, walk_step, given, x, walk, c, test_state, y, u, r, _, scaled = (
             np.eye(size, self.size, at) for size, at in zip(sizes, edges, strict=False)
         )
         reference, load, offset = np.split(
@@ -104,39 +118,43 @@ class Wiring:
             innovation = model.kalman.whitener @ step.innovation @ seen
             decide = [step.command @ (measured if loop.external else seen), innovation]
             controller = np.vstack(
-                [step.advance[: own.stop] @ seen, step.advance[own.stop :] @ measured]
+                [step.advance[: generator.stop] @ seen, step.advance[generator.stop :] @ measured]
             )
             if self.cutoff and detector:
-                controller[own] = detector.A @ c[own] + loop.drive(detector) @ scaled
+                controller[generator] = detector.A @ c[generator] + loop.drive(detector) @ scaled
             advance = [
                 truth.A @ x + truth.B @ (u + load) + psd_factor(truth.Q) @ w,
-                walk + psd_factor(walks.covariance) @ stride if k else walk,
+                walk + psd_factor(walks.covariance) @ walk_step if walk_count else walk,
                 controller + step.from_input @ u + secret @ nu + from_reference,
             ]
             if test is not None:
-                decide.append(test.whitener @ (innovation + test.C @ d))
-                advance.append(test.A @ d + test.from_noise @ nu + test.from_residual @ r)
+                decide.append(test.whitener @ (innovation + test.C @ test_state))
+                advance.append(test.A @ test_state + test.from_noise @ nu + test.from_residual @ r)
             return np.vstack(decide)[:, self.c.start : self.y.stop], np.vstack(advance)
 
         self.measure = (truth.C @ x + offset + psd_factor(truth.R) @ v)[:, : self.c.start]
         self.decide, self.advance = stages(measured)
         if lossy:
-            self.coasting = stages(np.vstack([c, model.kalman.C @ c[: own.start]]))
+            self.coasting = stages(np.vstack([c, model.kalman.C @ c[: generator.start]]))
 
-        # The cost is taken about the rest that holds the setpoint and cancels the disturbances.
+        # The cost is measured from the steady state that holds the setpoint against the
+        # disturbances.
         self.costed = None
-        if k or driven:
-            aim, on_x, on_u = reference - offset, x, u + load
-            if aim.any():
-                on_x, on_u = x - truth.targets.state @ aim, on_u - truth.targets.input @ aim
+        if walk_count or driven:
+            target, on_x, on_u = reference - offset, x, u + load
+            if target.any():
+                on_x, on_u = x - truth.targets.state @ target, on_u - truth.targets.input @ target
             self.costed = np.vstack([psd_factor(truth.W).T @ on_x, psd_factor(truth.U).T @ on_u])
 
     def own(self, part: slice) -> slice:
-        """Return where some of the states lie among the states alone."""
+        """Turn a slice of the stacked signals into the same slice of the states alone."""
         return slice(part.start - self.state.start, part.stop - self.state.start)
 
     def signals(self, replayed: list[int]) -> Array:
-        """Return every signal of the linear loop, from noises, given signals and states."""
+        """Return the matrix from (noises, given signals, states) to all signals of the linear loop.
+
+        The ``replayed`` sensors are cut off.
+        """
         signals = np.eye(self.size, self.state.stop)
         signals[self.y] = self.measure @ signals[: self.c.start]
         signals[self.y][replayed] = 0
@@ -151,8 +169,8 @@ class Wiring:
 
         The first takes the states to the next ones, and the second the noises and given signals.
         """
-        following = self.advance @ self.signals(replayed)
-        return following[:, self.state], following[:, : self.state.start]
+        next_states = self.advance @ self.signals(replayed)
+        return next_states[:, self.state], next_states[:, : self.state.start]
 
 
 def _room(scheme: Scheme) -> Room | None:

@@ -1,8 +1,9 @@
 """Search for the attacker who stays undetected longest, within what the rule's window allows.
 
-The attacker is informed and sends no noise, so all the alarms that the window allows are its own.
-It spends them on lost samples, at which the mode decays, or on spikes just above the cutoff. There
-a larger residual gives a smaller scaled one, so the mode is even fed back the wrong way.
+The attacker is informed and sends no noise, so it raises no alarms by chance and can cause β − 1
+in each window on purpose. It causes them by losing samples, at which the mode decays, or by spikes
+just above the cutoff. Above the cutoff a larger residual gives a smaller scaled one, so the mode is
+then fed back with the opposite sign.
 """
 
 import math
@@ -24,24 +25,31 @@ from .attack import InformedAttack
 from .delay import affordable, delays, horizon, simulable
 from .detection import DetectionSummary
 
-_SLOWER = 2  # times the length of a run without interference
-_TRIAL_RUNS = 40  # for each attacker; the worst is then judged on other runs
-_SPIKE_SIZES = (1.15, 1.4)  # times the cutoff's root: above it, though the mode adds to them
-_SPENT = (0.9, 1.0)  # of the allowed alarms; the growing mode adds some of its own
-_FREE_BELOW = 0.7  # with a cutoff below this share of the alarm level, spikes need raise no alarm
+_SLOWER = 2  # these attackers delay the detection, so runs are this many times the usual length
+_TRIAL_RUNS = 40  # runs that rank each attacker; the worst is then judged on other runs
+# The lengths of whitened spikes, in units of √cutoff. They exceed 1 by enough to stay above the
+# cutoff when the growing mode is added to them.
+_SPIKE_SIZES = (1.15, 1.4)
+# The shares of the β − 1 allowed alarms that an attacker causes. The growing mode adds some more.
+_ALARM_SHARES = (0.9, 1.0)
+# With a cutoff below this share of the alarm threshold, a spike fits between the two.
+_LOW_CUTOFF_SHARE = 0.7
 
 
 class WorstAttack(NamedTuple):
-    """The slowest attack to be detected among those tried. It is a simulation, not a bound.
+    """The attack that took longest to detect, among those that :func:`worst_attack` tried.
+
+    It is the result of a search by simulation, not a bound.
 
     Attributes
     ----------
     attack
-        It can be passed to :func:`simulate`, for at most ``summary.steps`` steps.
+        The :class:`InformedAttack`. It can be passed to :func:`simulate`, for at most
+        ``summary.steps`` steps.
     tactic
         What the attacker does, in words.
     summary
-        The detected share and the detection times.
+        The :class:`DetectionSummary`: the detected share and the detection times.
     """
 
     attack: InformedAttack
@@ -64,15 +72,16 @@ def worst_attack(
 ) -> WorstAttack:
     """Simulate informed attackers who add spikes or lose samples, and return the worst.
 
-    Each stays just short of the ``beta`` alarms that the window allows. The simulation keeps to the
-    input's range and the rule's cutoff, where :func:`miss_probability` proves nothing.
+    The worst attacker is the one with the longest mean detection time. Each stays just short of the
+    ``beta`` alarms in a window that would be a detection. The simulation includes the input's range
+    and the rule's cutoff, with which :func:`miss_probability` proves nothing.
 
     Parameters
     ----------
     design
         A design from :func:`synthesize`, :func:`calibrate` or :func:`load_design`.
     sensors
-        The forged outputs; all by default. Only a subset needs a model of the controller.
+        The forged outputs; all by default. A model of the controller is needed only for a subset.
     runs, seed
         The number of runs that judge the worst attacker, and their random seed.
     rule, **overrides
@@ -113,7 +122,7 @@ def worst_attack(
 def _attacks(
     design: Design, rule: Rule, plain: InformedAttack, steps: int, wait: int
 ) -> Iterator[tuple[str, InformedAttack]]:
-    """Yield each tactic. A burst comes after ``wait`` steps, when there is growth to undo."""
+    """Yield each tactic in words, with its attack. Bursts start after ``wait`` steps of growth."""
     t, level = np.arange(steps), threshold(rule.alpha, design.plant.p)
 
     def spiking(pattern: Array, size: float) -> InformedAttack:
@@ -122,12 +131,12 @@ def _attacks(
 
     if rule.cutoff is not None and not rule.counts_alarms:
         yield "sends only spikes", spiking(t >= 0, max(_SPIKE_SIZES) * math.sqrt(rule.cutoff))
-    elif rule.cutoff is not None and rule.cutoff < _FREE_BELOW * level:
+    elif rule.cutoff is not None and rule.cutoff < _LOW_CUTOFF_SHARE * level:
         yield (
             "keeps between the cutoff and an alarm",
             spiking(t >= 0, (rule.cutoff * level) ** 0.25),
         )
-    for count in sorted({int(share * (rule.beta - 1)) for share in _SPENT} - {0}):
+    for count in sorted({int(share * (rule.beta - 1)) for share in _ALARM_SHARES} - {0}):
         patterns = {
             "evenly spread": np.diff(np.arange(steps + 1) * count // rule.window) > 0,
             "in one burst": (t >= wait) & ((t - wait) % rule.window < count),
@@ -138,22 +147,27 @@ def _attacks(
                 f"loses {when}",
                 InformedAttack(noise_free=True, sensors=plain.sensors, lost=pattern),
             )
-            for size in _SPIKE_SIZES if rule.cutoff is not None else ():
-                yield f"puts spikes on {when}", spiking(pattern, size * math.sqrt(rule.cutoff or 0))
+            if rule.cutoff is not None:
+                for size in _SPIKE_SIZES:
+                    yield f"puts spikes on {when}", spiking(pattern, size * math.sqrt(rule.cutoff))
 
 
 def _spikes(design: Design, forged: list[int], pattern: Array, size: float) -> Array:
-    """Aim them where the matched filter looks, with the signs that keep it from adding them up."""
+    """Return spikes of whitened length ``size`` at the steps in ``pattern``, with a row per step.
+
+    They have the direction to which the matched filter is most sensitive. Each has the sign that
+    moves the filter's state ψ towards zero, so that the spikes themselves do not fire the test.
+    """
     kalman, test = design.plant.kalman, require_matched(design._matched)
     basis = np.linalg.qr(kalman.whitener[:, forged])[0]
     whitened = size * basis @ np.linalg.svd(test.B @ basis)[2][0]
-    spike, push = kalman.H @ kalman.whitener.T @ whitened, test.B @ whitened
-    if spike[np.argmax(np.abs(spike))] < 0:  # the same on every processor
-        spike, push = -spike, -push
-    signs, s = np.zeros(len(pattern)), np.zeros(len(test.A))
+    spike, psi_change = kalman.H @ kalman.whitener.T @ whitened, test.B @ whitened
+    if spike[np.argmax(np.abs(spike))] < 0:  # the SVD's sign differs between processors
+        spike, psi_change = -spike, -psi_change
+    signs, psi = np.zeros(len(pattern)), np.zeros(len(test.A))
     for step, spiked in enumerate(pattern.tolist()):
-        s = test.A.dot(s)
+        psi = test.A.dot(psi)
         if spiked:
-            signs[step] = -1 if s.dot(push) > 0 else 1
-            s += signs[step] * push
+            signs[step] = -1 if psi.dot(psi_change) > 0 else 1
+            psi += signs[step] * psi_change
     return np.outer(signs, spike)

@@ -204,7 +204,7 @@ def test_a_sensor_that_is_frozen_from_the_start_is_caught(design):
 
 
 def test_a_slow_filter_catches_up_with_a_plant_that_starts_in_motion():
-    """At rest, this sensor's reading would be all offset, which the filter is slow to unlearn."""
+    """A start at rest takes the whole reading for an offset, which the filter corrects slowly."""
     plant = ld.Plant(0.95, 0.05, 1, Q=1e-4, R=0.01, sensor_drift=1e-8)
     design, rng = ld.synthesize(plant, 1.02, controller="external"), np.random.default_rng(0)
     monitor, x, alarms = ld.Monitor(design, rule=replace(RULE, warm_up=125)), 30.0, []
