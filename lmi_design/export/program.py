@@ -18,12 +18,52 @@ from ..runtime.monitor import Monitor
 
 NO_LIMIT = 1e30  # stands for an input's missing limit, and is finite in single precision
 
+# What each constant is. These texts are comments in the exported code, so they are ASCII.
+MEANINGS = {
+    "a": "The model's A, with any drift as further states.",
+    "a_minus_i": "The model's A - I, with any drift as further states.",
+    "a_rows": "The row of each stored entry of A - I.",
+    "a_columns": "The column of each stored entry of A - I.",
+    "b": "The model's B.",
+    "c": "The model's C.",
+    "l": "The Kalman filter's gain L.",
+    "k": "The regulator's gain K.",
+    "white": "Whitens the residual, so that its covariance is the identity.",
+    "gen_a": "The generator's dynamics.",
+    "gen_m": "From the residual to the generator's next state.",
+    "gen_k": "From the generator's state to the signal that it adds to the input.",
+    "u0": "The operating point of the inputs.",
+    "y0": "The operating point of the outputs.",
+    "u0_low": "What rounding to single precision took from u0.",
+    "y0_low": "What rounding to single precision took from y0.",
+    "start": "The first estimate, and then the generator's first state.",
+    "feed": "The feedforward from the setpoint to the input.",
+    "dither": "From the dither's random numbers to the generator's next state.",
+    "match_a": "The matched filter's dynamics.",
+    "match_b": "From the whitened residual to the matched filter's next state.",
+    "room_k": "From the generator's state to the part of the input that must not be clipped.",
+    "room_white": "Whitens the generator's state.",
+    "room_rms": "The RMS of the part of each input that must not be clipped.",
+    "u_min": "The lower limit of each input.",
+    "u_max": "The upper limit of each input.",
+    "first": "What the made-up sample at the end of the warm-up adds to the generator's state.",
+    "catch_up": "The filter's extra gain on the whitened residual during the warm-up.",
+    "rest_u": "From a constant input to the estimate's steady state.",
+    "rest_y": "From a constant measurement to the estimate's steady state.",
+    "holding": "From a constant output to the input that holds the plant there.",
+    "secret": "From the random numbers of a start to the generator's and matched filter's states.",
+    "frozen": "The reading of the frozen sensor.",
+    "held": "A constant command.",
+}
+
 
 @dataclass(frozen=True)
 class Program:
-    """The step is written in innovations, not as one product, which keeps round-off small.
+    """The constants and options of a monitor, for the templates of the exported code.
 
+    The exported step first computes the residual and works from that, which keeps round-off small.
     ``matrices`` holds only what is used, so a name's presence switches its part of the code on.
+    ``MEANINGS`` describes each name.
     """
 
     design: Design
@@ -80,7 +120,8 @@ class Program:
     def c_matrices(self, precision: str) -> dict[str, Array]:
         """Return the constants as the C code stores them.
 
-        It has A − I for A, since rounding an A near I would change the plant's gain.
+        The code stores A − I in place of A, since rounding an A near I would change the plant's
+        gain.
         """
         found = dict(self.matrices)
         found["a_minus_i"] = found.pop("a") - np.eye(len(self.matrices["a"]))
@@ -116,21 +157,20 @@ class Program:
         """Return the values that every template may name."""
         design, plant, rule = self.design, self.design.plant, self.rule
         sizes = {"n": len(plant.kalman.A), "m": plant.m, "p": plant.p, "q": design.detector.order}
-        sizes |= {
-            x: len(self.matrices.get(key, ())) for x, key in (("d", "match_a"), ("s", "secret"))
-        }
+        sizes["matched_size"] = len(self.matrices.get("match_a", ()))
+        sizes["secrets"] = len(self.matrices.get("secret", ()))
         return {
             **sizes,
             **self.switches,
             "name": name,
             "NAME": name.upper(),
             "port": "command" if design.external else "reference",
-            "noises": plant.p * bool(design.dither),
+            "noises": plant.p if design.dither else 0,
             "beta": rule.beta,
             "window": rule.window,
             "warm_up": rule.warm_up or 0,
-            # Newton's method starts within a factor of √q of the root: it halves, and then doubles
-            # its digits.
+            # Newton's method for a square root starts within a factor of √q of it. Each step halves
+            # the error at first, and near the root doubles the number of correct digits.
             "root_steps": 5 + sizes["q"].bit_length() // 2,
             "rule": rule_text(rule, design.rule),
             "calibrated": design._calibration_of(rule) is not None,

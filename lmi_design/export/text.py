@@ -8,10 +8,14 @@ import jinja2
 import numpy as np
 
 from .._numerics.values import Array
-from .program import Program
+from .program import MEANINGS, Program
 
-LIMITS = {"double": 1e200, "single": 1e30}  # of a squared sample; above it, the sample is missing
-_LEAST_SAVED = 50  # numbers, for which it pays to store only a matrix's nonzero entries
+# A sample whose squared length is above this counts as missing.
+LIMITS = {"double": 1e200, "single": 1e30}
+_LEAST_SAVED = 50  # A − I is stored as its nonzero entries if that saves more numbers than this
+# The example program gives up after this many doubling times, and at most this many steps, which
+# fit in a C long.
+_EXAMPLE_DOUBLINGS, _EXAMPLE_STEPS = 60, 1e9
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__),
@@ -40,32 +44,35 @@ def c_files(program: Program, name: str, precision: str, valid_range: str) -> di
     def table(key: str, values: Array) -> str:
         entries = _wrapped(", ".join(_c_number(x, precision) for x in values.flat))
         size = " * ".join(map(str, values.shape))
-        return f"static const {name}_real {name}_{key}[{size}] = {{\n    {entries}\n}};"
+        declaration = f"static const {name}_real {name}_{key}[{size}]"
+        return f"/* {MEANINGS[key]} */\n{declaration} = {{\n    {entries}\n}};"
 
     def indices(key: str, values: Array) -> str:
         entries = _wrapped(", ".join(map(str, values)))
-        return f"static const uint16_t {name}_{key}[{len(values)}] = {{\n    {entries}\n}};"
+        declaration = f"static const uint16_t {name}_{key}[{len(values)}]"
+        return f"/* {MEANINGS[key]} */\n{declaration} = {{\n    {entries}\n}};"
 
-    matrices, places = program.c_matrices(precision), []
+    matrices, index_tables = program.c_matrices(precision), []
     rows, columns = np.nonzero(change := matrices["a_minus_i"])
     if change.size - 2 * len(rows) > _LEAST_SAVED and len(rows):  # as with dead time
         matrices["a_minus_i"] = change[rows, columns]
-        places = [indices("a_rows", rows), indices("a_columns", columns)]
+        index_tables = [indices("a_rows", rows), indices("a_columns", columns)]
     design, warm_up = program.design, program.rule.warm_up or 0
     frozen = design.plant.y0 + np.sqrt(np.diag(design.plant.R))
+    example_steps = _EXAMPLE_DOUBLINGS * design.doubling_time + program.rule.window + warm_up
     fields = program.fields(name) | {
         "real": "double" if precision == "double" else "float",
         "single": precision == "single",
         "valid_range": "\n * ".join(textwrap.wrap(valid_range, 96)),
-        "tables": "\n".join([*(table(*item) for item in matrices.items()), *places]),
-        "nonzeros": len(rows) if places else 0,
+        "tables": "\n".join([*(table(*item) for item in matrices.items()), *index_tables]),
+        "nonzeros": len(rows) if index_tables else 0,
         "limit": _c_number(LIMITS[precision], precision),
         "threshold": _c_number(program.threshold, precision),
         "matched_threshold": _c_number(program.matched_threshold, precision),
         "cutoff": _c_number(program.rule.cutoff or 0, precision),
         "frozen": table("frozen", frozen),
         "held": table("held", design.plant.u0),
-        "patience": math.ceil(min(60 * design.doubling_time + program.rule.window + warm_up, 1e9)),
+        "example_steps": math.ceil(min(example_steps, _EXAMPLE_STEPS)),
     }
     parts = {".h": "monitor.h", ".c": "monitor.c", "_example.c": "example.c"}
     return {name + end: _filled(x, fields) for end, x in parts.items()}
@@ -77,7 +84,7 @@ def matlab_function(program: Program, name: str) -> str:
     def table(key: str, values: Array) -> str:
         rows = values.reshape(len(values), -1).tolist()
         return (
-            f"{key} = ["
+            f"% {MEANINGS[key]}\n{key} = ["
             + "; ...\n    ".join(_wrapped(", ".join(map(repr, x)), " ...") for x in rows)
             + "];"
         )

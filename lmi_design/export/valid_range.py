@@ -1,7 +1,7 @@
 """How far the signals may move from the operating point before round-off biases the tests.
 
 Rounding a constant is an error in proportion to the signal, and in a steady signal it is a bias.
-The matched test sums the residual over about 1/(δ − 1) steps, so it sees a very small one.
+The matched test sums the residual over about 1/(δ − 1) steps, so even a very small bias shows.
 """
 
 import math
@@ -14,8 +14,12 @@ import scipy.stats
 from .._numerics.values import Array
 from .program import Program
 
-_ERROR = 2 * 2.0**-24  # of each product in single precision: half a digit from each factor
-_MOST_POLES = 40  # the slowest, whose peaks are the sharpest; each costs a matrix inverse
+# The relative error of a product in single precision: half a last digit from each factor.
+_ERROR = 2 * 2.0**-24
+# Only this many poles are tried, as each costs a matrix inverse. They are the slowest, whose peaks
+# are the sharpest.
+_MOST_POLES = 40
+_LEAST_BIAS = 1e-6  # the lower end of the search for the allowed bias
 
 
 class ValidRange(NamedTuple):
@@ -33,6 +37,7 @@ class ValidRange(NamedTuple):
 
 
 def _rounded_down(value: float) -> str:
+    """Format a positive number, rounded down to two significant digits."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
     return f"{math.floor(value / unit) * unit:.3g}"
 
@@ -44,14 +49,15 @@ def _allowed_bias(level: float, size: int, rise: float) -> float:
     def excess(bias: float) -> float:
         return float(scipy.stats.ncx2.sf(level, size, bias**2) / wanted - 1)
 
-    if excess(1e-6) >= 0:
-        return 1e-6
-    return float(scipy.optimize.brentq(excess, 1e-6, math.sqrt(level) + 10))
+    if excess(_LEAST_BIAS) >= 0:
+        return _LEAST_BIAS
+    return float(scipy.optimize.brentq(excess, _LEAST_BIAS, math.sqrt(level) + 10))
 
 
 def valid_range(program: Program, rises: Array, most: float) -> ValidRange:
-    """Return the range, up to ``most``, in which no test's false rate rises beyond its factor.
+    """Return the range, up to ``most``, in which no test's false rate exceeds its allowed rise.
 
+    ``rises`` holds the allowed factor for the chi-square test, and then for any matched test.
     Every rounding error is taken with its worst sign, and each signal gets an equal share of the
     allowed bias. Gains peak near poles, so signals and errors are tried at the frequencies of the
     filters' poles, and at both ends of the spectrum.
@@ -71,7 +77,7 @@ def valid_range(program: Program, rises: Array, most: float) -> ValidRange:
     predictors = {z: np.linalg.inv(z * identity - A + A @ L @ C) for z in points}
 
     def gains(z: complex) -> Array:
-        """Return what an error in y or in a state does to each test, as a share of the allowed."""
+        """Return the gain from an error in y or a state to each test, over its allowed bias."""
         to_output = C @ predictors[z]
         paths = [white @ np.hstack([np.eye(plant.p) - to_output @ A @ L, to_output])]
         if program.rule.matched:
@@ -84,6 +90,6 @@ def valid_range(program: Program, rises: Array, most: float) -> ValidRange:
     to_y, to_u = np.split(np.eye(plant.p + plant.m), [plant.p])
     in_y, in_state = to_y + np.abs(C) @ estimate, np.abs(A - identity) @ estimate + np.abs(B) @ to_u
     worst_gains = np.max([gains(z) for z in points], axis=0)
-    used = (worst_gains @ np.vstack([in_y, in_state])).max(axis=0) * _ERROR
-    limits = 1 / np.maximum(len(used) * used, 1 / most)
+    bias_share = (worst_gains @ np.vstack([in_y, in_state])).max(axis=0) * _ERROR
+    limits = 1 / np.maximum(len(bias_share) * bias_share, 1 / most)
     return ValidRange(limits[: plant.p], limits[plant.p :])

@@ -21,8 +21,11 @@ from .precision import check_single
 from .program import Program
 from .text import LIMITS, c_files, matlab_function
 
-_MOST_BETA = 10_000
+_MOST_BETA = 10_000  # the C code's state takes 9 bytes for each alarm that it counts
+# Every exported file has "Written by" or "written by" and the package's name within its first
+# _MARK_WITHIN bytes. Only such a file is ever replaced.
 _MARK = b"ritten by lmi_design"
+_MARK_WITHIN = 400
 # The keywords of C and C++, and the system headers that name.h would hide.
 _TAKEN = (
     "alignas alignof and asm auto bool break case catch char class const constexpr continue "
@@ -51,18 +54,22 @@ def export_c(
 ) -> list[Path]:
     """Write the :class:`Monitor` of a verified design as C99, and as a MATLAB function.
 
+    docs/deployment.md says how to call the exported code.
+
     Parameters
     ----------
     design
         A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
     folder
-        Where to write; it is made if need be. Only an export of the same name is replaced.
+        The folder to write in, which is made if need be. Only the files of an earlier export with
+        the same name are replaced.
     name
         The prefix of every file and C name: a letter, then up to 39 letters, digits or underscores.
     precision
-        That of the C code. For "single", the loop, the growth rate and the false-alarm rate are
-        checked from the rounded matrices, and NumericalError says which would not hold. The
-        header states the range of y and u in which they hold, and a narrow one is warned of.
+        The floating-point precision of the C code. For "single", the loop's stability, the growth
+        rate and the false-alarm rate are checked with the rounded matrices, and NumericalError says
+        which would not hold. The C header states the range of y and u in which they hold, and a
+        narrow range gets a warning.
     switch_off, missing, state, secret_start, rule, **overrides
         As for :class:`Monitor`. The caller of the exported code supplies the random numbers.
 
@@ -96,8 +103,8 @@ def export_c(
     )
     design.verify()
     program = Program.of(design, monitor, secret_start)
-    valid = str(check_single(program)) if precision == "single" else ""
-    texts = c_files(program, name, precision, valid)
+    range_text = str(check_single(program)) if precision == "single" else ""
+    texts = c_files(program, name, precision, range_text)
     texts[f"{name}_step.m"] = matlab_function(program, name)
     contents, matrices = {key: text.encode("ascii") for key, text in texts.items()}, io.BytesIO()
     scipy.io.savemat(matrices, matlab_variables(design, rule))
@@ -108,7 +115,7 @@ def export_c(
 
 
 def check_destination(folder: Path, name: str) -> None:
-    """Find out before a long piece of work that its export would be refused."""
+    """Raise now if an export to this folder would be refused, before any long work is done."""
     check_name(name)
     if folder.exists() and not folder.is_dir():
         raise FileError(f"{folder} is a file, not a folder. Choose another.")
@@ -136,9 +143,12 @@ def check_name(name: object) -> None:
 
 
 def _check_replaceable(path: Path, name: str) -> None:
-    """Refuse any file but one from an export of that name. a_example.c could be from two."""
+    """Refuse to replace any file but one from an export of that name.
+
+    The file's name is not enough: a_example.c could be from an export named a, or a_example.
+    """
     content = path.read_bytes() if path.is_file() else b""
-    if _MARK not in content[:400]:
+    if _MARK not in content[:_MARK_WITHIN]:
         origin = "an export"
     elif path.suffix == ".c" and f'#include "{name}.h"'.encode() not in content:
         origin = f"an export named {name!r}"

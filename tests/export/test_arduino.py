@@ -47,7 +47,7 @@ def test_a_sketch_with_the_whole_export_in_its_folder_follows_the_monitor(tmp_pa
     np.testing.assert_allclose(np.array(inputs, float), expected, rtol=1e-4, atol=1e-3)
 
 
-def test_double_precision_does_not_compile_there_and_the_advice_cures(tmp_path):
+def test_double_precision_does_not_compile_there_and_the_advised_precision_does(tmp_path):
     def compiled(precision):
         ld.export_c(DESIGN, tmp_path, name="a", precision=precision)
         command = [

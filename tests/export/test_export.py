@@ -39,14 +39,18 @@ CAUSES = [None, "growth", "lasting mismatch", "lost samples"]
 
 
 def beside_the_monitor(kind, folder, name, precision="double"):
-    """Run both on their own plants, through saturation, gaps, a replay and a reset."""
+    """Run the Monitor and the export, each on its own plant, and return the outputs of both.
+
+    The run goes through saturation, gaps, a replay and a reset.
+    """
     design, options, limit = CASES[name]
     plant, rng = design.plant, np.random.default_rng(1)
     ld.export_c(design, folder, name="loop", precision=precision, **options)
     # One seed gives the monitor and this test the same secret numbers.
     monitor, twin = ld.Monitor(design, seed=5, **options), np.random.default_rng(5)
     secrets = len(monitor._secret[0]) if monitor._secret else 0
-    noises, secret, dither = plant.p * bool(design.dither), twin.standard_normal(secrets), []
+    noises = plant.p if design.dither else 0
+    secret, dither = twin.standard_normal(secrets), []
     x, applied = np.zeros((2, plant.n)), np.full((2, plant.m), np.nan)
     tape, rows, saturated = [], [], 0
     with target(kind, folder, design, noises + secrets) as step:
@@ -55,7 +59,8 @@ def beside_the_monitor(kind, folder, name, precision="double"):
             tape.append(y.copy())
             if t in (40, 90, 200):
                 y[:, 0] = {40: np.nan, 90: np.inf, 200: 1e150}[t]
-            y[:, -1] += 30 * (t == 150 and "cutoff" in options)
+            if t == 150 and "cutoff" in options:  # a spike
+                y[:, -1] += 30
             y = tape[250 + t % 100] if 350 <= t < 600 else y
             if t == 600:
                 monitor.reset()
@@ -160,7 +165,7 @@ def test_on_a_cortex_m_it_needs_no_library_and_has_no_globals(precision, tmp_pat
     symbols = re.findall(r"(\w) (\S+)$", run(tool("arm-none-eabi-nm"), "a1.o", cwd=tmp_path), re.M)
     assert {kind for kind, _ in symbols} <= set("TtrU")
     assert all(name.startswith("a1_") for kind, name in symbols if kind != "U")
-    helpers = "memset|memcpy" + "|__aeabi_d.*" * (precision == "double")
+    helpers = "memset|memcpy|__aeabi_d.*" if precision == "double" else "memset|memcpy"
     assert all(re.fullmatch(helpers, name) for kind, name in symbols if kind == "U")
 
 
