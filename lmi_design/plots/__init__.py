@@ -1,5 +1,6 @@
-"""Plots. Each draws on ``ax``, or on a new figure, and returns the axes.
+"""Plots of designs, simulations, logs and identified models.
 
+Each function draws on ``ax``, or on a new figure, and returns the axes.
 matplotlib is imported on first use. Times are in seconds where the period is known.
 """
 

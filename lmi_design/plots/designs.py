@@ -16,13 +16,15 @@ from .canvas import axes, unit_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_ZOOM_BELOW = 0.02  # with δ − 1 below this, the circles of radius 1 and δ cannot be told apart
+
 
 def _loss_label(external: bool) -> str:
     return "injected power" if external else "loss per step"
 
 
 def plot_tradeoff(curve: Tradeoff, *, ax: "Axes | None" = None) -> "Axes":
-    """The loss against δ, with the lower bound and the LQG cost.
+    """Plot the loss against δ, with the lower bound and the LQG cost.
 
     Parameters
     ----------
@@ -43,7 +45,7 @@ def plot_tradeoff(curve: Tradeoff, *, ax: "Axes | None" = None) -> "Axes":
     >>> ax = ld.plots.plot_tradeoff(curve)
     """
     if not isinstance(curve, Tradeoff):
-        raise ArgumentError("Pass the result of tradeoff(plant, deltas).")
+        raise ArgumentError("curve is not a Tradeoff. Pass the result of tradeoff(plant, deltas).")
     ax, order = axes(ax), np.argsort(curve.deltas)
     deltas, loss = curve.deltas[order], curve.loss[order]
     ax.plot(deltas, loss, "o-", markersize=4, label="loss")
@@ -70,7 +72,7 @@ def plot_alarm_probability(
     ax: "Axes | None" = None,
     rule: Rule | None = None,
 ) -> "Axes":
-    """The predicted alarm probability through a replay, over a simulation's if one is given.
+    """Plot the predicted alarm probability during a replay, and a simulated one if given.
 
     Parameters
     ----------
@@ -93,7 +95,8 @@ def plot_alarm_probability(
     >>> ax = ld.plots.plot_alarm_probability(design, 200)
     """
     predicted = None
-    if result is None or chosen_rule(design, rule, {}).cutoff is None:  # else there is no formula
+    # With a cutoff there is no formula, so only the simulation is drawn.
+    if result is None or chosen_rule(design, rule, {}).cutoff is None:
         predicted = alarm_probability(design, steps, alpha, record=record, rule=rule)
     ax, dt = axes(ax), design.plant.dt
     if result is not None:
@@ -109,7 +112,9 @@ def plot_alarm_probability(
 
 
 def plot_eigenvalues(design: Design, *, zoom: bool = True, ax: "Axes | None" = None) -> "Axes":
-    """The eigenvalues of Γ and Δ, with the unit circle and the circle of radius δ.
+    """Plot the controller's eigenvalues under replay, with the circles of radius 1 and δ.
+
+    The eigenvalues are those of Γ, without the generator, and of Δ, with it.
 
     Parameters
     ----------
@@ -133,14 +138,14 @@ def plot_eigenvalues(design: Design, *, zoom: bool = True, ax: "Axes | None" = N
     """
     design, ax = require_design(design), axes(ax)
     plain = np.linalg.eigvals(design.loop.path.Gamma)
-    whole = np.linalg.eigvals(replay_matrix(design.loop, design.detector))
+    with_generator = np.linalg.eigvals(replay_matrix(design.loop, design.detector))
     angles, mode = np.linspace(0, 2 * np.pi, 361), design.certificate.eigenvalue
-    if zoom and 0 < (span := abs(mode) - 1) < 0.02:
-        half = float(np.clip(1.2 * np.abs(plain - mode).min(), 4 * span, min(25 * span, 0.2)))
-        angles = np.angle(mode) + 2 * half * np.linspace(-1, 1, 101)
+    if zoom and 0 < (span := abs(mode) - 1) < _ZOOM_BELOW:
+        half_width = float(np.clip(1.2 * np.abs(plain - mode).min(), 4 * span, min(25 * span, 0.2)))
+        angles = np.angle(mode) + 2 * half_width * np.linspace(-1, 1, 101)
         ax.set(
-            xlim=(mode.real - 1.3 * half, mode.real + 0.7 * half),
-            ylim=(mode.imag - half, mode.imag + half),
+            xlim=(mode.real - 1.3 * half_width, mode.real + 0.7 * half_width),
+            ylim=(mode.imag - half_width, mode.imag + half_width),
         )
         ax.set_title("Zoomed on the growing mode", fontsize="medium")
         ax.locator_params(nbins=4)
@@ -150,14 +155,14 @@ def plot_eigenvalues(design: Design, *, zoom: bool = True, ax: "Axes | None" = N
     target = design.delta * circle
     ax.plot(target.real, target.imag, "--", color="C3", linewidth=0.8, label="|z| = δ")
     ax.plot(plain.real, plain.imag, "o", color="C0", fillstyle="none", label=f"Γ: {plain_name}")
-    ax.plot(whole.real, whole.imag, "x", color="C3", label="Δ: with generator")
+    ax.plot(with_generator.real, with_generator.imag, "x", color="C3", label="Δ: with generator")
     ax.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
 def plot_convergence(design: Design, *, ax: "Axes | None" = None) -> "Axes":
-    """The loss of each subproblem, the best so far, and the lower bound.
+    """Plot the loss of each subproblem of the synthesis, the best so far, and the lower bound.
 
     Parameters
     ----------

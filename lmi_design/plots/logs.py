@@ -12,9 +12,12 @@ from .canvas import axes, unit_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A longer log is drawn as the largest value in each of this many stretches, which keeps every peak.
+_MOST_POINTS = 4000
+
 
 def plot_log(check: LogCheck, *, ax: "Axes | None" = None) -> "Axes":
-    """The statistic over a log, with its alarms and detections.
+    """Plot the statistic over a log, with its alarms and detections.
 
     Parameters
     ----------
@@ -36,8 +39,8 @@ def plot_log(check: LogCheck, *, ax: "Axes | None" = None) -> "Axes":
     >>> ax = ld.plots.plot_log(ld.check_log(tank, log.u[0], log.y[0]))
     """
     if not isinstance(check, LogCheck):
-        raise ArgumentError("Pass the result of check_log.")
-    ax, unit, stride = axes(ax), check.dt or 1, math.ceil(len(check.alarms) / 4000)
+        raise ArgumentError("check is not a checked log. Pass the result of check_log.")
+    ax, unit, stride = axes(ax), check.dt or 1, math.ceil(len(check.alarms) / _MOST_POINTS)
     steps = np.arange(0, len(check.alarms), stride)
     values, gaps = (np.maximum.reduceat(x, steps) for x in (check.statistic, check.missing))
     label = "statistic" if stride == 1 else f"largest statistic in {stride} steps"
@@ -51,7 +54,7 @@ def plot_log(check: LogCheck, *, ax: "Axes | None" = None) -> "Axes":
     if check.rule.matched and check.matched:
         h, limit = np.maximum.reduceat(check.matched.statistic, steps), check.matched.threshold
         ax.plot(steps * unit, h, color="C0", linewidth=1, label="matched statistic")
-        ax.axhline(limit, color="C0", linestyle="--", linewidth=1, label="its threshold")
+        ax.axhline(limit, color="C0", linestyle="--", linewidth=1, label="matched threshold")
         top = max(top, h.max(), 2 * limit)
     for marked, height, style, name in (
         (steps[gaps], 0.03, "C0|", "gap"),

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 
 
 def plot_response(found: Identification, *, ax: "Axes | None" = None) -> "Axes":
-    """The gain of an identified model against frequency, within two standard errors.
+    """Plot an identified model's gain against frequency, with a band of two standard errors.
+
+    The frequencies at which the model is trusted are shaded.
 
     Parameters
     ----------
@@ -34,11 +36,12 @@ def plot_response(found: Identification, *, ax: "Axes | None" = None) -> "Axes":
     >>> ax = ld.plots.plot_response(ld.identify(*ld.examples.heater_log(3000), dt=1))
     """
     if not isinstance(found, Identification):
-        raise ArgumentError("Pass the result of identify.")
+        raise ArgumentError("found is not an identified model. Pass the result of identify.")
     ax, plant = axes(ax), found.plant
     frequencies = np.geomspace(max(2 / found.steps, 1e-4), np.pi, 300) / (plant.dt or 1)
     response, errors = found.response(frequencies)
     gains = np.abs(response)
+    # Paths whose gain is zero to round-off do not set the scale.
     shown = gains[:, gains.min(axis=0) > 1e-12 * gains.max()]
     lowest, highest = shown.min() / 3, shown.max() * 3
     for i, j in np.ndindex(plant.p, plant.m):

@@ -19,16 +19,21 @@ if TYPE_CHECKING:
 Results = SimulationResult | Mapping[str, SimulationResult]
 
 
-def _labelled(results: Results, lone: str) -> tuple[Mapping[str, SimulationResult], float | None]:
+def _labelled(
+    results: Results, default_label: str
+) -> tuple[Mapping[str, SimulationResult], float | None]:
     """Return the results by label, and their period if they share one."""
-    named = results if isinstance(results, Mapping) else {lone: results}
+    named = results if isinstance(results, Mapping) else {default_label: results}
     if not named or not all(isinstance(x, SimulationResult) for x in named.values()):
-        raise ArgumentError("Pass a result of simulate, or a dict of them by label.")
+        raise ArgumentError(
+            "There is no simulation to plot. Pass a result of simulate, or a dict of them by label."
+        )
     periods = {result.dt for result in named.values()}
     return named, periods.pop() if len(periods) == 1 else None
 
 
 def _soon_after(detection: float, steps: int) -> int:
+    """Return the step at which a plot stops: a little after the detection, or at the run's end."""
     return int(min(1.15 * detection + 6, steps))
 
 
@@ -41,7 +46,9 @@ def plot_detection_time(
     rule: Rule | None = None,
     **overrides: Unpack[OtherRuleFields],
 ) -> "Axes":
-    """Mean detection time against β. It is dotted where undetected runs make it a lower bound.
+    """Plot the mean detection time against β, the number of alarms that is a detection.
+
+    The curve is dotted where undetected runs make it a lower bound.
 
     Parameters
     ----------
@@ -51,7 +58,7 @@ def plot_detection_time(
         The numbers of alarms to try, and the steps over which they are counted.
     rule, **overrides
         The :class:`Rule`, by default the simulation's, and any of its fields as keywords.
-        With the matched test, a line shows that test of each design beside its curve.
+        If the rule has the matched test, a horizontal line shows each design's time by that test.
     ax
         Where to draw; a new figure by default.
 
@@ -71,26 +78,33 @@ def plot_detection_time(
     if window is None:  # the curves share an axis, so they share the first one's window
         window = chosen_rule(next(iter(named.values())), rule, overrides).window
     window = checks.integer("window", window, 1, checks.MAX_WINDOW)
-    usual = np.union1d(np.arange(1, min(window, 12) + 1), np.linspace(1, window, 23).round())
-    counts = usual if betas is None else np.array(checks.listed("betas", betas, checks.MAX_POINTS))
+    default_betas = np.union1d(
+        np.arange(1, min(window, 12) + 1), np.linspace(1, window, 23).round()
+    )
+    counts = (
+        default_betas
+        if betas is None
+        else np.array(checks.listed("betas", betas, checks.MAX_POINTS))
+    )
     censored = False
     for label, result in named.items():
         used = chosen_rule(result, rule, {**overrides, "beta": 1, "window": window})
         summaries = [result.summary(beta, rule=used, test="chi-square") for beta in counts]
         mean = np.array([x.mean for x in summaries]) * (dt or 1)
-        whole = np.array([x.share == 1 for x in summaries])
-        (line,) = ax.plot(counts[whole], mean[whole], "o-", markersize=3, label=label)
+        all_detected = np.array([x.share == 1 for x in summaries])
+        (line,) = ax.plot(counts[all_detected], mean[all_detected], "o-", markersize=3, label=label)
         (dotted,) = ax.plot(counts, mean, ":", color=line.get_color())
-        if 2 * whole.sum() < len(whole):  # the legend shows the style that most of the curve has
+        # The legend shows the style that most of the curve has.
+        if 2 * all_detected.sum() < len(all_detected):
             line.set_label(f"_{label}")
             dotted.set_label(label)
         low, high = np.array([x.mean_interval for x in summaries]).T * (dt or 1)
         ax.fill_between(counts, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-        censored |= not whole.all()
+        censored |= not all_detected.all()
         if used.matched and result._engine.loop.design:
-            own = result.summary(rule=used, test="matched")
-            name = f"{label}, matched test{' (lower bound)' if own.share < 1 else ''}"
-            ax.axhline(own.mean * (dt or 1), color=line.get_color(), linestyle="--", label=name)
+            matched = result.summary(rule=used, test="matched")
+            name = f"{label}, matched test{' (lower bound)' if matched.share < 1 else ''}"
+            ax.axhline(matched.mean * (dt or 1), color=line.get_color(), linestyle="--", label=name)
     if censored:
         ax.plot([], [], ":", color="grey", label="dotted: some runs undetected, so a lower bound")
     ax.set(xlabel=f"alarms β needed in {window} steps", ylabel=f"mean detection time {unit_of(dt)}")
@@ -107,7 +121,9 @@ def plot_inputs(
     rule: Rule | None = None,
     **overrides: Unpack[RuleFields],
 ) -> "Axes":
-    """The applied inputs of one run. The results need ``keep_trajectories=True``.
+    """Plot the applied inputs of one run.
+
+    The simulation needs ``keep_trajectories=True``.
 
     Parameters
     ----------
@@ -119,7 +135,7 @@ def plot_inputs(
         The :class:`Rule`, by default the simulation's, and any of its fields as keywords.
         Under attack the plot marks the detection, and stops soon after it.
     whole
-        Draw the whole run all the same.
+        Draw the whole run, even after the detection.
     ax
         Where to draw; a new figure by default.
 
@@ -165,9 +181,9 @@ def plot_statistic(
     rule: Rule | None = None,
     **overrides: Unpack[RuleFields],
 ) -> "Axes":
-    """The statistic over time: its spread over the runs, one run, and the threshold.
+    """Plot the statistic over time: its spread over the runs, one run, and the threshold.
 
-    It is the matched test's h if the rule has that test, and otherwise the chi-square statistic.
+    The statistic is the matched test's h if the rule has that test, and otherwise the chi-square g.
 
     Parameters
     ----------
@@ -177,7 +193,7 @@ def plot_statistic(
         The :class:`Rule`, by default the simulation's, and any of its fields as keywords.
         Under attack the plot marks the detection, and stops soon after it.
     whole
-        Draw the whole run all the same.
+        Draw the whole run, even after the detection.
     ax
         Where to draw; a new figure by default.
 
@@ -199,7 +215,7 @@ def plot_statistic(
     if rule.matched:
         values, level = result.matched_statistic, result._matched.threshold(rule)
     times = np.sort(result._times(rule)) if result._engine.replayed else np.array([math.inf])
-    if not whole:
+    if not whole:  # stop soon after three quarters of the runs are detected
         values = values[:, : _soon_after(times[3 * (len(times) - 1) // 4], values.shape[1])]
     time = np.arange(values.shape[1]) * (dt or 1)
     low, median, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0)
@@ -209,8 +225,8 @@ def plot_statistic(
     ax.axhline(
         level, color="C3", linestyle="--", label="threshold" if rule.matched else "alarm threshold"
     )
-    if (usual := times[(len(times) - 1) // 2]) < math.inf:
-        ax.axvline(usual * (dt or 1), color="C3", linestyle=":", label="median detection")
+    if (median_time := times[(len(times) - 1) // 2]) < math.inf:
+        ax.axvline(median_time * (dt or 1), color="C3", linestyle=":", label="median detection")
     name = "matched" if rule.matched else "chi-square"
     ax.set(xlabel=f"time {unit_of(dt)}", ylabel=f"{name} statistic", yscale="log")
     ax.set_ylim(bottom=level / 1e3)

@@ -8,7 +8,7 @@ from ..model.plant import Plant
 from ..simulation.damage import Movement
 from ..simulation.result import SimulationResult
 
-_SHOWN = 12
+_SHOWN = 12  # the most channels that one line lists
 
 
 def detection_rows(result: SimulationResult, moved: Movement) -> list[tuple[str, str]]:
@@ -50,6 +50,7 @@ def input_sizes(plant: Plant, values: Array) -> str:
 
 
 def _listed(texts: list[str], names: tuple[str, ...] | None) -> str:
+    """Join one text per channel, with the channels' names if there are several."""
     if names and len(names) > 1:
         texts = [f"{text} for {name}" for text, name in zip(texts, names, strict=True)]
     more = f" and {len(texts) - _SHOWN} more" if len(texts) > _SHOWN else ""

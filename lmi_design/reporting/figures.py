@@ -24,13 +24,13 @@ def _replay_figures(design: Design, result: SimulationResult, record: int) -> It
     )
     yield figure("The statistic during a replay.", lambda ax: plots.plot_statistic(result, ax=ax))
     yield figure(
-        "The detection time against the alarms needed.",
+        "The detection time against the number of alarms needed.",
         lambda ax: plots.plot_detection_time(result, ax=ax),
     )
 
 
 def figures(design: Design, simulated: tuple[SimulationResult, int] | None) -> Iterator[str]:
-    """Yield the plots of a design, and of its simulation with the length of the recording."""
+    """Yield the plots. ``simulated`` holds the simulated replays and their recording's length."""
     if simulated is not None:
         yield from _replay_figures(design, *simulated)
     yield figure(
@@ -38,6 +38,7 @@ def figures(design: Design, simulated: tuple[SimulationResult, int] | None) -> I
         lambda ax: plots.plot_eigenvalues(design, ax=ax),
     )
     try:
+        # From a fifth to twice the design's growth, on a logarithmic scale.
         deltas = design.delta ** np.linspace(0.2, 2, 10)
         curve = tradeoff(design.plant, deltas, method="analytic", **design.loop.keywords)
     except LMIDesignError as error:
@@ -52,7 +53,9 @@ def figures(design: Design, simulated: tuple[SimulationResult, int] | None) -> I
 
         yield figure("What other growth rates cost, without limits.", loss_curve)
     if len(design.history) > 1:
-        yield figure("The search.", lambda ax: plots.plot_convergence(design, ax=ax))
+        yield figure(
+            "The loss at each step of the search.", lambda ax: plots.plot_convergence(design, ax=ax)
+        )
 
 
 def figure(caption: str, draw: Callable[[Any], object]) -> str:

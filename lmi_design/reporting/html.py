@@ -47,8 +47,8 @@ def facts(rows: Iterable[Sequence[str]]) -> str:
     """Return labelled lines. A third cell, if it is not empty, is a warning that goes first."""
     items = []
     for name, text, *flag in rows:
-        lead = f'<span class="flag">{escape(flag[0])}.</span> ' if any(flag) else ""
-        items.append(f"<dt>{escape(name)}</dt><dd>{lead}{escape(text)}</dd>")
+        warning = f'<span class="flag">{escape(flag[0])}.</span> ' if any(flag) else ""
+        items.append(f"<dt>{escape(name)}</dt><dd>{warning}{escape(text)}</dd>")
     return f"<dl>{''.join(items)}</dl>"
 
 

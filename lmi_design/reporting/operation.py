@@ -14,7 +14,7 @@ from .verdict import Finding
 
 
 def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
-    """Return what ξ adds while nothing changes, and what that costs."""
+    """Return what the generator adds at a steady setpoint and load, and what that costs."""
     plant, quiet = design.plant, quiet_figures(design.loop, design.detector, rule.cutoff)
     text = f"The signal added to the input has an RMS of {input_sizes(plant, quiet.injection)}."
     if quiet.error is not None and quiet.error_without is not None:
@@ -45,21 +45,21 @@ def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
 def movement(design: Design, moved: Movement) -> Finding:
     """Return how far an informed attacker's forgery moves the plant before it is detected."""
     inputs, outputs = movement_texts(design.plant, moved)
-    cause = "" if design.loop.closed else " by the generator alone"
+    qualifier = "" if design.loop.closed else " by the generator alone"
     return Finding(
         "Before a detection",
-        f"The inputs are moved{cause} {inputs}. The true outputs move {outputs}. An attacker who "
-        "also disturbs the plant adds to that.",
+        f"The inputs are moved{qualifier} {inputs}. The true outputs move {outputs}. An attacker "
+        "who also disturbs the plant adds to that.",
     )
 
 
 def calibrated_delay(design: Design, rule: Rule) -> list[Finding]:
-    """Return the delay that allows for how quiet the real plant is."""
+    """Return the calibration's delay, which is for the noise level of the real plant's log."""
     if (calibration := design._calibration_of(rule)) is None:
         return []
     text = (
         f"To catch a replay at a steady setpoint: {delay_text(calibration, design.plant.dt)}. "
-        "That allows for how quiet the last log was. The other delays here assume the model's "
+        "That is for the noise level of the last log. The other delays here assume the model's "
         "noise."
     )
     return [Finding("Delay", text)]

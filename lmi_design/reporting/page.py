@@ -35,11 +35,14 @@ from .detection_table import detection_rows
 from .figures import figure, figures
 from .html import document, facts, fold, matrices, note, table
 
-_WORST_RUNS = 200  # these runs are long, and a median needs no more
+_WORST_RUNS = 200  # the most runs for the worst attacker: they are long, and a median needs no more
+_LONGEST_WINDOW = 10**6  # every simulated run is longer than the rule's window
+# A simulated run lasts this many doubling times, but at most this many steps, and then one window.
+_DOUBLINGS, _MOST_STEPS = 12, 5000
 _NO_MODEL = verdict.Finding(
     "Detection",
-    "The splice of a replay, the costs and the margins need a model of the controller. Give "
-    "controller= (--controller) to get them.",
+    "Simulating a recorded replay, and computing the costs and the margins, need a model of the "
+    "controller. Give controller= (--controller) to get them.",
     "The controller is unknown",
 )
 
@@ -56,7 +59,12 @@ def write_report(
     rule: Rule | None = None,
     **overrides: Unpack[RuleFields],
 ) -> None:
-    """Write a verdict on a verified design, with the figures and plots behind it, as one page.
+    """Write a report on a design, as one self-contained HTML page that opens with a verdict.
+
+    The design is verified first. The verdict says how soon an attack is detected, what the
+    generator adds in quiet operation, and how far the plant moves before a detection. It flags what
+    to act on, such as a disk margin below 0.5, a phase margin below 30°, or a cost that more than
+    doubles. The figures and plots behind the verdict follow.
 
     Parameters
     ----------
@@ -69,7 +77,7 @@ def write_report(
     rule, **overrides
         The :class:`Rule`, by default the design's own, and any of its fields as keywords.
     log
-        A log to include: the pair (u, y), or what :func:`check_log` made of it under this rule.
+        A log to include: the pair (u, y), or its :class:`LogCheck` under the same rule.
     runs, seed
         The number of simulated replays, and their random seed.
     progress
@@ -111,51 +119,54 @@ def write_page(
     if isinstance(log, LogCheck) and rule is None and not overrides and log.rule == Rule():
         rule = log.rule  # both were left at their defaults, which differ if the design has a rule
     rule = chosen_rule(require_design(design), rule, overrides)
-    checks.experiment(runs, checks.integer("window", rule.window, 1, 10**6), "window")
+    checks.experiment(runs, checks.integer("window", rule.window, 1, _LONGEST_WINDOW), "window")
     if isinstance(log, LogCheck):
         design = with_names(design, log.plant.input_names, log.plant.output_names)
     elif isinstance(log, tuple | list) and len(log) == 2:
         design = with_frame_names(design, *log)
-    checked = _checked_log(design, log, rule)
+    log_check = _checked_log(design, log, rule)
     progress("verifying")
     verification, closed, plant = design.verify(), design.loop.closed, design.plant
     progress("margins")
-    loops = [margins(design, at=at) for at in ("actuators", "sensors")] if closed else []
-    covered = coverage(design, rule=rule) if closed and plant.p > 1 else None
+    loop_margins = [margins(design, at=at) for at in ("actuators", "sensors")] if closed else []
+    sensor_coverage = coverage(design, rule=rule) if closed and plant.p > 1 else None
     progress("simulating")
     details: list[str] = []
     findings, simulated = [_NO_MODEL], None
     if closed:
-        findings, details, simulated = _simulated(design, rule, runs, seed)
+        findings, details, simulated = _replay_findings(design, rule, runs, seed)
     findings = operation.calibrated_delay(design, rule) + findings
-    findings += _informed(design, rule, runs, seed)
+    findings += _informed_findings(design, rule, runs, seed)
     if design.external:
         findings.append(verdict.Finding("Wiring", EXTERNAL_WIRING))
     if rule.cutoff is None and not plant.has_range:
-        findings += verdict.guarantee(design, rule, covered)
+        findings += verdict.guarantee(design, rule, sensor_coverage)
     elif design._matched is not None:
         worst = worst_attack(design, rule=rule, runs=min(runs, _WORST_RUNS), seed=seed)
         findings.append(verdict.worst(worst, rule))
-    findings += [*verdict.sensors(design, covered), *operation.quiet_operation(design, rule)]
-    findings += [verdict.margin(loops)] if loops else []
-    findings += verdict.false_detections(design, rule, checked)
-    findings += operation.trial(design, checked)
-    if covered is not None:
+    findings += [
+        *verdict.sensors(design, sensor_coverage),
+        *operation.quiet_operation(design, rule),
+    ]
+    findings += [verdict.margin(loop_margins)] if loop_margins else []
+    findings += verdict.false_detections(design, rule, log_check)
+    findings += operation.trial(design, log_check)
+    if sensor_coverage is not None:
         details += [
-            "<h2>Coverage</h2><p>An attacker may pick the sensors.</p>",
-            facts(covered.rows()),
+            "<h2>Coverage</h2><p>An attacker may choose which sensors to replay.</p>",
+            facts(sensor_coverage.rows()),
         ]
-    if loops:
+    if loop_margins:
         details += [
             "<h2>Stability margins</h2>",
             "<p>One channel at a time. The loop is stable for gain factors between the lower and "
             "the upper gain. Saturation acts like a lower gain.</p>",
-            table([row for x in loops for row in x.rows()[1:]], loops[0].rows()[0]),
+            table([row for x in loop_margins for row in x.rows()[1:]], loop_margins[0].rows()[0]),
         ]
     progress("plotting")
-    if checked is not None:
-        picture = figure("The test over the log.", lambda ax: checked.plot(ax=ax))
-        details += ["<h2>Log</h2>", facts(checked.rows()), f"<p>{escape(checked.verdict)}</p>"]
+    if log_check is not None:
+        picture = figure("The test over the log.", lambda ax: log_check.plot(ax=ax))
+        details += ["<h2>Log</h2>", facts(log_check.rows()), f"<p>{escape(log_check.verdict)}</p>"]
         details.append(f'<div class="plots">{picture}<div></div></div>')
     if model is not None:
         picture = figure("The model's response.", lambda ax: model.plot(ax=ax))
@@ -181,6 +192,7 @@ def write_page(
 
 
 def _checked_log(design: Design, log: object, rule: Rule) -> LogCheck | None:
+    """Return the check of the log under the report's rule, or None without a log."""
     if isinstance(log, tuple | list) and len(log) == 2:
         return check_log(design, *log, rule=rule)
     if not isinstance(log, LogCheck | None):
@@ -193,11 +205,12 @@ def _checked_log(design: Design, log: object, rule: Rule) -> LogCheck | None:
 
 
 def _steps(design: Design, rule: Rule) -> int:
-    return math.ceil(min(5000, 12 * design.doubling_time)) + rule.window
+    """Return the length of a simulated run."""
+    return math.ceil(min(_MOST_STEPS, _DOUBLINGS * design.doubling_time)) + rule.window
 
 
-def _informed(design: Design, rule: Rule, runs: int, seed: int) -> list[verdict.Finding]:
-    """Return the findings on a forgery without a splice, which need no model of the controller."""
+def _informed_findings(design: Design, rule: Rule, runs: int, seed: int) -> list[verdict.Finding]:
+    """Return the findings on an informed attack, which need no model of the controller."""
     attack, steps = InformedAttack(), _steps(design, rule)
     result = simulate(
         simulable(design), attack=attack, steps=steps, runs=runs, seed=seed, rule=rule
@@ -213,12 +226,12 @@ def _informed(design: Design, rule: Rule, runs: int, seed: int) -> list[verdict.
     return [*findings, operation.movement(design, moved)]
 
 
-def _simulated(
+def _replay_findings(
     design: Design, rule: Rule, runs: int, seed: int
 ) -> tuple[list[verdict.Finding], list[str], tuple[SimulationResult, int]]:
-    """Return the findings and the section on detection, and the replays with their record."""
+    """Return the findings on a replay, its section, and the runs with their recording's length."""
     steps = _steps(design, rule)
-    attack, plant = ReplayAttack(max(1500, 2 * steps)), design.plant
+    attack, plant = ReplayAttack(max(ReplayAttack.record, 2 * steps)), design.plant
     run = partial(simulate, steps=steps, runs=runs, seed=seed, rule=rule)
     result = run(design, attack=attack)
     idle = Detector(0.0, np.zeros((1, plant.p)), np.zeros((plant.m, 1)))
@@ -259,6 +272,6 @@ def _certificate(design: Design, verification: Verification) -> str:
             [(x.name, "passed" if x.passed else "FAILED", x.detail) for x in verification.checks]
         ),
         f"<p>Δ has the eigenvalue {z.real if z.imag == 0 else z:.9g}. "
-        "Ã is Schur, because P − ÃPÃᵀ is positive definite for</p>",
-        matrices({"P": design.certificate.lyapunov}),
+        "Ã is stable, because lyapunov − Ã·lyapunov·Ãᵀ is positive definite for</p>",
+        matrices({"lyapunov": design.certificate.lyapunov}),
     )

@@ -21,8 +21,13 @@ from ..simulation.worst import WorstAttack
 
 _POOR_PHASE, _POOR_DISK = 30.0, 0.5  # the usual least margins of a servo loop
 _SURE = 0.95  # the share of attacks that must be detected
-_DOUBLINGS = 20  # about three times what the guarantee needs without drops
-_SLOWEST_DOUBLING, _LONGEST_BOUND = 1e4, 10**5  # steps; a longer curve takes minutes
+# The guarantee is computed over this many doubling times, which is about three times what it needs
+# without dropped samples, and over _STEPS_PER_DROP more steps for each sample that may be dropped.
+_DOUBLINGS = 20
+_STEPS_PER_DROP = 4  # twice what a dropped sample usually costs
+# The longest doubling time that gets a guarantee, and the most steps over which it is computed. A
+# longer computation takes minutes.
+_SLOWEST_DOUBLING, _LONGEST_BOUND = 1e4, 10**5
 
 
 class Finding(NamedTuple):
@@ -56,7 +61,8 @@ def detection(design: Design, replay: DetectionSummary, plain: DetectionSummary)
         Finding("Replay of all sensors", _speed(replay), flag or _undetected(replay)),
         Finding(
             "Without a generator",
-            f"{_speed(plain)} That is by the chi-square test, at the splice or by chance."
+            f"{_speed(plain)} Any detection here is by the chi-square test, at the jump where "
+            "the recording starts or by chance."
             if plain.share < 1
             else _speed(plain),
         ),
@@ -68,15 +74,18 @@ def _undetected(summary: DetectionSummary) -> str:
 
 
 def informed(design: Design, summary: DetectionSummary) -> Finding:
-    """Return how soon a forgery without a splice is detected."""
+    """Return how soon an informed attacker's forgery is detected."""
     limits = "keep to the input's range" if design.plant.has_range else "are without saturation"
-    text = f"{_speed(summary)} This one knows the loop, and leaves no splice. The runs {limits}."
+    text = (
+        f"{_speed(summary)} This attacker knows the loop, so its forgery starts without a jump. "
+        f"The runs {limits}."
+    )
     return Finding("Informed attacker", text, _undetected(summary))
 
 
 def at_a_limit(summary: DetectionSummary) -> Finding:
-    """Return the same while the command rests on a limit."""
-    text = f"{_speed(summary)} That is the same attacker, while the command rests on a limit."
+    """Return how soon an informed attacker is detected while the command rests on a limit."""
+    text = f"{_speed(summary)} That is the informed attacker, while the command rests on a limit."
     flag = "Some attacks at a limit go undetected" if summary.share < _SURE else ""
     return Finding("At a limit", text, flag)
 
@@ -94,14 +103,16 @@ def worst(found: WorstAttack, rule: Rule) -> Finding:
 
 
 def guarantee(design: Design, rule: Rule, found: Coverage | None) -> list[Finding]:
-    """Return when the matched test has caught 95% of any informed attacker's tries.
+    """Return when the matched test is proved to have detected 95% of any informed attacks.
 
-    Sensors that are said to grow at δ get a bound of their own, which can be far later.
+    The subsets of sensors whose replay grows at δ get a bound of their own, which can be far later.
     """
     if not rule.matched or design.doubling_time > _SLOWEST_DOUBLING:
         return []
     p = design.plant.p
-    steps = min(math.ceil(_DOUBLINGS * design.doubling_time) + 4 * rule.beta, _LONGEST_BOUND)
+    steps = min(
+        math.ceil(_DOUBLINGS * design.doubling_time) + _STEPS_PER_DROP * rule.beta, _LONGEST_BOUND
+    )
 
     def outcome(subsets: list[Subset | None]) -> tuple[bool, str]:
         curve = worst_miss_curve(design, rule, subsets, steps, 1 - _SURE)
@@ -137,7 +148,13 @@ def sensors(design: Design, found: Coverage | None) -> list[Finding]:
     if p == 1:
         return []
     if found is None:
-        return [Finding("Single sensors", "That depends on the controller.", "Coverage is unknown")]
+        return [
+            Finding(
+                "Single sensors",
+                "Whether a replay of one sensor grows depends on the controller.",
+                "Coverage is unknown",
+            )
+        ]
     missed = [x for x in found if not x.covered and len(x.sensors) < p]
     if not missed:
         rest = " Other subsets were not tried." if len(found) < 2**p - 1 else ""
@@ -162,16 +179,16 @@ def margin(found: list[Margins]) -> Finding:
         for x in found
         for i, pair in enumerate(zip(x.with_generator, x.without_generator, strict=True))
     ]
-    name, own, plain = min(loops, key=lambda x: x[1].disk)
+    name, worst_loop, plain = min(loops, key=lambda x: x[1].disk)
     phase = min(x[1].phase for x in loops)
-    upper = f"to {own.gain_upper:.3g}" if math.isfinite(own.gain_upper) else "upwards"
+    upper = f"to {worst_loop.gain_upper:.3g}" if math.isfinite(worst_loop.gain_upper) else "upwards"
     text = (
-        f"Disk margin {own.disk:.2f} at {name} ({plain.disk:.2f} without the generator). That "
-        f"channel is stable for gains from {own.gain_lower:.2g} {upper}."
+        f"Disk margin {worst_loop.disk:.2f} at {name} ({plain.disk:.2f} without the generator). "
+        f"That channel is stable for gains from {worst_loop.gain_lower:.2g} {upper}."
     )
     if math.isfinite(phase):
         text += f" The least phase margin is {phase:.0f}°."
-    if own.disk >= _POOR_DISK and phase >= _POOR_PHASE:
+    if worst_loop.disk >= _POOR_DISK and phase >= _POOR_PHASE:
         return Finding("Worst margin", text)
     remedy = "Lower delta, or set min_disk_margin."
     if plain.disk < _POOR_DISK:
@@ -180,7 +197,7 @@ def margin(found: list[Margins]) -> Finding:
 
 
 def false_detections(design: Design, rule: Rule, log: LogCheck | None) -> list[Finding]:
-    """Return the advertised rate with its assumptions, and what a log says of it."""
+    """Return the predicted rate of false detections, its assumptions, and what a log shows."""
     drift = "drift as modelled" if design.plant.walks.size else "no drift or bias"
     text = (
         f"The rule is {rule_text(rule, design.rule)}. It fires by chance "
@@ -191,7 +208,7 @@ def false_detections(design: Design, rule: Rule, log: LogCheck | None) -> list[F
     if calibration := design._calibration_of(rule):
         text = f"The rule is {rule_text(rule, design.rule)}. {calibration.support}"
     elif log is None:
-        text += " No log was checked against this. Steps and spikes call for calibrate."
+        text += " No log was checked against this. If the loop has steps or spikes, run calibrate."
     flag = "The rule fires too often by chance" if fires_by_chance(rule, design) else ""
     if log is None:
         return [Finding("False detections", text, flag)]
@@ -199,5 +216,5 @@ def false_detections(design: Design, rule: Rule, log: LogCheck | None) -> list[F
         f"{len(log.alarms):,} steps, with alarms on {log.alarm_rate:.2%} and "
         f"{len(log.detections)} detection(s)."
     )
-    doubt = "The log does not bear out the rule" if doubts(log) else ""
+    doubt = "The log does not support the rule" if doubts(log) else ""
     return [Finding("False detections", text, flag), Finding("Log", outcome, doubt)]

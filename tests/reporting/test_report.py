@@ -141,7 +141,11 @@ def test_a_calibrated_design_is_described_in_the_plants_own_units(tmp_path):
     assert not found["At a limit"][0]
     rms, share, error, error_without = numbers(found["Quiet operation"][1])[:4]
     monitor, added = ld.Monitor(design), []
-    watch = lambda t, y, tape: (added.append(monitor.injection), y)[1]  # noqa: E731
+
+    def watch(t, y, tape):
+        added.append(monitor.injection)
+        return y
+
     assert error == pytest.approx(
         ordinary.run(8000, monitor, events=False, received=watch)[1].std(), rel=0.1
     )
