@@ -19,7 +19,7 @@ from lmi_design import Design, Monitor, commission, examples, export_c, synthesi
 from .common import machine, table, timed
 
 _CHIP = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-Os"]
-# Both sides get the same quiet samples, at the operating point, so nothing is detected.
+# C and Python get the same quiet samples, at the operating point, so nothing is detected.
 _TIMER = """
 #include <stdio.h>
 #include <time.h>
@@ -91,7 +91,7 @@ def c_figures(design: Design, options: dict[str, Any]) -> tuple[float, int, int,
 def main(argv: list[str] | None = None) -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=20_000, help="of Monitor.step")
+    parser.add_argument("--steps", type=int, default=20_000, help="calls of Monitor.step to time")
     steps, rows = parser.parse_args(argv).steps, []
     if not (shutil.which("gcc") and shutil.which("arm-none-eabi-gcc")):
         parser.error("install gcc and gcc-arm-none-eabi first")

@@ -37,7 +37,7 @@ def plant_of(index: int, n: int | None = None, *, several_sensors: bool = False)
 def limits_of(index: int, plant: Plant) -> dict[str, Any]:
     """Return limits that bind. Some of the caps cannot be met.
 
-    With one actuator a cap is either idle or impossible, so such plants get a pole radius.
+    With one actuator a cap either does not bind or cannot be met, so such plants get a pole radius.
     """
     rng = np.random.default_rng([index, 1])
     kind = rng.choice(["caps", "caps", "poles", "all"]) if plant.m > 1 else "poles"
@@ -60,9 +60,9 @@ def margin_of(index: int, plant: Plant) -> dict[str, Any]:
     """Return an order, and a disk margin part of the way from the cheapest design's to 1.2."""
     rng = np.random.default_rng([index, 2])
     design = synthesize(plant, DELTA, method="analytic")
-    on = min(x.disk for at in SIDES for x in margins(design, at=at).with_generator)
-    off = min(x.disk for at in SIDES for x in margins(design, at=at).without_generator)
-    wanted = on + rng.uniform(0.2, 0.7) * max(min(off, 1.2) - on, 0.1 * on)
+    disk_on = min(x.disk for at in SIDES for x in margins(design, at=at).with_generator)
+    disk_off = min(x.disk for at in SIDES for x in margins(design, at=at).without_generator)
+    wanted = disk_on + rng.uniform(0.2, 0.7) * max(min(disk_off, 1.2) - disk_on, 0.1 * disk_on)
     return {"min_disk_margin": float(f"{wanted:.3g}"), "order": int(rng.integers(2, 7))}
 
 

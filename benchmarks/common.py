@@ -26,7 +26,7 @@ def fresh(plant: Plant) -> Plant:
 
 
 def warm_up() -> None:
-    """Pay for the imports before anything is timed."""
+    """Run each method once, so that its imports are done before anything is timed."""
     for method in ("lmi", "analytic"):
         synthesize(examples.dc_motor(), 1.03, method=method)
 

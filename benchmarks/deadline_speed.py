@@ -39,13 +39,13 @@ def main() -> None:
     for name, rule, attack, limits in CASES:
         make = examples.NAMED[name]
         goal = {"probability": 0.95, "steps": DEADLINE, "rule": rule, "attack": attack}
-        design, whole = timed(synthesize_for_detection, make(), **goal, **limits)
-        # A hair faster, so that the matched threshold is computed anew, as for any new design.
-        alone, synthesis = timed(synthesize, make(), design.delta + 1e-7, **limits)
-        _, simulation = timed(_simulated, alone, rule, attack)
+        design, search = timed(synthesize_for_detection, make(), **goal, **limits)
+        # δ is raised slightly, so that the matched threshold is not taken from the cache.
+        direct, synthesis = timed(synthesize, make(), design.delta + 1e-7, **limits)
+        _, simulation = timed(_simulated, direct, rule, attack)
         kind = "replay" if attack is REPLAY else "informed"
-        ratios = [whole / (synthesis + simulation), design.loss / alone.loss]
-        rows.append([name, str(design.limits), rule.test, kind, whole, *ratios])
+        ratios = [search / (synthesis + simulation), design.loss / direct.loss]
+        rows.append([name, str(design.limits), rule.test, kind, search, *ratios])
     header = [
         "Plant",
         "Limits",

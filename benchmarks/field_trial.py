@@ -1,4 +1,4 @@
-"""Guard nonlinear plants in ordinary operation, from rough models and logs, or from logs alone.
+"""Test monitors on nonlinear plants, designed from rough models and logs, or from logs alone.
 
     python -m benchmarks.field_trial [--seed N] [--quick] [--from-logs]
 
@@ -28,7 +28,11 @@ from .field.trial import (
 )
 
 QUICK = Effort(ordinary=10_000, quiet=4000, replays=8, radii=(0.97,))
-IN_TIME, QUIET_TOLERANCE, FALSE_EVERY, MOST_PROBED = 0.9, 0.25, 10**6, 2  # the targets
+# The targets.
+IN_TIME = 0.9  # the least share of replays that are detected by the deadline
+QUIET_TOLERANCE = 0.25  # the largest relative error of the predicted RMS error in quiet operation
+FALSE_EVERY = 10**6  # the fewest steps per false detection
+MOST_PROBED = 2  # the most plants whose log needs a probe
 
 
 def _steps(delay: float) -> str:
@@ -70,17 +74,24 @@ def design_table(outcomes: dict[str, Outcome]) -> str:
 
 
 def race_table(outcomes: dict[str, Outcome]) -> str:
-    """Tabulate the delays. Each case is raced against the watermark that does best in it."""
+    """Tabulate the delays. Each case is compared with the watermark that does best in it."""
     rows = []
     for name, x in outcomes.items():
         for kind in KINDS:
-            own = x.generator.delays[kind]
+            generator = x.generator.delays[kind]
             radius = min(x.watermarks, key=lambda r: _mean(x.watermarks[r].delays[kind]))
-            other = x.watermarks[radius].delays[kind]
-            row = [name, kind, _steps(_median(own)), _steps(own.max())]
-            row += [f"{np.mean(own <= DEADLINE):.0%}", f"{radius:g}", _steps(_median(other))]
-            row += [f"{np.mean(other <= DEADLINE):.0%}", str(x.watermarks[radius].false_detections)]
-            rows.append([*row, "watermark" if _mean(other) < _mean(own) else ""])
+            watermark = x.watermarks[radius].delays[kind]
+            row = [name, kind, _steps(_median(generator)), _steps(generator.max())]
+            row += [
+                f"{np.mean(generator <= DEADLINE):.0%}",
+                f"{radius:g}",
+                _steps(_median(watermark)),
+            ]
+            row += [
+                f"{np.mean(watermark <= DEADLINE):.0%}",
+                str(x.watermarks[radius].false_detections),
+            ]
+            rows.append([*row, "watermark" if _mean(watermark) < _mean(generator) else ""])
     header = ["Plant", "Replay", "Median", "Worst", "In time", "Watermark's radius", "Its median"]
     return table([*header, "In time", "Its false detections", "Lower mean"], rows)
 
@@ -88,19 +99,24 @@ def race_table(outcomes: dict[str, Outcome]) -> str:
 def targets(outcomes: dict[str, Outcome], effort: Effort) -> Iterator[tuple[bool, str]]:
     """Yield whether each target is met, and the figure."""
     found, steps = outcomes.values(), effort.ordinary * len(outcomes)
-    false = sum(x.generator.false_detections for x in found)
-    yield false <= steps // FALSE_EVERY, f"{false} false detections in {steps:,} steps"
-    free = np.concatenate([x.generator.delays[k] for x in found for k in KINDS if k != "pinned"])
-    in_time = np.mean(free <= DEADLINE)
+    false_detections = sum(x.generator.false_detections for x in found)
+    yield (
+        false_detections <= steps // FALSE_EVERY,
+        f"{false_detections} false detections in {steps:,} steps",
+    )
+    unpinned = np.concatenate(
+        [x.generator.delays[k] for x in found for k in KINDS if k != "pinned"]
+    )
+    in_time = np.mean(unpinned <= DEADLINE)
     yield (
         bool(in_time >= IN_TIME),
-        f"{in_time:.1%} of {len(free)} replays caught within {DEADLINE} steps",
+        f"{in_time:.1%} of {len(unpinned)} replays caught within {DEADLINE} steps",
     )
-    yield free.max() <= PATIENCE, f"the slowest after {_steps(free.max())} steps"
+    yield unpinned.max() <= PATIENCE, f"the slowest after {_steps(unpinned.max())} steps"
     pinned = max(x.generator.delays["pinned"].max() for x in found)
     yield pinned <= 2 * DEADLINE, f"the slowest at a limit after {_steps(pinned)} steps"
-    off = max(np.abs(x.promised / x.measured - 1).max() for x in found)
-    yield off <= QUIET_TOLERANCE, f"the promised quiet error is off by at most {off:.0%}"
+    mismatch = max(np.abs(x.promised / x.measured - 1).max() for x in found)
+    yield mismatch <= QUIET_TOLERANCE, f"the promised quiet error is off by at most {mismatch:.0%}"
     probes = sum(x.probed for x in found)
     yield probes <= MOST_PROBED, f"{probes} plants needed a probe"
 
@@ -108,11 +124,17 @@ def targets(outcomes: dict[str, Outcome], effort: Effort) -> Iterator[tuple[bool
 def main(arguments: list[str] | None = None) -> int:
     """Run the trial, and return the exit status."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     parser.add_argument("--quick", action="store_true", help="fewer steps and replays")
     parser.add_argument("--from-logs", action="store_true", help="commission without the models")
-    parser.add_argument("--plants", nargs="+", choices=list(RIGS), default=list(RIGS))
-    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument(
+        "--plants",
+        nargs="+",
+        choices=list(RIGS),
+        default=list(RIGS),
+        help="the plants to run (default: all)",
+    )
+    parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: all)")
     args = parser.parse_args(arguments)
     effort = QUICK if args.quick else Effort()
     route = from_log if args.from_logs else from_rough_model

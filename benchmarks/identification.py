@@ -76,11 +76,11 @@ def scaling(lengths: list[int]) -> str:
 def main(argv: list[str] | None = None) -> None:
     """Print both tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--logs", type=int, default=10)
-    parser.add_argument("--steps", type=int, default=10_000)
+    parser.add_argument("--logs", type=int, default=10, help="the number of logs (default: 10)")
+    parser.add_argument("--steps", type=int, default=10_000, help="rows per log (default: 10000)")
     args = parser.parse_args(argv)
     with threadpool_limits(1):
-        ld.identify(*logged(2000, 0), dt=1)  # pays for the imports
+        ld.identify(*logged(2000, 0), dt=1)  # so that the imports are not timed
         print(machine(), accuracy(args.logs, args.steps), sep="\n", flush=True)
         print(scaling([args.steps, 10 * args.steps, 100 * args.steps]))
 

@@ -19,7 +19,7 @@ def stepped(design: Design, u: Array, y: Array) -> Array:
 def main(argv: list[str] | None = None) -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=10**6)
+    parser.add_argument("--samples", type=int, default=10**6, help="rows of the log")
     samples, rows = parser.parse_args(argv).samples, []
     for name in ("dc_motor", "quadruple_tank"):
         design = synthesize(examples.NAMED[name](), 1.03)

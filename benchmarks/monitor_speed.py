@@ -15,14 +15,14 @@ def textbook(design: Design, samples: Array) -> Array:
     """Run the equations as they are written, and return the last input."""
     plant, lqg, generator = design.plant, design.plant.lqg, design.detector
     A, B, C, K, L, weight = plant.A, plant.B, plant.C, lqg.K, lqg.L, np.linalg.inv(lqg.H)
-    At, Mt, Kt = generator.A, generator.M @ lqg.E, generator.K
+    gen_a, gen_m, gen_k = generator.A, generator.M @ lqg.E, generator.K
     predicted, zeta = np.zeros(plant.n), np.zeros(generator.order)
     for y in samples:
         r = y - C @ predicted
         _statistic = r @ weight @ r
         estimate = predicted + L @ r
-        u = K @ estimate + Kt @ zeta
-        predicted, zeta = A @ estimate + B @ u, At @ zeta + Mt @ r
+        u = K @ estimate + gen_k @ zeta
+        predicted, zeta = A @ estimate + B @ u, gen_a @ zeta + gen_m @ r
     return u
 
 
@@ -46,7 +46,7 @@ def with_every_option(design: Design, samples: Array) -> Array:
 def main(argv: list[str] | None = None) -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=20_000)
+    parser.add_argument("--steps", type=int, default=20_000, help="steps to time")
     steps, rows = parser.parse_args(argv).steps, []
     plants = {"motor": examples.dc_motor(), "n = 50": examples.random_plant(50, 3, 3, seed=1)}
     for name, plant in plants.items():
@@ -56,11 +56,11 @@ def main(argv: list[str] | None = None) -> None:
         # Logged samples are a replay, so short pieces keep the controller from diverging.
         pieces = np.array_split(result.trajectories.y[0], max(1, steps // 1000))
         np.testing.assert_allclose(monitored(design, pieces[0]), textbook(design, pieces[0]), 1e-6)
-        site = replace(
+        with_drift = replace(
             plant, u0=np.ones(plant.m), y0=np.ones(plant.p), drift=1e-3 * np.eye(plant.m)
         )
-        loaded = synthesize(site, 1.003, controller="external", dither=0.05)
-        runs = ((textbook, design), (monitored, design), (with_every_option, loaded))
+        with_options = synthesize(with_drift, 1.003, controller="external", dither=0.05)
+        runs = ((textbook, design), (monitored, design), (with_every_option, with_options))
         times = [[timed(run, subject, x)[1] / len(x) for run, subject in runs] for x in pieces]
         bare, step, full = (1e6 * np.median(times, axis=0)).tolist()
         rows.append([name, bare, step, step / bare, full / bare])

@@ -35,7 +35,7 @@ def tuned(make: Callable[[float], Any], low: float, high: float, runs: int) -> A
 def main(argv: list[str] | None = None) -> None:
     """Write the figures and print the measurements."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=1000, help="runs per simulation")
     parser.add_argument("--out", type=Path, default=Path("results"), help="output folder")
     args = parser.parse_args(argv)
     args.out.mkdir(parents=True, exist_ok=True)

@@ -38,7 +38,7 @@ def against_index(row: dict[str, Any], listed: dict[str, str]) -> dict[str, Any]
     """Say whether a result is what the index expects."""
     if "error" in row:
         return {"agrees": listed["expect"] != "design"}
-    if listed["expect"] == "refuse":  # an index may predate the support of feedthrough
+    if listed["expect"] == "refuse":  # an index may list a plant with feedthrough as refused
         return {"agrees": row["feedthrough"]}
     best = float(listed["best_loss"])
     over = row["loss"] / best - 1 if best else row["loss"]
@@ -48,10 +48,14 @@ def against_index(row: dict[str, Any], listed: dict[str, str]) -> dict[str, Any]
 def main(argv: list[str] | None = None) -> int:
     """Run the folder, write a CSV file and print a summary."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--delta", type=float, default=1.05)
-    parser.add_argument("--dt", type=float, help="for files that give no period")
-    parser.add_argument("--continuous", action=argparse.BooleanOptionalAction, help="likewise")
+    parser.add_argument("folder", type=Path, help="the folder of plant files")
+    parser.add_argument("--delta", type=float, default=1.05, help="the growth rate (default: 1.05)")
+    parser.add_argument("--dt", type=float, help="the period, for files that give none")
+    parser.add_argument(
+        "--continuous",
+        action=argparse.BooleanOptionalAction,
+        help="the time base, for files that give none",
+    )
     parser.add_argument("--out", type=Path, default=Path("results"), help="output folder")
     args = parser.parse_args(argv)
     files = sorted(

@@ -28,10 +28,17 @@ METHODS += ["nlp SLSQP 2", "nlp SLSQP n", "nlp trust-constr 2", "nlp trust-const
 
 
 def restarts_for(solver: str, order: int, quick: bool) -> int:
-    """Share out the baseline's effort. An iteration's cost grows as the sixth power of order."""
+    """Return the baseline's restarts, or 0 to skip it. An iteration's cost grows as order⁶."""
     if solver == "trust-constr":
-        return (1 if quick else 4) * (order <= 10)
-    return 3 if quick else 16 if order <= 4 else 8 if order <= 20 else 2 if order <= 30 else 1
+        if order > 10:
+            return 0
+        return 1 if quick else 4
+    if quick:
+        return 3
+    for highest_order, restarts in ((4, 16), (20, 8), (30, 2)):
+        if order <= highest_order:
+            return restarts
+    return 1
 
 
 def run_one(case: int, scenario: str, method: str, quick: bool) -> dict[str, Any]:
@@ -82,8 +89,18 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plants", type=int, help="how many plants (200, or 6 with --quick)")
     parser.add_argument("--quick", action="store_true", help="few plants and few restarts")
-    parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
-    parser.add_argument("--robust-plants", type=int, help="for subsets and margin (30, or 1)")
+    parser.add_argument(
+        "--scenarios",
+        nargs="+",
+        choices=SCENARIOS,
+        default=list(SCENARIOS),
+        help="the scenarios to run (default: all)",
+    )
+    parser.add_argument(
+        "--robust-plants",
+        type=int,
+        help="how many plants for subsets and margin (30, or 1 with --quick)",
+    )
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: all)")
     parser.add_argument("--out", type=Path, default=Path("results"), help="output folder")
     args = parser.parse_args(argv)

@@ -17,7 +17,7 @@ SCENARIOS = {
     "subsets": "Against any subset",
     "margin": "With a disk margin",
 }
-MATCH = 1.01
+MATCH = 1.01  # a loss within this factor of the best counts as matching it
 
 
 class Results:

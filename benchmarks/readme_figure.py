@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from lmi_design import Monitor, examples, synthesize
 
-START, RECORD, AFTER = 150, 150, 12
+START, RECORD, AFTER = 150, 150, 12  # steps before the replay, recorded, and after the detection
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -1,4 +1,4 @@
-"""What each heuristic of the search for subsets and margins earns, by leaving it out."""
+"""How much the loss rises when each heuristic of the search for subsets and margins is left out."""
 
 import argparse
 import math
@@ -16,7 +16,7 @@ from lmi_design.synthesis.robust.descent import Descent
 from .cases import DELTA, fresh_case
 from .common import machine, table
 
-# The object, its attribute, what stands in for it, and the scenario that it serves.
+# For each heuristic: the object and attribute to patch, the replacement, and the scenario to run.
 WITHOUT: dict[str, tuple[Any, str, Any, str]] = {
     "Anchors": (settings, "ANCHOR_SEARCHES", 0, "subsets"),
     "Complex anchor points": (settings, "ANCHOR_PAIRS", 0, "subsets"),
@@ -44,16 +44,16 @@ def loss(index: int, scenario: str, left_out: str | None) -> float:
 def main(argv: list[str] | None = None) -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plants", type=int, default=18)
+    parser.add_argument("--plants", type=int, default=18, help="plants per scenario")
     count = parser.parse_args(argv).plants
 
     def losses(scenario: str, left_out: str | None = None) -> np.ndarray:
         return np.array(Parallel(-1)(delayed(loss)(i, scenario, left_out) for i in range(count)))
 
-    whole, rows = {x: losses(x) for x in {x[3] for x in WITHOUT.values()}}, []
+    with_all, rows = {x: losses(x) for x in {x[3] for x in WITHOUT.values()}}, []
     for name, (*_, scenario) in WITHOUT.items():
-        solved = np.isfinite(whole[scenario])
-        ratios = losses(scenario, name)[solved] / whole[scenario][solved]
+        solved = np.isfinite(with_all[scenario])
+        ratios = losses(scenario, name)[solved] / with_all[scenario][solved]
         kept = ratios[np.isfinite(ratios)]
         mean, worst = np.exp(np.log(kept).mean()) - 1, kept.max() - 1
         rows.append([name, scenario, f"{mean:+.1%}", f"{worst:+.0%}", len(ratios) - len(kept)])

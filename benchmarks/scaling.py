@@ -17,7 +17,7 @@ from .common import fresh, machine, table, timed, warm_up
 
 
 def plants(n: int) -> dict[str, Plant]:
-    """Return a usual case, and the dearest: one input and a complex peak."""
+    """Return a usual case, and the slowest to solve: one input and a complex peak."""
     rng = np.random.default_rng(n)
     A = examples.random_plant(n, seed=n).A
     A = A * 0.9 / spectral_radius(A)
@@ -55,8 +55,19 @@ def measure(plant: Plant, repeats: int, reference: bool) -> list[Any]:
 def main(argv: list[str] | None = None) -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[50, 200, 400, 1000, 2000])
-    parser.add_argument("--reference-up-to", type=int, default=400, help="states (400)")
+    parser.add_argument(
+        "--sizes",
+        type=int,
+        nargs="+",
+        default=[50, 200, 400, 1000, 2000],
+        help="the numbers of states",
+    )
+    parser.add_argument(
+        "--reference-up-to",
+        type=int,
+        default=400,
+        help="time python-control up to this many states (default: 400)",
+    )
     args = parser.parse_args(argv)
     warm_up()
     cases = [(n, name, plant) for n in args.sizes for name, plant in plants(n).items()]

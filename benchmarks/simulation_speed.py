@@ -41,8 +41,8 @@ def working_megabytes(design: Design, runs: int, steps: int) -> float:
 def main(argv: list[str] | None = None) -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000)
-    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--runs", type=int, default=1000, help="runs per simulation")
+    parser.add_argument("--steps", type=int, default=3000, help="steps per run")
     args = parser.parse_args(argv)
     runs, steps, attack = args.runs, args.steps, ReplayAttack()
     design = synthesize(examples.dc_motor(), 1.03)

@@ -31,7 +31,9 @@ def race_rows(name: str, delta: float, mean_steps: int, runs: int) -> tuple[list
         ]
         least, cells = min(x.detection.mean for x in shown), []
         for x in (entry.detection for entry in shown):
-            text = f"{'≥ ' * (x.share < 1)}{x.mean:.0f} ± {x.mean_interval[1] - x.mean:.0f}"
+            text = f"{x.mean:.0f} ± {x.mean_interval[1] - x.mean:.0f}"
+            if x.share < 1:  # undetected runs make the mean a lower bound
+                text = f"≥ {text}"
             cells.append(f"**{text}**" if x.mean == least else text)
         rows.append(
             [
@@ -49,9 +51,11 @@ def race_rows(name: str, delta: float, mean_steps: int, runs: int) -> tuple[list
 def main(argv: list[str] | None = None) -> None:
     """Print each scheme's mean detection time with its best test."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000)
-    parser.add_argument("--mean-steps", type=int, default=10_000, help="between false detections")
-    parser.add_argument("--deltas", type=float, nargs="+", default=DELTAS)
+    parser.add_argument("--runs", type=int, default=1000, help="attacked runs per scheme")
+    parser.add_argument(
+        "--mean-steps", type=int, default=10_000, help="the mean steps between false detections"
+    )
+    parser.add_argument("--deltas", type=float, nargs="+", default=DELTAS, help="the growth rates")
     args = parser.parse_args(argv)
     cases = [(name, x) for name in examples.NAMED for x in args.deltas]
     jobs = (delayed(race_rows)(*case, args.mean_steps, args.runs) for case in cases)

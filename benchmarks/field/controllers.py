@@ -18,11 +18,14 @@ class Controller(Protocol):
         """Take a measurement, and return the absolute command."""
 
     def model(self) -> Any:
-        """Return its linear model, on the error."""
+        """Return the controller's linear model, from the error to the command."""
 
 
 class PI:
-    """One PI for each pair of sensor and actuator. The integral stays within the range."""
+    """One PI for each pair of sensor and actuator. The integral stays within the range.
+
+    ``steps`` is the integral time in steps.
+    """
 
     def __init__(self, plant: Plant, gain: PerChannel, steps: PerChannel) -> None:
         self.plant, self.integral = plant, plant.u0.copy()

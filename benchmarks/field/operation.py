@@ -11,12 +11,12 @@ from lmi_design._numerics.values import Array
 from .controllers import Controller, PerChannel
 from .rigs import Rig
 
-STEP_EVERY, SPIKE_EVERY = 550, 1750  # samples, on average
+STEP_EVERY, SPIKE_EVERY = 550, 1750  # the mean samples between two steps, and two spikes
 SPIKE_SIZES = (20, 100)  # standard deviations of the sensor
 
 
 class Guard(Protocol):
-    """A monitor, or the watermark that is raced against it."""
+    """A monitor, or the watermark that it is compared with."""
 
     def step(self, y: Any, *, command: Any) -> Any: ...
     def reset(self) -> None: ...
@@ -31,7 +31,7 @@ class Moment(NamedTuple):
 
 
 class Log(NamedTuple):
-    """What a run leaves: a row per step, the steps of its detections, and some moments."""
+    """A run's signals with a row per step, the steps of its detections, and its saved Moments."""
 
     u: Array
     y: Array
@@ -58,7 +58,9 @@ def run(
     y, setpoints, outputs = np.empty((3, steps, plant.p))
     log = Log(np.empty((steps, plant.m)), y, setpoints, outputs, [], [])
     setpoint, load = plant.y0 if hold is None else np.zeros(plant.p) + hold, np.zeros(plant.m)
-    events = rng.random((steps, 3)) * [STEP_EVERY, STEP_EVERY, SPIKE_EVERY] < (hold is None)
+    # The numbers are drawn in quiet operation too, where no event happens.
+    draws = rng.random((steps, 3)) * [STEP_EVERY, STEP_EVERY, SPIKE_EVERY]
+    events = draws < (1 if hold is None else 0)
     ripple = rng.normal(0, rig.ripple, (steps, plant.m))
     for t, (new_setpoint, new_load, spike) in enumerate(events.tolist()):
         if guard is not None and t in moments:

@@ -22,8 +22,9 @@ class Rig:
     """A running plant. Setpoints and loads are drawn within ± their spans.
 
     ``noise`` is the standard deviation of each sensor, and ``ripple`` that of a white disturbance
-    at each input. ``beyond`` is a setpoint that the plant cannot reach, if it can rest at a limit.
-    If it cannot, ``pinning_error`` is a steady error in y that holds the command there.
+    at each input. ``beyond`` is a setpoint that the plant cannot reach, and so holds the command
+    at a limit. A plant that cannot rest at a limit has ``pinning_error`` instead: a steady error in
+    y that holds the command there.
     """
 
     rough: Plant

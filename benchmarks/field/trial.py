@@ -18,12 +18,13 @@ from .rigs import RIGS, Rig
 from .watermark import WatermarkGuard
 
 DEADLINE = 250  # steps
-PATIENCE = 3 * DEADLINE
+PATIENCE = 3 * DEADLINE  # steps after which a replay counts as undetected
 LOGGED, TRIAL = 10_000, 3000  # steps without the generator, and of each trial with it
 SETTLE = 600  # steps in which a rig comes to its operating point
 DITHER = 0.1  # for a quantised sensor
 MOST_TRIALS = 4
-APART, LAG = 100, 1000  # steps between the starts of replays, and back to what they play
+APART = 100  # steps between the starts of two replays
+LAG = 1000  # a replay plays what was measured this many steps earlier
 KINDS = ("steady", "ordinary", "pinned")
 
 Band = tuple[float, float] | None
@@ -36,8 +37,8 @@ class Effort:
 
     ordinary: int = 170_000
     quiet: int = 20_000
-    replays: int = 50  # of each kind
-    radii: tuple[float, ...] = (0, 0.9, 0.97, 0.99)  # of the watermarks
+    replays: int = 50  # replays of each kind
+    radii: tuple[float, ...] = (0, 0.9, 0.97, 0.99)  # the watermarks' radii
 
 
 class Race(NamedTuple):
@@ -68,25 +69,25 @@ def started(name: str, *seed: int) -> Rig:
 
 def from_rough_model(rig: Rig, log: Log, band: Band) -> ld.Design:
     """Follow the guide: fit, synthesize and calibrate."""
-    with warnings.catch_warnings(action="ignore"):  # the rows that are set aside
+    with warnings.catch_warnings(action="ignore"):  # it warns of the rows that it sets aside
         plant = ld.fit_noise(rig.rough, log.u, log.y, progress=False)
     options: dict[str, Any] = {
         "controller": rig.controller.model(),
-        "dither": DITHER * rig.quantised,
+        "dither": DITHER if rig.quantised else 0.0,
     }
     design = ld.synthesize(plant, math.exp(4.5 / DEADLINE), band=band, **options)
     return ld.calibrate(design, log.u, log.y)
 
 
 def from_log(rig: Rig, log: Log, band: Band) -> ld.Design:
-    """Take only the period and the range from the rough model."""
+    """Commission from the log, with only the period and the range of the rough model."""
     known = {name: getattr(rig.rough, name) for name in ("dt", "u_min", "u_max")}
-    with warnings.catch_warnings(action="ignore"):  # that single sensors are not covered
+    with warnings.catch_warnings(action="ignore"):  # it warns that single sensors are not covered
         return ld.commission(log.u, log.y, steps=DEADLINE, band=band, **known)
 
 
 def probed(rig: Rig, advice: ld.ExcitationError) -> Log:
-    """Record what the error asks for."""
+    """Record a log with the probe that the ExcitationError asks for."""
     sizes = [advice.probe.get(i, 0) for i in range(rig.rough.m)]
     signs = rig.rng.choice([-1, 1], (advice.steps // advice.hold + 1, len(sizes)))
     return run(rig, None, advice.steps, probe=np.repeat(signs * sizes, advice.hold, axis=0))
@@ -95,7 +96,8 @@ def probed(rig: Rig, advice: ld.ExcitationError) -> Log:
 def commissioned(rig: Rig, seed: int, route: Route) -> tuple[ld.Design, list[Log], bool]:
     """Return a design that has passed its trial, the logs, and whether a probe was needed.
 
-    The advice of an error or of a failed trial is taken.
+    After an ExcitationError the log is recorded again with a probe. After a failed trial the mode
+    is limited to half its frequency.
     """
     logs, band, probe = [run(rig, None, LOGGED)], None, False
     for _ in range(MOST_TRIALS):

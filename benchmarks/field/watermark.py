@@ -1,9 +1,10 @@
-"""A secret watermark under the terms of a calibrated design, for a fair race.
+"""A secret watermark under the same conditions as a calibrated design, for a fair comparison.
 
-It has the design's injected power, frequency and direction, and keeps the same room at the limits.
-Its test is the likelihood-ratio CUSUM of a defender who knows it, on samples that are scaled by the
-same cutoff, beside the same count of alarms. Its threshold follows the same recipe from the same
-logs, in which the matched statistic is twice a log-likelihood ratio.
+The watermark has the design's injected power, frequency and direction, and keeps the same room at
+the input's limits. Its test is the likelihood-ratio CUSUM of a defender who knows the watermark, on
+samples that are scaled by the same cutoff, beside the same count of alarms. Its threshold is set
+from the same logs in the same way as the matched test's. The matched statistic is twice a
+log-likelihood ratio, so the CUSUM is doubled for that purpose.
 """
 
 import math
@@ -41,7 +42,7 @@ class WatermarkGuard:
         self.monitor = ld.Monitor(plain, rule=self.rule, test="chi-square")
         peak = max(2 * self.scores(log).max() for log in logs)
         self.level = rule_choice.threshold_for(design, peak) / 2
-        self.zeta, self.d = self.rng.standard_normal(2), np.zeros(len(self.test.A))
+        self.zeta, self.test_state = self.rng.standard_normal(2), np.zeros(len(self.test.A))
         self.total, self.waiting = 0.0, self.rule.warm_up or 0
 
     def scores(self, log: Log) -> Array:
@@ -67,12 +68,15 @@ class WatermarkGuard:
         u = self.room.applied(wanted[:, None], self.zeta[:, None])[:, 0] + plant.u0
         r = kalman.whitener @ (y - plant.y0 - kalman.C @ self.monitor.state[:-1])
         sample, noise = self.monitor.step(y, command=u), self.rng.standard_normal(2)
-        r *= min(1, (self.rule.cutoff or math.inf) / max(r @ r, 1e-300)) * (not self.waiting)
-        e = test.whitener @ (r + test.C @ self.d)
+        scale = min(1, (self.rule.cutoff or math.inf) / max(r @ r, 1e-300))
+        r *= 0 if self.waiting else scale
+        e = test.whitener @ (r + test.C @ self.test_state)
         if not self.waiting:
             self.total = max(0.0, self.total + (r @ r - e @ e) / 2 + test.offset)
         self.waiting = max(0, self.waiting - 1)
-        self.d = test.A @ self.d + test.from_noise @ noise + test.from_residual @ r
+        self.test_state = (
+            test.A @ self.test_state + test.from_noise @ noise + test.from_residual @ r
+        )
         self.zeta = self.mark.A @ self.zeta + self.mark.N @ noise
         return sample._replace(detected=sample.detected or self.total > self.level)
 
