@@ -11,7 +11,7 @@ from typing import Any
 
 _PREFIX = "lmi_design."
 
-# A released module, and the modules that hold its names now.
+# Each module path of an earlier release, and the modules that define its names.
 MOVED = {
     "analysis.alarms": "design.predictions",
     "analysis.certificate": "design.certificate",
@@ -69,30 +69,34 @@ MOVED = {
     "values": "_numerics.values",
     "watermark": "model.watermark",
 }
+# Each renamed class, by its released path, and its present name.
 RENAMED = {"simulation.loop.Loop": "Wiring"}
 
 
 def forward(old: str) -> Callable[[str], Any]:
-    """Return the ``__getattr__`` of a released module, which finds each name where it is now."""
+    """Return a ``__getattr__`` for the module ``old`` that looks up each name through ``MOVED``."""
 
     def find(name: str) -> Any:
-        # ``from package import submodule`` asks here first, and must go on to import it.
+        # ``from package import submodule`` calls this first. Python imports the submodule only if
+        # this raises AttributeError.
         submodule = "__path__" in vars(sys.modules[old]) and find_spec(f"{old}.{name}")
         if not submodule and (name == "__all__" or not name.startswith("__")):
-            homes = [import_module(_PREFIX + x) for x in MOVED[old.removeprefix(_PREFIX)].split()]
+            new_modules = [
+                import_module(_PREFIX + x) for x in MOVED[old.removeprefix(_PREFIX)].split()
+            ]
             if name == "__all__":
-                return [x for home in homes for x in vars(home) if not x.startswith("_")]
+                return [x for module in new_modules for x in vars(module) if not x.startswith("_")]
             name = RENAMED.get(f"{old.removeprefix(_PREFIX)}.{name}", name)
-            for home in homes:
-                if hasattr(home, name):
-                    return getattr(home, name)
+            for module in new_modules:
+                if hasattr(module, name):
+                    return getattr(module, name)
         raise AttributeError(f"module {old!r} has no attribute {name!r}")
 
     return find
 
 
 class _Finder(MetaPathFinder, Loader):
-    """Supply a forwarding module where no file has the name any longer."""
+    """An import hook that supplies a forwarding module for each released path that has no file."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         moved = name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MOVED

@@ -5,19 +5,20 @@ import inspect
 import os
 import warnings
 
-_DECORATORS = contextlib.contextmanager.__code__.co_filename
+# The frames of decorators such as ``guarded`` belong to this file, and a warning skips them too.
+_CONTEXTLIB_FILE = contextlib.contextmanager.__code__.co_filename
 
 
 def warn(message: str) -> None:
-    """Issue a UserWarning that points at the caller's line, however deep the package is."""
+    """Issue a UserWarning that points at the first calling line outside this package."""
     frame, level, package = inspect.currentframe(), 1, os.path.dirname(__file__) + os.sep
-    while frame and frame.f_code.co_filename.startswith((package, _DECORATORS)):
+    while frame and frame.f_code.co_filename.startswith((package, _CONTEXTLIB_FILE)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
 class LMIDesignError(Exception):
-    """Base class of every error that the toolbox raises on purpose.
+    """Every error that the toolbox raises on purpose derives from this class.
 
     Examples
     --------
@@ -33,6 +34,8 @@ class LMIDesignError(Exception):
 class PlantError(LMIDesignError, ValueError):
     """The plant is malformed, or breaks an assumption of the method.
 
+    It is also a ``ValueError``.
+
     Examples
     --------
     >>> import lmi_design as ld
@@ -46,6 +49,8 @@ class PlantError(LMIDesignError, ValueError):
 
 class ArgumentError(LMIDesignError, ValueError):
     """An argument other than the plant is out of range, or does not suit the method.
+
+    An example is δ ≤ 1. It is also a ``ValueError``.
 
     Examples
     --------
@@ -61,6 +66,8 @@ class ArgumentError(LMIDesignError, ValueError):
 class FileError(LMIDesignError, ValueError):
     """A file cannot be read or written.
 
+    It is also a ``ValueError``.
+
     Examples
     --------
     >>> import lmi_design as ld
@@ -73,7 +80,7 @@ class FileError(LMIDesignError, ValueError):
 
 
 class NumericalError(LMIDesignError):
-    """Double precision is not enough for a result that can be trusted.
+    """A result cannot be confirmed in double precision, or the memory ran out.
 
     Examples
     --------
@@ -87,7 +94,9 @@ class NumericalError(LMIDesignError):
 
 
 class MissingPackageError(LMIDesignError, ImportError):
-    """``to_pandas()`` was called, but pandas is not installed.
+    """The method ``to_pandas()`` was called, but pandas is not installed.
+
+    It is also an ``ImportError``.
 
     Examples
     --------
@@ -98,7 +107,7 @@ class MissingPackageError(LMIDesignError, ImportError):
 
 
 class VerificationError(LMIDesignError):
-    """A design's matrices do not bear out one of its claims.
+    """A claim of a design does not hold when it is recomputed from the design's matrices.
 
     Examples
     --------
@@ -112,16 +121,21 @@ class VerificationError(LMIDesignError):
 
 
 class InfeasibleError(LMIDesignError):
-    """No design meets the request.
+    """No design was found that meets the request.
 
     Parameters
     ----------
     message
         The cause and the remedy.
+    proved, relax_factor
+        The values of the attributes below.
+
+    Attributes
+    ----------
     proved
-        True when a bound shows that none exists, False when the search found none.
+        True if a bound proves that no design exists. False if the search only failed to find one.
     relax_factor
-        A factor on ``max_injection_rms`` at which a design was found, if one was.
+        A factor on the caps ``max_injection_rms`` at which a design was found, or None.
 
     Examples
     --------
@@ -144,6 +158,9 @@ class InfeasibleError(LMIDesignError):
 class NoPathError(InfeasibleError, PlantError):
     """No input reaches any output, so no injected signal can show in the residual.
 
+    That holds exactly if ``proved`` is true, and otherwise to working precision. The error is both
+    an :class:`InfeasibleError` and a :class:`PlantError`.
+
     Parameters
     ----------
     message, proved, relax_factor
@@ -161,16 +178,26 @@ class NoPathError(InfeasibleError, PlantError):
 
 
 class ExcitationError(ArgumentError):
-    """A log has too little excitation to show some input's effect.
+    """A log gives no model, because it has too little excitation of some input.
+
+    The attributes describe an experiment that would help: add a probe with a random sign to each
+    such input, and record a new log.
 
     Parameters
     ----------
     message
         The cause, and what to record.
+    probe, hold, steps
+        The values of the attributes below.
+
+    Attributes
+    ----------
     probe
-        For each such input's number, the size of a probe that helps: ± this is added to the input.
-    hold, steps
-        The steps for which each random sign is held, and those to record.
+        The amplitude of the probe for each such input, by the input's index.
+    hold
+        The number of steps for which to hold each random sign.
+    steps
+        The number of steps to record.
 
     Examples
     --------

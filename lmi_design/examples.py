@@ -1,4 +1,4 @@
-"""Plants to try the toolbox on, with identity weights and covariances, and a log."""
+"""Example plants with identity weights and covariances, a published generator, and a log."""
 
 from collections.abc import Callable
 
@@ -14,16 +14,21 @@ from .model.detector import Detector
 from .model.plant import Plant
 
 FAMILIES = ("stable", "unstable", "lightly_damped", "stiff", "non_minimum_phase", "mimo")
+"""The families from which :func:`random_plant` can draw."""
+
+# The events in the heater's log, as probabilities per step of one second.
+_STEP_PROBABILITY = 1 / 550  # a new setpoint, or a new load: about every ten minutes
+_SPIKE_PROBABILITY = 1 / 1750  # a sensor spike: about every half hour
 
 
 def heater_log(
     steps: int = 10_000, *, seed: int = 0, setpoints: bool = True
 ) -> tuple[Array, Array]:
-    """A simulated log of a heater under a PI, with a row each second, as a trend would record it.
+    """Return a simulated log of a heater under a PI controller, with one row per second.
 
-    The heater takes 0 to 100%, gives 0.6 °C for each, and has a time constant of 40 s and 4 s of
-    dead time. The setpoint and the load each step about every ten minutes, and the sensor has noise
-    and an occasional spike.
+    The heater's power runs from 0 to 100%. Its gain is 0.6 °C per percent, its time constant is 40
+    s, and its dead time is 4 s. The setpoint and the load each step about every ten minutes, and
+    the sensor has noise and an occasional spike.
 
     Parameters
     ----------
@@ -32,7 +37,8 @@ def heater_log(
     seed
         The random seed.
     setpoints
-        Whether the setpoint changes. Without that, the log has too little excitation for a model.
+        Whether the setpoint changes. If it does not, the log has too little excitation to identify
+        a model.
 
     Returns
     -------
@@ -48,28 +54,32 @@ def heater_log(
     """
     steps = checks.integer("steps", steps, 1, 10**7)
     rng = np.random.default_rng(checks.integer("seed", seed, 0))
-    moving = checks.answer("setpoints", setpoints)
+    setpoint_changes = checks.answer("setpoints", setpoints)
+    # At each step, three draws decide whether a new setpoint, a new load and a spike occur, and
+    # three more give their sizes.
     draws = np.hstack([rng.random((steps, 3)), rng.uniform(-1, 1, (steps, 3))])
     noises, decay = rng.standard_normal((steps, 2)), np.exp(-1 / 40)
     temperature, setpoint, integral, load = 50.0, 50.0, 50.0, 0.0
     u, y = np.full(steps + 4, 50.0), np.empty(steps)
     for t in range(steps):
-        new_setpoint, new_load, spike, *sizes = draws[t].tolist()
-        if moving and new_setpoint < 1 / 550:
+        setpoint_draw, load_draw, spike_draw, *sizes = draws[t].tolist()
+        if setpoint_changes and setpoint_draw < _STEP_PROBABILITY:
             setpoint = 50 + 6 * sizes[0]
-        if new_load < 1 / 550:
+        if load_draw < _STEP_PROBABILITY:
             load = 4 * sizes[1]
-        y[t] = temperature + 0.05 * noises[t, 0] + (spike < 1 / 1750) * (2 + sizes[2])
+        y[t] = temperature + 0.05 * noises[t, 0]
+        if spike_draw < _SPIKE_PROBABILITY:
+            y[t] += 2 + sizes[2]
         error = setpoint - y[t]
-        u[t + 4] = min(max(integral + 4 * error, 0), 100)
+        u[t + 4] = min(max(integral + 4 * error, 0), 100)  # it acts after the dead time
         integral = min(max(integral + 0.12 * error, 0), 100)
-        heated = 20 + 0.6 * (u[t] + load + 0.5 * noises[t, 1])
-        temperature = decay * temperature + (1 - decay) * heated
+        steady_temperature = 20 + 0.6 * (u[t] + load + 0.5 * noises[t, 1])
+        temperature = decay * temperature + (1 - decay) * steady_temperature
     return u[4:, None], y[:, None]
 
 
 def dc_motor(dt: float = 0.01) -> Plant:
-    """The motor of Khazraei, Kebriaei and Salmasi: angle, speed and current; voltage in.
+    """Return the DC motor of the paper by Khazraei, Kebriaei and Salmasi.
 
     Parameters
     ----------
@@ -79,7 +89,8 @@ def dc_motor(dt: float = 0.01) -> Plant:
     Returns
     -------
     Plant
-        The angle is measured.
+        Its states are the angle, the speed and the current. The input is the voltage, and the
+        output is the angle.
 
     Examples
     --------
@@ -87,22 +98,28 @@ def dc_motor(dt: float = 0.01) -> Plant:
     >>> ld.examples.dc_motor()
     Plant(n=3, m=1, p=1, dt=0.01)
     """
-    friction, inertia, inductance, constant, resistance = 3.5e-6, 3.23e-6, 2.75e-6, 0.0274, 4.0
+    friction = 3.5e-6
+    inertia = 3.23e-6
+    inductance = 2.75e-6
+    motor_constant = 0.0274
+    resistance = 4.0
     A: list[list[float]] = [
         [0, 1, 0],
-        [0, -friction / inertia, constant / inertia],
-        [0, -constant / inductance, -resistance / inductance],
+        [0, -friction / inertia, motor_constant / inertia],
+        [0, -motor_constant / inductance, -resistance / inductance],
     ]
     return Plant.from_continuous(A, [0, 0, 1 / inductance], [1, 0, 0], dt=dt)
 
 
 def paper_detector() -> Detector:
-    """The two-digit detector that the same paper prints for its motor.
+    """Return the generator that Khazraei, Kebriaei and Salmasi give for their DC motor.
+
+    Its entries have two decimals, as in the paper.
 
     Returns
     -------
     Detector
-        For :func:`dc_motor`.
+        A generator of order 3 for :func:`dc_motor`.
 
     Examples
     --------
@@ -115,19 +132,19 @@ def paper_detector() -> Detector:
 
 
 def quadruple_tank(dt: float = 8.0, *, minimum_phase: bool = True) -> Plant:
-    """Johansson's four tanks (two pumps, two level sensors) at either operating point.
+    """Return Johansson's quadruple-tank process, which has two pumps and two level sensors.
 
     Parameters
     ----------
     dt
         The sample period in seconds.
     minimum_phase
-        Which operating point.
+        True for the minimum-phase operating point, and False for the non-minimum-phase one.
 
     Returns
     -------
     Plant
-        In deviations from that point.
+        The linearised model, in deviations from the operating point.
 
     Examples
     --------
@@ -147,9 +164,9 @@ def quadruple_tank(dt: float = 8.0, *, minimum_phase: bool = True) -> Plant:
 
 
 def lightly_damped(dt: float = 0.2) -> Plant:
-    """A mass on a spring with 2% damping and a velocity sensor.
+    """Return a mass on a spring with 2% damping and a velocity sensor.
 
-    Up to δ = 1.1 its cheapest detector needs a complex pair.
+    Up to δ = 1.1, the generator with the least loss needs a complex pair of growing modes.
 
     Parameters
     ----------
@@ -180,23 +197,25 @@ NAMED: dict[str, Callable[..., Plant]] = {
 def random_plant(
     n: int = 4, m: int | None = None, p: int | None = None, *, seed: int = 0, family: str = "stable"
 ) -> Plant:
-    """Draw a plant with ``n`` states from one of ``FAMILIES``; a seed fixes the plant.
+    """Draw a random plant from a family. The same seed gives the same plant.
 
-    It has one input and one output unless ``m`` and ``p`` say otherwise, or two to four of each
-    in the "mimo" family. A "non_minimum_phase" plant has a zero outside the unit circle from
-    its first input to every output.
+    It has one input and one output unless ``m`` and ``p`` say otherwise, or two to four of each in
+    the "mimo" family. A "non_minimum_phase" plant has a zero outside the unit circle from its first
+    input to every output.
 
     Parameters
     ----------
     n, m, p
         The numbers of states, inputs and outputs.
-    seed, family
-        Which plant.
+    seed
+        The random seed.
+    family
+        "stable", "unstable", "lightly_damped", "stiff", "non_minimum_phase" or "mimo".
 
     Returns
     -------
     Plant
-        Discrete, with an unknown period.
+        A discrete plant with an unknown sample period.
 
     Examples
     --------
@@ -208,14 +227,15 @@ def random_plant(
         raise ArgumentError(f"There is no family {family!r}. Choose from {', '.join(FAMILIES)}.")
     n = checks.integer("n", n, 2 if family == "non_minimum_phase" else 1, checks.MAX_STATES)
     rng = np.random.default_rng([checks.integer("seed", seed, 0), FAMILIES.index(family)])
-    usual = rng.integers(2, 5, 2) if family == "mimo" else (1, 1)
-    m = checks.integer("m", usual[0] if m is None else m, 1, checks.MAX_STATES)
-    p = checks.integer("p", usual[1] if p is None else p, 1, checks.MAX_STATES)
+    default_sizes = rng.integers(2, 5, 2) if family == "mimo" else (1, 1)
+    m = checks.integer("m", default_sizes[0] if m is None else m, 1, checks.MAX_STATES)
+    p = checks.integer("p", default_sizes[1] if p is None else p, 1, checks.MAX_STATES)
     A = _random_dynamics(rng, n, family)
     B, C = rng.standard_normal((n, m)), rng.standard_normal((p, n))
     if family == "non_minimum_phase":
-        blocked = np.linalg.solve(rng.uniform(1.2, 3) * np.eye(n) - A, B[:, 0])
-        C -= np.outer(C @ blocked, blocked) / (blocked @ blocked)
+        # Make C orthogonal to (zI − A)⁻¹ times the first column of B, so that z is a zero.
+        zero_direction = np.linalg.solve(rng.uniform(1.2, 3) * np.eye(n) - A, B[:, 0])
+        C -= np.outer(C @ zero_direction, zero_direction) / (zero_direction @ zero_direction)
     return Plant(A, B, C)
 
 

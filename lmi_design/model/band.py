@@ -1,4 +1,7 @@
-"""The frequencies at which the growing mode may lie. The command line loads this without numpy."""
+"""Check the band of frequencies in which the growing mode must lie.
+
+The command line imports this module, so it must not import numpy.
+"""
 
 import math
 from typing import Any
@@ -6,14 +9,20 @@ from typing import Any
 from ..errors import ArgumentError, warn
 from .scalars import number, shown
 
+# An upper end up to this factor above the Nyquist frequency is taken for a rounded value of it.
+_NYQUIST_ROUNDING = 1.001
+
 
 def frequency_unit(dt: float | None) -> str:
-    """Return the unit of a band on a plant with that period."""
+    """Return the unit of frequency for a plant whose sample period is ``dt``."""
     return "rad per step" if dt is None else "rad/s"
 
 
 def checked_band(name: str, value: Any, dt: float | None) -> tuple[float, float] | None:
-    """Return (low, high), with ``inf`` for a band that is open above, or None if it allows all."""
+    """Return the band as (low, high), or None if it allows every frequency.
+
+    ``high`` is ``inf`` for a band with no upper limit.
+    """
     unit, nyquist = frequency_unit(dt), math.pi / (dt or 1)
     ends = value.tolist() if hasattr(value, "tolist") else value
     if not isinstance(ends, list | tuple) or len(ends) != 2:
@@ -28,16 +37,18 @@ def checked_band(name: str, value: Any, dt: float | None) -> tuple[float, float]
     else:
         high = number(f"The high end of {name}", high, 0, closed=True, why=why)
     if not low < high:
-        raise ArgumentError(f"{name} runs from {low:g} to {high:g}. Give low first, below high.")
+        raise ArgumentError(
+            f"{name} runs from {low:g} to {high:g}. Give low first, and make it less than high."
+        )
     if low >= nyquist:
         raise ArgumentError(
             f"{name} starts at {low:g} {unit}, but no mode is faster than the Nyquist frequency of "
             f"{nyquist:.6g}. Lower it, or sample faster."
         )
-    if 1.001 * nyquist < high < math.inf:
+    if _NYQUIST_ROUNDING * nyquist < high < math.inf:
         warn(
             f"{name} ends at {high:g} {unit}, above the Nyquist frequency of {nyquist:.6g}, so it "
-            "is open above. Check its unit, or end it at inf."
+            "has no upper limit. Check its unit, or end it at inf."
         )
         high = math.inf
     return None if low == 0 and high >= nyquist else (low, high)

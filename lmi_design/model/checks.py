@@ -17,10 +17,18 @@ from .scalars import number as number
 from .scalars import per_actuator as per_actuator
 from .scalars import shown as shown
 
-MAX_STEPS = 10**7  # of a predicted curve or a recording
-MAX_SAMPLES = 10**10  # runs times steps
-MAX_POINTS = 10**4  # of a curve on which each point is a design or a summary
-_MAX_ENTRY = 1e100
+MAX_STEPS = 10**7  # the longest predicted curve or recording
+MAX_SAMPLES = 10**10  # the largest simulation, as runs times steps
+MAX_POINTS = 10**4  # the most points on a curve where each point is a design or a summary
+_MAX_ENTRY = 1e100  # products of larger entries would overflow
+_MAX_NESTING = 8  # ends the descent into a list that contains itself
+
+# Tolerances for a weight or covariance, once it is scaled to a unit diagonal.
+_ROUND_OFF = 1e-8  # an asymmetry or a negative eigenvalue up to this size is accepted
+_MIN_DEFINITE_EIGENVALUE = 1e-14  # below this, the matrix is singular to working precision
+# In a semidefinite matrix, a diagonal entry is scaled as if it were at least this share of the
+# largest, so that the scaling does not magnify round-off in a row of zeros.
+_DIAGONAL_FLOOR = 1e-7
 
 
 def check_size(name: str, shape: tuple[int, ...], error: type[LMIDesignError] = PlantError) -> None:
@@ -35,7 +43,10 @@ def check_size(name: str, shape: tuple[int, ...], error: type[LMIDesignError] = 
 def real_array(
     name: str, value: Any, error: type[LMIDesignError] = PlantError, *, limited: bool = True
 ) -> Array:
-    """Return a dense, finite float copy of ``value``, which has at most two dimensions."""
+    """Return a dense, finite float copy of ``value``, which has at most two dimensions.
+
+    With ``limited``, a matrix above the size limit is refused.
+    """
     if limited and hasattr(value, "shape"):
         check_size(name, value.shape, error)
     elif limited and isinstance(value, list | tuple | range):
@@ -52,9 +63,9 @@ def real_array(
         ) from None
     if array.dtype.kind not in "biufc":
         items = np.asarray(value, dtype=object).flat
-        stray = next((x for x in items if not isinstance(x, numbers.Number)), value)
+        non_number = next((x for x in items if not isinstance(x, numbers.Number)), value)
         raise error(
-            f"{name} holds {stray!r:.40}, which is not a number. "
+            f"{name} holds {non_number!r:.40}, which is not a number. "
             "Give a matrix of real numbers, with no gaps or quotes."
         )
     if array.ndim > 2:
@@ -74,10 +85,10 @@ def real_array(
 
 
 def leading_shape(value: Any) -> tuple[int, ...]:
-    """Return the shape of nested sequences, as their first items show it."""
+    """Return the shape of nested sequences, judged by the first item at each depth."""
     shape: list[int] = []
-    while isinstance(value, list | tuple | range) and len(shape) < 8:
-        shape.append(len(value[: 2**62]))
+    while isinstance(value, list | tuple | range) and len(shape) < _MAX_NESTING:
+        shape.append(len(value[: 2**62]))  # len() overflows on a longer range
         value = value[0] if shape[-1] else None
     return (*shape, *getattr(value, "shape", ()))
 
@@ -108,7 +119,10 @@ def state_space(
 
 
 def weight(name: str, value: Any, size: int, *, definite: bool) -> Array:
-    """Expand a scalar, a diagonal or a matrix into a symmetric (semi)definite matrix."""
+    """Expand a scalar, a diagonal or a matrix into a symmetric (semi)definite matrix.
+
+    None gives the identity.
+    """
     if value is None:
         return np.eye(size)
     given = real_array(name, value)
@@ -121,16 +135,20 @@ def weight(name: str, value: Any, size: int, *, definite: bool) -> Array:
             f"{name} has shape {given.shape}. Give a scalar, {size} diagonal entries "
             f"or a {size} by {size} matrix."
         )
-    # Judge the matrix with a unit diagonal, so that the verdict does not depend on units.
+    # Scale the matrix to a unit diagonal, so that the checks do not depend on physical units.
     diagonal = np.abs(np.diag(matrix))
-    floor = 0.0 if definite else 1e-7 * diagonal.max()
+    floor = 0.0 if definite else _DIAGONAL_FLOOR * diagonal.max()
     scale = np.sqrt(np.maximum(diagonal, max(floor, 1e-200)))
-    unit = matrix / np.outer(scale, scale)
-    if np.abs(unit - unit.T).max() > 1e-8:
+    scaled = matrix / np.outer(scale, scale)
+    if np.abs(scaled - scaled.T).max() > _ROUND_OFF:
         raise PlantError(f"{name} is not symmetric. Check it, or pass ({name} + {name}.T) / 2.")
-    least = np.linalg.eigvalsh(unit)[0]
-    if least < (1e-14 if definite else -1e-8):
-        fault = "indefinite: it has a negative eigenvalue" if least < -1e-8 else "singular"
+    least_eigenvalue = np.linalg.eigvalsh(scaled)[0]
+    if least_eigenvalue < (_MIN_DEFINITE_EIGENVALUE if definite else -_ROUND_OFF):
+        fault = (
+            "indefinite: it has a negative eigenvalue"
+            if least_eigenvalue < -_ROUND_OFF
+            else "singular"
+        )
         need = "positive definite" if definite else "positive semidefinite"
         raise PlantError(f"{name} is {fault}. Give a {need} {name}.")
     return (matrix + matrix.T) / 2
@@ -151,12 +169,13 @@ def period(dt: Any) -> float | None:
 
 
 def experiment(runs: Any, steps: Any, name: str = "steps") -> tuple[int, int]:
-    """Check the size of a simulation."""
+    """Check the size of a simulation, and return (runs, steps)."""
     steps, runs = integer(name, steps, 1, MAX_SAMPLES), integer("runs", runs, 1, MAX_SAMPLES)
     if runs * steps > MAX_SAMPLES:
         raise ArgumentError(
-            f"runs times {name} is {runs * steps:.3g}, above the limit of {MAX_SAMPLES:.0e} that "
-            "time and memory set. Use fewer runs at a time, each batch with its own seed."
+            f"runs times {name} is {runs * steps:.3g}, above the limit of {MAX_SAMPLES:.0e}, so it "
+            "would take too much time and memory. Use fewer runs at a time, each batch with its "
+            "own seed."
         )
     return runs, steps
 
@@ -169,7 +188,7 @@ def missing_alarms(missing: Any) -> bool:
 
 
 def answer(name: str, value: object) -> bool | None:
-    """Return True, False, or None for "not known"."""
+    """Check an argument that must be True, False, or None for "not known"."""
     if not isinstance(value, bool | np.bool_ | None):
         raise ArgumentError(f"{name} must be True, False or None, not {shown(value)}.")
     return None if value is None else bool(value)

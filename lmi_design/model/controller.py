@@ -10,17 +10,23 @@ from .detector import Detector
 from .loop import Loop, as_loop
 from .plant import Plant
 
+# A setpoint counts as held if the steady offset is within the sum of these two allowances.
+_NEGLIGIBLE_OFFSET = 0.1  # in standard deviations of the sensor noise, which hides such an offset
+_NEGLIGIBLE_SHARE = 1e-3  # a share of the setpoint's size, which allows for a rounded setpoint
+
 
 @dataclass(frozen=True, eq=False)
 class Controller:
     """One step of the controller, in deviations from the operating point.
 
-    Its state c is the estimate x̂(t|t−1) with its walks, then ζ, then the state of the model of an
-    external controller. Without such a model, the command is ξ alone.
+    The controller's state stacks the prediction x̂(t|t−1) with the estimated drift, then ζ, then
+    the state of the model of an external controller. For an external controller without a model,
+    the command is ξ alone.
 
-    ``innovation``, ``injection``, ``command`` and ``advance`` act on the stacked vector (c, y).
-    The next state is advance @ (c, y) + ``from_input`` @ u + ``from_dither`` @ ν, with u the input
-    that was applied and ν unit white noise.
+    ``innovation`` (the residual r), ``injection`` (ξ), ``command`` and ``advance`` are matrices
+    that act on the stacked vector (state, y). The next state is
+    ``advance @ (state, y) + from_input @ u + from_dither @ noise``, where u is the input that was
+    applied and ``noise`` is white with unit covariance.
     """
 
     loop: Loop
@@ -33,17 +39,18 @@ class Controller:
 
     @classmethod
     def of(cls, loop: Loop | Plant, detector: Detector | None) -> "Controller":
-        """Build the controller with a generator, or without one for None."""
+        """Build the controller with the generator ``detector``, or without one if it is None."""
         loop = as_loop(loop)
         kalman, model, (m, p) = loop.plant.kalman, loop.model, (loop.plant.m, loop.plant.p)
         sizes = [len(kalman.A), detector.order if detector else 0, len(model.A) if model else 0]
-        predicted, zeta, own, y = np.split(np.eye(sum(sizes) + p), np.cumsum(sizes))
+        # Each signal below is the matrix that gives it from (state, y).
+        predicted, zeta, external, y = np.split(np.eye(sum(sizes) + p), np.cumsum(sizes))
         innovation = y - kalman.C @ predicted
         estimate = predicted + kalman.L @ innovation
         command, injection = loop.K @ estimate, np.zeros((m, sum(sizes) + p))
         from_dither = np.zeros((sum(sizes), p if detector and loop.dither else 0))
         if model is not None:
-            command, own = model.C @ own - model.D @ y, model.A @ own - model.B @ y
+            command, external = model.C @ external - model.D @ y, model.A @ external - model.B @ y
         if detector is not None:
             injection = detector.K @ zeta
             if loop.dither:
@@ -54,23 +61,24 @@ class Controller:
             innovation,
             injection,
             command + injection,
-            np.vstack([kalman.A @ estimate, zeta, own]),
+            np.vstack([kalman.A @ estimate, zeta, external]),
             predicted.T[:-p] @ kalman.B,
             from_dither,
         )
 
     @classmethod
     def of_monitor(cls, loop: Loop, detector: Detector | None) -> "Controller":
-        """Build what the monitor runs. An external controller stays outside, even with a model."""
+        """Build the part that the monitor runs, which never includes an external controller."""
         return cls.of(replace(loop, model=None), detector)
 
     def from_reference(self) -> tuple[Array, Array]:
-        """Return what a setpoint adds to the command, and to the next state."""
+        """Return the matrices from the setpoint to the command, and to the next state."""
         plant, model = self.loop.plant, self.loop.model
         to_state = np.zeros((self.size, plant.p))
         if model is not None:
             to_state[self.size - len(model.A) :] = model.B
             return model.D, to_state
+        # ``reached`` is a projection, so its trace counts the directions that the inputs can hold.
         if not np.abs(np.trace(plant.targets.reached)) > 0.5:
             raise ArgumentError(
                 "No steady input moves this plant's outputs, so it cannot follow a reference. "
@@ -85,7 +93,7 @@ class Controller:
 
     @property
     def update(self) -> Array:
-        """The next state from (c, y), when the command is applied as it is."""
+        """The matrix from (state, y) to the next state, when the command is applied unchanged."""
         return self.advance + self.from_input @ self.command
 
     def state_space(self) -> list[Array]:
@@ -93,29 +101,29 @@ class Controller:
         return [*np.hsplit(self.update, [self.size]), *np.hsplit(self.command, [self.size])]
 
     def around(self, plant: Plant) -> tuple[Array, Array, Array]:
-        """Close the loop over s = (x, c).
+        """Close the loop around ``plant``. The loop's state stacks x and the controller's state.
 
-        Returns the state matrix, the matrix through which a sensor error enters, and the map
-        from s to (c, y) without that error.
+        Returns the loop's state matrix, the matrix through which a sensor error enters, and the map
+        from the loop's state to (controller's state, y) without that error.
         """
         n, size = plant.n, self.size
-        seen = np.zeros((size + plant.p, n + size))
-        seen[:size, n:], seen[size:, :n] = np.eye(size), plant.C
+        to_controller = np.zeros((size + plant.p, n + size))
+        to_controller[:size, n:], to_controller[size:, :n] = np.eye(size), plant.C
         feedback = np.vstack([plant.B @ self.command, self.update])
-        A = feedback @ seen
+        A = feedback @ to_controller
         A[:n, :n] += plant.A
-        return A, feedback[:, size:], seen
+        return A, feedback[:, size:], to_controller
 
 
 def warn_if_unreachable(plant: Plant, setpoints: Array) -> bool:
-    """Warn if the plant cannot hold some row of ``setpoints``, and say whether it did."""
-    noise = np.sqrt(np.diag(plant.R))
-    missed = np.abs(setpoints - setpoints @ plant.targets.reached.T) / noise
-    size = np.abs(setpoints / noise).max(axis=1, keepdims=True)
-    if not (missed > 0.1 + 1e-3 * size).any():
+    """Warn if the plant cannot hold some row of ``setpoints``. Return whether it warned."""
+    noise_std = np.sqrt(np.diag(plant.R))
+    offset = np.abs(setpoints - setpoints @ plant.targets.reached.T) / noise_std
+    size = np.abs(setpoints / noise_std).max(axis=1, keepdims=True)
+    if not (offset > _NEGLIGIBLE_OFFSET + _NEGLIGIBLE_SHARE * size).any():
         return False
     warn(
         "The inputs cannot hold all outputs at that reference, so the loop goes to the nearest "
-        "steady state. Give a reference that the plant can rest at."
+        "steady state. Give a reference that is a steady state of the plant."
     )
     return True

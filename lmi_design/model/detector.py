@@ -12,14 +12,25 @@ from .plant import Plant
 
 @dataclass(frozen=True, eq=False, init=False)
 class Detector(Value):
-    """The filter ζ⁺ = A ζ + M (y − C x̂), whose output ξ = K ζ is added to the LQG input.
+    """A generator is the filter that turns the residual into the signal ξ on the input.
 
-    ``A``, ``M`` and ``K`` are the paper's Ã, M̃ and K̃. The detector keeps read-only copies.
+    Its equations are ζ⁺ = Ã ζ + M̃ (y − C x̂) and ξ = K̃ ζ. The signal ξ is added to the
+    controller's command. See docs/theory.md.
 
     Parameters
     ----------
     A, M, K
-        Its state, input and output matrices. A 1-D ``M`` is one sensor, a 1-D ``K`` one actuator.
+        The matrices Ã, M̃ and K̃. A 1-D ``M`` means one sensor, and a 1-D ``K`` one actuator. The
+        object keeps read-only copies.
+
+    Attributes
+    ----------
+    A
+        The state matrix Ã.
+    M
+        The input matrix M̃, with one column per sensor.
+    K
+        The output matrix K̃, with one row per actuator.
 
     Examples
     --------
@@ -38,7 +49,7 @@ class Detector(Value):
 
     @property
     def order(self) -> int:
-        """The number of states."""
+        """The number of the generator's states, q."""
         return len(self.A)
 
 

@@ -1,4 +1,4 @@
-"""From a model with its noise and weights to the matrices of a discrete plant."""
+"""Turn a model, with its noise and weights, into the matrices of a discrete plant."""
 
 from dataclasses import replace
 from typing import Any
@@ -32,7 +32,10 @@ def discretise(
     noise: str = "per_step",
     **site: Any,
 ) -> dict[str, Any]:
-    """Return the fields of a Plant. The arguments are those of its constructors."""
+    """Return the fields of a Plant.
+
+    The arguments are those of the constructors of Plant. ``site`` goes to :func:`site_fields`.
+    """
     dt = _period(model, dt, noise)
     if N is not None and checks.real_array("N", N).any():
         raise PlantError(
@@ -50,14 +53,14 @@ def discretise(
     A, B, C, timing = strictly_causal(model, dt)
     if model.continuous and dt is not None:
         if noise == "intensity":
-            Q, R, G = sampled_noise(model.A, _through(G, Q), dt), R / dt, None
-        elif G is not None:  # held over each period, as an input is
+            Q, R, G = sampled_noise(model.A, _congruence(G, Q), dt), R / dt, None
+        elif G is not None:  # the noise is held over each period, as an input is
             G = zero_order_hold(model.A, G, model.C, dt)[1]
-    Q = _through(G, Q)
-    if len(A) > n:
+    Q = _congruence(G, Q)
+    if len(A) > n:  # states added for feedthrough or dead time get no noise and no weight
         Q, W = (np.pad(X, (0, len(A) - n)) for X in (Q, W))
     if Wy is not None:
-        W = W + _through(C.T, checks.weight("Wy", Wy, p, definite=False))
+        W = W + _congruence(C.T, checks.weight("Wy", Wy, p, definite=False))
     fields = {"A": A, "B": B, "C": C, "Q": Q, "R": R, "W": W, "U": U, "dt": dt, "timing": timing}
     return fields | site_fields(model.m, p, **site)
 
@@ -74,7 +77,10 @@ def site_fields(
     input_names: Any = None,
     output_names: Any = None,
 ) -> dict[str, Any]:
-    """Return the operating point, drifts, range and names. Zeros of any shape mean no drift."""
+    """Return the fields for the operating point, the drifts, the input range and the names.
+
+    For a drift, zeros of any shape mean that there is none.
+    """
     fields: dict[str, Any] = {
         "input_names": checked_names("input_names", input_names, m),
         "output_names": checked_names("output_names", output_names, p),
@@ -94,11 +100,13 @@ def site_fields(
     return fields | range_fields(fields["u0"], u_min, u_max, fields["input_names"])
 
 
-def _through(G: Array | None, Q: Array) -> Array:
+def _congruence(G: Array | None, Q: Array) -> Array:
+    """Return G Q Gᵀ, or Q itself if G is None."""
     return Q if G is None else symmetric(G @ Q @ G.T)
 
 
 def _period(model: LinearModel, dt: Any, noise: str) -> float | None:
+    """Return the plant's sample period, and check that ``noise`` suits the time base."""
     if noise not in ("per_step", "intensity"):
         raise PlantError(f"noise must be 'per_step' or 'intensity', not {checks.shown(noise)}.")
     if not model.continuous:

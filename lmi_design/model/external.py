@@ -11,12 +11,24 @@ from .._numerics.values import Array, Value
 from ..errors import ArgumentError, PlantError
 from . import checks
 from .plant import Plant
+from .sampling import PERIOD_TOLERANCE
 from .systems import linear_model
+
+_STABILITY_MARGIN = 1e-12  # a pole nearer than this to the unit circle is on it, up to round-off
 
 
 @dataclass(frozen=True, eq=False)
 class ControllerModel(Value):
-    """c⁺ = Ac + Be, u = Cc + De, on the error e = reference − y. It may have no states."""
+    """This is the state-space model of the user's own discrete controller.
+
+    Its input is the error, which is the setpoint minus y, and its output is the command. It may
+    have no states.
+
+    Attributes
+    ----------
+    A, B, C, D
+        The state, input, output and feedthrough matrices.
+    """
 
     A: Array
     B: Array
@@ -39,22 +51,23 @@ class ControllerModel(Value):
         if (len(C), B.shape[1]) != D.shape:
             raise ArgumentError("The controller's B and C do not fit its D. Correct the model.")
         model = cls(A, B, C, D)
-        radius = model._radius(plant, 1)
-        if not radius < 1 - 1e-12:
+        radius = model._closed_loop_radius(plant, 1)
+        if not radius < 1 - _STABILITY_MARGIN:
             hint = (
-                "With the opposite sign it does, so pass its negative"
-                if model._radius(plant, -1) < 1
+                "With the opposite sign the loop is stable, so pass its negative"
+                if model._closed_loop_radius(plant, -1) < 1
                 else "Check its sign and its gains, and the plant's dead time"
             )
             raise ArgumentError(
                 f"The controller does not stabilise the plant: the loop has a pole of modulus "
-                f"{radius:.6g}. It is taken in negative feedback, u = controller (reference − y). "
+                f"{radius:.6g}. It is taken in negative feedback, u = controller (reference - y). "
                 f"{hint}."
             )
         return model
 
     @guarded("closing the loop")
-    def _radius(self, plant: Plant, sign: int) -> float:
+    def _closed_loop_radius(self, plant: Plant, sign: int) -> float:
+        """Return the loop's spectral radius, with the command multiplied by ``sign``."""
         B = sign * plant.B
         return spectral_radius(
             np.block([[plant.A - B @ self.D @ plant.C, B @ self.C], [-self.B @ plant.C, self.A]])
@@ -62,7 +75,7 @@ class ControllerModel(Value):
 
 
 def controller_model(plant: Plant, sys: Any) -> ControllerModel:
-    """Take a python-control or scipy.signal model of a discrete controller."""
+    """Convert a python-control or scipy.signal model of a discrete controller, and check it."""
     import control
 
     if isinstance(sys, ControllerModel):
@@ -86,7 +99,11 @@ def controller_model(plant: Plant, sys: Any) -> ControllerModel:
             "The controller is continuous, and how it is sampled changes the loop. Pass it as it "
             'runs, such as control.c2d(controller, plant.dt, "tustin").'
         )
-    if model.period and plant.dt and not math.isclose(model.period, plant.dt, rel_tol=1e-6):
+    if (
+        model.period
+        and plant.dt
+        and not math.isclose(model.period, plant.dt, rel_tol=PERIOD_TOLERANCE)
+    ):
         raise ArgumentError(
             f"The controller has period {model.period:g} and the plant {plant.dt:g}. Sample both "
             "at the period of the loop."

@@ -20,7 +20,7 @@ class System(Protocol):
 
     @property
     def dt(self) -> float | bool | None:
-        """The time base."""
+        """The sample period, or the library's marker for a continuous or unknown time base."""
 
 
 Matrix: TypeAlias = ArrayLike | Sparse

@@ -14,8 +14,10 @@ def _names(**counts: int) -> list[str]:
 
 
 def _states(loop: Loop, detector: Detector) -> list[str]:
-    own = len(loop.model.A) if loop.model else 0
-    return _names(xhat=loop.plant.n, dhat=loop.plant.walks.size, zeta=detector.order, own=own)
+    external_states = len(loop.model.A) if loop.model else 0
+    return _names(
+        xhat=loop.plant.n, dhat=loop.plant.walks.size, zeta=detector.order, own=external_states
+    )
 
 
 def controller_system(loop: Loop, detector: Detector) -> Any:
@@ -41,16 +43,16 @@ def closed_loop_system(loop: Loop, detector: Detector) -> Any:
 
     loop.require_closed("The closed loop")
     plant = loop.plant
-    n, m, p, step = plant.n, plant.m, plant.p, Controller.of(loop, detector)
-    A, from_sensor, seen = step.around(plant)
-    measured = np.eye(step.size + p)[step.size :]
-    signals = np.vstack([step.command, measured, step.innovation, step.injection])
+    n, m, p, controller = plant.n, plant.m, plant.p, Controller.of(loop, detector)
+    A, from_sensor, to_controller = controller.around(plant)
+    measured = np.eye(controller.size + p)[controller.size :]
+    signals = np.vstack([controller.command, measured, controller.innovation, controller.injection])
     D = np.zeros((n + len(signals), n + p))
-    D[n:, n:] = signals[:, step.size :]
+    D[n:, n:] = signals[:, controller.size :]
     return control.ss(
         A,
         np.hstack([np.eye(len(A), n), from_sensor]),
-        np.vstack([np.eye(n, len(A)), signals @ seen]),
+        np.vstack([np.eye(n, len(A)), signals @ to_controller]),
         D,
         plant.dt or True,
         inputs=_names(w=n, v=p),

@@ -15,9 +15,22 @@ from .drift import Walks
 
 @dataclass(frozen=True, eq=False)
 class Kalman(Value):
-    """The filter's model (``A``, ``B``, ``C``) over the states and walks, and its gains.
+    """This is the steady-state Kalman filter of a plant and its drift.
 
-    The other fields are those of :class:`LQG`.
+    Attributes
+    ----------
+    A, B, C
+        The filter's model, whose state is x followed by the drift's random walks.
+    L
+        The filter gain.
+    Sigma
+        Σ, the covariance of the prediction error.
+    H
+        The covariance of the residual r.
+    E
+        I − CL, which maps r to y − C x̂.
+    whitener
+        The inverse square root of H, which maps r to the whitened residual r̄.
     """
 
     A: Array
@@ -40,7 +53,7 @@ class Kalman(Value):
 
     @cached_property
     def at_rest(self) -> tuple[Array, Array]:
-        """The prediction that a constant u and a constant y lead to, as a matrix on each."""
+        """The matrices from a constant u, and from a constant y, to the steady-state prediction."""
         gain = self.A @ self.L
         settled = np.linalg.inv(np.eye(len(self.A)) - self.A + gain @ self.C)
         return settled @ self.B, settled @ gain
@@ -48,13 +61,14 @@ class Kalman(Value):
 
 @guarded("solving the Kalman filter's Riccati equation")
 def solve_filter(A: Array, B: Array, C: Array, Q: Array, R: Array, walks: Walks) -> Kalman:
-    """Return the filter of a plant with its walks."""
+    """Return the Kalman filter of a plant that is augmented with its drift."""
     if not walks.detectable(A, B, C):
-        Kalman.of(A, B, C, Q + np.diag(np.diag(Q) + 1), R)  # the plant itself may be at fault
+        # If the plant is undetectable even without the drift, this raises the error for that.
+        Kalman.of(A, B, C, Q + np.diag(np.diag(Q) + 1), R)
         raise PlantError(
-            f"The drift is not detectable: {len(C)} sensor(s) cannot tell its {walks.size} walk(s) "
-            "from each other and from the plant's own steady states. Give at most one walk per "
-            "sensor, with zeros for the other channels. Where the plant integrates, use drift= and "
-            "not sensor_drift=; where it blocks constant inputs, the reverse."
+            f"The drift is not detectable: {len(C)} sensor(s) cannot tell its {walks.size} random "
+            "walk(s) from each other and from the plant's own steady states. Give at most one walk "
+            "per sensor, with zeros for the other channels. If the plant has an integrator, use "
+            "drift= and not sensor_drift=. If its steady-state gain is zero, use sensor_drift=."
         )
     return Kalman.of(*walks.appended(A, B, C), scipy.linalg.block_diag(Q, walks.covariance), R)

@@ -10,6 +10,8 @@ from .scalars import MAX_STATES, indices, integer, number, per_actuator
 from .settings import Setting, settings
 from .subsets import Subset, partial_replays
 
+_MAX_SUBSETS_SHOWN = 6  # a longer list is printed as a count, to keep the line short
+
 
 class Sized(Protocol):
     """What the limits need to know of a plant."""
@@ -30,76 +32,94 @@ class Sized(Protocol):
 _ORDER = Setting(
     lambda name, x, plant: integer(name, x, 1, MAX_STATES),
     "integer",
-    "Q",
-    "the generator's number of states",
+    "STATES",
+    "the number of states of the generator",
 )
 _RADIUS = Setting(
     lambda name, x, plant: number(name, x, 0, 1, closed=True),
     "number",
-    "R",
-    "the largest modulus of its poles",
+    "RADIUS",
+    "the largest modulus allowed for the generator's poles",
 )
 _CAPS = Setting(
     lambda name, x, plant: per_actuator(name, x, plant.m),
     "numbers",
     "RMS",
-    "one cap, or one per actuator (inf for none)",
+    "the largest RMS allowed for the injected signal: one value, or one per actuator (inf for no "
+    "limit)",
 )
 _ACTUATORS = Setting(
     lambda name, x, plant: indices(name, x, plant.m),
     "numbers",
-    "I",
-    "the inputs it may drive, counted from 0",
+    "INDEX",
+    "the plant inputs that the generator may drive, counted from 0",
 )
 _SENSORS = Setting(
     lambda name, x, plant: indices(name, x, plant.p),
     "numbers",
-    "I",
-    "the outputs it may read, counted from 0",
+    "INDEX",
+    "the plant outputs that the generator may read, counted from 0",
 )
 _AGAINST = Setting(
     lambda name, x, plant: partial_replays(x, plant.p) or None,
     "subsets",
-    "S",
-    "all, each, any, or subsets such as 0 1,2",
+    "SUBSET",
+    "the sensors whose replay must be exposed: all (together, the default), each (alone), any "
+    "(every subset), or a list of subsets such as 0 1,2",
     since=2,
 )
 _MARGIN = Setting(
     lambda name, x, plant: number(name, x, 0, closed=True) or None,
     "number",
-    "A",
-    "at every actuator and sensor",
+    "MARGIN",
+    "the least disk margin allowed at each actuator and each sensor, one loop at a time",
     since=2,
 )
 _BAND = Setting(
     lambda name, x, plant: checked_band(name, x, plant.dt),
     "numbers",
-    "W",
-    "the lowest and highest frequency of the growing mode, in rad/s",
+    "FREQUENCY",
+    "the lowest and the highest frequency allowed for the mode that grows under replay, in rad/s "
+    "(rad per step if the sample period is unknown)",
     since=3,
 )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """The limits that a design was made under. None means no limit.
+    """A design keeps the engineering limits under which it was made in this object.
+
+    :func:`synthesize`, :func:`synthesize_for_loss`, :func:`synthesize_for_detection` and
+    :func:`tradeoff` take the limits as keywords, in any combination. None means no limit.
 
     Attributes
     ----------
     order
-        The number of states of the generator.
+        The number of states of the generator. Without ``against`` or ``min_disk_margin``, the
+        default is 1 or 2, whichever attains the optimum. Spare states are idle, and have nonzero
+        poles.
     max_pole_radius
-        The largest modulus of its poles.
+        The largest modulus allowed for the generator's poles, ρ_max. Below 1/δ, each added state
+        lowers the loss, and two states are used unless ``order`` is given.
     max_injection_rms
-        The largest RMS of ξ on each actuator.
-    actuators, sensors
-        The inputs that it may drive and the outputs that it may read, counted from 0.
+        The cap on the RMS of ξ at each actuator, with ``inf`` for none. As a keyword, it may also
+        be one value for all actuators.
+    actuators
+        The inputs that the generator may drive, counted from 0.
+    sensors
+        The outputs that the generator may read, counted from 0.
     against
-        The subsets of sensors whose replay must grow at δ, besides all of them together.
+        The subsets of sensors whose replay must grow at δ. The replay of all sensors together must
+        always grow, and is not listed. As a keyword, it is "all" for all sensors together (the
+        default), "each" for each sensor alone, "any" for every subset, or a list of subsets.
     min_disk_margin
-        The least disk margin at every actuator and every sensor, one loop at a time.
+        The least disk margin allowed at every actuator and every sensor, one loop at a time.
+        Without ``order``, the synthesis takes the least order up to 8 whose loss is within 2.5% of
+        the best found.
     band
-        The frequencies of the growing mode, in rad/s, or per step if the period is unknown.
+        (low, high), the frequencies allowed for the growing mode. They are in rad/s, or in rad per
+        step if the sample period is unknown. ``high`` is ``inf`` for no upper limit. With
+        ``against``, the band holds for each subset. See docs/theory.md.
 
     Examples
     --------
@@ -121,18 +141,19 @@ class Limits:
     def checked(cls, plant: Sized, **given: object) -> "Limits":
         """Build limits from a caller's keywords, checked against the plant."""
         known = settings(cls)
-        for name in given.keys() - known.keys():
+        if unknown := given.keys() - known.keys():
+            name = next(iter(unknown))
             raise ArgumentError(f"There is no option {name!r}. The limits are {', '.join(known)}.")
         return cls(**{k: known[k].check(k, x, plant) for k, x in given.items() if x is not None})
 
     @property
     def file_format(self) -> int:
-        """The oldest design format that holds these limits."""
+        """The oldest version of the design file format that can hold these limits."""
         used = [x.since for name, x in settings(self).items() if getattr(self, name) is not None]
         return max(used, default=1)
 
     def saved(self) -> dict[str, Any]:
-        """Return them as JSON values. Those that came after format 1 are left out if unused."""
+        """Return the limits as JSON values. An unused limit is left out, unless format 1 has it."""
 
         def plain(value: object) -> object:
             if isinstance(value, tuple):
@@ -146,31 +167,31 @@ class Limits:
 
     @property
     def robust(self) -> bool:
-        """Whether they ask for more than the exposure of a full replay."""
+        """Whether ``against`` or ``min_disk_margin`` is set."""
         return self.against is not None or self.min_disk_margin is not None
 
     @property
     def radius(self) -> float:
-        """The pole radius, which is 1 when only stability is asked."""
+        """The largest pole modulus allowed, which is 1 if ``max_pole_radius`` is not set."""
         return 1.0 if self.max_pole_radius is None else self.max_pole_radius
 
     def caps(self, m: int) -> tuple[float, ...]:
-        """The RMS cap of each of the ``m`` actuators, ``inf`` where there is none."""
+        """Return the RMS cap of each of the ``m`` actuators, with ``inf`` where there is none."""
         return self.max_injection_rms or (math.inf,) * m
 
     def usable_actuators(self, m: int) -> list[int]:
-        """The actuators that are allowed and not capped at zero."""
+        """Return the indices, among ``m`` actuators, of those allowed and not capped at zero."""
         return [i for i in self.actuators or range(m) if self.caps(m)[i] > 0]
 
     def usable_sensors(self, p: int) -> list[int]:
-        """The sensors that are allowed."""
+        """Return the indices, among ``p`` sensors, of those that the generator may read."""
         return list(self.sensors or range(p))
 
     def __str__(self) -> str:
         def text(value: object) -> str:
             if not isinstance(value, tuple):
                 return f"{value:g}"
-            if len(value) > 6 and isinstance(value[0], tuple):
+            if len(value) > _MAX_SUBSETS_SHOWN and isinstance(value[0], tuple):
                 return f"{len(value)} subsets"
             return f"[{', '.join(map(text, value))}]"
 

@@ -9,14 +9,17 @@ from .._numerics.values import Array
 from ..errors import ArgumentError, PlantError
 from . import checks
 
+# E counts as singular if, after scaling, its condition number is above the inverse of this.
+_SINGULAR_RATIO = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """E ẋ = Ax + Bv or E x⁺ = Ax + Bv, with y = Cx + Dv.
+    """A continuous model E ẋ = Ax + Bu or a discrete one E x⁺ = Ax + Bu, with y = Cx + Du.
 
-    Each column of B is a path: v[k] is the input ``sources[k]``, late by ``input_delay[k]``. One
-    input has several paths where a transfer matrix delays its entries differently. Delays are in
-    seconds, or in steps where a discrete model has no ``period``.
+    Each column k of B and D is a path. It is driven by the plant input ``sources[k]``, delayed by
+    ``input_delay[k]``. One input has several paths if a transfer matrix delays its entries
+    differently. Delays are in seconds, or in steps if a discrete model has no ``period``.
     """
 
     A: Array
@@ -29,7 +32,7 @@ class LinearModel:
     sources: Array
     input_delay: Array
     output_delay: Array
-    realised: bool = False  # from a transfer function, so that its states have no meaning
+    realised: bool = False  # realised from a transfer function, so the states are arbitrary
 
     @classmethod
     def of(
@@ -60,7 +63,7 @@ class LinearModel:
 
     @property
     def has_delay(self) -> bool:
-        """Whether any input or output is late."""
+        """Whether any input or output has dead time."""
         return bool(self.input_delay.any() or self.output_delay.any())
 
     def delayed(self, delay: Any) -> "LinearModel":
@@ -90,18 +93,19 @@ class LinearModel:
         """Return E⁻¹X."""
         if self.E is None:
             return X
-        rows = np.maximum(np.abs(self.E).max(axis=1, keepdims=True), 1e-290)
-        columns = np.maximum(np.abs(self.E / rows).max(axis=0), 1e-290)
-        sizes = np.linalg.svd(self.E / rows / columns, compute_uv=False)
-        if not sizes[-1] > 1e-12 * sizes[0]:
+        row_scales = np.maximum(np.abs(self.E).max(axis=1, keepdims=True), 1e-290)
+        column_scales = np.maximum(np.abs(self.E / row_scales).max(axis=0), 1e-290)
+        singular_values = np.linalg.svd(self.E / row_scales / column_scales, compute_uv=False)
+        if not singular_values[-1] > _SINGULAR_RATIO * singular_values[0]:
             raise PlantError(
                 "E is singular, and a descriptor model with algebraic equations is not supported. "
                 "Eliminate them first; in MATLAB, ss(sys, 'explicit') does that."
             )
-        return np.linalg.solve(self.E / rows, X / rows)
+        return np.linalg.solve(self.E / row_scales, X / row_scales)
 
 
 def _feedthrough(value: Any, p: int, m: int) -> Array:
+    """Return D as a p by m matrix. None, or zeros of any shape, mean no feedthrough."""
     D = np.zeros(0) if value is None else checks.real_array("D", value)
     if not D.any():
         return np.zeros((p, m))

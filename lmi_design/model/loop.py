@@ -15,9 +15,15 @@ from .detector import Detector
 from .external import ControllerModel, controller_model
 from .plant import Plant
 
+# A sensor drift that the inputs cancel to within this share of its size counts as cancelled.
+_CANCELLED_TOLERANCE = 1e-8
+
 
 class Path(NamedTuple):
-    """Under replay, ξ moves the estimate by σ⁺ = Γσ + Bξ, and the residual by −Cσ."""
+    """The path from ξ to the residual under replay.
+
+    The mismatch σ of the controller's state obeys σ⁺ = Γσ + Bξ, and adds −Cσ to the residual.
+    """
 
     Gamma: Array
     B: Array
@@ -26,9 +32,19 @@ class Path(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Loop(Value):
-    """A plant under LQG, or under an ``external`` controller, of which there may be a ``model``.
+    """A loop is a plant with its controller, to which a generator is added.
 
-    ``dither`` is the share of secret noise in what drives the generator.
+    Attributes
+    ----------
+    plant
+        The plant, with its Kalman filter.
+    external
+        True for the user's own controller, and False for the plant's LQG.
+    model
+        The model of the external controller, or None.
+    dither
+        The covariance of the secret noise that drives the generator, as a multiple of the
+        covariance with which the residual drives it.
     """
 
     plant: Plant
@@ -40,7 +56,7 @@ class Loop(Value):
     def checked(cls, plant: Plant, controller: Any = None, dither: Any = 0.0) -> "Loop":
         """Build the loop from a caller's keywords."""
         share = checks.number(
-            "dither", dither, 0, 1e6, closed=True, why="0.05 adds 5% to the loss."
+            "dither", dither, 0, 1e6, closed=True, why="A dither of 0.05 adds 5% to the loss."
         )
         if controller is None or (
             isinstance(controller, str) and controller in ("lqg", "external")
@@ -50,7 +66,7 @@ class Loop(Value):
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """What makes ``synthesize`` design for this loop."""
+        """The keywords with which ``synthesize`` designs for this loop."""
         return {
             "controller": self.model or ("external" if self.external else None),
             "dither": self.dither,
@@ -58,11 +74,11 @@ class Loop(Value):
 
     @property
     def closed(self) -> bool:
-        """Whether the whole loop is known."""
+        """Whether the controller is known, as the LQG or as a model of the external one."""
         return not self.external or self.model is not None
 
     def require_closed(self, feature: str) -> None:
-        """Refuse what depends on a controller that the toolbox has not seen."""
+        """Raise ArgumentError if the controller is unknown. ``feature`` names what needs it."""
         if not self.closed:
             raise ArgumentError(
                 f"{feature} needs a model of the controller, and this design has none. Synthesize "
@@ -72,7 +88,7 @@ class Loop(Value):
 
     @property
     def K(self) -> Array:
-        """The gain on the estimate."""
+        """The regulator's gain on the estimate, which is zero under an external controller."""
         return np.zeros(self.plant.kalman.B.shape[::-1]) if self.external else self.plant.lqg.K
 
     @property
@@ -81,7 +97,7 @@ class Loop(Value):
         return self.plant.U if self.external else self.plant.lqg.S
 
     def drive(self, detector: Detector) -> Array:
-        """Return M̃ E H^½, through which the whitened innovation drives the generator."""
+        """Return M̃ E H^½, the matrix through which the whitened residual drives the generator."""
         return detector.M @ self.plant.R @ self.plant.kalman.whitener.T
 
     @cached_property
@@ -93,19 +109,24 @@ class Loop(Value):
             return Path(kalman.A - kalman.A @ kalman.L @ kalman.C, kalman.B, kalman.C)
         if not plant.walks.size:
             return Path(plant.lqg.Gamma, plant.B, plant.C)
-        # Count the states from the rest that cancels the walks. What is cancelled no longer shows
-        # in r, so its poles at 1 are left out: they are the integral action, and no growth.
-        n, lqg, outputs = plant.n, plant.lqg, plant.walks.to_outputs
-        left = outputs - plant.targets.reached @ outputs if outputs.any() else outputs
-        noise = np.sqrt(np.diag(plant.R))[:, None]
-        sizes = np.maximum(np.linalg.norm(outputs / noise, axis=0), 1e-290)
-        rows = independent_rows(left / noise / sizes, 1e-8)
-        kept = np.block([[np.eye(n), -plant.rest[0]], [np.zeros((len(rows), n)), left[rows]]])
-        C = np.hstack([plant.C, (left / sizes) @ np.linalg.pinv(left[rows] / sizes)])
+        # Take the state as the deviation from the steady state that cancels the drift. A walk that
+        # is cancelled never shows in r, so its pole at 1 is left out: that pole is the controller's
+        # integral action, and not growth. docs/theory.md gives the equations.
+        n, lqg, to_outputs = plant.n, plant.lqg, plant.walks.to_outputs
+        uncancelled = (
+            to_outputs - plant.targets.reached @ to_outputs if to_outputs.any() else to_outputs
+        )
+        noise_std = np.sqrt(np.diag(plant.R))[:, None]
+        sizes = np.maximum(np.linalg.norm(to_outputs / noise_std, axis=0), 1e-290)
+        rows = independent_rows(uncancelled / noise_std / sizes, _CANCELLED_TOLERANCE)
+        projection = np.block(
+            [[np.eye(n), -plant.rest[0]], [np.zeros((len(rows), n)), uncancelled[rows]]]
+        )
+        C = np.hstack([plant.C, (uncancelled / sizes) @ np.linalg.pinv(uncancelled[rows] / sizes)])
         A = scipy.linalg.block_diag(plant.A + plant.B @ lqg.K[:, :n], np.eye(len(rows)))
-        return Path(A - A @ kept @ lqg.L @ C, kept @ plant.kalman.B, C)
+        return Path(A - A @ projection @ lqg.L @ C, projection @ plant.kalman.B, C)
 
 
 def as_loop(loop: Loop | Plant) -> Loop:
-    """Take a plant to mean its LQG loop."""
+    """Return ``loop`` itself, or the LQG loop of a plant."""
     return loop if isinstance(loop, Loop) else Loop(loop)

@@ -14,22 +14,32 @@ from .kalman import Kalman
 
 @dataclass(frozen=True, eq=False)
 class LQG(Value):
-    """Gains and covariances of the LQG loop.
+    """These are the gains and covariances of the steady-state LQG controller.
 
-    With drift, the estimate x̂ holds the walks after the states, and Γ has poles at 1.
+    With drift, the estimate x̂ holds the states and then the drift's random walks, and Γ has poles
+    at 1. The symbols are those of docs/theory.md.
 
     Attributes
     ----------
-    K, P, S
-        The regulator gain (u = K x̂, sign included), its Riccati solution, and BᵀPB + U.
-    L, Sigma, H
-        The filter gain, the covariance of the prediction error, and that of the innovation.
+    K
+        The regulator gain. The sign is included, so u = K x̂.
+    P
+        The solution of the regulator's Riccati equation.
+    S
+        BᵀPB + U, the weight on ξ in the loss.
+    L
+        The filter gain.
+    Sigma
+        Σ, the solution of the filter's Riccati equation and the covariance of the prediction error.
+    H
+        The covariance of the residual r.
     E
-        I − CL, which maps the innovation to y − C x̂.
+        I − CL, which maps r to y − C x̂.
     Gamma
-        (A + BK)(I − LC), the state matrix of the controller.
+        Γ = (A + BK)(I − LC), the state matrix of the controller.
     whitener
-        H^-½, so that the chi-square statistic is the squared norm of ``whitener @ r``.
+        The inverse square root of H. The chi-square statistic is the squared norm of
+        ``whitener @ r``.
     cost
         The mean cost per step, J*.
     """
@@ -72,12 +82,16 @@ def join(
     walks: Walks,
     rest: tuple[Array, Array],
 ) -> LQG:
-    """Regulate about ``rest``: the x and the u that cancel each walk."""
+    """Combine the regulator and the filter into the LQG controller.
+
+    ``rest`` holds the matrices from the walks to the steady x and u that cancel them. The regulator
+    acts on the deviation from that steady state.
+    """
     (K, P, S), L = regulator, kalman.L
     K = np.hstack([K, rest[1] - K @ rest[0]])
     correction = np.eye(len(L)) - L @ kalman.C
-    filtered = correction @ kalman.Sigma @ correction.T + L @ R @ L.T
+    filtered_covariance = correction @ kalman.Sigma @ correction.T + L @ R @ L.T
     noise = Q + rest[0] @ walks.covariance @ rest[0].T
-    cost = float(np.sum(P * noise) + np.sum(S * (K @ filtered @ K.T)))
+    cost = float(np.sum(P * noise) + np.sum(S * (K @ filtered_covariance @ K.T)))
     Gamma = (kalman.A + kalman.B @ K) @ correction
     return LQG(K, P, S, L, kalman.Sigma, kalman.H, kalman.E, Gamma, kalman.whitener, cost)

@@ -1,4 +1,4 @@
-"""What a plant's inputs and outputs are called."""
+"""The names of a plant's inputs and outputs."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,11 +7,15 @@ from ..errors import PlantError
 from . import scalars
 
 Names = Sequence[str] | str
-_LONGEST = 200  # characters
+_MAX_NAME_LENGTH = 200  # in characters
 
 
 class _Kept(tuple[str, ...]):
-    """Names that a plant already had. They are dropped if ``replace`` changes its size."""
+    """Names that have been checked for a plant.
+
+    The type lets ``dataclasses.replace`` change the number of channels: names of this type are then
+    dropped, whereas a caller's own list of the wrong length is an error.
+    """
 
     __slots__ = ()
 
@@ -23,9 +27,10 @@ def checked_names(argument: str, value: Any, count: int) -> tuple[str, ...] | No
     names = (
         [value] if isinstance(value, str) else scalars.listed(argument, value, scalars.MAX_STATES)
     )
-    if not all(isinstance(x, str) and x.strip() and len(x) <= _LONGEST for x in names):
+    if not all(isinstance(x, str) and x.strip() and len(x) <= _MAX_NAME_LENGTH for x in names):
         raise PlantError(
-            f"{argument} is {scalars.shown(value)}. Give texts of 1 to {_LONGEST} characters."
+            f"{argument} is {scalars.shown(value)}. Give strings of 1 to {_MAX_NAME_LENGTH} "
+            "characters."
         )
     found = _Kept(" ".join(x.split()) for x in names)
     if len(found) != count or len(set(found)) != count:
@@ -37,12 +42,12 @@ def checked_names(argument: str, value: Any, count: int) -> tuple[str, ...] | No
 
 
 def channel_name(names: Sequence[str] | None, kind: str, index: int) -> str:
-    """Return a channel's name, or without names, one such as "sensor 0"."""
+    """Return a channel's name, or a label such as "sensor 0" if there are no names."""
     return names[index] if names else f"{kind} {index}"
 
 
 def system_names(sys: Any) -> dict[str, Any]:
-    """Return a python-control system's signal labels, but not those that it makes up itself."""
+    """Return a python-control system's signal labels, unless they are its default ones."""
     found = {}
     for kind, letter in (("input", "u"), ("output", "y")):
         labels = list(getattr(sys, f"{kind}_labels", ()))

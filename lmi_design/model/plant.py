@@ -26,50 +26,93 @@ Noise = Literal["per_step", "intensity"]
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Plant(Value):
-    """A discrete plant x⁺ = Ax + Bu + w, y = Cx + v, with the cost E[xᵀWx + uᵀUu] per step.
+    """A plant is a discrete linear model with its noise covariances and its cost weights.
 
-    ``D``, ``E``, ``G``, ``Wy`` and ``delay`` are absorbed into those seven matrices, which the
-    plant keeps as read-only arrays. Feedthrough and dead time add states after the model's own.
+    The model is x⁺ = Ax + Bu + w, y = Cx + v, and the cost per step is 𝔼[xᵀWx + uᵀUu]. The
+    arguments ``D``, ``E``, ``G``, ``Wy`` and ``delay`` are absorbed into A, B, C, Q, R, W and U,
+    which the plant keeps as read-only arrays. Feedthrough and dead time add states after the
+    model's own. See docs/models.md.
 
     Parameters
     ----------
     A, B, C
-        Arrays, lists or sparse matrices. A 1-D ``B`` is one input and a 1-D ``C`` one output.
+        The state, input and output matrices, as arrays, lists or sparse matrices. A 1-D ``B`` is
+        one input, and a 1-D ``C`` is one output.
     D
-        Feedthrough. No controller can read a y that depends on the u it has yet to compute, so
-        the input computed from y(t) then acts from step t + 1, unless ``delay`` sees to that.
+        The feedthrough. No controller can read a y that depends on the u that it has yet to
+        compute. So the input computed from y(t) acts from step t + 1, unless ``delay`` already
+        keeps y(t) from depending on u(t).
     Q, R
-        Covariances per step of w (semidefinite) and v (definite).
+        The covariances per step of the process noise w (semidefinite) and the sensor noise v
+        (definite). Each is a scalar, a diagonal or a matrix, and the identity by default.
     W, U
-        Weights on the state (semidefinite) and the input (definite). Like ``Q`` and ``R``, each
-        is a scalar, a diagonal or a matrix, and the identity by default.
+        The weights on the state (semidefinite) and on the input (definite). Each is a scalar, a
+        diagonal or a matrix, and the identity by default.
     dt
         The sample period in seconds, if known.
     G
         The matrix through which the process noise enters, or "B" for noise at the inputs. ``Q``
-        then has one row per column of it.
+        then has one row per column of ``G``.
     Wy
         A weight on the noise-free outputs. It adds to ``W``, whose default becomes zero.
     delay
-        Dead time at the inputs, as one value or one per input: whole periods, in seconds, or in
-        steps if there is no ``dt``.
+        The dead time at the inputs, as one value or one per input. It is in seconds, or in steps if
+        there is no ``dt``, and must be a whole number of periods.
     E
-        An invertible matrix on the left: E x⁺ = Ax + Bu + Gw.
+        An invertible descriptor matrix, as in E x⁺ = Ax + Bu + Gw.
     N
-        A cross term. It must be zero.
+        A cross term in the cost or between the two noises. It must be zero.
     u0, y0
-        The operating point: the input and the output at which the model's are zero. The monitor,
-        logs and simulations then use absolute values.
+        The operating point, which is the absolute input and output where the model's u and y are
+        zero. The monitor, logs and simulations then use absolute values.
     drift, sensor_drift
-        Covariances per step of random walks that add to the inputs and to the outputs. The filter
-        estimates them and the regulator cancels them, which gives offset-free tracking.
+        The covariances per step of random walks that add to the inputs and to the outputs. The
+        filter estimates them and the regulator cancels them, which gives offset-free tracking.
     u_min, u_max
-        The absolute range of the inputs: one value, or one per input with None or ``inf`` for no
-        limit. The monitor keeps to it, and so do simulations.
+        The absolute range of the inputs, as one value or one per input, with None or ``inf`` for no
+        limit. The monitor and simulations keep the input within it.
     input_names, output_names
-        What messages, plots and reports call the channels.
+        The names of the channels in messages, plots and reports.
     timing
-        The record of the states that were added. ``dataclasses.replace`` passes it on.
+        The record of the added states. Leave it out: it is an argument so that
+        ``dataclasses.replace`` keeps it.
+
+    Attributes
+    ----------
+    A
+        The discrete state matrix, which includes any added states.
+    B
+        The discrete input matrix.
+    C
+        The output matrix.
+    Q
+        The covariance per step of the process noise, on the states.
+    R
+        The covariance of the sensor noise.
+    W
+        The weight on the state, which includes ``Wy``.
+    U
+        The weight on the input.
+    dt
+        The sample period in seconds, or None if it is unknown.
+    u0
+        The input at the operating point.
+    y0
+        The output at the operating point.
+    drift
+        The covariance per step of the random walk at the inputs. It is zero without drift.
+    sensor_drift
+        The covariance per step of the random walk at the outputs. It is zero without drift.
+    u_min
+        The absolute lower limit of each input, or ``-inf``.
+    u_max
+        The absolute upper limit of each input, or ``inf``.
+    timing
+        A ``Timing`` that records the states added for feedthrough and dead time, or None.
+    input_names
+        The names of the inputs, or None.
+    output_names
+        The names of the outputs, or None.
 
     Examples
     --------
@@ -143,23 +186,26 @@ class Plant(Value):
 
     @classmethod
     def _from_model(cls, model: LinearModel, **options: Any) -> "Plant":
+        """Return the plant for a model, with the keywords of :meth:`from_continuous`."""
         if not model.realised:
             return cls(**discretise(model, **options))
         if options.get("G") is None or options.get("Wy") is None:
             warn(
-                "A transfer function's states have no meaning, so noise and cost on them have "
-                'none. Pass G="B" for noise at the inputs and Wy=1 for a cost on the outputs '
+                "A transfer function's states have no meaning, so noise and cost on them are "
+                'arbitrary. Pass G="B" for noise at the inputs and Wy=1 for a cost on the outputs '
                 "(--set G=B --set Wy=1), which do not depend on the realisation."
             )
         # In an unusual time unit the canonical states differ so much in size that equal weights on
-        # them are beyond double precision. Only then do they give way to balanced ones.
-        plant, other = cls(**discretise(model, **options)), rebalanced(model, options.get("dt"))
-        if other is not None and not plant._solvable():
-            second = cls(**discretise(other, **options))
-            return second if second._solvable() else plant
+        # them are beyond double precision. Balanced states are used only if the LQG then fails.
+        plant = cls(**discretise(model, **options))
+        balanced_model = rebalanced(model, options.get("dt"))
+        if balanced_model is not None and not plant._solvable():
+            balanced_plant = cls(**discretise(balanced_model, **options))
+            return balanced_plant if balanced_plant._solvable() else plant
         return plant
 
     def _solvable(self) -> bool:
+        """Whether the LQG controller can be computed."""
         try:
             return self.lqg is not None
         except LMIDesignError:
@@ -193,7 +239,7 @@ class Plant(Value):
         input_names: Names | None = None,
         output_names: Names | None = None,
     ) -> "Plant":
-        """Sample E ẋ = Ax + Bu, y = Cx + Du with a zero-order hold.
+        """Sample the continuous model E ẋ = Ax + Bu, y = Cx + Du with a zero-order hold.
 
         Parameters
         ----------
@@ -202,15 +248,16 @@ class Plant(Value):
         input_names, output_names
             As for :class:`Plant`.
         D
-            Feedthrough. y is sampled just before the input changes.
+            The feedthrough. The output y is sampled just before the input changes.
         dt
             The sample period in seconds. It is required.
         noise
-            With "intensity", ``Q`` and ``R`` are the intensities of continuous white noises.
+            With "per_step", ``Q`` and ``R`` are covariances per step. With "intensity", they are
+            the intensities of continuous white noises.
         G
             As for :class:`Plant`. A noise per step is held over the period, as an input is.
         delay
-            Dead time at the inputs in seconds. A fraction of a period is exact.
+            The dead time at the inputs, in seconds. A fraction of a period is modelled exactly.
 
         Returns
         -------
@@ -255,7 +302,7 @@ class Plant(Value):
         input_names: Names | None = None,
         output_names: Names | None = None,
     ) -> "Plant":
-        """Take a python-control or scipy.signal system, and sample it at ``dt`` if continuous.
+        """Convert a python-control or scipy.signal system, and sample it at ``dt`` if continuous.
 
         Parameters
         ----------
@@ -265,7 +312,8 @@ class Plant(Value):
         dt, Q, R, W, U, noise, G, Wy, delay, N, u0, y0, drift, sensor_drift, u_min, u_max
             As for :meth:`from_continuous`, or for :class:`Plant` if the system is discrete.
         input_names, output_names
-            By default the system's signal labels, if it was given any.
+            The names of the channels. The default is a python-control system's signal labels, if
+            it was given any.
 
         Returns
         -------
@@ -320,17 +368,20 @@ class Plant(Value):
 
     @cached_property
     def walks(self) -> Walks:
-        """The drifts, as independent random walks."""
+        """The drift at the inputs and the outputs, as one vector of random walks."""
         return Walks.of(self.drift, self.sensor_drift)
 
     @cached_property
     def targets(self) -> Targets:
-        """The steady state for each setpoint."""
+        """The matrices from a setpoint to the steady x, u and y that it leads to."""
         return Targets.of(self.A, self.B, self.C, self.R, self.W, self.U)
 
     @cached_property
     def rest(self) -> tuple[Array, Array]:
-        """The x and the u that cancel each walk. Costs are taken about them."""
+        """The matrices from the drift's random walks to the steady x and u that cancel them.
+
+        Costs are taken on the deviation from this steady state.
+        """
         if self.sensor_drift.any():
             return self.targets.of_walks(self.walks)
         return np.zeros((self.n, self.walks.size)), -self.walks.to_inputs
@@ -342,7 +393,11 @@ class Plant(Value):
 
     @cached_property
     def lqg(self) -> LQG:
-        """The LQG controller, solved on first use and then kept."""
+        """The LQG controller, solved on first use and then kept.
+
+        It has ``K``, ``L``, ``P``, ``Sigma``, ``S``, ``H``, ``E``, ``Gamma`` and ``cost``, as in
+        docs/theory.md.
+        """
         regulator = Regulator.of(self.A, self.B, self.W, self.U)
         return join(regulator, self.kalman, self.Q, self.R, self.walks, self.rest)
 
@@ -351,5 +406,5 @@ class Plant(Value):
 
 
 def as_plant(plant: Plant | System) -> Plant:
-    """Accept a Plant, or a discrete system with identity weights."""
+    """Return a Plant as it is, or convert a discrete system, giving it identity weights."""
     return plant if isinstance(plant, Plant) else Plant.from_system(plant)

@@ -11,32 +11,35 @@ from .._numerics.values import Array
 from ..errors import PlantError
 from . import checks
 
+PERIOD_TOLERANCE = 1e-6  # two periods that differ by this share are the same, apart from rounding
+
 
 @guarded("sampling the plant")
 def zero_order_hold(A: Array, B: Array, C: Array, dt: float) -> tuple[Array, Array]:
-    """Return the sampled A and B."""
+    """Return A and B sampled with a zero-order hold. C only serves to balance the states."""
     import control
 
-    A, B, C, d = balanced(A, B, C)
-    units = np.abs(B).max(axis=0) * dt
-    units[units == 0] = 1.0
+    A, B, C, scales = balanced(A, B, C)
+    input_scales = np.abs(B).max(axis=0) * dt
+    input_scales[input_scales == 0] = 1.0
     with quiet():
-        system = control.ss(A, B / units, C, 0, dt=0, remove_useless_states=False)
+        system = control.ss(A, B / input_scales, C, 0, dt=0, remove_useless_states=False)
         sampled = control.c2d(system, dt, "zoh")
     if not np.abs(sampled.A).max() < 1e100:
         raise PlantError(f"An unstable mode overflows within dt = {dt:g}. Use a shorter period.")
-    return sampled.A / d * d[:, None], sampled.B * d[:, None] * units
+    return sampled.A / scales * scales[:, None], sampled.B * scales[:, None] * input_scales
 
 
 @guarded("sampling the process noise")
 def sampled_noise(A: Array, intensity: Array, dt: float) -> Array:
-    """Integrate exp(At) Q exp(Aᵀt) over one period.
+    """Return the covariance per step of a continuous white noise with the given intensity.
 
-    Van Loan's block exponential holds exp(−A dt), which overflows for a stiff plant, so it is
-    taken over a short step that is then doubled.
+    It is the integral of exp(At) Q exp(Aᵀt) over one period. Van Loan's block exponential contains
+    exp(−A dt), which overflows for a stiff plant. So the integral is taken over a short interval,
+    which is then doubled until it is one period.
     """
-    n, d = len(A), state_scales(A)
-    A, intensity = A * d / d[:, None], intensity / np.outer(d, d)
+    n, scales = len(A), state_scales(A)
+    A, intensity = A * scales / scales[:, None], intensity / np.outer(scales, scales)
     size = np.abs(intensity).max() or 1.0
     doublings = math.ceil(math.log2(max(1.0, float(np.linalg.norm(A, 1)) * dt)))
     block = np.block([[-A, intensity / size], [np.zeros((n, n)), A.T]])
@@ -45,13 +48,17 @@ def sampled_noise(A: Array, intensity: Array, dt: float) -> Array:
     Q = transition @ exponential[:n, n:]
     for _ in range(doublings):
         Q, transition = Q + transition @ Q @ transition.T, transition @ transition
-    return symmetric(Q) * size * np.outer(d, d)
+    return symmetric(Q) * size * np.outer(scales, scales)
 
 
 def agreed_period(own: float | None, given: float | None) -> float | None:
-    """Reconcile a discrete model's period with the caller's."""
+    """Return a discrete model's ``own`` period, or else the ``given`` one. They must not differ."""
     given = checks.period(given)
-    if own is not None and given is not None and not math.isclose(own, given, rel_tol=1e-6):
+    if (
+        own is not None
+        and given is not None
+        and not math.isclose(own, given, rel_tol=PERIOD_TOLERANCE)
+    ):
         raise PlantError(
             f"The model is already discrete with period {own:g}, but dt = {given:g} was given. "
             "Leave out dt, or start from the continuous model."

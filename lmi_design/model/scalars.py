@@ -1,4 +1,7 @@
-"""Check a caller's numbers and short lists. The command line loads this without numpy."""
+"""Check a caller's numbers and short lists.
+
+The command line imports this module, so it must not import numpy.
+"""
 
 import itertools
 import math
@@ -9,9 +12,13 @@ from typing import Any
 from ..errors import ArgumentError, LMIDesignError
 
 MAX_STATES = 2000
-"""The largest number of states, inputs or outputs."""
+"""A plant may have at most this many states, inputs or outputs, and a generator this many states.
 
-MAX_WINDOW = 10**9
+A larger size is refused before anything is allocated for it.
+"""
+
+MAX_WINDOW = 10**9  # the longest window of a rule, in steps
+_MAX_SHOWN_LENGTH = 60  # the most characters of a caller's value that a message repeats
 
 
 def is_collection(value: Any) -> bool:
@@ -29,11 +36,14 @@ def shown(value: object) -> str:
         text = repr(value)
     except ValueError:  # Python refuses to print an integer of thousands of digits
         return "a number of thousands of digits"
-    return text if len(text) <= 60 else f"{text[:57]}..."
+    return text if len(text) <= _MAX_SHOWN_LENGTH else f"{text[: _MAX_SHOWN_LENGTH - 3]}..."
 
 
 def listed(name: str, value: Any, most: int) -> list[Any]:
-    """Return the items of an iterable, or a lone value as one item. An endless one is refused."""
+    """Return the items of an iterable, or a single value as a list of one.
+
+    More than ``most`` items are refused, so an endless iterator does no harm.
+    """
     if not is_collection(value):
         return [value]
     items = list(itertools.islice(value, most + 1))
@@ -52,7 +62,10 @@ def number(
     why: str = "",
     error: type[LMIDesignError] = ArgumentError,
 ) -> float:
-    """Return a finite real number between ``low`` and ``high``, ends included if ``closed``."""
+    """Return a finite real number between ``low`` and ``high``, ends included if ``closed``.
+
+    ``why`` is a sentence that is added to the error message.
+    """
     if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):

@@ -6,11 +6,19 @@ from typing import Any, Literal, NamedTuple
 
 
 class Setting(NamedTuple):
-    """One field of :class:`Limits` or :class:`Rule`.
+    """The description of one field of :class:`Limits` or :class:`Rule`.
 
-    ``check`` takes the field's name, a caller's value and the object that the value must suit, and
-    returns the value to keep. ``words`` says how the flag is read, and ``metavar`` and ``help``
-    describe it. ``since`` is the first design format that holds the field.
+    Attributes
+    ----------
+    check
+        Takes the field's name, a caller's value, and the object that the value must suit, such as
+        the plant. Returns the value to keep.
+    words
+        How the command line parses the flag's arguments: the name of a type, or a tuple of choices.
+    metavar, help
+        The flag's placeholder and its help text.
+    since
+        The first version of the design file format that holds the field.
     """
 
     check: Callable[[str, Any, Any], Any]
@@ -21,7 +29,7 @@ class Setting(NamedTuple):
 
     @property
     def metadata(self) -> dict[str, "Setting"]:
-        """What a dataclass field takes as its ``metadata``."""
+        """The ``metadata`` that attaches this description to a dataclass field."""
         return {"setting": self}
 
 

@@ -14,7 +14,7 @@ Subset = tuple[int, ...]
 
 
 def listed_subsets(name: str, value: Any, p: int) -> list[Subset]:
-    """Return the subsets that a word or a list stands for, each once."""
+    """Return the distinct subsets that "all", "each", "any" or a list of subsets stands for."""
     if isinstance(value, str):
         if value not in ("all", "each", "any"):
             raise ArgumentError(
@@ -48,7 +48,7 @@ def partial_replays(against: Any, p: int) -> tuple[Subset, ...]:
 
 
 def subset_name(subset: Subset, p: int, names: Sequence[str] | None) -> str:
-    """Return "sensor 1", "sensors 0 and 2" or "all sensors", or the same by their names."""
+    """Return "sensor 1", "sensors 0 and 2" or "all sensors", using ``names`` if there are any."""
     if len(subset) == p:
         return "all sensors"
     *first, last = (names[i] if names else str(i) for i in subset)

@@ -1,4 +1,4 @@
-"""Take the systems of python-control and scipy.signal."""
+"""Convert the systems of python-control and scipy.signal to a LinearModel."""
 
 from typing import Any
 

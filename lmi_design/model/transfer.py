@@ -11,6 +11,15 @@ from ..errors import PlantError
 from . import checks
 
 _EPS = float(np.finfo(float).eps)
+_ROUND_OFF_FACTOR = 10  # a safety factor on the usual error bound for evaluating a polynomial
+
+# Zeros and poles that are given as such are accurate, so their tolerances are tight.
+_GIVEN_POLE_MARGIN = 1e-12  # a pole this close to the stability boundary counts as unstable
+_COMMON_ROOT_TOLERANCE = 1e-13  # a zero at this relative distance from a pole cancels it
+# Roots that are computed from coefficients are less accurate, above all when they are repeated.
+_COMPUTED_ROOT_MARGIN = 1e-7  # a root this close to the stability boundary counts as unstable
+_REAL_ROOT_TOLERANCE = 1e-6  # a root with a smaller relative imaginary part is real
+_VANISHING_SHARE = 1e-14  # a polynomial's value below this share of its terms is round-off
 
 
 class Realisation(NamedTuple):
@@ -23,13 +32,16 @@ class Realisation(NamedTuple):
 
 
 def unstable(poles: Array, continuous: bool, scale: float | Array) -> Array:
-    """Mark poles on or beyond the edge of stability. ``scale`` is the size of their round-off."""
+    """Mark the poles on or beyond the stability boundary. ``scale`` is their round-off error."""
     return poles.real >= -scale if continuous else np.abs(poles) >= 1 - scale
 
 
 @dataclass(frozen=True, eq=False)
 class Ratio:
-    """num / den in falling powers, with the zeros and poles if it was given by them."""
+    """The transfer function ``num`` / ``den``, with coefficients in descending powers.
+
+    ``factors`` holds the zeros and the poles if the function was given in that form.
+    """
 
     num: Array
     den: Array
@@ -37,7 +49,7 @@ class Ratio:
 
     @classmethod
     def of(cls, num: Any, den: Any) -> "Ratio":
-        """Check two lists of coefficients."""
+        """Build the ratio from two lists of coefficients, and check that it is proper."""
         num, den = (
             np.trim_zeros(checks.real_array(f"A {name}", x).ravel(), "f")
             for name, x in (("numerator", num), ("denominator", den))
@@ -53,7 +65,7 @@ class Ratio:
 
     @classmethod
     def of_factors(cls, zeros: Any, poles: Any, gain: Any) -> "Ratio":
-        """Check zeros, poles and a gain."""
+        """Build the ratio from zeros, poles and a gain."""
         try:
             zeros, poles = (np.asarray(x, complex).ravel() for x in (zeros, poles))
         except (TypeError, ValueError):
@@ -68,13 +80,16 @@ class Ratio:
         return np.concatenate(self.factors or (_roots(self.num), _roots(self.den)))
 
     def at(self, points: Array) -> tuple[Array, Array]:
-        """Return the values, and a bound on their round-off."""
+        """Return the values at ``points``, and a bound on their round-off error."""
         if self.factors is not None:
             top, bottom = (np.log(points[:, None] - x).sum(axis=1) for x in self.factors)
             return self.num[0] * np.exp(top - bottom), np.zeros(len(points))
         top, bottom = np.polyval(self.num, points), np.polyval(self.den, points)
-        above, below = (np.polyval(np.abs(x), np.abs(points)) for x in (self.num, self.den))
-        error = 10 * len(self.den) * _EPS * (above + np.abs(top / bottom) * below) / np.abs(bottom)
+        top_terms, bottom_terms = (
+            np.polyval(np.abs(x), np.abs(points)) for x in (self.num, self.den)
+        )
+        precision = _ROUND_OFF_FACTOR * len(self.den) * _EPS
+        error = precision * (top_terms + np.abs(top / bottom) * bottom_terms) / np.abs(bottom)
         return top / bottom, error
 
     def cancelled(self, continuous: bool) -> "Ratio":
@@ -82,18 +97,19 @@ class Ratio:
         if self.factors is not None:
             zeros, poles = list(self.factors[0]), self.factors[1]
             kept = []
-            for pole, risky in zip(poles, unstable(poles, continuous, 1e-12), strict=True):
-                twins = [x for x in zeros if risky and abs(x - pole) <= 1e-13 * abs(pole)]
-                if twins:
-                    zeros.remove(twins[0])
+            is_unstable = unstable(poles, continuous, _GIVEN_POLE_MARGIN)
+            for pole, may_cancel in zip(poles, is_unstable, strict=True):
+                matches = [x for x in zeros if abs(x - pole) <= _COMMON_ROOT_TOLERANCE * abs(pole)]
+                if may_cancel and matches:
+                    zeros.remove(matches[0])
                 else:
                     kept.append(pole)
             return self if len(kept) == len(poles) else Ratio.of_factors(zeros, kept, self.num[0])
         roots = self.roots()
-        margin = 1e-7 * np.abs(roots) if continuous else 1e-7
+        margin = _COMPUTED_ROOT_MARGIN * np.abs(roots) if continuous else _COMPUTED_ROOT_MARGIN
         for root in roots[unstable(roots, continuous, margin)]:
             if all(_vanishes(x, root) for x in (self.num, self.den)) and len(self.num) > 1:
-                pair = abs(root.imag) > 1e-6 * abs(root) and len(self.num) > 2
+                pair = abs(root.imag) > _REAL_ROOT_TOLERANCE * abs(root) and len(self.num) > 2
                 factor = np.poly([root, root.conjugate()] if pair else [root.real]).real
                 num, den = (np.polydiv(x, factor)[0] for x in (self.num, self.den))
                 return Ratio(num, den).cancelled(continuous)
@@ -108,7 +124,10 @@ class Ratio:
         return Realisation(A, np.eye(n, 1), (num[1:] - num[0] * den[1:])[None], num[None, :1])
 
     def cascade(self) -> Realisation:
-        """Return a chain of sections, which keeps clustered poles where coefficients lose them."""
+        """Return a series of first- and second-order sections.
+
+        This form keeps clustered poles accurate, which polynomial coefficients do not.
+        """
         if self.factors is None or not len(self.factors[1]):
             return self.companion()
         A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), self.num[None, :1]
@@ -120,11 +139,11 @@ class Ratio:
 
     @staticmethod
     def _sections(zeros: Array, poles: Array) -> Iterator[Realisation]:
-        tops = _in_pairs(zeros)
-        for pair in _in_pairs(poles):
-            centre = pair.mean().real  # coefficients about it are accurate
-            top = tops.pop(0) if tops else np.zeros(0)
-            num, den = (np.atleast_1d(np.poly(x - centre)).real for x in (top, pair))
+        zero_pairs = _in_pairs(zeros)
+        for pole_pair in _in_pairs(poles):
+            centre = pole_pair.mean().real  # shifting by it keeps the coefficients accurate
+            zero_pair = zero_pairs.pop(0) if zero_pairs else np.zeros(0)
+            num, den = (np.atleast_1d(np.poly(x - centre)).real for x in (zero_pair, pole_pair))
             A, B, C, D = Ratio(num, den).companion()
             yield Realisation(A + centre * np.eye(len(A)), B, C, D)
 
@@ -137,9 +156,9 @@ def _roots(polynomial: Array) -> Array:
 
 
 def _vanishes(polynomial: Array, point: complex) -> bool:
-    return bool(
-        abs(np.polyval(polynomial, point)) <= 1e-14 * np.polyval(np.abs(polynomial), abs(point))
-    )
+    """Whether the polynomial is zero at ``point``, apart from round-off."""
+    terms = np.polyval(np.abs(polynomial), abs(point))
+    return bool(abs(np.polyval(polynomial, point)) <= _VANISHING_SHARE * terms)
 
 
 def _in_pairs(roots: Array) -> list[Array]:

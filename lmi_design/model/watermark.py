@@ -9,18 +9,27 @@ from .plant import Plant
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Watermark(Value):
-    """The stationary signal ζ⁺ = A ζ + N ν, ξ = K ζ, where ν is secret unit white noise.
+    """A watermark is a secret random signal ξ that is added to the input of plain LQG.
+
+    It is the stationary signal ξ = K ζ, where ζ⁺ = A ζ + N e, and e is secret white noise with unit
+    covariance. :func:`white_watermark` and :func:`coloured_watermark` return one.
 
     Attributes
     ----------
+    plant
+        The plant for which it was made.
+    A
+        The state matrix of the filter that shapes the noise.
+    N
+        The matrix through which the noise enters that filter.
+    K
+        The output matrix of that filter.
     kind
         "white" or "coloured".
     loss
         The mean cost per step above that of plain LQG.
     statistic_increase
         How much a long replay raises the mean of the chi-square statistic.
-    plant, A, N, K
-        The plant that it is for, and the matrices above.
 
     Examples
     --------
@@ -39,7 +48,7 @@ class Watermark(Value):
 
     @property
     def covariance(self) -> Array:
-        """Λ, the covariance of ξ."""
+        """The covariance Q_ξ of the signal ξ."""
         return self.K @ lyapunov(self.A, self.N @ self.N.T) @ self.K.T
 
     @property

@@ -196,7 +196,10 @@ def test_the_monitors_dither_has_its_size_is_secret_and_stops_at_detection():
     ("ask", "cause"),
     [
         (lambda: replace(TANK, drift=1, sensor_drift=1).lqg, "at most one walk per sensor"),
-        (lambda: replace(ld.examples.dc_motor(), sensor_drift=1).lqg, "where the plant integrates"),
+        (
+            lambda: replace(ld.examples.dc_motor(), sensor_drift=1).lqg,
+            "If the plant has an integrator",
+        ),
         (lambda: replace(ld.examples.lightly_damped(), drift=1).lqg, "not detectable"),
         (lambda: ld.Plant([[0.5, 1], [0, 1]], [1, 0], [1, 0]).lqg, "drift="),
         (lambda: ld.Plant([[0.5, 0], [1, 1]], [1, 0], [1, 0]).lqg, "drift="),

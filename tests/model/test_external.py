@@ -97,7 +97,7 @@ def test_without_a_model_a_feature_says_what_it_needs(ask):
 @pytest.mark.parametrize(
     ("controller", "cause"),
     [
-        (-PI, "opposite sign it does"),
+        (-PI, "opposite sign the loop is stable"),
         (30 * PI, "does not stabilise.*sign"),
         (control.tf([1.5, 0.075], [1, 0]), "c2d"),
         (control.tf(1, [1, -0.5], 0.3), "period 0.3"),
