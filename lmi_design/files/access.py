@@ -13,7 +13,7 @@ from ..model.checks import MAX_STATES
 
 FileName = str | PathLike[str]
 
-MAX_MATRIX_BYTES = 8 * MAX_STATES**2
+MAX_MATRIX_BYTES = 8 * MAX_STATES**2  # one matrix of doubles at the size limit
 
 
 def as_path(path: Any) -> Path:
@@ -31,7 +31,7 @@ def reading(path: Path, kind: str, advice: str = "") -> Iterator[None]:
             fault = "is not a file" if path.exists() else "does not exist"
             raise FileError(f"{path} {fault}. Check the name.")
         yield
-    except (LMIDesignError, TimeoutError):  # a caller's alarm says nothing about the file
+    except (LMIDesignError, TimeoutError):  # a caller's timeout is not a fault in the file
         raise
     except MemoryError:
         raise FileError(
@@ -39,7 +39,9 @@ def reading(path: Path, kind: str, advice: str = "") -> Iterator[None]:
             "the file, or free some memory."
         ) from None
     except PermissionError as error:
-        raise FileError(f"{path} cannot be read: permission denied. Check its mode.") from error
+        raise FileError(
+            f"{path} cannot be read: permission denied. Check its permissions."
+        ) from error
     except Exception as error:
         raise FileError(
             f"{path} is not a readable {kind} file ({str(error)[:200] or type(error).__name__}). "
@@ -48,7 +50,7 @@ def reading(path: Path, kind: str, advice: str = "") -> Iterator[None]:
 
 
 def write_atomically(name: FileName, write: Callable[[BinaryIO], object]) -> None:
-    """Write beside the target and rename, so that a failure leaves any old file whole."""
+    """Write a temporary file and rename it, so that a failure leaves any old file intact."""
     path = as_path(name).resolve()
     temporary = path.parent / f".{secrets.token_hex(8)}.tmp"
     try:

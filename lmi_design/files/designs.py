@@ -24,11 +24,13 @@ from .rule_json import decode_calibration, decode_rule, encode_calibration, enco
 
 FORMAT = "lmi_design.design"
 VERSION = 3
+# Suffixes that suggest a format other than JSON, and so get a warning.
 _OTHER_FORMATS = (
     "bin c cc cpp csv gz h h5 hdf5 hpp htm html ini joblib m md mdl mlx npy npz parquet pdf "
     "pickle pkl png py slx st svg toml tsv xls xlsx xml yaml yml zip"
 )
 _FIGURES = ("delta", "loss", "growth_rate", "lower_bound")
+_START_BYTES = 4096  # a saved design names its format first, so this much usually identifies it
 
 
 def save_design(design: Design, path: FileName) -> None:
@@ -41,7 +43,7 @@ def save_design(design: Design, path: FileName) -> None:
     if suffix[1:] in _OTHER_FORMATS.split():
         warn(
             f"{path} will hold JSON, whatever {suffix} suggests. Name it .json, or .mat for the "
-            "MATLAB export. For code, use export_c."
+            "MATLAB export. For C code, use export_c."
         )
     write_json(path, encode(design))
 
@@ -52,12 +54,12 @@ def load_design(path: FileName) -> Design:
     Parameters
     ----------
     path
-        The JSON file.
+        The JSON file. docs/files.md describes its format.
 
     Returns
     -------
     Design
-        Equal to the one that was saved.
+        A design that is equal to the one that was saved.
 
     Examples
     --------
@@ -81,7 +83,7 @@ def is_design_file(path: FileName) -> bool:
     if not file.is_file():
         return False
     with reading(file, "design"), file.open("rb") as stream:
-        start = decode(stream.read(4096)).lstrip()
+        start = decode(stream.read(_START_BYTES)).lstrip()
     return start.startswith("{") and (FORMAT in start or read_json(file).get("format") == FORMAT)
 
 
@@ -143,7 +145,7 @@ def _encode_loop(design: Design) -> dict[str, Any]:
     return found
 
 
-def _encode_decision(design: Design) -> dict[str, Any]:
+def _encode_rule_and_calibration(design: Design) -> dict[str, Any]:
     found = {"rule": encode_rule(design.rule)} if design.rule else {}
     if design.calibration:
         found["calibration"] = encode_calibration(design.calibration)
@@ -154,11 +156,11 @@ def encode(design: Design) -> dict[str, Any]:
     """Return a design as plain JSON values."""
     plant, certificate = design.plant, design.certificate
     loop = _encode_loop(design)
-    newer = loop or encode_plant(plant).keys() - {*"ABCQRWU", "dt"}
-    named = plant.input_names or plant.output_names
-    # The oldest format that holds it, so that old releases read it.
-    version = max(2 if newer else 1, design.limits.file_format)
-    if design.rule or design.calibration or plant.has_range or named:
+    optional_plant_keys = encode_plant(plant).keys() - {*"ABCQRWU", "dt"}
+    has_names = bool(plant.input_names or plant.output_names)
+    # Use the oldest format that can hold the design, so that earlier releases can read it.
+    version = max(2 if loop or optional_plant_keys else 1, design.limits.file_format)
+    if design.rule or design.calibration or plant.has_range or has_names:
         version = 3
     return {
         "format": FORMAT,
@@ -168,7 +170,7 @@ def encode(design: Design) -> dict[str, Any]:
         **encode_generator(design),
         "plant": encode_plant(plant),
         **loop,
-        **_encode_decision(design),
+        **_encode_rule_and_calibration(design),
         "certificate": {
             "lyapunov": certificate.lyapunov.tolist(),
             **_encode_mode(certificate),
@@ -180,9 +182,9 @@ def encode(design: Design) -> dict[str, Any]:
 
 
 def _decode(content: dict[str, Any]) -> Design:
-    stored = content["certificate"]
+    certificate = content["certificate"]
 
-    def array(name: str, item: dict[str, Any] = stored) -> Any:
+    def array(name: str, item: dict[str, Any] = certificate) -> Any:
         return checks.real_array(name, item[name], ArgumentError, limited=False)
 
     def mode(item: dict[str, Any]) -> tuple[complex, Any]:
@@ -192,11 +194,14 @@ def _decode(content: dict[str, Any]) -> Design:
     def subset(value: Any) -> Subset:
         return checks.indices("a subset", value, plant.p)
 
-    def amount(name: str, value: Any) -> float:
+    def non_negative(name: str, value: Any) -> float:
         return checks.number(name, value, 0, closed=True)
 
     def step(item: dict[str, Any]) -> Step:
-        trial, loss = (item[k] and amount(k, item[k]) for k in ("trial_loss", "loss"))
+        # A loss of None or 0 is kept as it is.
+        trial, loss = (
+            non_negative(k, item[k]) if item[k] else item[k] for k in ("trial_loss", "loss")
+        )
         return Step(str(item["kind"]), str(item["status"]), trial, bool(item["accepted"]), loss)
 
     plant, history = decode_plant(content["plant"]), content["history"]
@@ -204,7 +209,7 @@ def _decode(content: dict[str, Any]) -> Design:
     if isinstance(controller, dict):
         controller = ControllerModel(*(controller[name] for name in "ABCD"))
     loop = Loop.checked(plant, controller, content.get("dither", 0.0))
-    delta, loss, growth_rate, bound = (amount(name, content[name]) for name in _FIGURES)
+    delta, loss, growth_rate, bound = (non_negative(name, content[name]) for name in _FIGURES)
     design = design_for(
         loop,
         check_fit(plant, Detector(*(content["detector"][name] for name in "AMK"))),
@@ -214,12 +219,15 @@ def _decode(content: dict[str, Any]) -> Design:
         bound,
         Certificate(
             array("lyapunov"),
-            *mode(stored),
+            *mode(certificate),
             tuple(map(float, array("multipliers"))),
             tuple(
-                SubsetCertificate(subset(x["sensors"]), *mode(x)) for x in stored.get("subsets", ())
+                SubsetCertificate(subset(x["sensors"]), *mode(x))
+                for x in certificate.get("subsets", ())
             ),
-            None if stored.get("bound_subset") is None else subset(stored["bound_subset"]),
+            None
+            if certificate.get("bound_subset") is None
+            else subset(certificate["bound_subset"]),
         ),
         History(
             tuple(map(step, history["steps"])),

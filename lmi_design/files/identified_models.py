@@ -1,4 +1,4 @@
-"""The transfer matrices of MATLAB's idtf, idproc and idpoly. Their noise models are not used."""
+"""Read the transfer matrices of MATLAB's idtf, idproc and idpoly, without their noise models."""
 
 from collections.abc import Callable
 
@@ -25,6 +25,7 @@ def _grid(variable: Variable) -> list[list[Variable]]:
 
 
 def _vector(fields: Variables, *keys: str) -> Array:
+    """Return the first of the fields ``keys`` that exists, as a vector."""
     key = next((x for x in keys if x in fields), keys[0])
     return checks.real_array(key, value(fields, key)).ravel()
 
@@ -41,25 +42,27 @@ def _number(fields: Variables, key: str) -> float:
 def _delays(values: object, shape: tuple[int, int]) -> Array:
     delays = checks.real_array("the delay", values)
     if delays.size not in (1, shape[0] * shape[1]) or delays.min() < 0:
-        raise PlantError("its delays do not fit it. Save the model again.")
+        raise PlantError("its delays do not fit its size, or are negative. Save the model again.")
     return np.full(shape, delays.item()) if delays.size == 1 else delays.reshape(shape)
 
 
 def _ratio(num: Array, den: Array, continuous: bool) -> Ratio:
-    """In discrete time the coefficients are those of rising powers of 1/z."""
+    """Return num / den. In discrete time the coefficients are in ascending powers of z⁻¹."""
     if not continuous:
         length = max(len(num), len(den))
         num, den = (np.pad(x, (0, length - len(x))) for x in (num, den))
     return Ratio.of(num, den)
 
 
-def _each(fields: Variables, entry: Callable[[Variables], tuple[Ratio, float]]) -> Entries:
+def _all_entries(fields: Variables, entry: Callable[[Variables], tuple[Ratio, float]]) -> Entries:
+    """Apply ``entry`` to the structure of each pair of an output and an input."""
     found = [[entry(plain_members(x)) for x in row] for row in _grid(fields["structure"])]
     delays = _delays([[delay for _, delay in row] for row in found], (len(found), len(found[0])))
     return [[ratio for ratio, _ in row] for row in found], delays
 
 
 def _transfer_function(fields: Variables, continuous: bool) -> Entries:
+    """Read an idtf."""
     in_z = "".join(texts(fields.get("variable", Variable()))) in ("z", "q")
 
     def entry(own: Variables) -> tuple[Ratio, float]:
@@ -68,24 +71,27 @@ def _transfer_function(fields: Variables, continuous: bool) -> Entries:
             raise PlantError("it is not clear which powers of z it holds. Save tf(sys) instead.")
         return _ratio(num, den, continuous), _number(own, "iodelay")
 
-    return _each(fields, entry)
+    return _all_entries(fields, entry)
 
 
 def _process(fields: Variables, continuous: bool) -> Entries:
+    """Read an idproc: a gain with up to three poles, a zero, an integrator and a dead time."""
+
     def entry(own: Variables) -> tuple[Ratio, float]:
         kind = "".join(texts(own.get("type", Variable()))).upper()  # such as P2DUZ
         if not kind and "integration" not in own:
             raise KeyError("Type")
 
         def used(key: str, letters: str) -> float:
+            """Return a parameter, or 0 if the model's type has none of the letters that use it."""
             return _number(own, key) if not kind or any(x in kind for x in letters) else 0.0
 
         lags = [used("tp1", "123"), used("tp2", "23"), used("tp3", "3")]
-        den, natural = np.ones(1), used("tw", "U")
-        if natural and not kind and any(lags[:2]):
+        den, tw = np.ones(1), used("tw", "U")
+        if tw and not kind and any(lags[:2]):
             raise KeyError("Type")
-        if natural:  # a complex pair takes the place of the first two lags
-            den, lags = np.array([natural**2, 2 * _number(own, "zeta") * natural, 1]), lags[2:]
+        if tw:  # an underdamped pair with the time constant Tw replaces the first two lags
+            den, lags = np.array([tw**2, 2 * _number(own, "zeta") * tw, 1]), lags[2:]
         for lag in lags:
             den = np.convolve(den, [lag, 1])
         if "I" in kind or _number(own, "integration"):
@@ -93,11 +99,11 @@ def _process(fields: Variables, continuous: bool) -> Entries:
         num = np.convolve(_vector(own, "kp"), [used("tz", "Z"), 1])
         return Ratio.of(num, den), used("td", "D")
 
-    return _each(fields, entry)
+    return _all_entries(fields, entry)
 
 
 def _polynomial(fields: Variables, continuous: bool) -> Entries:
-    """The model is A y = (B / F) u, plus noise."""
+    """Read an idpoly, whose model in MATLAB's notation is A y = (B / F) u, plus noise."""
 
     def polynomials(key: str) -> list[list[Array]] | None:
         if key not in fields or fields[key].empty or not fields[key].members():

@@ -12,7 +12,11 @@ from .plant_json import site_in_use
 
 
 def matlab_variables(design: Design, rule: Rule | None = None) -> dict[str, Any]:
-    """Return the plant, gains, generator, figures and monitor, and any known controller."""
+    """Return the variables of the ``.mat`` export, which docs/deployment.md lists.
+
+    They are the plant, the gains, the generator, the design's figures and the monitor. The whole
+    controller is included if it is known.
+    """
     plant, loop = design.plant, design.loop
     found = {
         **{name: getattr(plant, name) for name in "ABCQRWU"},
@@ -33,11 +37,14 @@ def matlab_variables(design: Design, rule: Rule | None = None) -> dict[str, Any]
 
 
 def _monitor_variables(design: Design, rule: Rule) -> dict[str, Any]:
-    """Return the stable form from (y, applied u) to (command, whitened r), and the tests."""
-    plant, step = design.plant, Controller.of_monitor(design.loop, design.detector)
-    A, B = np.hsplit(np.hstack([step.advance, step.from_input]), [step.size])
-    outputs = np.vstack([step.command, plant.kalman.whitener @ step.innovation])
-    C, D = np.hsplit(np.pad(outputs, ((0, 0), (0, plant.m))), [step.size])
+    """Return the monitor as a state-space model, and the parameters of its tests.
+
+    The model is stable, and maps (y, applied u) to (command, whitened residual).
+    """
+    plant, controller = design.plant, Controller.of_monitor(design.loop, design.detector)
+    A, B = np.hsplit(np.hstack([controller.advance, controller.from_input]), [controller.size])
+    outputs = np.vstack([controller.command, plant.kalman.whitener @ controller.innovation])
+    C, D = np.hsplit(np.pad(outputs, ((0, 0), (0, plant.m))), [controller.size])
     found: dict[str, Any] = {"A_monitor": A, "B_monitor": B, "C_monitor": C, "D_monitor": D}
     for name in ("alpha", "beta", "window", "cutoff", "warm_up"):
         if getattr(rule, name) is not None:

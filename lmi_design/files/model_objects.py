@@ -56,6 +56,7 @@ def object_model(name: str, variable: Variable) -> LinearModel:
 
 
 def _time_unit(fields: Variables) -> float:
+    """Return the length of the model's time unit, in seconds."""
     unit = optional(fields, "timeunit")
     text = "seconds" if unit is None else "".join(map(str, np.ravel(unit))).strip() or "seconds"
     if text not in _SECONDS:
@@ -81,42 +82,53 @@ def _model(kind: str, fields: Variables) -> LinearModel:
         model = _transfer_model(*ENTRY_READERS[kind](fields, continuous), continuous, period)
     else:
         if fields["a"].empty:
-            raise PlantError("it is a constant, with no states. Add its lag.")
+            raise PlantError("it is a constant, with no states. Add the plant's lag to it.")
         matrices = *(value(fields, key) for key in "abcd"), optional(fields, "e")
         model = LinearModel.of(*matrices, continuous=continuous, period=period)
         if _delays(fields, "io", model.D.shape).any():
             raise PlantError("it has delays between inputs and outputs. Save tf(sys) instead.")
-    tick = unit if continuous else period or 1.0  # a discrete model counts its delays in steps
+    # A continuous model gives its delays in its time unit, and a discrete one in steps.
+    delay_unit = unit if continuous else period or 1.0
     inputs = model.input_delay + _delays(fields, "input", (model.m, 1))[model.sources, 0]
     outputs = _delays(fields, "output", (len(model.C), 1))[:, 0]
     if continuous:
         model = replace(model, A=model.A / unit, B=model.B / unit)
-    return replace(model, input_delay=inputs * tick, output_delay=outputs * tick)
+    return replace(model, input_delay=inputs * delay_unit, output_delay=outputs * delay_unit)
 
 
 def _delays(fields: Variables, where: str, shape: tuple[int, ...]) -> Array:
     given = optional(fields, f"{where}delay")
     times = checks.real_array(f"the {where} delay", 0 if given is None else given)
     if times.size not in (1, np.prod(shape)) or times.min() < 0:
-        raise PlantError(f"its {where} delays do not fit it. Save the model again.")
+        raise PlantError(
+            f"its {where} delays do not fit its size, or are negative. Save the model again."
+        )
     return np.full(shape, times.item()) if times.size == 1 else times.reshape(shape)
 
 
 def _entries(kind: str, fields: Variables) -> Entries:
-    top, bottom = (fields[key] for key in (("num", "den") if kind == "tf" else "zp"))
-    shape = top.shape or ()
-    if top.kind != "cell" or len(shape) != 2 or top.empty or bottom.shape != shape:
+    """Read the entries of a tf, from its coefficients, or of a zpk, from its zeros and poles."""
+    numerator_cell, denominator_cell = (
+        fields[key] for key in (("num", "den") if kind == "tf" else "zp")
+    )
+    shape = numerator_cell.shape or ()
+    if (
+        numerator_cell.kind != "cell"
+        or len(shape) != 2
+        or numerator_cell.empty
+        or denominator_cell.shape != shape
+    ):
         raise KeyError("matching cells of coefficients")
-    (p, m), tops, bottoms = shape, top.members(), bottom.members()
+    (p, m), numerators, denominators = shape, numerator_cell.members(), denominator_cell.members()
     gains = None if kind == "tf" else checks.real_array("k", value(fields, "k")).ravel("F")
-    if len(tops) != p * m or (gains is not None and len(gains) != p * m):
+    if len(numerators) != p * m or (gains is not None and len(gains) != p * m):
         raise KeyError("entry for each input and output")
 
     def entry(i: int, j: int) -> Ratio:
-        above, below = (value(x, str(1 + i + p * j)) for x in (tops, bottoms))
+        numerator, denominator = (value(x, str(1 + i + p * j)) for x in (numerators, denominators))
         if gains is None:
-            return Ratio.of(above, below)
-        return Ratio.of_factors(above, below, gains[i + p * j])
+            return Ratio.of(numerator, denominator)
+        return Ratio.of_factors(numerator, denominator, gains[i + p * j])
 
     return [[entry(i, j) for j in range(m)] for i in range(p)], _delays(fields, "io", shape)
 
@@ -124,7 +136,7 @@ def _entries(kind: str, fields: Variables) -> Entries:
 def _transfer_model(
     entries: list[list[Ratio]], delays: Array, continuous: bool, period: float | None
 ) -> LinearModel:
-    """Give an input one path for each delay that its entries have."""
+    """Realise a transfer matrix, giving each input one path for each distinct delay."""
     p, m = delays.shape
     paths = [(j, time) for j in range(m) for time in np.unique(delays[:, j])]
     zero = Ratio.of(0, 1)
@@ -137,7 +149,7 @@ def _transfer_model(
 
 
 def object_offsets(variable: Variable, model: LinearModel) -> tuple[dict[str, Array], bool]:
-    """Return the u0 and y0 that an ss carries, and whether it is at rest there."""
+    """Return the offsets u0 and y0 of an ss, and whether they belong to an equilibrium."""
     fields = object_fields(variable)
     if "offsets" in fields:
         fields = fields | {f"{k.lower()}0": x for k, x in fields["offsets"].members().items()}

@@ -1,21 +1,23 @@
-"""The fields of a model object, wherever its release keeps them."""
+"""The fields of a model object. Each release of MATLAB or Octave stores them in its own way."""
 
 from typing import Any
 
 from ..errors import PlantError
 from .formats.variables import Variable, Variables
 
+_MAX_DEPTH = 3  # ends the descent into a damaged object that contains itself
+
 
 def object_fields(variable: Variable, depth: int = 0) -> Variables:
-    """Gather an object's fields under plain names, from wherever its release keeps them."""
+    """Gather an object's fields, and those of its inner structures, under lower-case names."""
     found: Variables = {}
     for key, item in variable.members().items():
         plain = key.lower().rstrip("_")
         if plain == "data" and item.kind == "cell":
             raise PlantError("it is an array of models. Save one of them, such as sys(:,:,1).")
-        if plain == "structure":  # in a MIMO idtf or idproc it is an array, with one for each entry
+        if plain == "structure":  # in a MIMO idtf or idproc, an array with one item per entry
             found[plain] = item
-        if plain in ("data", "lti", "structure") and depth < 3:  # a damaged one may hold itself
+        if plain in ("data", "lti", "structure") and depth < _MAX_DEPTH:
             found |= object_fields(item, depth + 1)
         elif plain == "delay":
             found |= {f"{inner.lower()}delay": x for inner, x in item.members().items()}

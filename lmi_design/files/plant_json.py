@@ -13,11 +13,12 @@ from ..model.timing import Feedthrough, Timing
 
 RANGE = ("u_min", "u_max")
 NAMES = ("input_names", "output_names")
+# The fields that describe the installation: the operating point, the drifts and the input range.
 SITE = ("u0", "y0", "drift", "sensor_drift", *RANGE)
 
 
 def site_in_use(plant: Plant) -> dict[str, Array]:
-    """Return those of the operating point, the drifts and the limits that the plant has."""
+    """Return the fields in ``SITE`` that are in use: a finite limit, or another nonzero value."""
     fields = {name: getattr(plant, name) for name in SITE}
     return {k: x for k, x in fields.items() if (np.isfinite(x) if k in RANGE else x).any()}
 
@@ -40,7 +41,7 @@ def decode_plant(content: dict[str, Any]) -> Plant:
 
 
 def with_timing(plant: Plant, content: dict[str, Any] | None) -> Plant:
-    """Return the plant with a stored record of its added states."""
+    """Return the plant with the stored record ``content`` of its added states, if there is one."""
     return plant if content is None else replace(plant, timing=_timing(plant, **content))
 
 
@@ -48,9 +49,8 @@ def _timing(
     plant: Plant, model_states: Any, feedthrough: Any, input_delay: Any, output_delay: Any
 ) -> Timing:
     delays = [checks.real_array("A delay", x, ArgumentError) for x in (input_delay, output_delay)]
-    if [x.shape for x in delays] != [(plant.m,), (plant.p,)] or feedthrough not in get_args(
-        Feedthrough
-    ):
+    shapes_fit = [x.shape for x in delays] == [(plant.m,), (plant.p,)]
+    if not shapes_fit or feedthrough not in get_args(Feedthrough):
         raise ArgumentError("its timing does not fit its plant")
     states = checks.integer("model_states", model_states, 1, plant.n)
     return Timing(states, feedthrough, *(tuple(x.tolist()) for x in delays))

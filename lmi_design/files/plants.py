@@ -1,4 +1,4 @@
-"""Load a plant from a file as people save them, and save one."""
+"""Load a plant from a file in any supported format, and save one as JSON."""
 
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -36,10 +36,10 @@ def load_plant(
     u_min: PerActuator | None = None,
     u_max: PerActuator | None = None,
 ) -> Plant:
-    """Read a plant from a file of MATLAB or Octave, or from ``.npz`` or ``.json``.
+    """Read a plant from a MATLAB or Octave file, or from an ``.npz`` or ``.json`` file.
 
-    The file holds a model object, or matrices under their usual names. Where it can be read in two
-    ways, the error shows both and the argument that picks each. See docs/files.md.
+    The file holds a model object, or matrices under their usual names. If it can be read in two
+    ways, the error shows both, with the argument that selects each. See docs/files.md.
 
     Parameters
     ----------
@@ -48,14 +48,15 @@ def load_plant(
     system
         The object or struct to read, such as "sys" or "data.plant", if there are several.
     variables
-        The variable for each role, as in ``{"A": "Ad", "W": "Q", "U": "R", "Q": None}``. None
-        ignores a role, and a variable that is given one role loses its default one.
+        The file's variable for each role, as in ``{"A": "Ad", "W": "Q", "U": "R", "Q": None}``. A
+        role is a part of the plant, named as in :class:`Plant`. None means that the role is not
+        read from the file. A variable that is given a role is not also read under its own name.
     dt
-        The sample period. For a continuous model it overrides the file's.
+        The sample period in seconds. For a continuous model it overrides the file's period.
     continuous
         Whether the model is in continuous time. It is required unless the file says.
     Q, R, W, U, G, Wy, delay, noise, u0, y0, drift, sensor_drift, u_min, u_max
-        As for :meth:`Plant.from_continuous`. They override the file's.
+        As for :meth:`Plant.from_continuous`. They override the values in the file.
 
     Returns
     -------
@@ -99,7 +100,7 @@ def save_plant(plant: Plant, path: FileName) -> None:
 
 
 def plant_file(path: FileName) -> FileName:
-    """Return ``path`` if a plant saved there would load again."""
+    """Return ``path``, after checking that a plant saved under that name would load again."""
     if as_path(path).suffix.lower() != ".json":
         raise FileError(f"A plant is saved as JSON, so {path} would not load. Name it .json.")
     return path

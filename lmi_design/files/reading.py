@@ -1,4 +1,4 @@
-"""Read a plant file as far as it goes, and keep the account of what was taken from where."""
+"""Read a plant file, and record which variable each part of the plant came from."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -25,14 +25,27 @@ from .roles.systems import Found, find_system
 from .roles.time_base import UNSTATED, TimeBase, looks_continuous, sampled_twin
 from .roles.weights import MEANINGS, read_weights
 
-_MOST_OBJECTS = 12  # that are opened to compare them with loose matrices
+# "Loose" matrices are plain variables A, B and C, as opposed to a model object such as an ss.
+_MAX_OBJECTS_COMPARED = 12  # limits the time spent opening objects to compare with loose matrices
+_MAX_MODELS_NAMED = 5  # a message names at most this many other models, to stay readable
 
 
 @dataclass(frozen=True)
 class Reading:
-    """A file's model and options. ``rows`` says where each came from.
+    """What was read from a plant file, before the plant is built.
 
-    ``unsettled`` is what must still be said about the time base, if anything.
+    Attributes
+    ----------
+    file, model
+        The file, and the model in it.
+    options
+        The other arguments for the plant, such as its weights and its period.
+    rows
+        For each role, a text that says where its value came from.
+    unsettled
+        The error message if the time base or the period is still unknown, or else None.
+    timing
+        The record of added states, if :func:`save_plant` wrote one.
     """
 
     file: Path
@@ -40,15 +53,15 @@ class Reading:
     options: dict[str, Any]
     rows: dict[str, str]
     unsettled: str | None
-    timing: dict[str, Any] | None  # as save_plant writes it
+    timing: dict[str, Any] | None
 
     def plant(self) -> Plant:
         """Return the discrete plant."""
-        with _naming(self.file):
+        with _errors_naming(self.file):
             if self.unsettled:
                 raise PlantError(self.unsettled)
             plant = Plant._from_model(self.model, **self.options)
-        with suppress(TypeError, ArgumentError):  # some other program's "timing"
+        with suppress(TypeError, ArgumentError):  # "timing" may be another program's variable
             return with_timing(plant, None if plant.timing else self.timing)
         return plant
 
@@ -58,7 +71,8 @@ class Reading:
 
 
 @contextmanager
-def _naming(file: Path) -> Iterator[None]:
+def _errors_naming(file: Path) -> Iterator[None]:
+    """Put the file's name before the message of any error that lacks it."""
     try:
         yield
     except (PlantError, FileError) as error:
@@ -85,11 +99,13 @@ def read_plant(
         )
     continuous = None if continuous is None else bool(continuous)
     given = {role: value for role, value in given.items() if value is not None}
-    for role in given.keys() & {role for role, name in choices.items() if name}:
+    if twice := given.keys() & {role for role, name in choices.items() if name}:
+        role = next(iter(twice))
         raise ArgumentError(f"{role} is given both as a value and in variables. Give it once.")
     top, workspace = file_variables(file)
-    workspace &= not {"A_tilde", "M_tilde", "K_tilde"} <= top.keys()  # an export has no strays
-    with _naming(file):
+    if {"A_tilde", "M_tilde", "K_tilde"} <= top.keys():
+        workspace = False  # this is the toolbox's own export, which holds no unrelated variables
+    with _errors_naming(file):
         found, others = find_system(top, system, choices)
         scope = Scope(found.levels, choices, workspace)
         if found.name:
@@ -116,15 +132,20 @@ def read_plant(
     rows = _rows(scope, options, given)
     for key, count in zip(NAMES, (model.m, len(model.C)), strict=True):
         if key in top and not workspace:
-            with suppress(LMIDesignError):  # names are a courtesy, so odd ones are passed over
+            with suppress(LMIDesignError):  # names are optional, so invalid ones are ignored
                 options[key] = checked_names(key, top[key].load(), count)
     return Reading(file, model, options | {"dt": dt}, rows, unsettled, timing)
 
 
+# The model, its sample period, and the message for ``Reading.unsettled``.
 Timed = tuple[LinearModel, float | None, str | None]
 
 
 def _loose_model(scope: Scope, others: list[Found], asked: bool | None, dt: float | None) -> Timed:
+    """Read a model from loose matrices, and decide its time base.
+
+    ``asked`` is the caller's ``continuous``, and ``others`` are the other models in the file.
+    """
     time = TimeBase(scope, asked, dt)
     matrices = choose(scope, time.continuous)
     scope.upper_case = not any(name.islower() for name in matrices.names)
@@ -133,7 +154,7 @@ def _loose_model(scope: Scope, others: list[Found], asked: bool | None, dt: floa
         A, B, C, feedthrough(scope, matrices, len(C), B.shape[1]), continuous=False
     )
     time.weigh_doubtful_period(A)
-    objects = _opened(others)
+    objects = _readable_objects(others)
     continuous, (period, source) = time.continuous, time.period(time.continuous)
     reason = "as the caller says" if asked is not None else "as the file says"
     if matrices.discrete:
@@ -145,82 +166,92 @@ def _loose_model(scope: Scope, others: list[Found], asked: bool | None, dt: floa
         if not (continuous and asked):
             continuous, reason = False, f"as the names {matrices} say"
     elif not continuous:
-        twin = sampled_twin(scope, A, period or checks.period(dt) or np.nan, objects)
-        continuous, reason = _weigh_twin(scope, matrices, twin, continuous, others) or (
-            continuous,
-            reason,
-        )
+        step = period or checks.period(dt) or np.nan
+        evidence = sampled_twin(scope, A, step, objects)
+        if _continuous_by_evidence(scope, matrices, evidence, continuous, others):
+            continuous, reason = True, f"since {evidence}"
         if continuous is None and period is not None:
             continuous, reason = False, f"as a positive {source} implies"
-    _mention_others(scope, matrices, others, objects, model)
+    _warn_of_other_models(scope, matrices, others, objects, model)
     if continuous is None:
         scope.rows["time base"] = "not stated: pass --continuous and --dt, or --discrete"
-        return model, dt, " ".join([UNSTATED, *(f"Or pass {x.argument}." for x in others[:5])])
+        other_choices = [f"Or pass {x.argument}." for x in others[:_MAX_MODELS_NAMED]]
+        return model, dt, " ".join([UNSTATED, *other_choices])
     if not continuous and time.flag is None and looks_continuous(A):
         scope.warnings.append(
             "the model is read as discrete, but its poles look like those of a continuous one. "
             "If it is, pass continuous=True (--continuous)."
         )
     model = replace(model, continuous=continuous, period=None if continuous else period)
-    return _timed(scope, model, reason, dt, period, source)
+    return _with_period(scope, model, reason, dt, period, source)
 
 
-def _weigh_twin(
-    scope: Scope, matrices: Matrices, twin: str | None, said: bool | None, others: list[Found]
-) -> tuple[bool, str] | None:
-    """Act on evidence that A is continuous, where a period alone would make it discrete."""
-    picked = "A" in scope.choices
-    if twin is None:
-        if picked and said is None and any(scope.free("Ad", "A_d", "Phi")):
+def _continuous_by_evidence(
+    scope: Scope, matrices: Matrices, evidence: str | None, stated: bool | None, others: list[Found]
+) -> bool:
+    """Whether to read A as continuous, where a period alone would make it discrete.
+
+    ``evidence`` is what shows that A is continuous, if anything does, and ``stated`` is the
+    explicit time base, if there is one. Raises PlantError if both readings remain possible.
+    """
+    caller_chose_A = "A" in scope.choices
+    if evidence is None:
+        if caller_chose_A and stated is None and any(scope.free("Ad", "A_d", "Phi")):
             raise PlantError(UNSTATED)
-        return None
-    if picked:
-        return (True, f"since {twin}") if said is None else None
+        return False
+    if caller_chose_A:
+        return stated is None
     raise scope.two_readings(
-        f"{matrices} would be read as discrete, but {twin}",
+        f"{matrices} would be read as discrete, but {evidence}",
         ("If they are continuous", scope.how({}, continuous=True)),
         ("If they are discrete", scope.how(matrices.choices, continuous=False)),
-        *((f"For {x}", x.argument) for x in others[:5]),
+        *((f"For {x}", x.argument) for x in others[:_MAX_MODELS_NAMED]),
     )
 
 
-def _opened(others: list[Found]) -> dict[str, LinearModel]:
-    """Return the state-space objects that can be read. The others never block a load."""
+def _readable_objects(others: list[Found]) -> dict[str, LinearModel]:
+    """Return the state-space objects that can be read. One that cannot is skipped."""
     models = {}
-    for other in [x for x in others if x.model and x.model.kind in ("ss", "idss")][:_MOST_OBJECTS]:
+    state_space = [x for x in others if x.model and x.model.kind in ("ss", "idss")]
+    for other in state_space[:_MAX_OBJECTS_COMPARED]:
         with suppress(LMIDesignError):
             assert other.model is not None
             models[other.name] = object_model(other.name, other.model)
     return models
 
 
-def _mention_others(
+def _warn_of_other_models(
     scope: Scope,
     matrices: Matrices,
     others: list[Found],
     objects: dict[str, LinearModel],
     model: LinearModel,
 ) -> None:
+    """Warn if the file also holds a different model, unless the caller chose the matrices."""
+
     def same(other: LinearModel | None) -> bool:
         if other is None or other.has_delay or other.E is not None:
             return False
         return all(np.array_equal(getattr(other, x), getattr(model, x)) for x in "ABCD")
 
-    rivals = [x for x in others if not x.model or x.model.kind in READABLE]
-    rivals = [x for x in rivals if x.name and not same(objects.get(x.name))]
-    if rivals and "A" not in scope.choices:
+    alternatives = [x for x in others if not x.model or x.model.kind in READABLE]
+    alternatives = [x for x in alternatives if x.name and not same(objects.get(x.name))]
+    if alternatives and "A" not in scope.choices:
+        named = ", ".join(map(str, alternatives[:_MAX_MODELS_NAMED]))
         scope.warnings.append(
-            f"read {matrices}, and not {', '.join(map(str, rivals[:5]))}. For another, pass "
-            f"{rivals[0].argument}. {scope.how(matrices.choices)} ends this warning."
+            f"read {matrices}, and not {named}. For another, pass "
+            f"{alternatives[0].argument}. {scope.how(matrices.choices)} ends this warning."
         )
 
 
 def _object_model(
     scope: Scope, found: Found, asked: bool | None, dt: float | None, given: dict[str, Any]
 ) -> Timed:
+    """Read a model object, which states its own time base. ``asked`` is the caller's."""
     assert found.model is not None
-    for role in (x for x in ("A", "B", "C", "D", "E", "continuous") if x in scope.choices):
-        raise ArgumentError(f"{found} has its own {role}. Leave that out of variables.")
+    for role in ("A", "B", "C", "D", "E", "continuous"):
+        if role in scope.choices:
+            raise ArgumentError(f"{found} has its own {role}. Leave that out of variables.")
     model = object_model(found.name, found.model)
     if asked not in (None, model.continuous):
         raise PlantError(
@@ -236,20 +267,20 @@ def _object_model(
             f"{found} has its own delays. Leave out delay, or to replace them, pass delay= with "
             'variables={"delay": None} (--use delay=).'
         )
-    own = f"{len(model.A)} states, {model.m} input(s), {len(model.C)} output(s)"
+    sizes = f"{len(model.A)} states, {model.m} input(s), {len(model.C)} output(s)"
     scope.rows["A, B, C, D"] = (
-        f"{'a realisation of' if model.realised else 'those of'} {found.name}: {own}"
+        f"{'a realisation of' if model.realised else 'from'} {found.name}: {sizes}"
     )
     if model.E is not None:
-        scope.rows["E"] = f"that of {found.name}"
+        scope.rows["E"] = f"from {found.name}"
     if model.has_delay:
-        scope.rows["delay"] = f"those of {found.name}"
+        scope.rows["delay"] = f"from {found.name}"
     period, source = model.period, found.name
     if model.continuous and dt is None:
         time = TimeBase(scope, None, None)
         time.weigh_doubtful_period(None)
         period, source = time.period(True)
-    return _timed(scope, model, f"as {found.name} says", dt, period, source)
+    return _with_period(scope, model, f"as {found.name} says", dt, period, source)
 
 
 def _offsets(
@@ -260,15 +291,15 @@ def _offsets(
     point = {k: x for k, x in point.items() if k not in given and k not in scope.choices}
     if point and not at_rest:
         scope.warnings.append(
-            f"ignored the offsets of {found}, since it is not at rest there. Pass the operating "
-            "point as u0= and y0= (--set u0=... --set y0=...)."
+            f"ignored the offsets of {found}, since they are not an equilibrium. Pass the "
+            "operating point as u0= and y0= (--set u0=... --set y0=...)."
         )
         return {}
     scope.rows |= dict.fromkeys(point, f"the offset of {found.name}")
     return point
 
 
-def _timed(
+def _with_period(
     scope: Scope,
     model: LinearModel,
     reason: str,
@@ -276,18 +307,29 @@ def _timed(
     period: float | None,
     source: str,
 ) -> Timed:
+    """Choose the caller's ``dt`` or else the file's ``period``, and record the time base.
+
+    ``reason`` says why the model is continuous or discrete, and ``source`` names the variable that
+    holds ``period``.
+    """
     step = period if dt is None else checks.period(dt)
-    at = f"a period of {step:g} s from {source if dt is None else 'the caller'}" if step else ""
-    if model.continuous:
-        at = f"sampled with a zero-order hold, at {at}" if at else "it needs a period: pass --dt"
+    if step:
+        period_text = f"a period of {step:g} s from {source if dt is None else 'the caller'}"
+        if model.continuous:
+            period_text = f"sampled with a zero-order hold, at {period_text}"
+    elif model.continuous:
+        period_text = "it needs a period: pass --dt"
+    else:
+        period_text = "the period is unknown"
     kind = "continuous" if model.continuous else "discrete"
-    scope.rows["time base"] = f"{kind}, {reason}; {at or 'the period is unknown'}"
+    scope.rows["time base"] = f"{kind}, {reason}; {period_text}"
     missing = model.continuous and step is None
     advice = "A continuous system needs a sample period. Pass dt (--dt), in seconds."
     return model, step, advice if missing else None
 
 
 def _rows(scope: Scope, options: dict[str, Any], given: dict[str, Any]) -> dict[str, str]:
+    """Return the origin of each role's value, including the defaults, with the time base last."""
     rows = dict(scope.rows)
     time = rows.pop("time base")
     if "A" in rows:

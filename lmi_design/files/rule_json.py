@@ -19,9 +19,10 @@ def encode_rule(rule: Rule) -> dict[str, Any]:
 
 def decode_rule(stored: dict[str, Any]) -> Rule:
     """Return the rule that :func:`encode_rule` describes."""
-    for name in stored.keys() - settings(Rule).keys():
+    if unknown := stored.keys() - settings(Rule).keys():
+        name = next(iter(unknown))
         raise ArgumentError(f"its rule has the unknown field {checks.shown(name)}")
-    for name in settings(Rule):  # a default in its place would be a guess
+    for name in settings(Rule):  # a missing field is an error, since the default may be wrong
         if getattr(Rule, name) is not None and stored.get(name) is None:
             raise ArgumentError(f"its rule has no {name!r}")
     return Rule(**stored)
@@ -50,7 +51,7 @@ def decode_calibration(stored: dict[str, Any]) -> Calibration:
     evidence = Evidence(
         tuple((count(a), count(b)) for a, b in stored["logs"]),
         alarm_rate(stored["alpha"]),
-        tuple((_amount(a), _amount(b)) for a, b in stored["peaks"]),
+        tuple((_non_negative(a), _non_negative(b)) for a, b in stored["peaks"]),
         tuple((count(a), count(b)) for a, b in stored["counts"]),
     )
     rule, trial = decode_rule(stored["rule"]), stored["trial"]
@@ -61,14 +62,14 @@ def decode_calibration(stored: dict[str, Any]) -> Calibration:
         real, imaginary = checks.real_array("response", trial["response"], ArgumentError).tolist()
         trial = Trial(
             count(trial["steps"]),
-            tuple(map(_amount, trial["injection_rms"])),
+            tuple(map(_non_negative, trial["injection_rms"])),
             complex(real, imaginary),
-            _amount(trial["standard_error"]),
-            _amount(trial["amplification"]),
+            _non_negative(trial["standard_error"]),
+            _non_negative(trial["amplification"]),
         )
-    delay, late, plain = (_amount(stored[name]) for name in _DELAYS)
+    delay, late, plain = (_non_negative(stored[name]) for name in _DELAYS)
     return Calibration(rule, evidence, delay, late, plain, trial)
 
 
-def _amount(value: Any) -> float:
+def _non_negative(value: Any) -> float:
     return checks.number("a figure in its calibration", value, 0, closed=True)

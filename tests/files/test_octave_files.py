@@ -78,7 +78,7 @@ def test_a_binary_file_gets_octaves_own_advice(save):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        (b"0.125", b"0,125", "no number"),
+        (b"0.125", b"0,125", "not a number"),
         (b"0.125", b"0.125 3", "do not fit"),
         (b"0.125", b"", "do not fit"),
         (b"# name: Rn", b"# name: Qn", "twice"),

@@ -236,7 +236,7 @@ def test_a_model_that_looks_continuous_is_warned_of(save, A):
         ({"variables": {"W": "absent"}}, FileError, "no variable 'absent'; it holds 'A'"),
         ({"variables": {"A": "absent"}}, FileError, "no variable 'absent'"),
         ({"variables": {"W": "A"}, "W": 1}, ArgumentError, "Give it once"),
-        ({"system": "absent"}, FileError, "no one model named"),
+        ({"system": "absent"}, FileError, "no single model named"),
         ({"system": "A"}, FileError, "not a model"),
         ({"system": 3}, ArgumentError, "variable's name"),
     ],

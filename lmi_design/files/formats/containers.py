@@ -1,4 +1,4 @@
-"""Tell a file's format, and list its variables."""
+"""Detect a file's format, and list its variables."""
 
 import gzip
 import pickletools
@@ -18,11 +18,16 @@ from .octave_text import is_octave_text, octave_variables
 from .text import decode
 from .variables import MAX_UNPACKED, RESAVE_OCTAVE, Variable, Variables, check_unpacked, wrap
 
-_START = 4096
+_START_BYTES = 4096  # the first bytes, which are enough to recognise a format
+_MAX_ITEM_BYTES = 32  # the widest number that numpy has is a complex long double
 
 
 def file_variables(path: Path) -> tuple[Variables, bool]:
-    """Return the variables, and whether the file is a workspace, which may hold anything."""
+    """Return the file's variables, and whether the file is a workspace.
+
+    A workspace is a file of MATLAB or Octave, which may hold variables that have nothing to do with
+    the plant.
+    """
     suffix = path.suffix.lower()
     if suffix == ".json":
         return wrap(read_json(path)).members(), False
@@ -30,10 +35,10 @@ def file_variables(path: Path) -> tuple[Variables, bool]:
         return _npz_variables(path), False
     with reading(path, "MATLAB"):
         with path.open("rb") as file:
-            start = file.read(_START)
+            start = file.read(_START_BYTES)
         zipped = start.startswith(b"\x1f\x8b")
         with gzip.open(path) if zipped else path.open("rb") as file:
-            if not start.startswith(b"MATLAB") and is_octave_text(file.read(_START)):
+            if not start.startswith(b"MATLAB") and is_octave_text(file.read(_START_BYTES)):
                 check_unpacked(path, "The text", _length(file))
                 file.seek(0)
                 return octave_variables(path, decode(file.read())), True
@@ -47,6 +52,7 @@ def file_variables(path: Path) -> tuple[Variables, bool]:
             f"{path} is not a .mat, .npz or .json file, nor Octave's text. Save the plant as one "
             "of them."
         )
+    # From version 5 on, bytes 124 to 127 hold the version and the byte order.
     if start.startswith(b"MATLAB 7.3") or start[124:128] in (b"\0\2IM", b"\2\0MI"):
         return mat73_variables(path), True
     if 0 in start[:4] or start[126:128] not in (b"IM", b"MI"):
@@ -55,7 +61,7 @@ def file_variables(path: Path) -> tuple[Variables, bool]:
 
 
 def _length(file: Any) -> int:
-    """Count the bytes of a stream, up to the limit, without keeping them."""
+    """Count the bytes of a stream without keeping them. Stop once above ``MAX_UNPACKED``."""
     total = file.tell()
     while total <= MAX_UNPACKED and (chunk := file.read(2**20)):
         total += len(chunk)
@@ -71,7 +77,7 @@ def _npz_variables(path: Path) -> Variables:
                 f"{member[:-4]!r:.40} in {path} is a pickled object, which is never loaded because "
                 "it could run code. Save it as a plain array (for a sparse matrix, .toarray())."
             )
-        if dtype.itemsize > 32:
+        if dtype.itemsize > _MAX_ITEM_BYTES:
             raise FileError(f"{member[:-4]!r:.40} in {path} does not hold numbers. Save an array.")
         with reading(path, ".npz"), zipfile.ZipFile(path) as archive, archive.open(member) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
@@ -85,7 +91,7 @@ def _npz_variables(path: Path) -> Variables:
                     if np.lib.format.read_magic(file) == (1, 0):
                         header = np.lib.format.read_array_header_1_0
                     shape, _, dtype = header(file)
-                    if dtype.hasobject and not shape and _pickles_none(file.read(_START)):
+                    if dtype.hasobject and not shape and _pickles_none(file.read(_START_BYTES)):
                         found[member[:-4]] = wrap(None)
                         continue
                 kind = "text" if dtype.kind == "U" else ""

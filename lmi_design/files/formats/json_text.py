@@ -10,13 +10,13 @@ from ...model.checks import MAX_STATES
 from ..access import MAX_MATRIX_BYTES, FileName, reading, write_atomically
 
 _MAX_JSON_BYTES = 16 * MAX_MATRIX_BYTES  # five matrices at the size limit, in full digits
-_MAX_VALUES = 12 * MAX_STATES**2
+_MAX_VALUES = 12 * MAX_STATES**2  # bounds the parser's memory; values are counted by their commas
 _STRING_OR_ARRAY = re.compile(r'"(?:[^"\\]++|\\.)*+"|\[[^"{}]*+', re.DOTALL)
-_MARK = "\0oversized"
+_OVERSIZED_KEY = "\0oversized"  # marks the object that replaces an oversized array in the text
 
 
 class Oversized(NamedTuple):
-    """Stands for an array that was not parsed. Its shape gets it refused wherever it is used."""
+    """A placeholder for an array that was too large to parse. The size check refuses its shape."""
 
     shape: tuple[int, int]
 
@@ -25,18 +25,18 @@ def _without_oversized(text: str) -> str:
     """Replace each array of too many numbers by its shape, keeping the line numbers."""
     if text.count(",") <= MAX_STATES**2:
         return text
-    pieces, kept = [], 0
+    pieces, copied_up_to = [], 0
     for match in _STRING_OR_ARRAY.finditer(text):
         start = match.start()
         end = text.rfind("]", start, match.end()) + 1
         if text[start] == "[" and (count := text.count(",", start, end) + 1) > MAX_STATES**2:
-            opened = text.count("[", start, end)
-            if opened == text.count("]", start, end):
-                rows = max(1, opened - 1)
-                stand_in = json.dumps({_MARK: [rows, count // rows]})
-                pieces += [text[kept:start], stand_in, "\n" * text.count("\n", start, end)]
-                kept = end
-    return "".join([*pieces, text[kept:]])
+            brackets = text.count("[", start, end)
+            if brackets == text.count("]", start, end):
+                rows = max(1, brackets - 1)
+                stand_in = json.dumps({_OVERSIZED_KEY: [rows, count // rows]})
+                pieces += [text[copied_up_to:start], stand_in, "\n" * text.count("\n", start, end)]
+                copied_up_to = end
+    return "".join([*pieces, text[copied_up_to:]])
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -47,7 +47,7 @@ def read_json(path: Path) -> dict[str, Any]:
         for key, value in pairs:
             if found.setdefault(key, value) is not value and found[key] != value:
                 raise FileError(f"{path} gives {key!r:.40} twice with different values. Keep one.")
-        return Oversized(tuple(found[_MARK])) if _MARK in found else found
+        return Oversized(tuple(found[_OVERSIZED_KEY])) if _OVERSIZED_KEY in found else found
 
     too_large = FileError(
         f"{path} is too large for a model within the size limit of {MAX_STATES} states. "

@@ -16,7 +16,8 @@ from .mat5_stream import CELL, CHAR, FUNCTION, OBJECT, OPAQUE, STRUCT, Stream
 from .mat_io import ADVICE, load_with_mat_io
 from .variables import MAX_UNPACKED, Variable, Variables, check_unpacked, wrap
 
-_COMPRESSED = 15
+_COMPRESSED = 15  # the format's type code for a compressed element
+_HEADER_BYTES = 1024  # enough of a variable to hold its flags, its shape and its names
 _KINDS = {CELL: "cell", STRUCT: "struct", CHAR: "text", FUNCTION: "function"}
 
 
@@ -24,8 +25,8 @@ class _Header(NamedTuple):
     name: str
     shape: tuple[int, ...] | None
     kind: str
-    size: int  # unpacked
-    start: int
+    size: int  # in bytes, once unpacked
+    start: int  # the position in the file
 
 
 def mat4_variables(path: Path) -> Variables:
@@ -45,7 +46,8 @@ def mat4_variables(path: Path) -> Variables:
 def mat5_variables(path: Path, order: str) -> Variables:
     """List the variables from their headers. ``order`` is the byte order, "<" or ">"."""
     with reading(path, "MATLAB"), path.open("rb") as file:
-        (store,) = struct.unpack(f"{order}Q", file.read(124)[116:])  # where the objects are kept
+        # The contents of all objects are in one element, which is listed here under the name "".
+        (store,) = struct.unpack(f"{order}Q", file.read(124)[116:])
         headers = {"" if x.start == store else x.name: x for x in _headers(file, order)}
 
     @cache
@@ -56,7 +58,7 @@ def mat5_variables(path: Path, order: str) -> Variables:
             file.seek(headers[name].start)
             stream = Stream(_unpacked(file, order, MAX_UNPACKED + 8), order)
             content = stream.matrix()
-            if not name:  # a second file, inside a byte array
+            if not name:  # the store of objects is a second file, inside a byte array
                 stream = Stream(content[8:], order)
                 stream.matrix()
         check_unpacked(path, label, 8 * stream.unbacked)
@@ -87,19 +89,24 @@ def _unpacked(file: BinaryIO, order: str, most: int) -> bytes:
     """Return up to ``most`` bytes of the element at the file's position, tag included."""
     tag = file.read(8)
     kind, length = struct.unpack(f"{order}II", tag)
+    # Compressed data can be slightly longer than the original, so read with a margin.
     data = file.read(min(length, 2 * most + 4096))
     return zlib.decompressobj().decompress(data, most) if kind == _COMPRESSED else tag + data
 
 
 def _headers(file: BinaryIO, order: str) -> Iterator[_Header]:
-    """``scipy.io.whosmat`` fails on a file with an object, and does not give a struct's size."""
+    """Yield each variable's header.
+
+    ``scipy.io.whosmat`` is not used: it fails on a file with an object, and does not give a
+    struct's size.
+    """
     start = file.seek(128)
     while len(tag := file.read(8)) == 8:
         file.seek(start)
-        stream = Stream(_unpacked(file, order, 1024), order)
+        stream = Stream(_unpacked(file, order, _HEADER_BYTES), order)
         size = stream.matrix_tag()
         code, _, shape, name, kind = stream.head()
-        several = code in (STRUCT, OBJECT) and math.prod(shape) != 1
-        kind = "cell" if several else kind or _KINDS.get(code, "")
+        is_array = code in (STRUCT, OBJECT) and math.prod(shape) != 1
+        kind = "cell" if is_array else kind or _KINDS.get(code, "")
         yield _Header(name, None if code == OPAQUE else shape, kind, size, start)
         start = file.seek(start + 8 + struct.unpack(f"{order}II", tag)[1])

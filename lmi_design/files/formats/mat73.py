@@ -11,7 +11,7 @@ from .variables import MAX_UNPACKED, Variable, Variables, check_unpacked
 
 _NUMBERS = "double single logical int8 int16 int32 int64 uint8 uint16 uint32 uint64"
 _OBJECT_STORE = "#subsystem#"
-_BYTES_PER_NODE = 1000
+_BYTES_PER_NODE = 1000  # the memory allowed for each HDF5 node, so that many empty ones count too
 
 
 def mat73_variables(path: Path) -> Variables:
@@ -60,7 +60,7 @@ def _child(group: Any, name: str) -> Any:
 
 
 def _unpacked_size(file: Any, name: str) -> float:
-    """Add up the bytes of a variable and of all that it refers to, as often as it does."""
+    """Add up the bytes of a variable and of everything it refers to, once per reference."""
     import h5py
 
     total, waiting = 0, [_child(file, name)]
@@ -68,14 +68,16 @@ def _unpacked_size(file: Any, name: str) -> float:
         node = waiting.pop()
         if isinstance(node, h5py.Group):
             total += _BYTES_PER_NODE * len(node)
-            waiting += [_child(node, key) for key in node] if total <= MAX_UNPACKED else []
+            if total <= MAX_UNPACKED:
+                waiting += [_child(node, key) for key in node]
             continue
         if node.external or node.is_virtual:
             raise ValueError("it links to other files")
-        refers = h5py.check_ref_dtype(node.dtype) is not None
-        total += node.size * (_BYTES_PER_NODE if refers else node.dtype.itemsize)
-        if total <= MAX_UNPACKED and refers:
+        holds_references = h5py.check_ref_dtype(node.dtype) is not None
+        total += node.size * (_BYTES_PER_NODE if holds_references else node.dtype.itemsize)
+        if total <= MAX_UNPACKED and holds_references:
             waiting += [file[reference] for reference in node[()].flat if reference]
-        elif total <= MAX_UNPACKED and node.attrs.get("MATLAB_empty"):  # the data are its shape
+        elif total <= MAX_UNPACKED and node.attrs.get("MATLAB_empty"):
+            # An empty array stores its shape as its data, and the reader allocates that shape.
             total += min(8 * math.prod(node[()].ravel()[:32].tolist()), 10**18)
     return total

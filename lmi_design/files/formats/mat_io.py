@@ -15,7 +15,7 @@ ADVICE = (
 
 
 def require_mat_io(path: Path, what: str) -> ModuleType:
-    """Return the package, or say how to get it."""
+    """Return the mat-io package, or raise an error that says how to install it."""
     try:
         with quiet():
             import matio

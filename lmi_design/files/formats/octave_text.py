@@ -13,7 +13,13 @@ from ...errors import FileError
 from .text import decode
 from .variables import MAX_ELEMENTS, RESAVE_OCTAVE, Variable, Variables, check_unpacked
 
-_MOST_VALUES, _DEEPEST = 300_000, 40
+# Limits that keep a damaged file from exhausting the time, the memory or the stack.
+_MAX_VARIABLES = 300_000  # including the fields of structs and the items of cells
+_MAX_DEPTH = 40  # of nested structs and cells
+_MAX_CHARACTERS_PER_NUMBER = 200
+_MAX_OTHER_CHARACTERS = 10_000  # for comments and blank lines among a matrix's numbers
+
+_RANGE_ROUND_OFF = 1e-10  # a range keeps its last value if it misses it by this share of a step
 _NAME = re.compile(r"^[ \t]*[#%] *name:[ \t]*(.*)$", re.MULTILINE)
 _HEADER = re.compile(r"\s*+[#%] *(?!name:)([a-z_]+):[ \t]*(.*)\n?")
 _LINE = re.compile(r"\s*+(.*)\n?")
@@ -41,6 +47,8 @@ def octave_variables(path: Path, text: str) -> Variables:
 
 
 class _Parser:
+    """A reader of the text. ``at`` is its position, and ``count`` the variables read so far."""
+
     def __init__(self, path: Path, text: str) -> None:
         self.path, self.text, self.at, self.count = path, text, 0, 0
 
@@ -52,20 +60,20 @@ class _Parser:
         )
 
     def header(self, key: str) -> str | None:
-        """Take the next line if it is that header."""
+        """Read the next line and return its value if it is the header ``key``, or return None."""
         match = _HEADER.match(self.text, self.at)
         if match is None or match[1] != key:
             return None
         self.at = match.end()
         return match[2].strip()
 
-    def whole(self, text: str | None, what: str) -> int:
+    def whole_number(self, text: str | None, what: str) -> int:
         if text is None or not re.fullmatch(r"[0-9]{1,15}", text):
-            raise self.fault(f"the {what} is missing or is no count")
+            raise self.fault(f"the {what} is missing or is not a whole number")
         return int(text)
 
-    def counted(self, key: str) -> int:
-        return self.whole(self.header(key), f'"# {key}:" line')
+    def header_count(self, key: str) -> int:
+        return self.whole_number(self.header(key), f'"# {key}:" line')
 
     def line(self) -> str:
         match = _LINE.match(self.text, self.at)
@@ -76,8 +84,8 @@ class _Parser:
     def shape(self) -> tuple[tuple[int, ...], bool]:
         """Return the dimensions, and whether the values come column by column."""
         if self.header("ndims") is not None:
-            return tuple(self.whole(x, "size") for x in self.line().split(maxsplit=32)), True
-        return (self.counted("rows"), self.counted("columns")), False
+            return tuple(self.whole_number(x, "size") for x in self.line().split(maxsplit=32)), True
+        return (self.header_count("rows"), self.header_count("columns")), False
 
     def skip(self) -> tuple[int, int]:
         """Pass over everything up to the next name, and return its span."""
@@ -87,9 +95,10 @@ class _Parser:
 
     def variable(self, depth: int) -> tuple[str, Variable]:
         self.count += 1
-        if self.count > _MOST_VALUES or depth > _DEEPEST:
+        if self.count > _MAX_VARIABLES or depth > _MAX_DEPTH:
             raise self.fault(
-                f"it is above the size limit of {_MOST_VALUES} values, {_DEEPEST} deep"
+                f"it is above the size limit of {_MAX_VARIABLES} values or {_MAX_DEPTH} levels of "
+                "nesting"
             )
         match = _NAME.search(self.text, self.at)
         if match is None:
@@ -115,30 +124,31 @@ class _Parser:
             name = self.header("classname") or "struct"
             if self.header("ndims") is not None:
                 self.line()
-            fields = dict(self.children(self.counted("length"), depth))
+            fields = dict(self.children(self.header_count("length"), depth))
             if kind == "scalar struct":
                 return Variable(shape=(1, 1), kind=name, members=lambda: fields)
             return _records(name, fields)
         start, end = self.skip()
         captured = re.compile(r"^# length: (.*)", re.MULTILINE).search(self.text, start, end)
-        if kind == "function handle" and captured:  # its variables are not the file's
-            self.children(self.whole(captured[1].strip(), "length"), depth)
+        if kind == "function handle" and captured:  # skip the variables that it captured
+            self.children(self.whole_number(captured[1].strip(), "length"), depth)
         return Variable(kind=kind)
 
     def string(self) -> Variable:
         if self.header("ndims") is not None:
             self.characters(
-                math.prod(self.whole(x, "size") for x in self.line().split(maxsplit=32))
+                math.prod(self.whole_number(x, "size") for x in self.line().split(maxsplit=32))
             )
             return Variable(kind="characters")
         count = self.header("elements")
         rows = [
-            self.characters(self.counted("length")) for _ in range(self.whole(count or "1", "size"))
+            self.characters(self.header_count("length"))
+            for _ in range(self.whole_number(count or "1", "size"))
         ]
         return Variable(lambda: "\n".join(rows), (len(rows),), "text")
 
     def characters(self, length: int) -> str:
-        """Take whole lines that hold that many bytes, since a string may look like a header."""
+        """Read whole lines up to ``length`` bytes, since a string may look like a header."""
         start, taken = self.at, -1
         while taken < length and self.at < len(self.text):
             end = self.text.find("\n", self.at) + 1 or len(self.text)
@@ -148,9 +158,9 @@ class _Parser:
 
     def numeric(self, kind: str) -> Variable:
         shape: tuple[int, ...] = (1, 1)
-        by_column, entries = False, self.counted("nnz") if kind.startswith("sparse") else 0
+        by_column, entries = False, self.header_count("nnz") if kind.startswith("sparse") else 0
         if kind == "permutation matrix":
-            shape, by_column = (self.counted("size"),) * 2, self.header("orient") == "c"
+            shape, by_column = (self.header_count("size"),) * 2, self.header("orient") == "c"
         elif kind.endswith("matrix"):
             shape, by_column = self.shape()
         elif kind.endswith("range"):
@@ -160,12 +170,12 @@ class _Parser:
     def range(self, span: tuple[int, int]) -> Variable:
         first, last, step = self.numbers(span, 3, 3).real.tolist()
         steps = (last - first) / step if step else -1
-        count = max(0, math.floor(min(steps, 1e15) + 1e-10) + 1) if steps >= -1 else 0
+        count = max(0, math.floor(min(steps, 1e15) + _RANGE_ROUND_OFF) + 1) if steps >= -1 else 0
         return Variable(lambda: first + step * np.arange(count)[None], (1, count))
 
     def numbers(self, span: tuple[int, int], count: int, per_line: int) -> Any:
         """Parse exactly ``count`` numbers, in lines of ``per_line`` if that is not 0."""
-        if span[1] - span[0] > 200 * count + 10_000:
+        if span[1] - span[0] > _MAX_CHARACTERS_PER_NUMBER * count + _MAX_OTHER_CHARACTERS:
             raise self.fault(f"there is too much text for {count} number(s)", span[0])
         lines = [x.split() for x in self.text[span[0] : span[1]].split("\n")]
         lines = [x for x in lines if x and x[0][0] not in "#%"]
@@ -174,7 +184,7 @@ class _Parser:
         try:
             return np.array([_number(word) for line in lines for word in line])
         except ValueError as error:
-            raise self.fault(f"a value is no number ({error!s:.80})", span[0]) from None
+            raise self.fault(f"a value is not a number ({error!s:.80})", span[0]) from None
 
     def matrix(
         self,
@@ -188,11 +198,11 @@ class _Parser:
         if kind.startswith(("sparse", "permutation")) or "diagonal" in kind:
             if len(shape) != 2:
                 raise self.fault("a matrix has more than two dimensions", span[0])
-            return self.scattered(kind, shape, by_column, entries, span)
+            return self.sparse_matrix(kind, shape, by_column, entries, span)
         values = self.numbers(span, math.prod(shape), 0 if by_column else shape[-1])
         return values.reshape(shape, order="F" if by_column else "C")
 
-    def scattered(
+    def sparse_matrix(
         self,
         kind: str,
         shape: tuple[int, ...],
@@ -200,6 +210,7 @@ class _Parser:
         entries: int,
         span: tuple[int, int],
     ) -> Any:
+        """Parse a sparse, permutation or diagonal matrix, of which only the nonzeros are stored."""
         rows = columns = np.arange(1, min(shape) + 1)
         if kind.startswith("sparse"):
             rows, columns, values = self.numbers(span, 3 * entries, 3).reshape(-1, 3).T
@@ -215,7 +226,7 @@ class _Parser:
 
 
 def _number(word: str) -> float | complex:
-    if not word.isascii() or "_" in word:  # Python would take these
+    if not word.isascii() or "_" in word:  # float() would accept these, but they are damage
         raise ValueError(f"found {word!r}")
     if word.startswith("(") and word.endswith(")") and word.count(",") == 1:
         return complex(*(_number(part).real for part in word[1:-1].split(",")))
@@ -228,7 +239,7 @@ def _cell(shape: tuple[int, ...], items: list[Variable]) -> Variable:
 
 
 def _records(kind: str, fields: Variables) -> Variable:
-    """An object or a struct array keeps each field as a cell, with one entry per element."""
+    """Convert an object or a struct array, which stores each field as a cell over its elements."""
     columns = {name: cell.members() for name, cell in fields.items()}
     records = [
         Variable(

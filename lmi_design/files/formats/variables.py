@@ -14,8 +14,8 @@ from ...errors import FileError, PlantError
 from ...model import checks
 from ..access import MAX_MATRIX_BYTES
 
-MAX_UNPACKED = 8 * MAX_MATRIX_BYTES
-MAX_ELEMENTS = 10_000  # of a cell or struct array that is looked into
+MAX_UNPACKED = 8 * MAX_MATRIX_BYTES  # in bytes: room for eight matrices at the size limit
+MAX_ELEMENTS = 10_000  # the members of a larger cell or struct array are not listed
 RESAVE_OCTAVE = "save -v7 plant.mat"
 
 
@@ -65,7 +65,10 @@ def wrap(value: Any, reread: Reread | None = None) -> Variable:
 
     def group(kind: str, shape: tuple[int, ...], items: Callable[[], dict[str, Any]]) -> Variable:
         def members() -> Variables:
-            return {k: wrap(x, reread and partial(member, reread, k)) for k, x in items().items()}
+            return {
+                k: wrap(x, partial(member, reread, k) if reread else None)
+                for k, x in items().items()
+            }
 
         return Variable(shape=shape, kind=kind, members=members)
 
@@ -111,7 +114,7 @@ def plain_members(variable: Variable) -> Variables:
 
 
 def texts(variable: Variable) -> list[str]:
-    """Return the texts in a char array, a cell of them or a string array, or else none."""
+    """Return the strings in a char array, a cell of char arrays or a string array, or else []."""
     if variable.kind == "cell":
         items = variable.members().values()
         return ["".join(texts(x)) if x.kind != "cell" else "" for x in items]
@@ -123,7 +126,7 @@ def texts(variable: Variable) -> list[str]:
 
 
 def _strings(words: Any) -> list[str]:
-    """A string array holds a version, its dimensions, each length, and then the UTF-16 text."""
+    """Decode a string array: a version, the dimensions, each length, and then the UTF-16 text."""
     with suppress(IndexError, ValueError, TypeError, OverflowError):
         lengths = 2 + int(words[1])
         first = lengths + math.prod(words[2:lengths].tolist())

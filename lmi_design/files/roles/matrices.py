@@ -6,8 +6,8 @@ from ...errors import FileError
 from ..formats.variables import Variables
 from .scope import Choices, Scope, described, has_shape, listing
 
-# Names that say "discrete". Each role's own names come first, and then the plain one.
-_SAMPLED = (
+# Sets of names for A, B, C and D that imply a discrete model, in order of preference for each role.
+_DISCRETE_NAMES = (
     (("Ad",), ("Bd",), ("Cd", "C"), ("Dd", "D")),
     (("A_d",), ("B_d",), ("C_d", "C"), ("D_d", "D")),
     (("Phi",), ("Gamma", "Gam"), ("H", "Cd", "C"), ("Dd", "D")),
@@ -15,7 +15,7 @@ _SAMPLED = (
 
 
 class Matrices(NamedTuple):
-    """The names of A, B and C, those that D may have, and whether they say "discrete"."""
+    """The names of A, B and C, the names that D may have, and whether they imply discrete time."""
 
     names: tuple[str, ...]
     feedthrough: tuple[str, ...]
@@ -23,15 +23,15 @@ class Matrices(NamedTuple):
 
     @property
     def choices(self) -> dict[str, str | None]:
-        """The ``variables`` that pick them."""
+        """The value of the argument ``variables`` that selects these matrices."""
         return dict(zip("ABC", self.names, strict=True))
 
     def __str__(self) -> str:
         return ", ".join(self.names)
 
 
-def _fit(level: Variables, names: tuple[str, ...]) -> bool:
-    """Whether the headers allow these to be A, B and C."""
+def _shapes_fit(level: Variables, names: tuple[str, ...]) -> bool:
+    """Whether the variables with these names have the kinds and shapes of A, B and C."""
     A, B, C = (level[name] for name in names)
     n = (A.shape or (1,))[0]
     return (
@@ -43,39 +43,47 @@ def _fit(level: Variables, names: tuple[str, ...]) -> bool:
 
 
 def candidates(level: Variables) -> list[Matrices]:
-    """Return each set of matrices at one level. A misshapen A, B, C counts only on its own."""
+    """Return each set of variables at one level that could be A, B and C.
+
+    A set named A, B and C whose shapes do not fit is returned only if there is no other set.
+    """
     level = {name.strip(): x for name, x in level.items()}
     found = []
-    for (a,), b_names, c_names, d_names in _SAMPLED:
+    for (a,), b_names, c_names, d_names in _DISCRETE_NAMES:
         b = next((x for x in b_names if x in level), None)
-        outputs = [c for c in c_names if b and a in level and c in level and _fit(level, (a, b, c))]
-        # Cd belongs to Ad, but beside Phi both H and C are usual.
-        found += [Matrices((a, b or "", c), d_names, True) for c in outputs[: 1 + (a == "Phi")]]
+        outputs = [
+            c for c in c_names if b and a in level and c in level and _shapes_fit(level, (a, b, c))
+        ]
+        # Beside Ad the preferred name wins. Beside Phi both H and C are usual, so keep two.
+        most = 2 if a == "Phi" else 1
+        found += [Matrices((a, b or "", c), d_names, True) for c in outputs[:most]]
     for spell in (str.upper, str.lower):
         spelt = [(x for x in (spell(key), spell(key).swapcase()) if x in level) for key in "ABC"]
         names = tuple(next(x, "") for x in spelt)
-        if all(names) and _fit(level, names):
+        if all(names) and _shapes_fit(level, names):
             return [
                 Matrices(names, ("D",) if "".join(names).isupper() else ("D", "d"), False),
                 *found,
             ]
     names = tuple(key if key in level else key.lower() for key in "ABC")
-    return found or [Matrices(names, ("D",), False)] * all(name in level for name in names)
+    if not found and all(name in level for name in names):
+        return [Matrices(names, ("D",), False)]
+    return found
 
 
 def well_shaped(level: Variables, matrices: Matrices) -> bool:
     """Whether the set could be a model, and is more than three unrelated scalars."""
     level = {name.strip(): x for name, x in level.items()}
-    return _fit(level, matrices.names) and not has_shape(level[matrices.names[0]], (1, 1))
+    return _shapes_fit(level, matrices.names) and not has_shape(level[matrices.names[0]], (1, 1))
 
 
 def choose(scope: Scope, continuous: bool | None) -> Matrices:
-    """Return the one set that the file and the caller leave."""
+    """Return the only set of matrices that fits the caller's choices, or raise if several do."""
     asked = {role: scope.choices[role] for role in "ABC" if role in scope.choices}
     found = candidates(scope.own)
     if "A" in asked:
         matching = [x for x in found if x.names[0] == asked["A"]]
-        found = matching or [_siblings(scope, asked)]
+        found = matching or [_complete_set(scope, asked)]
     elif asked and not found:
         found = [Matrices(("A", "B", "C"), ("D",), False)]
     elif continuous and any(not x.discrete for x in found):
@@ -83,13 +91,13 @@ def choose(scope: Scope, continuous: bool | None) -> Matrices:
     found = [x._replace(names=tuple(map(str, (x.choices | asked).values()))) for x in found]
     found = _distinct(scope, found)
     if len(found) > 1:
-        readings = [(f"For {x}", _picks(scope, x, continuous)) for x in found]
+        readings = [(f"For {x}", _arguments_for(scope, x, continuous)) for x in found]
         fact = f"it holds several sets of matrices: {'; '.join(map(str, found))}"
         raise scope.two_readings(fact, *readings)
     return found[0]
 
 
-def _picks(scope: Scope, matrices: Matrices, continuous: bool | None) -> str:
+def _arguments_for(scope: Scope, matrices: Matrices, continuous: bool | None) -> str:
     if matrices.discrete:
         return scope.how(matrices.choices)
     return scope.how(matrices.choices, continuous=continuous is not False)
@@ -110,21 +118,21 @@ def _distinct(scope: Scope, found: list[Matrices]) -> list[Matrices]:
     ]
 
 
-def _siblings(scope: Scope, asked: Choices) -> Matrices:
-    """Complete a caller's A, such as A2, with the B and C that can only belong to it."""
+def _complete_set(scope: Scope, asked: Choices) -> Matrices:
+    """Find the B, C and D that go with the A that the caller chose, such as B2 and C2 for A2."""
     a = str(asked["A"])
-    stem, dot, leaf = a.rpartition(".")
-    level = scope[stem].members() if stem and a not in scope.visible else scope.visible
-    scope[a]  # it must exist
+    parent, dot, leaf = a.rpartition(".")
+    level = scope[parent].members() if parent and a not in scope.visible else scope.visible
+    scope[a]  # raises FileError if there is no such variable
     names = [a]
     for role in "BCD":
-        twin = role + leaf[1:] if leaf.startswith("A") else role
-        options = [stem + dot + x for x in dict.fromkeys([twin, role]) if x in level]
-        # A plain B beside a plain A is that A's, and may be in the other time base.
-        foreign = role == "B" and options == ["B"] and "A" in level and a != "A"
+        matching_name = role + leaf[1:] if leaf.startswith("A") else role
+        options = [parent + dot + x for x in dict.fromkeys([matching_name, role]) if x in level]
+        # If the file has both A and B, that B belongs to that A, and may be in another time base.
+        belongs_to_other = role == "B" and options == ["B"] and "A" in level and a != "A"
         if role in asked or role == "D":
             names.append(str(asked.get(role, options[0] if options else "")))
-        elif len(options) == 1 and not foreign:
+        elif len(options) == 1 and not belongs_to_other:
             names.append(options[0])
         elif options:
             readings = [(f"For {x}", scope.how({role: x})) for x in options]
@@ -134,18 +142,18 @@ def _siblings(scope: Scope, asked: Choices) -> Matrices:
                 f"it has no {role} to go with {a}; it holds {listing(scope.visible)}. "
                 f"Name it, as in {scope.how({role: 'NAME'})}."
             )
-    return Matrices(tuple(names[:3]), (names[3],), any(a == x[0][0] for x in _SAMPLED))
+    return Matrices(tuple(names[:3]), (names[3],), any(a == x[0][0] for x in _DISCRETE_NAMES))
 
 
 def feedthrough(scope: Scope, matrices: Matrices, p: int, m: int) -> object:
-    """Load D. A variable of that name that cannot be it is passed over."""
+    """Load D. In a workspace, a variable named D that has the wrong shape or kind is ignored."""
     if "D" in scope.choices:
         return scope.chosen("D")
-    beside = {name.strip() for name in scope.own}
+    same_level = {name.strip() for name in scope.own}
     for name in matrices.feedthrough:
         if "." in name:
             return scope.take("D", name)
-        if name in beside and any(scope.free(name)):
+        if name in same_level and any(scope.free(name)):
             variable, shape = scope[name], (*(scope[name].shape or ()), 1, 1)[:2]
             if not scope.workspace or (has_shape(variable, (p, m)) and not variable.kind):
                 return scope.take("D", name)

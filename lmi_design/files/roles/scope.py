@@ -1,4 +1,4 @@
-"""The variables in view of a model, and the record of which one was given which role."""
+"""The variables that are visible from a model, and the record of the role given to each."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -42,19 +42,31 @@ def lookup(variables: Variables, path: str) -> Variable | None:
 
 
 class Scope:
-    """The level that holds the model, over the levels around it.
+    """The variables at the model's own level and at the levels that enclose it.
 
-    ``levels`` runs from the top of the file inwards. ``rows`` collects what was decided, and
-    ``warnings`` what was passed over.
+    ``levels`` runs from the top of the file inwards. An inner name hides an outer one.
+
+    Attributes
+    ----------
+    root, own, visible
+        The variables at the top of the file, at the model's level, and at all levels together.
+    choices
+        The caller's map from roles to names.
+    workspace
+        Whether the file may hold unrelated variables.
+    taken
+        The names that have a role.
+    upper_case
+        Whether the model's matrices have upper-case names.
+    rows
+        For each role, a text that says where its value came from.
+    warnings
+        The messages about variables that were ignored or may be misread.
     """
 
     def __init__(self, levels: list[Variables], choices: Choices, workspace: bool) -> None:
-        self.root, self.own, self.choices, self.workspace = (
-            levels[0],
-            levels[-1],
-            choices,
-            workspace,
-        )
+        self.root, self.own = levels[0], levels[-1]
+        self.choices, self.workspace = choices, workspace
         self.visible: Variables = {}
         for level in levels:
             hidden = {name.strip().lower() for name in level} if not workspace else set()
@@ -75,13 +87,13 @@ class Scope:
         return found
 
     def free(self, *names: str) -> Iterator[str]:
-        """Yield those of the names that hold something and have no role yet."""
+        """Yield each of the names whose variable exists, is not empty and has no role yet."""
         for name in names:
             if name in self.visible and name not in self.taken and not self.visible[name].empty:
                 yield name
 
     def spellings(self, role: str) -> list[str]:
-        """Return the free names that are the role's in any case, the exact one first."""
+        """Return the free names that equal ``role`` apart from case, with an exact match first."""
         others = [x for x in self.visible if x.lower() == role.lower() and x != role]
         return list(self.free(role, *others))
 
@@ -100,7 +112,7 @@ class Scope:
         return None if name is None else self.take(role, name)
 
     def numbers(self, name: str, *shapes: tuple[int, int]) -> Array | None:
-        """Return a variable if it is real numbers of one of the shapes. Nothing is raised."""
+        """Return a variable's values if they are real and have one of the shapes, or else None."""
         variable = self[name]
         if variable.kind or not has_shape(variable, *shapes):
             return None
@@ -110,7 +122,10 @@ class Scope:
             return None
 
     def how(self, choices: Choices, **keywords: object) -> str:
-        """Return the arguments that add these choices to the caller's, for Python and the shell."""
+        """Return the arguments that add these choices to the caller's, as text for a message.
+
+        The text gives the Python keywords, and then the command-line flags in parentheses.
+        """
         merged = {**self.choices, **choices}
         python = [f"{key}={value!r}" for key, value in keywords.items()]
         shell = [_FLAGS.get((key, x), f"--{key} {x}") for key, x in keywords.items()]
@@ -120,7 +135,10 @@ class Scope:
         return f"{', '.join(python)} ({' '.join(shell)})"
 
     def two_readings(self, fact: str, *readings: tuple[str, str]) -> PlantError:
-        """Return the error for a file that can be read in several ways."""
+        """Return the error for a file that can be read in several ways.
+
+        Each reading pairs a description with the arguments that select it.
+        """
         options = " ".join(f"{what}, pass {arguments}." for what, arguments in readings)
         return PlantError(f"{fact}. {options}")
 

@@ -9,9 +9,13 @@ from ..model_objects import OTHER_MODELS, READABLE
 from .matrices import candidates, well_shaped
 from .scope import Choices, described, listing, lookup
 
-_DEEPEST = 4
-_MOST_GROUPS = 2000
-_LARGEST_CELL = 64
+# Limits on the search for a model, so that a large workspace still loads quickly.
+_MAX_DEPTH = 4  # of nested structs and cells
+_MAX_LEVELS = 2000  # structs and cells that are opened
+_MAX_CELL_LENGTH = 64  # a longer cell is not searched
+
+_MAX_MODELS_NAMED = 20  # a message names at most this many models, to stay readable
+_SELECT_TOP_LEVEL = 'variables={"A": "A"} (--use A=A)'  # selects the matrices outside any struct
 
 
 class NoModelError(FileError):
@@ -19,7 +23,10 @@ class NoModelError(FileError):
 
 
 class Found(NamedTuple):
-    """An object, or else a level that holds matrices, with the levels that lead to it."""
+    """A model in a file, with the levels that lead to it.
+
+    ``model`` is the model object, or None if the last of the ``levels`` holds plain matrices.
+    """
 
     name: str
     levels: list[Variables]
@@ -30,7 +37,7 @@ class Found(NamedTuple):
 
     @property
     def argument(self) -> str:
-        """What picks it."""
+        """The argument that selects this model, for Python and for the command line."""
         return f"system={self.name!r} (--system {self.name})"
 
 
@@ -44,33 +51,33 @@ def find_system(top: Variables, system: object, choices: Choices) -> tuple[Found
     if system is not None:
         matching = [x for x in found if x.name.rpartition(".")[2] == system]
         if len(matching) != 1:
-            held = ", ".join(map(str, found[:20])) or listing(top)
-            raise FileError(f"it has no one model named {system!r:.40}. Choose from {held}.")
+            held = ", ".join(map(str, found[:_MAX_MODELS_NAMED])) or listing(top)
+            raise FileError(f"it has no single model named {system!r:.40}. Choose from {held}.")
         return matching[0], []
     if not found:
-        raise problems[0] if problems else _nothing(top)
+        raise problems[0] if problems else _no_model_error(top)
     structs = [x for x in found if x.model is None]
-    nearest = [x for x in structs if len(x.levels) == len(structs[0].levels)]
+    shallowest = [x for x in structs if len(x.levels) == len(structs[0].levels)]
     objects = [x for x in found if x.model and x.model.kind in READABLE]
     if objects and not choices.keys() & {"A", "B", "C"}:
-        # Three scalars or three matrices that do not fit are some other A, B and C.
-        real = [
+        # Beside a model object, matrices A, B and C whose shapes do not fit are unrelated to it.
+        # Three scalars may be a model, so they remain an option but do not displace an object.
+        fitting = [
             x
-            for x in nearest
+            for x in shallowest
             if any(well_shaped(x.levels[-1], y) for y in candidates(x.levels[-1]))
         ]
-        scalars = [x for x in nearest if x not in real and _all_scalars(x.levels[-1])]
-        inside = [x for x in objects if any(_within(x, level) for level in real)]
-        nearest = [*real, *scalars, *(x for x in objects if x not in inside)]
-    rivals = nearest or found
-    if len(rivals) > 1:
-        options = ", or ".join(x.argument if x.name else _LOOSE for x in rivals[:20])
-        names = ", ".join(str(x) if x.name else "A, B, C" for x in rivals[:20])
+        scalars = [x for x in shallowest if x not in fitting and _all_scalars(x.levels[-1])]
+        displaced = [x for x in objects if any(_within(x, level) for level in fitting)]
+        shallowest = [*fitting, *scalars, *(x for x in objects if x not in displaced)]
+    contenders = shallowest or found
+    if len(contenders) > 1:
+        options = ", or ".join(
+            x.argument if x.name else _SELECT_TOP_LEVEL for x in contenders[:_MAX_MODELS_NAMED]
+        )
+        names = ", ".join(str(x) if x.name else "A, B, C" for x in contenders[:_MAX_MODELS_NAMED])
         raise FileError(f"it holds several plants: {names}. Pass {options}.")
-    return rivals[0], [x for x in found if x is not rivals[0]]
-
-
-_LOOSE = 'variables={"A": "A"} (--use A=A)'
+    return contenders[0], [x for x in found if x is not contenders[0]]
 
 
 def _within(inner: Found, outer: Found) -> bool:
@@ -87,19 +94,20 @@ def _holds_matrices(level: Variables, choices: Choices) -> bool:
 
 
 def _search(top: Variables, choices: Choices) -> tuple[list[Found], list[FileError]]:
-    """Go through the structs and small cells, level by level."""
+    """Search the structs and small cells breadth first. Return the models, and any read errors."""
     found, problems, waiting = [], [], [Found("", [top])]
     for place in waiting:
         if _holds_matrices(place.levels[-1], choices):
             found.append(place)
         for key, variable in place.levels[-1].items():
             name = f"{place.name}.{key}" if place.name else key
-            small = variable.kind == "cell" and max(variable.shape or (0,)) <= _LARGEST_CELL
+            small = variable.kind == "cell" and max(variable.shape or (0,)) <= _MAX_CELL_LENGTH
             if variable.kind in READABLE + OTHER_MODELS:
-                found += [] if "A" in choices else [Found(name, place.levels, variable)]
-            elif (small or variable.kind == "struct") and len(place.levels) <= _DEEPEST:
+                if "A" not in choices:
+                    found.append(Found(name, place.levels, variable))
+            elif (small or variable.kind == "struct") and len(place.levels) <= _MAX_DEPTH:
                 try:
-                    if len(waiting) < _MOST_GROUPS:
+                    if len(waiting) < _MAX_LEVELS:
                         waiting.append(Found(name, [*place.levels, variable.members()]))
                 except LMIDesignError as error:  # it may be some other, unrelated struct
                     problems.append(FileError(str(error)))
@@ -109,6 +117,7 @@ def _search(top: Variables, choices: Choices) -> tuple[list[Found], list[FileErr
 
 
 def _named(top: Variables, system: str, choices: Choices) -> Found:
+    """Return the model at the path ``system``, or the one model inside the struct at that path."""
     levels, parts = [top], [system] if system in top else system.split(".")
     for end in range(1, len(parts)):
         if (outer := lookup(top, ".".join(parts[:end]))) is not None:
@@ -126,7 +135,7 @@ def _named(top: Variables, system: str, choices: Choices) -> Found:
     return Found(f"{system}.{inner.name}".rstrip("."), levels + inner.levels, inner.model)
 
 
-def _nothing(top: Variables) -> FileError:
+def _no_model_error(top: Variables) -> FileError:
     missing = ", ".join(key for key in "ABC" if key not in top and key.lower() not in top)
     return NoModelError(
         f"it has no {missing}; it holds {listing(top)}. Save A, B and C in it, or name them, as in "

@@ -1,4 +1,4 @@
-"""Find the noise covariances and the cost weights, whose names people swap."""
+"""Find the noise covariances and the cost weights. The names Q, R and W are used for both."""
 
 from contextlib import suppress
 from typing import Any
@@ -22,10 +22,15 @@ MEANINGS = {
 }
 # Names for the two noise covariances. Only the first pair has no other usual meaning.
 _NOISE_PAIRS = (("Qn", "Rn"), ("W", "V"), ("Qw", "Rv"), ("Vd", "Vn"), ("Qkf", "Rkf"))
-_LARGEST_LQR = 200  # states, for telling a regulator gain
+_MAX_LQR_STATES = 200  # above this, solving Riccati equations to recognise a gain takes too long
+_GAIN_TOLERANCE = 1e-3  # a matrix this close to the LQR gain is that gain, perhaps rounded
+# A matrix this close to symmetric may be a weight with rounded entries, and is not ignored.
+_SYMMETRY_RTOL = 1e-3  # relative to each entry
+_SYMMETRY_ATOL = 1e-6  # relative to the largest entry
 
 
 def _shapes(size: int) -> list[tuple[int, int]]:
+    """Return the shapes that a weight may have: a scalar, a diagonal or a matrix."""
     return [(1, 1), (1, size), (size, 1), (size, size)]
 
 
@@ -45,26 +50,30 @@ def _flat(array: Array, size: int) -> Array:
 def read_weights(
     scope: Scope, model: LinearModel, noises: int, given: dict[str, Any]
 ) -> dict[str, Any]:
-    """Return the file's weights for the roles that ``given`` leaves open."""
+    """Return the file's covariances and weights for the roles that are not in ``given``.
+
+    ``noises`` is the number of process noises, which is the size of Q.
+    """
     n, p = len(model.A), len(model.C)
     sizes = {"Q": noises, "R": p, "W": n, "U": model.m, "Wy": p}
     undecided = [role for role in sizes if role not in given and role not in scope.choices]
-    _refuse_the_other_meaning(scope, model, sizes, undecided)
-    found, documented = {}, any(scope.free("W", "U")) or bool(scope.choices.keys() & {"W", "U"})
+    _refuse_ambiguous_names(scope, model, sizes, undecided)
+    has_cost_weights = any(scope.free("W", "U")) or bool(scope.choices.keys() & {"W", "U"})
+    found = {}
     for role in (x for x in sizes if x not in given):
         name = _default_name(scope, model, role, sizes[role]) if role in undecided else None
         value = scope.take(role, name) if name else scope.chosen(role)
         if value is not None:
             found[role] = _flat(checks.real_array(role, value), sizes[role])
             _check(scope, role, found[role], sizes[role])
-    plain = [x for x in "QR" if x in undecided and x in found and x in scope.taken]
-    if scope.workspace and plain and not documented:
-        as_cost = {"W" if x == "Q" else "U": x for x in plain}
+    read_as_noise = [x for x in "QR" if x in undecided and x in found and x in scope.taken]
+    if scope.workspace and read_as_noise and not has_cost_weights:
+        as_cost = {"W" if x == "Q" else "U": x for x in read_as_noise}
         scope.warnings.append(
-            f"read {' and '.join(plain)} as noise covariance, not as LQR weight. For the weights, "
-            f"pass {scope.how(as_cost)}. "
-            f"For the noise, {scope.how({x: x for x in plain})} ends this warning. "
-            f"If it is neither, pass {scope.how(dict.fromkeys(plain))}."
+            f"read {' and '.join(read_as_noise)} as noise covariance, not as LQR weight. "
+            f"For the weights, pass {scope.how(as_cost)}. "
+            f"For the noise, {scope.how({x: x for x in read_as_noise})} ends this warning. "
+            f"If it is neither, pass {scope.how(dict.fromkeys(read_as_noise))}."
         )
     for q, r in _noise_pairs(scope, sizes):
         if {"Q", "R"} <= set(undecided) - found.keys():
@@ -85,7 +94,7 @@ def _check(scope: Scope, role: str, value: Array, size: int) -> None:
 
 
 def _default_name(scope: Scope, model: LinearModel, role: str, size: int) -> str | None:
-    """Return the variable that has a role by its name, passing over one that cannot be meant."""
+    """Return the variable that has a role's usual name, unless it cannot have that role."""
     name = next(
         iter([*scope.free(*{"Q": ["Qn"], "R": ["Rn"]}.get(role, [])), *scope.spellings(role)]), None
     )
@@ -94,7 +103,7 @@ def _default_name(scope: Scope, model: LinearModel, role: str, size: int) -> str
     variable, pick = scope[name], scope.how({role: name})
     values = scope.numbers(name, *_shapes(size))
     if name.islower() and scope.upper_case:
-        # Beside upper-case matrices, u and w are signals or frequencies far more often than not.
+        # Beside upper-case matrices, u and w are usually signals or frequencies.
         reason = None if values is None else f". If it is the {MEANINGS[role]}, pass {pick}."
     elif not scope.workspace:
         return name
@@ -103,7 +112,7 @@ def _default_name(scope: Scope, model: LinearModel, role: str, size: int) -> str
             f", which is {described(variable)} and not the real {size} by {size} {MEANINGS[role]}."
         )
     elif values.shape == (size, size) and not np.allclose(
-        values, values.T, 1e-3, 1e-6 * np.abs(values).max()
+        values, values.T, _SYMMETRY_RTOL, _SYMMETRY_ATOL * np.abs(values).max()
     ):
         reason = f", which is not symmetric and so not the {MEANINGS[role]}."
     elif model.realised and role in "QW" and size == len(model.A) and values.size > 1:
@@ -116,6 +125,7 @@ def _default_name(scope: Scope, model: LinearModel, role: str, size: int) -> str
 
 
 def _noise_pairs(scope: Scope, sizes: dict[str, int]) -> list[tuple[str, str]]:
+    """Return the pairs of usual names for the noises whose variables could be the covariances."""
     return [
         (q, r)
         for q, r in _NOISE_PAIRS
@@ -125,44 +135,44 @@ def _noise_pairs(scope: Scope, sizes: dict[str, int]) -> list[tuple[str, str]]:
     ]
 
 
-def _refuse_the_other_meaning(
+def _refuse_ambiguous_names(
     scope: Scope, model: LinearModel, sizes: dict[str, int], undecided: list[str]
 ) -> None:
-    """Stop where the file shows that its Q and R are a cost, or its W a noise."""
-    at_stake = [x for x in "QR" if x in undecided and any(scope.free(x))]
+    """Raise PlantError if the file suggests that Q and R are cost weights, or that W is a noise."""
+    in_question = [x for x in "QR" if x in undecided and any(scope.free(x))]
     cost = {"W": "Q", "U": "R"}
     cost = {role: x for role, x in cost.items() if _as_weight(scope, x, sizes[role]) is not None}
-    documented: dict[str, str | None] = {x: x for x in at_stake}
+    as_noise: dict[str, str | None] = {x: x for x in in_question}
     pairs = _noise_pairs(scope, sizes)
-    lone = [(x, f"{x}n") for x in at_stake if any(scope.free(f"{x}n"))]
-    swap: dict[str, str | None] = dict(cost)
-    if at_stake and cost and pairs:
+    duplicated = [(x, f"{x}n") for x in in_question if any(scope.free(f"{x}n"))]
+    as_cost: dict[str, str | None] = dict(cost)
+    if in_question and cost and pairs:
         fact = f"beside Q and R it holds {' and '.join(pairs[0])}, which usually name the noise"
-        swap |= dict(zip("QR", pairs[0], strict=True))
-    elif lone:
-        fact = f"it holds both {' and '.join(lone[0])}"
-        swap |= dict(lone)
-    elif ("W", "V") in pairs and "W" in undecided and not at_stake:
+        as_cost |= dict(zip("QR", pairs[0], strict=True))
+    elif duplicated:
+        fact = f"it holds both {' and '.join(duplicated[0])}"
+        as_cost |= dict(duplicated)
+    elif ("W", "V") in pairs and "W" in undecided and not in_question:
         raise scope.two_readings(
             "it holds W and V, which usually name the noise, but here W is the state weight",
             ("If they are the noise", scope.how({"Q": "W", "R": "V"})),
             ("If W is the weight", scope.how({"W": "W"})),
         )
-    elif not at_stake or "U" not in cost or any(scope.free("W", "U")):
+    elif not in_question or "U" not in cost or any(scope.free("W", "U")):
         return
     elif scope.workspace and _as_weight(scope, "R", sizes["R"]) is None:
         fact = "R has one row per input, and not one per output"
-        documented["R"] = None
+        as_noise["R"] = None
     elif "W" in cost and (gain := _regulator_gain(scope, model)):
         fact = f"{gain!r:.40} is the LQR gain that Q and R give as weights"
     else:
         return
     raise scope.two_readings(
         f"Q and R mean the noise covariances here, but {fact}",
-        ("If Q and R are the cost", scope.how(swap)),
+        ("If Q and R are the cost", scope.how(as_cost)),
         (
             "If they are the noise",
-            scope.how(documented | ({"W": "W"} if ("W", "V") in pairs else {})),
+            scope.how(as_noise | ({"W": "W"} if ("W", "V") in pairs else {})),
         ),
     )
 
@@ -173,12 +183,12 @@ def _regulator_gain(scope: Scope, model: LinearModel) -> str | None:
     Q, R = _as_weight(scope, "Q", n), _as_weight(scope, "R", m)
     fitting = ((name, scope.numbers(name, (m, n))) for name in scope.free(*scope.visible))
     gains = {name: x for name, x in fitting if x is not None and name not in ("Q", "R")}
-    if not gains or n > _LARGEST_LQR or Q is None or R is None:
+    if not gains or n > _MAX_LQR_STATES or Q is None or R is None:
         return None
     for K in _lqr_gains(model, Q, R, scope):
         for name, x in gains.items():
             error = min(np.abs(np.ravel(x) - sign * K.ravel()).max() for sign in (1, -1))
-            if error < 1e-3 * np.abs(K).max():
+            if error < _GAIN_TOLERANCE * np.abs(K).max():
                 return name
     return None
 
@@ -190,7 +200,8 @@ def _lqr_gains(model: LinearModel, Q: Array, R: Array, scope: Scope) -> list[Arr
     for a, b in (("A", "B"), ("Ad", "Bd")):
         if len(list(scope.free(a, b))) == 2:
             A, B = scope.numbers(a, (n, n)), scope.numbers(b, (n, m))
-            systems += [] if A is None or B is None else [(A.reshape(n, n), B.reshape(n, m))]
+            if A is not None and B is not None:
+                systems.append((A.reshape(n, n), B.reshape(n, m)))
     for A, B in systems:
         with quiet(), suppress(ValueError):
             P = scipy.linalg.solve_discrete_are(A, B, Q, R)
