@@ -6,26 +6,32 @@ from dataclasses import dataclass
 
 from ..analysis.rule import Rule
 
-# A model error of two thirds of that at which the loop oscillates triples the generator's variance.
-_MOST_AMPLIFICATION = 3
-VAGUE = 0.5  # an estimate of the model's error with a larger standard error says nothing
+# A trial fails if the generator's variance has tripled. That happens at two thirds of the model
+# error at which the loop oscillates.
+_MAX_AMPLIFICATION = 3
+VAGUE = 0.5  # above this standard error, an estimate of the model's relative error is of no use
 
 
 @dataclass(frozen=True)
 class Trial:
-    """What a log with the generator on shows.
+    """A trial is a log made with the generator on. These are the figures measured from one.
+
+    "The mode" is the mode that grows under replay. See docs/logs.md.
 
     Attributes
     ----------
     steps
-        The number of its quiet steps.
+        The number of the log's quiet steps, from which the figures are taken.
     injection_rms
         The RMS of ξ on each actuator over those steps.
-    response, standard_error
-        The plant's response at the mode's frequency as a multiple of the model's, which is 1 for a
-        right model, and the standard error of that complex number.
+    response
+        The plant's response at the mode's frequency, divided by the model's. It is 1 − ℰ, and so 1
+        for an exact model.
+    standard_error
+        The standard error of the complex number ``response``.
     amplification
-        How much the loop raises the variance of the generator's state, by feeding that error back.
+        The factor by which the model's error, fed back through the loop, raises the variance of the
+        generator's state.
     """
 
     steps: int
@@ -36,13 +42,13 @@ class Trial:
 
     @property
     def model_error(self) -> float:
-        """The model's relative error at the mode, |1 − response|."""
+        """The size of the model's relative error at the mode, ``abs(1 - response)``."""
         return abs(1 - self.response)
 
     @property
     def passed(self) -> bool:
-        """Whether the loop is well clear of oscillating with the generator on."""
-        return self.amplification < _MOST_AMPLIFICATION
+        """Whether ``amplification`` is below 3, so that the loop is well clear of oscillating."""
+        return self.amplification < _MAX_AMPLIFICATION
 
     @property
     def model_text(self) -> str:
@@ -65,10 +71,18 @@ class Trial:
 
 @dataclass(frozen=True)
 class Evidence:
-    """The worst that the logs held, under each rule that a calibration may choose.
+    """These are the worst values in the logs, under each rule that a calibration may choose.
 
-    ``logs`` has each log's checksum and its steps. ``peaks`` pairs a cutoff with the largest
-    matched statistic, and ``counts`` pairs a window with its most alarms, at ``alpha``.
+    Attributes
+    ----------
+    logs
+        Each log's checksum and number of steps.
+    alpha
+        The false-alarm probability per step at which the alarms were counted.
+    peaks
+        Pairs of a cutoff and the largest matched statistic under that cutoff.
+    counts
+        Pairs of a window length and the most alarms in any window of that length.
     """
 
     logs: tuple[tuple[int, int], ...]
@@ -78,11 +92,11 @@ class Evidence:
 
     @property
     def steps(self) -> int:
-        """The steps in all the logs."""
+        """The number of steps in all the logs together."""
         return sum(steps for _, steps in self.logs)
 
     def joined(self, other: "Evidence") -> "Evidence":
-        """Return what both show. A log that is in both counts once."""
+        """Return the evidence of both sets of logs together. A log that is in both counts once."""
         return Evidence(
             tuple((dict(self.logs) | dict(other.logs)).items()),
             self.alpha,
@@ -93,18 +107,21 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Calibration:
-    """The outcome of :func:`calibrate`.
+    """This is the record that :func:`calibrate` keeps with a design.
 
     Attributes
     ----------
     rule
-        The rule that it set. The figures here hold for that rule only.
+        The rule that the calibration set. The figures here hold for that rule only.
     evidence
-        What the logs held; see ``steps``, ``peak`` and ``worst_count``.
-    delay, late_delay
-        The steps in which half, and 95%, of simulated replays without a splice are detected.
+        The worst values in the logs. ``steps``, ``peak`` and ``worst_count`` summarise them.
+    delay
+        The median number of steps to detection, in simulated replays without a splice.
+    late_delay
+        The number of steps within which 95% of those replays are detected.
     plain_delay
-        The same median for the matched test as it is set for Gaussian noise, without a cutoff.
+        The median delay of the default matched test, which is set for Gaussian noise and has no
+        cutoff.
     trial
         The latest :class:`Trial`, or None if no log was made with the generator on.
     """
@@ -118,26 +135,26 @@ class Calibration:
 
     @property
     def steps(self) -> int:
-        """The steps of normal operation that it rests on."""
+        """The number of logged steps of normal operation on which the calibration rests."""
         return self.evidence.steps
 
     @property
     def peak(self) -> float:
-        """The largest matched statistic in them."""
+        """The largest matched statistic in the logs."""
         return dict(self.evidence.peaks)[self.rule.cutoff or 0]
 
     @property
     def worst_count(self) -> int:
-        """The most alarms in any of their windows."""
+        """The most alarms in any one window of the logs."""
         return dict(self.evidence.counts)[self.rule.window]
 
     @property
     def support(self) -> str:
-        """What the logs say about false detections, and what they do not."""
+        """A paragraph on what the logs do and do not show about false detections."""
         return (
             f"The rule stays quiet on {self.steps:,} logged steps: the matched statistic reached "
-            f"{self.peak:.3g} of {self.rule.threshold:g}, and the alarms {self.worst_count} of "
-            f"{self.rule.beta}. As many steps again, if they are alike, pass those peaks with a "
-            "chance of about one half. The margin beyond that is a judgement, so no rate of false "
-            "detections is promised."
+            f"{self.peak:.3g} (threshold {self.rule.threshold:g}), and the alarms in one window "
+            f"reached {self.worst_count} (beta {self.rule.beta}). A similar log of the same length "
+            "would exceed those peaks with a chance of about one half. The margin above the peaks "
+            "is a judgement, so no rate of false detections is promised."
         )

@@ -17,7 +17,17 @@ from ..model.subsets import Subset
 
 @dataclass(frozen=True, eq=False)
 class SubsetCertificate(Value):
-    """A mode of the loop over (x, c) while ``sensors`` are replayed. It shows in the residual."""
+    """This is the growing mode of the loop while only some sensors are replayed.
+
+    Attributes
+    ----------
+    sensors
+        The replayed sensors.
+    eigenvalue
+        The eigenvalue of a mode that shows in the residual.
+    eigenvector
+        Its eigenvector, over the plant's state and then the controller's.
+    """
 
     sensors: Subset
     eigenvalue: complex
@@ -26,20 +36,26 @@ class SubsetCertificate(Value):
 
 @dataclass(frozen=True, eq=False)
 class Certificate(Value):
-    """Why a design is stable, why it exposes a replay, and why its bound holds.
+    """A certificate shows that a design is stable, exposes a replay, and has a valid bound.
 
     Attributes
     ----------
     lyapunov
-        P ≻ 0 with P − Ã P Ãᵀ ≻ 0, so Ã is Schur and the normal loop is stable.
-    eigenvalue, eigenvector
-        Δx = zx, where |z| is the growth rate. With a band, it is the fastest mode within it.
+        A Lyapunov matrix X ≻ 0 with X − Ã X Ãᵀ ≻ 0. It shows that Ã is Schur stable, and so that
+        the loop is stable in normal operation.
+    eigenvalue
+        The eigenvalue z of Δ whose modulus is the growth rate. With a band, it is the fastest mode
+        within the band.
+    eigenvector
+        The right eigenvector of Δ for z.
     multipliers
-        The Lagrange multipliers of the RMS caps in the lower bound; empty if it uses none.
+        The Lagrange multipliers of the RMS caps in the lower bound. It is empty if the bound uses
+        none.
     subsets
-        For each subset in ``against``: its ``sensors``, ``eigenvalue`` and ``eigenvector``.
+        One entry for each subset in ``against``, with its ``sensors``, ``eigenvalue`` and
+        ``eigenvector``.
     bound_subset
-        The subset whose exposure alone costs the lower bound; None for all sensors together.
+        The subset of sensors whose replay sets the lower bound, or None for all sensors together.
 
     Examples
     --------
@@ -61,15 +77,18 @@ def certify(loop: Loop, detector: Detector, arc: Arc = WHOLE, delta: float = 1.0
     """Compute the certificate of a detector whose Ã is Schur, for its fastest mode on the arc."""
     values, vectors = np.linalg.eig(replay_matrix(loop, detector))
     mode = canonical.eigenpair(values, vectors, arc.nearest(values, delta))
-    P = lyapunov(detector.A, np.diag(state_scales(detector.A) ** 2))
-    return Certificate(P, *mode)
+    X = lyapunov(detector.A, np.diag(state_scales(detector.A) ** 2))
+    return Certificate(X, *mode)
 
 
 def certify_subset(
     loop: Loop, detector: Detector, replayed: Subset, arc: Arc = WHOLE, delta: float = 1.0
 ) -> SubsetCertificate:
-    """Return the fastest mode on the arc that shows, in the loop's own coordinates."""
-    shown = np.linalg.eigvals(replay_matrix(loop, detector, replayed))
+    """Return the fastest mode on the arc that shows in the residual under a partial replay.
+
+    Its eigenvector is over the states of the whole loop.
+    """
+    visible_modes = np.linalg.eigvals(replay_matrix(loop, detector, replayed))
     values, vectors = np.linalg.eig(cut_loop(loop, detector, replayed).Gamma)
-    top = int(np.argmin(np.abs(values - shown[arc.nearest(shown, delta)])))
-    return SubsetCertificate(replayed, *canonical.eigenpair(values, vectors, top))
+    index = int(np.argmin(np.abs(values - visible_modes[arc.nearest(visible_modes, delta)])))
+    return SubsetCertificate(replayed, *canonical.eigenpair(values, vectors, index))

@@ -1,4 +1,4 @@
-"""What a design states about itself. Verification judges this, and the summary words it."""
+"""The figures that a design states. verification.py checks them, and summary.py prints them."""
 
 import math
 from dataclasses import dataclass
@@ -24,8 +24,9 @@ from .calibration import Calibration
 from .certificate import Certificate
 from .history import History
 
-OPTIMALITY_GAP = 1e-4
-_QUICK = 2e8  # sensors times states cubed: about a second
+OPTIMALITY_GAP = 1e-4  # a loss within this share of the lower bound counts as optimal
+# The most work for checking each sensor in a summary, as sensors times states cubed: about 1 s.
+_MAX_COVERAGE_WORK = 2e8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,18 +51,25 @@ class Claims(Value):
 
     @cached_property
     def loop(self) -> Loop:
-        """The plant with whatever controls it."""
+        """The plant together with its controller and the dither."""
         return Loop(self.plant, self.external, self.controller_model, self.dither)
 
     @cached_property
     def nominal_cost(self) -> float:
-        """The mean cost per step without the generator: J* under LQG."""
+        """The mean cost per step without the generator, which is J* under LQG.
+
+        With an external controller it needs a ``controller_model``.
+        """
         self.loop.require_closed("The cost")
         return plain_cost(self.loop)
 
     @cached_property
     def cost(self) -> float:
-        """The mean cost per step with the generator running."""
+        """The mean cost per step with the generator running.
+
+        Under LQG it is ``nominal_cost + loss``. With an external controller it is the true cost of
+        the loop, and needs a ``controller_model``.
+        """
         self.loop.require_closed("The cost")
         return (
             loop_cost(self.loop, self.detector) if self.external else self.nominal_cost + self.loss
@@ -69,14 +77,14 @@ class Claims(Value):
 
     @property
     def dearest_subset(self) -> Subset:
-        """The sensors whose replay costs most to expose, which sets the lower bound."""
+        """The replayed sensors that need the largest loss to expose, and so set ``lower_bound``."""
         return self.certificate.bound_subset or tuple(range(self.plant.p))
 
     @cached_property
     def _single_sensors(self) -> tuple[Exposure, ...] | None:
-        """What becomes of a replay of each sensor alone; None where that would take long."""
+        """The outcome of a replay of each sensor alone, or None if computing it takes too long."""
         plant = self.plant
-        if plant.p * (2 * plant.n + self.detector.order) ** 3 > _QUICK:
+        if plant.p * (2 * plant.n + self.detector.order) ** 3 > _MAX_COVERAGE_WORK:
             return None
         with guarded("computing the coverage"):
             return tuple(
@@ -91,7 +99,7 @@ class Claims(Value):
 
     @cached_property
     def _room(self) -> Room | None:
-        """What keeps the input within its range; None if it has none."""
+        """The part of the input's range that is reserved for ξ, or None if there is no range."""
         if not self.plant.has_range:
             return None
         zeta = self.certificate.eigenvector[-self.detector.order :]
@@ -100,26 +108,29 @@ class Claims(Value):
 
     @property
     def _cutoff(self) -> float | None:
-        """That of the design's own rule."""
+        """The cutoff of the design's own rule, or None."""
         return self.rule.cutoff if self.rule else None
 
     def _calibration_of(self, rule: Rule | None) -> Calibration | None:
-        """Return the calibration, if it is that of this rule."""
+        """Return the design's calibration if it was made for ``rule``, or else None."""
         return self.calibration if self.calibration and self.calibration.rule == rule else None
 
     @property
     def gap(self) -> float:
-        """(loss − lower_bound) / loss: the most that another generator could save."""
+        """The largest share of the loss that another generator could save.
+
+        It is ``(loss - lower_bound) / loss``.
+        """
         return max(0.0, 1 - self.lower_bound / self.loss) if self.loss > 0 else 0.0
 
     @property
     def optimal(self) -> bool:
-        """Whether the bound proves the loss optimal to within 0.01%."""
+        """Whether the bound proves the loss optimal, which means a ``gap`` of at most 0.01%."""
         return self.gap <= OPTIMALITY_GAP and self.growth_rate > 1
 
     @property
     def doubling_time(self) -> float:
-        """The steps in which the residual doubles under replay; ``inf`` if it does not grow."""
+        """The number of steps in which the residual doubles under replay, or ``inf``."""
         return math.log(2) / math.log(self.growth_rate) if self.growth_rate > 1 else math.inf
 
     @property
@@ -129,10 +140,10 @@ class Claims(Value):
 
     @property
     def injection_bound(self) -> Array:
-        """The most that |ξ| can be on each actuator, whatever the sensors send.
+        """The largest magnitude that ξ can have on each actuator, whatever the sensors send.
 
-        It holds under the design's own rule, from a generator at rest. Without a cutoff it is
-        ``inf``.
+        The bound holds under the cutoff of the design's own rule, for a generator that starts at ζ
+        = 0. Without a cutoff it is ``inf``.
         """
         if self._cutoff is None:
             return np.where(self.injection_rms > 0, math.inf, 0.0)

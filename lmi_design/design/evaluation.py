@@ -1,4 +1,4 @@
-"""Judge anyone's detector."""
+"""Compute the figures of a generator that the caller supplies."""
 
 from .._numerics.linalg import guarded, spectral_radius
 from ..analysis.bound import lower_bound
@@ -14,6 +14,9 @@ from ..model.plant import Plant, as_plant
 from .certificate import certify
 from .history import History
 from .result import Design, design_for
+
+# A growth rate within this share of the loop's own rate without a generator needs no loss.
+_GROWTH_ROUND_OFF = 1e-9
 
 
 @guarded("evaluating the detector")
@@ -36,16 +39,16 @@ def evaluate(
     plant
         A :class:`Plant`, or a discrete python-control or scipy.signal system.
     detector
-        A stable generator with the plant's inputs and outputs.
+        Any stable generator ``Detector(A, M, K)`` that fits the plant's inputs and outputs.
     delta
-        The growth rate that it is meant to reach.
+        The growth rate that the generator is meant to reach.
     controller, dither
         As for :func:`synthesize`.
 
     Returns
     -------
     Design
-        Not yet verified, since the detector may be useless.
+        The design, which is not verified, since the detector may not expose a replay.
 
     Examples
     --------
@@ -61,14 +64,15 @@ def evaluate(
     if radius >= 1:
         raise ArgumentError(
             f"The detector is unstable (a pole has modulus {radius:.6g}), so the normal loop "
-            "diverges and the loss is infinite. Its A must be Schur."
+            "diverges and the loss is infinite. Its A must be Schur, with every pole inside the "
+            "unit circle."
         )
     certificate = certify(loop, detector)
     growth, loss = abs(certificate.eigenvalue), true_loss(loop, detector)
     target = growth if delta is None else checks.growth_target(delta)
     channel, reached = Channel.of(loop, Limits()), min(target, growth)
     bound = 0.0
-    if loss > 0 and reached > channel.natural_growth * (1 + 1e-9):
+    if loss > 0 and reached > channel.natural_growth * (1 + _GROWTH_ROUND_OFF):
         bound = lower_bound(channel, reached).value
     history = History((), "the detector was given")
     return design_for(

@@ -6,20 +6,22 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Step:
-    """One subproblem.
+    """This is the record of one subproblem of a synthesis.
 
     Attributes
     ----------
     kind
         Which subproblem was solved.
     status
-        What the solver said. It decides nothing.
+        The status that the solver reported. It is only recorded, and plays no part in accepting the
+        result.
     trial_loss
-        The loss of the generator that came out, recomputed from its matrices; None if none did.
+        The loss of the subproblem's generator, recomputed from its matrices, or None if it gave no
+        generator.
     accepted
         Whether the iteration moved to that generator.
     loss
-        The least loss so far of a generator within the limits; None until there is one.
+        The least loss so far of a generator within the limits, or None until there is one.
     """
 
     kind: str
@@ -31,16 +33,21 @@ class Step:
 
 @dataclass(frozen=True)
 class History:
-    """The subproblems in order, and why the iteration stopped. It indexes like a tuple.
+    """A history lists the subproblems of a synthesis in order, and says why it stopped.
+
+    It can be indexed and iterated over like the tuple ``steps``.
 
     Attributes
     ----------
     steps
-        One :class:`Step` per subproblem. With subsets or a margin, those that led to the design.
+        One record per subproblem, with its ``kind``, ``status``, ``trial_loss``, whether it was
+        ``accepted``, and the best ``loss`` so far. With ``against`` or ``min_disk_margin``, only
+        the subproblems that led to the returned design are listed.
     stop_reason
         Why the search ended, in words.
     other_subproblems
-        How many more were solved, for starts and orders that lost.
+        The number of further subproblems, solved for starting points and orders that were not
+        chosen.
 
     Examples
     --------

@@ -20,6 +20,8 @@ from ..model.inputs import Channels, Subsets
 from ..model.subsets import Subset, listed_subsets
 from .result import Design, require_design
 
+_MAX_MISS_STEPS = 10**6  # the size limit on a curve of miss probabilities
+
 
 @guarded("computing the alarm probability")
 def alarm_probability(
@@ -33,9 +35,10 @@ def alarm_probability(
 ) -> Array:
     """Return the probability of an alarm at steps 0 to ``steps`` − 1 of a replay.
 
-    By default the recording is long enough for its two ends to be independent. With ``record``
-    the result is exact for a recording of that many steps, up to the point where it loops. It is
-    for the linear loop: the input's range is left out, and a rule with a cutoff is refused.
+    By default the recording is long enough for its two ends to be independent. With ``record``, the
+    result is exact for a recording of that many steps, until the recording repeats. The formula is
+    for the linear loop, so it ignores the input's range, and a rule with a cutoff is refused. See
+    docs/detection.md.
 
     Parameters
     ----------
@@ -43,11 +46,12 @@ def alarm_probability(
         A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
     steps
         The length of the curve, at most 1e7.
-    alpha, rule
-        The false-alarm probability per step. By default it is that of the :class:`Rule`, or of the
-        design's own.
+    alpha
+        The false-alarm probability per step. It overrides the rule's ``alpha``.
+    rule
+        The :class:`Rule`. The default is the design's own rule, or else ``Rule()``.
     record
-        The length of the recording, at least ``steps``.
+        The length T_rec of the recording, at least ``steps``.
     sensors
         The replayed outputs, counted from 0; all by default.
 
@@ -81,7 +85,7 @@ def alarm_probability(
     replayed = None if sensors is None else checks.indices("sensors", sensors, design.plant.p)
     if replayed is not None and len(replayed) < design.plant.p and record is not None:
         raise ArgumentError(
-            "For a replay of only some sensors the formula takes a long recording. Leave out "
+            "For a replay of only some sensors the formula assumes a long recording. Leave out "
             "record=, or use simulate."
         )
     return alarm_curve(design.loop, design.detector, steps, level, record, replayed)
@@ -106,7 +110,8 @@ def miss_probability(
 
     The attacker may also drop ``beta`` − 1 samples in each window, which slows the growth. The
     bound is proved for each pattern of drops, and the worst pattern is found by a search. With
-    ``missing="ignore"`` the attacker can drop them all, and there is no bound.
+    ``missing="ignore"`` the attacker can drop them all, and there is no bound. See
+    docs/detection.md.
 
     Parameters
     ----------
@@ -115,8 +120,8 @@ def miss_probability(
     steps
         The length of the curve, at most 1e6. Entry t counts the samples of steps 0 to t.
     sensors
-        The forged outputs. By default, the worst of all together and of the subsets in the
-        design's ``against``. Other subsets are then not covered.
+        The forged outputs. By default the result is the worst case over all sensors together and
+        each subset in the design's ``against``. It then says nothing about other subsets.
     rule, **overrides
         The :class:`Rule`, by default the design's own, and any of its fields as keywords.
 
@@ -132,7 +137,7 @@ def miss_probability(
     >>> ld.miss_probability(design, 61, mean_steps=1e4)[[20, 40, 60]].round(2).tolist()
     [1.0, 0.34, 0.05]
     """
-    design, steps = require_design(design), checks.integer("steps", steps, 1, 10**6)
+    design, steps = require_design(design), checks.integer("steps", steps, 1, _MAX_MISS_STEPS)
     rule = chosen_rule(design, rule, {**overrides, "test": overrides.get("test") or "matched"})
     if not rule.matched:
         raise ArgumentError("The bound is for the matched test. Leave out test=.")
@@ -155,7 +160,10 @@ def miss_probability(
 def worst_miss_curve(
     design: Design, rule: Rule, subsets: list[Subset | None], steps: int, enough: float = 1e-30
 ) -> Array:
-    """Return the largest bound over some forged subsets, each followed down to ``enough``."""
+    """Return the largest bound on the miss probability over the given subsets of forged sensors.
+
+    Each subset's curve is computed only until it falls to ``enough``.
+    """
     test = require_matched(design._matched)
     level = test.threshold(rule)
     parts = unknown_parts(design.loop, design.detector, test, subsets)
@@ -163,9 +171,9 @@ def worst_miss_curve(
 
 
 def quiet_operation(design: Design, *, rule: Rule | None = None) -> QuietOperation:
-    """Return what the generator adds while no setpoint, load or offset changes.
+    """Return the generator's effect on the loop while no setpoint, load or offset changes.
 
-    It assumes the right model, and an input away from its limits.
+    The figures assume that the model is exact, and that the input is away from its limits.
 
     Parameters
     ----------
@@ -177,8 +185,9 @@ def quiet_operation(design: Design, *, rule: Rule | None = None) -> QuietOperati
     Returns
     -------
     QuietOperation
-        The RMS of the ``injection``. With a known controller, also each measured output's RMS
-        ``error`` and ``error_without`` the generator, and the ``cost`` and ``cost_without``.
+        ``injection`` is the RMS of ξ. If the controller is known, ``error`` is each measured
+        output's RMS error and ``cost`` is the mean cost per step. ``error_without`` and
+        ``cost_without`` are the same figures without the generator.
 
     Examples
     --------
@@ -195,7 +204,8 @@ def quiet_operation(design: Design, *, rule: Rule | None = None) -> QuietOperati
 def margins(design: Design, *, at: Literal["actuators", "sensors"] = "actuators") -> Margins:
     """Return the loop-at-a-time margins at the actuators, or at the sensors.
 
-    The change is unknown to the controller: its estimator keeps the nominal model.
+    The controller does not know of the change in gain or phase, so its estimator keeps the nominal
+    model.
 
     Parameters
     ----------
@@ -207,7 +217,8 @@ def margins(design: Design, *, at: Literal["actuators", "sensors"] = "actuators"
     Returns
     -------
     Margins
-        With the generator and without. ``print`` it for a table.
+        Its ``with_generator`` and ``without_generator`` each hold one :class:`LoopMargins` per
+        actuator, or per sensor. Print it for a table.
 
     Examples
     --------
@@ -231,7 +242,7 @@ def coverage(
     alpha: float | None = None,
     rule: Rule | None = None,
 ) -> Coverage:
-    """Return what becomes of a replay of each single sensor, and of other subsets.
+    """Return whether the residual grows when each single sensor, or another subset, is replayed.
 
     Parameters
     ----------
@@ -239,15 +250,18 @@ def coverage(
         A design from :func:`synthesize`, :func:`evaluate` or :func:`load_design`.
     subsets
         More subsets to try: a list such as ``[[0, 2]]``, or "any". The single sensors, all sensors
-        together, and the subsets that the design was made against are always there.
-    alpha, rule
-        The false-alarm probability per step. By default it is that of the :class:`Rule`, or of the
-        design's own.
+        together, and the subsets that the design was made against are always included.
+    alpha
+        The false-alarm probability per step. It overrides the rule's ``alpha``.
+    rule
+        The :class:`Rule`. The default is the design's own rule, or else ``Rule()``.
 
     Returns
     -------
     Coverage
-        For each subset, the growth rate or else the steady alarm probability.
+        One :class:`Exposure` per subset, with its ``growth_rate``, whether it is ``covered``, and
+        the steady ``alarm_probability`` if nothing grows. ``uncovered`` lists the subsets whose
+        replay does not grow at δ.
 
     Examples
     --------

@@ -1,4 +1,7 @@
-"""How far a replay can drive the tests, before the input's range or the cutoff ends the growth."""
+"""How large the test statistics can become under replay, before the growth stalls.
+
+The input's range and the rule's cutoff each end the growth. See docs/detection.md.
+"""
 
 import cmath
 import math
@@ -17,45 +20,55 @@ from ..analysis.rule import Rule
 from ..errors import InfeasibleError, warn
 from .claims import Claims
 
-_LUCK = 2  # standard deviations by which the count of alarms may have to exceed its mean
-_WIDER = 2.0 ** np.arange(1, 41)  # the factors on the range that a refusal may suggest
+# The alarms can still detect if β is within this many standard deviations above their mean count.
+_COUNT_DEVIATIONS = 2
+_RANGE_FACTORS = 2.0 ** np.arange(
+    1, 41
+)  # the factors on the range that an error message may suggest
+_MAX_AMPLITUDE = 1e3  # in standard deviations; at this size practically every sample is an alarm
 
 
 class Stall(NamedTuple):
-    """Where a mode stops growing: the matched statistic, and the amplitude of the residual."""
+    """The matched statistic and the whitened residual's amplitude where a mode stops growing."""
 
     matched: float
     amplitude: float
 
 
-def _turns(design: Claims) -> bool:
+def _oscillates(design: Claims) -> bool:
+    """Whether the growing mode is a complex pair."""
     return abs(design.certificate.eigenvalue.imag) > 0
 
 
 def _responses(design: Claims, z: complex) -> tuple[Array, Array]:
-    """Return the whitened residual per applied input, and the matched filter's state per that."""
+    """Return two frequency responses at z, while y does not respond to the input.
+
+    The first is from the applied input to the whitened residual r̄, and the second is from r̄ to
+    the matched filter's state ψ.
+    """
     kalman, test = design.plant.kalman, require_matched(design._matched)
     residual = kalman.whitener @ kalman.C @ estimate_response(design.plant, z)
     return residual, np.linalg.solve(z * np.eye(len(test.A)) - test.A, test.B)
 
 
 def _peak(phasor: Array) -> float:
-    """Return the largest length that the real signal of a complex amplitude takes."""
+    """Return the peak norm of the real sinusoid that has the complex amplitudes ``phasor``."""
     return float(np.linalg.norm(np.column_stack([phasor.real, phasor.imag]), 2))
 
 
 def range_stall(design: Claims) -> Stall | None:
-    """Return the most that inputs which swing over their whole range can do. None if unlimited."""
+    """Return the stall when the inputs swing over their whole range, or None if unlimited."""
     plant, room, z = design.plant, design._room, design.certificate.eigenvalue
     if room is None or design._matched is None:
         return None
     used = np.flatnonzero(room.rms)
     # The fundamental of a square wave is 4/π times its height.
-    swings = (plant.u_max - plant.u_min)[used] / 2 * (4 / math.pi if _turns(design) else 1)
+    swings = (plant.u_max - plant.u_min)[used] / 2 * (4 / math.pi if _oscillates(design) else 1)
     if not len(used) or np.isinf(swings).any():
         return None
     stalls = []
-    for point in (z / abs(z), z):  # a filter with drift sees a growing input, but no constant one
+    # Try a sustained and a growing input, since a filter with drift cancels a constant one.
+    for point in (z / abs(z), z):
         residual, matched = _responses(design, point)
         h, amplitude = (
             swings @ [_peak(x[:, i]) for i in used] for x in (matched @ residual, residual)
@@ -65,46 +78,53 @@ def range_stall(design: Claims) -> Stall | None:
 
 
 def cutoff_stall(design: Claims, cutoff: float) -> Stall:
-    """Return where the cutoff passes only half of the mode, so that it no longer grows."""
+    """Return the stall at which the cutoff passes only half of the mode, which ends the growth."""
     point = cmath.exp(1j * cmath.phase(design.certificate.eigenvalue))
-    amplitude = stall_amplitude(cutoff, design.plant.p, _turns(design))
+    amplitude = stall_amplitude(cutoff, design.plant.p, _oscillates(design))
     matched = _responses(design, point)[1]
     direction = np.linalg.svd(matched)[2][0].conj()
     return Stall((_peak(matched @ direction) * amplitude / 2) ** 2, amplitude)
 
 
-def _detects(design: Claims, rule: Rule, stall: Stall) -> bool:
+def _can_detect(design: Claims, rule: Rule, stall: Stall) -> bool:
+    """Whether one of the rule's tests can fire when the mode has stalled."""
     if rule.matched:
         test = require_matched(design._matched)
-        # The exact threshold takes a while to find, and is below this one.
+        # The exact threshold is slow to compute, so first try this upper bound on it.
         ceiling = rule.threshold or threshold(1 / rule.mean_steps, len(test.A))
         if stall.matched >= ceiling or stall.matched >= test.level_of(rule):
             return True
-    p, means = design.plant.p, min(stall.amplitude, 1e3) * mode_samples(_turns(design))
+    p = design.plant.p
+    means = min(stall.amplitude, _MAX_AMPLITUDE) * mode_samples(_oscillates(design))
     count = rule.window * scipy.stats.ncx2.sf(threshold(rule.alpha, p), p, means**2).mean()
-    return bool(rule.counts_alarms and count + _LUCK * math.sqrt(count) >= rule.beta)
+    return bool(rule.counts_alarms and count + _COUNT_DEVIATIONS * math.sqrt(count) >= rule.beta)
 
 
 @guarded("finding how far a replay can grow")
 def require_usable(design: Claims, rule: Rule) -> None:
-    """Refuse a rule under which the design cannot detect, and warn if the cutoff stops it short."""
+    """Refuse a rule under which the design cannot detect a replay.
+
+    If only the cutoff may stall the growth before a detection, warn.
+    """
     require_growth(rule.cutoff, design.plant.p)
     if rule.matched:
         require_matched(design._matched)
     stall = range_stall(design)
-    if stall is not None and not _detects(design, rule, stall):
-        wider = (Stall(stall.matched * x**2, stall.amplitude * x) for x in _WIDER)
-        factor = _WIDER[min(sum(not _detects(design, rule, x) for x in wider), len(_WIDER) - 1)]
+    if stall is not None and not _can_detect(design, rule, stall):
+        wider = (Stall(stall.matched * x**2, stall.amplitude * x) for x in _RANGE_FACTORS)
+        factor = _RANGE_FACTORS[
+            min(sum(not _can_detect(design, rule, x) for x in wider), len(_RANGE_FACTORS) - 1)
+        ]
         rms = ", ".join(f"{x:.3g}" for x in design.injection_rms)
         raise InfeasibleError(
             f"The input's range is too narrow for this design: its signal has an RMS of {rms} in "
             f"normal operation, and cannot grow to the threshold of the rule ({rule}) within "
-            f"u_min and u_max. That takes a range about {factor:.3g} times as wide. Lower delta, "
+            f"u_min and u_max. It needs a range about {factor:.3g} times as wide. Lower delta, "
             "allow more time, or correct the limits."
         )
     if rule.cutoff is not None and design._matched is not None and design.loss:
         stall = cutoff_stall(design, rule.cutoff)
-        if not _detects(design, rule, stall):
+        if not _can_detect(design, rule, stall):
             warn(
                 f"With cutoff = {rule.cutoff:.4g}, a replay stops growing at a matched statistic "
                 f"of about {stall.matched:.3g}, which this rule may never detect. Raise the "

@@ -20,32 +20,51 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design(Claims):
-    """A detector for a plant, with what it costs and the evidence that it works.
+    """A design is a generator for a plant, with its loss and the evidence that it works.
+
+    It is immutable, and compares equal by content. Print it for a summary.
 
     Attributes
     ----------
+    plant
+        The :class:`Plant` for which it was made.
+    detector
+        The generator, as a :class:`Detector`. If no generator is needed, ``detector.K`` is zero.
     delta
-        The growth rate that was asked for.
+        The growth rate δ that was asked for.
     loss
         The mean cost per step above that of plain LQG. With an external controller it is the
-        injected power, E[ξᵀUξ].
+        injected power, 𝔼[ξᵀUξ].
     growth_rate
-        ρ(Δ), the factor by which the residual grows at each step of a replay.
+        ρ(Δ), the factor by which the residual grows at each step of a replay. After a synthesis it
+        is never below ``delta``.
     lower_bound
-        No generator within ``limits`` reaches ``delta`` with a smaller loss. Without limits
-        it holds for every generator of every order.
-    certificate, history
-        The evidence that :meth:`verify` checks, and how the design was found.
-    plant, detector, limits, method
-        What was asked for, and the generator that was found.
-    external, controller_model, dither
-        Whether the controller is the user's own, its matrices if they were given, and the share of
-        secret noise.
+        No generator within ``limits`` reaches ``delta`` with a smaller loss than this. Without
+        limits, the bound holds for every generator of every order.
+    certificate
+        The :class:`Certificate` that :meth:`verify` checks.
+    history
+        The :class:`History` of the subproblems that were solved.
+    method
+        The name of the method that found the generator.
+    limits
+        The :class:`Limits` under which it was made.
+    external
+        Whether the controller is the user's own, and not the plant's LQG.
+    controller_model
+        The matrices ``A``, ``B``, ``C`` and ``D`` of the external controller, or None if they were
+        not given.
+    dither
+        The covariance of the secret noise that drives the generator, as a multiple of the
+        covariance with which the residual drives it.
     rule
-        The :class:`Rule` that the monitor, logs, simulations, reports and exports use unless told
-        otherwise, or None. A design made for a deadline has the rule that meets it.
+        The design's own :class:`Rule`, or None. Monitors, log checks, simulations, reports and
+        exports use it unless they are given another. A design made for a deadline has the rule that
+        meets the deadline.
     calibration
-        After :func:`calibrate`: what the logs showed, and what the rule costs in delay.
+        None, or the record that :func:`calibrate` made. It has the logs' ``steps``, ``peak`` and
+        ``worst_count``, the simulated ``delay``, ``late_delay`` and ``plain_delay``, and the latest
+        ``trial``.
 
     Examples
     --------
@@ -61,12 +80,13 @@ class Design(Claims):
         Parameters
         ----------
         raise_on_failure
-            Whether a failed check raises VerificationError.
+            If true, a failed check raises :class:`VerificationError`. If false, the result is
+            returned, and its truth value is false.
 
         Returns
         -------
         Verification
-            The checks, which are true as a whole when all passed.
+            The checks. Its truth value is true if all of them passed.
 
         Examples
         --------
@@ -81,7 +101,9 @@ class Design(Claims):
         return verification
 
     def with_rule(self, rule: Rule | None) -> "Design":
-        """Return a copy that has this rule. A deadline met with another rule may no longer hold.
+        """Return a copy of the design that has the given rule.
+
+        A deadline that was met with another rule may not hold with this one.
 
         Parameters
         ----------
@@ -91,7 +113,7 @@ class Design(Claims):
         Returns
         -------
         Design
-            The same generator and figures.
+            A design with the same generator and figures.
 
         Examples
         --------
@@ -106,12 +128,14 @@ class Design(Claims):
     def controller(self) -> "StateSpace":
         """Return the whole controller as a python-control system from ``y[i]`` to ``u[i]``.
 
-        The sign is included, so close the loop with positive feedback. It is open-loop unstable.
+        The sign is included, so close the loop with positive feedback. The controller is unstable
+        on its own, which is what exposes a replay.
 
         Returns
         -------
         control.StateSpace
-            Its states are the estimate and the generator's.
+            Its states are the filter's estimate, the generator's state, and then the states of any
+            external controller.
 
         Examples
         --------
@@ -123,10 +147,10 @@ class Design(Claims):
         return controller_system(self.loop, self.detector)
 
     def closed_loop(self) -> "StateSpace":
-        """Return the normal loop as a python-control system.
+        """Return the closed loop in normal operation as a python-control system.
 
-        Its inputs are the noises ``w`` and ``v``. Its outputs are ``x``, ``u``, ``y``, the
-        innovation ``r`` and the injected signal ``xi``.
+        Its inputs are the noises ``w`` and ``v``. Its outputs are ``x``, ``u``, ``y``, the residual
+        ``r`` and the injected signal ``xi``.
 
         Returns
         -------
@@ -143,9 +167,10 @@ class Design(Claims):
         return closed_loop_system(self.loop, self.detector)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the design atomically, as JSON for ``load_design``.
+        """Write the design to a JSON file that :func:`load_design` reads.
 
-        A name that ends in ``.mat`` exports it for MATLAB instead.
+        A name that ends in ``.mat`` exports the design for MATLAB instead. docs/files.md describes
+        the JSON, and docs/deployment.md the export.
 
         Parameters
         ----------
@@ -176,7 +201,7 @@ class Design(Claims):
 
 
 def require_design(design: Any) -> Design:
-    """Return ``design`` if it is one."""
+    """Return ``design``, after checking that it is a Design."""
     if not isinstance(design, Design):
         raise ArgumentError(
             f"Expected a Design, but got {type(design).__name__}. "

@@ -8,21 +8,22 @@ from ..analysis.rule import Rule
 from .claims import Claims
 from .summary import duration
 
-_NEVER = 1e30  # steps: longer than the age of the universe at any sample rate
-_TOO_OFTEN = 999  # steps: a typical run of a thousand would hold a false detection
+_PRACTICALLY_NEVER_STEPS = 1e30  # longer than the age of the universe at any sample rate
+_MIN_STEPS_APART = 999  # below this, a typical run of 1,000 steps would hold a false detection
 
 
 def rule_text(rule: Rule, own: Rule | None) -> str:
-    """Return the rule in use, and how it relates to the design's ``own``."""
+    """Describe the rule in use, and say whether it is the design's ``own`` rule."""
     if own is None:
         return str(rule)
     return f"{rule} ({'' if rule == own else 'in place of '}the design's own rule)"
 
 
 def steps_apart(rule: Rule, design: Claims | None) -> float:
-    """Return the mean time between false detections in the model's own Gaussian noise.
+    """Return the mean number of steps between false detections, in the model's Gaussian noise.
 
-    For the alarms it is a lower bound. Without a design, the growing mode is taken to be a pair.
+    For a rule that counts alarms it is a lower bound. Without a design, the growing mode is taken
+    to be a complex pair.
     """
     rate = hazard_bound(rule.beta, rule.window, rule.alpha) if rule.counts_alarms else 0.0
     if rule.threshold is not None and design is not None and design._matched is not None:
@@ -36,10 +37,10 @@ def steps_apart(rule: Rule, design: Claims | None) -> float:
 
 def how_often(rule: Rule, design: Claims | None, dt: float | None) -> str:
     """Return the rate of false detections, such as "at most once in 1e+08 steps"."""
-    if calibration := design and design._calibration_of(rule):
+    if design is not None and (calibration := design._calibration_of(rule)):
         return f"at an unknown rate, though not once in {calibration.steps:,} logged steps"
     steps = steps_apart(rule, design)
-    if steps > _NEVER:
+    if steps > _PRACTICALLY_NEVER_STEPS:
         return "practically never"
     return f"{'about' if rule.matched else 'at most'} once in {duration(steps, dt)}"
 
@@ -47,7 +48,7 @@ def how_often(rule: Rule, design: Claims | None, dt: float | None) -> str:
 def fires_by_chance(rule: Rule, design: Claims | None = None) -> str | None:
     """Return a warning if the rule fires so often by chance that a detection means little."""
     steps = steps_apart(rule, design)
-    if steps >= _TOO_OFTEN:
+    if steps >= _MIN_STEPS_APART:
         return None
     remedy = "Raise beta, or lower alpha"
     if rule.matched and steps_apart(replace(rule, test="matched"), design) < 2 * steps:

@@ -15,14 +15,21 @@ from .claims import Claims
 
 TITLE = "Replay detector"
 EXTERNAL_WIRING = (
-    "The growth rate holds only if your controller does not read the applied input. Tell its "
-    "observer or integrator its own clipped command."
+    "The growth rate holds only if your controller does not read the applied input. Feed its "
+    "observer or integrator with the controller's own clipped command."
 )
 TRIAL_NEEDED = (
-    "Only a trial can show a model error at the mode, which would make the loop oscillate: run the "
-    "monitor with the generator on while you watch it, and calibrate on that log."
+    "Only a trial can show a model error at the growing mode's frequency, which would make the "
+    "loop oscillate. Run the monitor with the generator on while you watch it, and calibrate on "
+    "that log."
 )
-_QUICK_STATES = 200  # above this, the whole loop's covariance takes too long for a summary
+_MAX_QUIET_STATES = 200  # above this, the whole loop's covariance takes too long for a summary
+# A doubling time is too slow to be of use if it is long both in steps and, where known, in seconds.
+_SLOW_STEPS = 1e4
+_SLOW_SECONDS = 60
+_HIGH_COST_RATIO = 101  # a rise of over 100 times the cost suggests that δ is too large for dt
+_SAME_MODE_TOLERANCE = 1e-6  # two growth rates within this share differ only by round-off
+_MAX_PLAIN_SECONDS = 600  # a shorter time is printed in seconds
 _FEEDTHROUGH = {
     "sampled before": "y is sampled just before the input changes",
     "one step later": "the input is applied one step later: u computed from y(t) acts from t + 1",
@@ -45,7 +52,7 @@ def duration(steps: float, dt: float | None) -> str:
         ("hours", 3600),
         ("minutes", 60),
     ):
-        if steps * dt >= max(2 * seconds, 600):
+        if steps * dt >= max(2 * seconds, _MAX_PLAIN_SECONDS):
             return f"{steps:.4g} steps ({steps * dt / seconds:.3g} {unit})"
     return f"{steps:.4g} steps ({steps * dt:.3g} s)"
 
@@ -118,7 +125,7 @@ def _mode_text(design: Claims) -> str:
 
 
 def delay_text(calibration: Calibration, dt: float | None) -> str:
-    """Return how soon a calibrated rule detects, and what its margins cost."""
+    """Describe how soon a calibrated rule detects, compared with a rule for Gaussian noise."""
     extra = calibration.delay - calibration.plain_delay
     return (
         f"median {duration(calibration.delay, dt)}, 95% within "
@@ -128,13 +135,20 @@ def delay_text(calibration: Calibration, dt: float | None) -> str:
 
 
 def _quiet_rows(design: Claims) -> list[tuple[str, str]]:
-    """With drift, the cost and the RMS above count the walks' noise, and these do not."""
-    if not design.plant.walks.size or design.plant.n > _QUICK_STATES:
+    """Return the row for quiet operation, for a plant with drift.
+
+    The summary's cost and injection RMS include the noise that drives the drift, and these figures
+    do not.
+    """
+    if not design.plant.walks.size or design.plant.n > _MAX_QUIET_STATES:
         return []
     quiet = quiet_figures(design.loop, design.detector, design._cutoff)
     text = f"injection RMS {_values(quiet.injection)}"
     if quiet.error is not None and quiet.error_without is not None:
-        text += f"; output RMS {_values(quiet.error)}, against {_values(quiet.error_without)}"
+        text += (
+            f"; output RMS {_values(quiet.error)}, against {_values(quiet.error_without)} without "
+            "the generator"
+        )
     if quiet.cost and quiet.cost_without:
         text += f"; cost {quiet.cost / quiet.cost_without - 1:+,.0%}"
     return [("quiet operation", text)]
@@ -150,7 +164,7 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
         f", {len(history)} subproblem{'s' if len(history) > 1 else ''}" if history.steps else ""
     )
     if history.other_subproblems:
-        solved += f" and {history.other_subproblems} on other starts"
+        solved += f" and {history.other_subproblems} on other starting points"
     rows = [
         ("plant", f"n = {plant.n}, m = {plant.m}, p = {plant.p}{period}"),
         *timing_rows(plant),
@@ -168,17 +182,24 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     rows += _quiet_rows(design)
     if design._cutoff is not None:
         bound = _values(design.injection_bound)
-        room = "; at a limit, the move that makes room adds to it" if plant.has_range else ""
+        room = ""
+        if plant.has_range:
+            room = "; at an input limit, the shift of the command away from the limit adds to it"
         rows.append(("injection bound", f"{bound}, whatever the sensors send{room}"))
-        slower = 2 * gain(design._cutoff, plant.p) - 1
+        growth_share = 2 * gain(design._cutoff, plant.p) - 1
         rows.append(
-            ("cutoff", f"leaves {slower:.0%} of the growth at first, and less as it goes on")
+            (
+                "cutoff",
+                f"leaves {growth_share:.0%} of the growth at first, and less as the residual grows",
+            )
         )
     if design.limits != Limits():
         rows.append(("limits", str(design.limits)))
     if design.limits.against:
         name = subset_name(design.dearest_subset, plant.p, plant.output_names)
-        rows.append(("price set by", f"the replay of {name}, which alone costs the lower bound"))
+        rows.append(
+            ("bound set by", f"the replay of {name}, which needs the largest loss to expose")
+        )
     if design.rule is not None:
         rows.append(("rule", str(design.rule)))
     if calibration := design._calibration_of(design.rule):
@@ -191,7 +212,7 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
 def too_slow(design: Claims) -> str | None:
     """Return a warning if the residual grows, but too slowly to be of use."""
     steps, dt = design.doubling_time, design.plant.dt
-    if not 1e4 < steps < math.inf or (dt is not None and steps * dt < 60):
+    if not _SLOW_STEPS < steps < math.inf or (dt is not None and steps * dt < _SLOW_SECONDS):
         return None
     return (
         f"The residual doubles only every {duration(steps, dt)}, so a replay may go unnoticed for "
@@ -200,7 +221,7 @@ def too_slow(design: Claims) -> str | None:
 
 
 def summary_notes(design: Claims) -> list[str]:
-    """Return what the user should not miss."""
+    """Return the warnings and remarks that follow the summary's table."""
     notes = []
     if design.growth_rate <= 1:
         notes.append("The residual does not grow, so a replay stays invisible to this detector.")
@@ -208,10 +229,10 @@ def summary_notes(design: Claims) -> list[str]:
         notes.append("The growth rate falls short of delta.")
     elif design.loss == 0:
         notes.append("No generator is needed: the plain LQG loop already exposes a replay.")
-    if design.growth_rate > abs(design.certificate.eigenvalue) * (1 + 1e-6):
+    if design.growth_rate > abs(design.certificate.eigenvalue) * (1 + _SAME_MODE_TOLERANCE):
         notes.append(
             "The growth rate and the doubling time are those of a faster mode outside the band. "
-            "The tests see that mode too, so the band does not keep them from its frequency."
+            "The tests watch that mode too, so they also respond at its frequency."
         )
     if design.external:
         notes.append(EXTERNAL_WIRING)
@@ -222,19 +243,20 @@ def summary_notes(design: Claims) -> list[str]:
         )
     if design.plant.has_range and design.loss and not cmath.phase(design.certificate.eigenvalue):
         notes.append(
-            "The mode is real, so a limit blocks one of its two directions. A replay while the "
-            "command rests there may go undetected. Give band= for a mode that oscillates."
+            "The mode is real, so an input limit blocks its growth in one direction. A replay "
+            "while the command rests on a limit may go undetected. Give band= for a mode that "
+            "oscillates."
         )
     if slow := too_slow(design):
         notes.append(slow)
-    if design.loop.closed and design.cost > 101 * design.nominal_cost > 0:
-        what = (
-            "the rise in cost is {} times the cost without it"
-            if design.external
-            else "the loss is {} times the LQG cost"
-        )
+    if design.loop.closed and design.cost > _HIGH_COST_RATIO * design.nominal_cost > 0:
+        ratio = design.cost / design.nominal_cost - 1
+        if design.external:
+            what = f"the rise in cost is {ratio:,.0f} times the cost without the generator"
+        else:
+            what = f"the loss is {ratio:,.0f} times the LQG cost"
         notes.append(
-            f"Warning: {what.format(f'{design.cost / design.nominal_cost - 1:,.0f}')}. "
+            f"Warning: {what}. "
             "Delta is a rate per step, so a fast sample rate calls for a delta close to 1. "
             "Lower it, or set a budget with synthesize_for_loss."
         )
@@ -249,13 +271,14 @@ def summary_notes(design: Claims) -> list[str]:
 
 
 def calibration_notes(design: Claims) -> list[str]:
-    """Return what the logs support, and the next step."""
+    """Return the notes on what the calibration's logs show, and on whether a trial is needed."""
     calibration = design._calibration_of(design.rule)
     if calibration is None:
-        changed = "The rule was changed after the calibration, so the logs may not bear it out."
+        changed = "The rule was changed after the calibration, so the logs may not support it."
         return [changed] if design.calibration else []
-    tried = calibration.trial or not design.loss
-    return [calibration.support] if tried else [calibration.support, TRIAL_NEEDED]
+    if calibration.trial or not design.loss:
+        return [calibration.support]
+    return [calibration.support, TRIAL_NEEDED]
 
 
 def uncovered_sensors(design: Claims) -> list[int] | None:
@@ -267,12 +290,15 @@ def uncovered_sensors(design: Claims) -> list[int] | None:
 
 
 def coverage_notes(design: Claims) -> list[str]:
-    """Return what a replay of one sensor alone does, where the plant has several."""
+    """Return the notes on sensors whose replay alone is not exposed, if the plant has several."""
     p, promised = design.plant.p, {x[0] for x in design.limits.against or () if len(x) == 1}
     if p == 1 or len(promised) == p:
         return []
     if not design.loop.closed:
-        return ["A replay of only some sensors is not covered: its fate depends on the controller."]
+        return [
+            "A replay of only some sensors is not covered: whether it grows depends on the "
+            "controller."
+        ]
     if design._single_sensors is None:
         return ["A replay of only some sensors may not be covered. coverage(design) checks each."]
     missed = [x for x in design._single_sensors if not x.covered]

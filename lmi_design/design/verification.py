@@ -20,14 +20,32 @@ from ..model.subsets import subset_name
 from .claims import Claims
 from .summary import coverage_notes
 
-# Synthesis meets δ outright. These allow for the round-off of another machine.
-GROWTH_TOLERANCE = 1e-9
-FIGURE_TOLERANCE = 1e-6
+# A synthesis reaches δ with no tolerance. These relative tolerances allow for the different
+# round-off of a machine that verifies the design later.
+GROWTH_TOLERANCE = 1e-9  # for the growth rate against δ
+FIGURE_TOLERANCE = 1e-6  # for a stated figure against the recomputed one
+_MARGIN_TOLERANCE = 1e-8  # for the disk margin against its limit
+_LIMIT_TOLERANCE = 1e-12  # for the pole radius and the RMS against their limits
+
+_EIGENVALUE_ROUND_OFF = 1e-14  # the relative error that is allowed in any eigenvalue
+# Δ and Δᵀ have the same eigenvalues, so the difference between their computed spectral radii
+# measures the round-off. This multiple of that difference is allowed as well.
+_ROUND_OFF_FACTOR = 4
 
 
 @dataclass(frozen=True)
 class Check:
-    """One claim, whether it holds, and the figures that decided it."""
+    """This is the result of checking one claim.
+
+    Attributes
+    ----------
+    name
+        The claim.
+    passed
+        Whether the claim holds.
+    detail
+        The figures that decided it, in words.
+    """
 
     name: str
     passed: bool
@@ -36,12 +54,13 @@ class Check:
 
 @dataclass(frozen=True)
 class Verification:
-    """The checks of a design. It is true when all of them passed.
+    """A verification lists the checks of a design, and is true if all of them passed.
 
     Attributes
     ----------
     checks
-        Each claim, with its ``name``, whether it ``passed``, and the ``detail``.
+        One entry per claim, with its ``name``, whether it ``passed``, and the figures in
+        ``detail``.
 
     Examples
     --------
@@ -61,7 +80,7 @@ class Verification:
 
     @property
     def failures(self) -> str:
-        """The failed checks, in one line."""
+        """The names and details of the failed checks, as one line of text."""
         return "; ".join(f"{c.name} ({c.detail})" for c in self.checks if not c.passed)
 
     def require(self) -> None:
@@ -87,8 +106,8 @@ def verify_design(
 ) -> Verification:
     """Run every check.
 
-    Synthesis has just computed the bound, and ``growth`` as the spectral radius of Δᵀ. It does not
-    pay for them twice.
+    A synthesis has just computed the bound and the growth rate, the latter as the spectral radius
+    of Δᵀ. It passes ``recompute_bound=False`` and ``growth`` to avoid computing them again.
     """
     check_fit(design.plant, design.detector)
     radius = spectral_radius(design.detector.A)
@@ -106,11 +125,16 @@ def _agree(claimed: float, actual: float) -> bool:
 
 
 def _same_growth(claimed: float, actual: float, Delta: Array) -> bool:
-    """Judge the distance from 1, which sets the speed, allowing for the eigenvalue's round-off."""
-    excess = abs(claimed - actual) - FIGURE_TOLERANCE * abs(actual - 1) - 1e-14 * actual
+    """Whether two growth rates agree, allowing for the eigenvalue's round-off.
+
+    The tolerance is relative to the distance from 1, since that distance sets the speed of growth.
+    """
+    excess = (
+        abs(claimed - actual) - FIGURE_TOLERANCE * abs(actual - 1) - _EIGENVALUE_ROUND_OFF * actual
+    )
     if excess <= 0 or not _agree(claimed, actual):
         return excess <= 0
-    return excess <= 4 * abs(spectral_radius(Delta) - spectral_radius(Delta.T))
+    return excess <= _ROUND_OFF_FACTOR * abs(spectral_radius(Delta) - spectral_radius(Delta.T))
 
 
 def _grows(name: str, growth: float, delta: float, Delta: Array) -> Check:
@@ -142,24 +166,25 @@ def _figures(design: Claims, growth: float | None) -> Iterator[Check]:
 
 
 def _least_scaled_eigenvalue(X: Array) -> float:
+    """Return the least eigenvalue of X after it is scaled to a unit diagonal."""
     d = np.sqrt(np.abs(np.diag(X)) + 1e-290)
     return float(np.linalg.eigvalsh(symmetric(X) / np.outer(d, d))[0])
 
 
 def _certificate(design: Claims) -> Iterator[Check]:
-    A, P = design.detector.A, design.certificate.lyapunov
+    A, X = design.detector.A, design.certificate.lyapunov
     least = -np.inf
-    if P.shape == A.shape:
-        least = min(_least_scaled_eigenvalue(P), _least_scaled_eigenvalue(P - A @ P @ A.T))
+    if X.shape == A.shape:
+        least = min(_least_scaled_eigenvalue(X), _least_scaled_eigenvalue(X - A @ X @ A.T))
     yield Check("Lyapunov certificate", least > 0, f"least scaled eigenvalue {least:.3g}")
 
     Delta = replay_matrix(design.loop, design.detector)
-    z, x = design.certificate.eigenvalue, design.certificate.eigenvector
-    residual = _eigen_residual(Delta, z, x)
+    z, eigenvector = design.certificate.eigenvalue, design.certificate.eigenvector
+    residual = _eigen_residual(Delta, z, eigenvector)
     yield Check(
         "eigenvalue certificate",
         residual < FIGURE_TOLERANCE
-        and _same_growth(abs(z), _rate(design, Delta, design.growth_rate), Delta),
+        and _same_growth(abs(z), _expected_modulus(design, Delta, design.growth_rate), Delta),
         f"|z| = {abs(z):.12g}, relative residual {residual:.1e}",
     )
 
@@ -171,8 +196,8 @@ def _band_mode(design: Claims, Delta: Array) -> complex:
     )
 
 
-def _rate(design: Claims, Delta: Array, fastest: float) -> float:
-    """Return the modulus that a certificate must have: the fastest, or that within the band."""
+def _expected_modulus(design: Claims, Delta: Array, fastest: float) -> float:
+    """Return the modulus that a certificate must have: ``fastest``, or the band's fastest mode."""
     return abs(_band_mode(design, Delta)) if design.limits.band else fastest
 
 
@@ -190,16 +215,17 @@ def _band(design: Claims) -> Iterator[Check]:
         yield Check(
             name,
             grows.passed and bool(Arc.of((low, high), plant.dt).holds(z)),
-            f"a mode at {frequency}, of {low:g} to {high:g}, with {grows.detail}",
+            f"a mode at {frequency} for the band {low:g} to {high:g}, with {grows.detail}",
         )
 
 
-def _eigen_residual(Delta: Array, z: complex, x: Array) -> float:
-    if x.shape != (len(Delta),) or not x.any():
+def _eigen_residual(Delta: Array, z: complex, eigenvector: Array) -> float:
+    """Return the relative residual of the eigenpair, in balanced states."""
+    if eigenvector.shape != (len(Delta),) or not eigenvector.any():
         return np.inf
-    d = state_scales(Delta)
-    size = np.linalg.norm(Delta * d / d[:, None]) * np.linalg.norm(x / d)
-    return float(np.linalg.norm((Delta @ x - z * x) / d) / (size or 1.0))
+    scales = state_scales(Delta)
+    size = np.linalg.norm(Delta * scales / scales[:, None]) * np.linalg.norm(eigenvector / scales)
+    return float(np.linalg.norm((Delta @ eigenvector - z * eigenvector) / scales) / (size or 1.0))
 
 
 def _subsets(design: Claims) -> Iterator[Check]:
@@ -212,11 +238,12 @@ def _subsets(design: Claims) -> Iterator[Check]:
         yield _grows(f"replay of {name} grows at delta", growth, design.delta, Delta)
         mode, residual, modulus = stored.get(subset), np.inf, 0.0
         if mode is not None:
-            whole, modulus = cut_loop(loop, detector, subset).Gamma, abs(mode.eigenvalue)
-            residual = _eigen_residual(whole, mode.eigenvalue, mode.eigenvector)
+            loop_matrix, modulus = cut_loop(loop, detector, subset).Gamma, abs(mode.eigenvalue)
+            residual = _eigen_residual(loop_matrix, mode.eigenvalue, mode.eigenvector)
         yield Check(
             f"certificate for {name}",
-            residual < FIGURE_TOLERANCE and _agree(modulus, _rate(design, Delta, growth)),
+            residual < FIGURE_TOLERANCE
+            and _agree(modulus, _expected_modulus(design, Delta, growth)),
             f"|z| = {modulus:.12g}, relative residual {residual:.1e}",
         )
 
@@ -229,26 +256,28 @@ def _margin(design: Claims) -> Iterator[Check]:
         least = found[worst].level
         yield Check(
             "min_disk_margin",
-            least >= wanted * (1 - 1e-8),
-            f"{least:.7g} at {worst}, of {wanted:g}",
+            least >= wanted * (1 - _MARGIN_TOLERANCE),
+            f"{least:.7g} at {worst}, required {wanted:g}",
         )
 
 
 def _limits(design: Claims, radius: float) -> Iterator[Check]:
     limits, detector = design.limits, design.detector
     if limits.order is not None:
-        yield Check("order", detector.order == limits.order, f"{detector.order} of {limits.order}")
+        yield Check(
+            "order", detector.order == limits.order, f"{detector.order}, required {limits.order}"
+        )
     if limits.max_pole_radius is not None:
-        passed = radius <= limits.max_pole_radius + 1e-12
-        yield Check("max_pole_radius", passed, f"{radius:.9g} of {limits.max_pole_radius:g}")
+        passed = radius <= limits.max_pole_radius + _LIMIT_TOLERANCE
+        yield Check("max_pole_radius", passed, f"{radius:.9g}, limit {limits.max_pole_radius:g}")
     if limits.max_injection_rms is not None:
         pairs = list(
             zip(injection_rms(design.loop, detector), limits.max_injection_rms, strict=True)
         )
         yield Check(
             "max_injection_rms",
-            all(rms <= cap * (1 + 1e-12) for rms, cap in pairs),
-            ", ".join(f"{rms:.6g} of {cap:.6g}" for rms, cap in pairs),
+            all(rms <= cap * (1 + _LIMIT_TOLERANCE) for rms, cap in pairs),
+            ", ".join(f"{rms:.6g} with cap {cap:.6g}" for rms, cap in pairs),
         )
     for name, allowed, matrix in (
         ("actuators", limits.actuators, detector.K),
@@ -256,16 +285,16 @@ def _limits(design: Claims, radius: float) -> Iterator[Check]:
     ):
         if allowed is not None:
             used = np.flatnonzero(matrix.any(axis=1)).tolist()
-            yield Check(name, set(used) <= set(allowed), f"uses {used} of {list(allowed)}")
+            yield Check(name, set(used) <= set(allowed), f"uses {used}, allowed {list(allowed)}")
 
 
 def _bound(design: Claims) -> Check:
     name, multipliers = "lower bound is as stated", design.certificate.multipliers
     if design.lower_bound <= 0:
-        return Check(name, design.lower_bound == 0, "no loss is negative")
+        return Check(name, design.lower_bound == 0, "a bound of 0 always holds")
     subset = design.certificate.bound_subset
     if subset is not None and subset not in (design.limits.against or ()):
-        return Check(name, False, "it rests on a subset that the design is not against")
+        return Check(name, False, "the bound is for a subset that is not in limits.against")
     channel = Channel.of(design.loop, design.limits, subset)
     if multipliers and (len(multipliers) != len(channel.cap_rows) or min(multipliers) < 0):
         return Check(name, False, "the multipliers do not match the caps")

@@ -84,7 +84,7 @@ def test_no_check_lacks_such_a_design():
 
 def test_synthesis_never_returns_a_design_that_fails(monkeypatch, motor):
     monkeypatch.setattr(acceptance, "padded", lambda generator, *_: generator)
-    with pytest.raises(NumericalError, match=r"order \(1 of 3\)"):
+    with pytest.raises(NumericalError, match=r"order \(1, required 3\)"):
         synthesize(motor, 1.03, order=3)
 
 
