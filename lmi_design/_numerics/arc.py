@@ -7,6 +7,8 @@ import numpy as np
 
 from .values import Array
 
+_ROUND_OFF = 1e-12  # an edge within this share of the Nyquist frequency is taken to be at it
+
 
 class Arc(NamedTuple):
     """The angles from ``low`` to ``high``, in radians per step, and their mirror images."""
@@ -20,11 +22,11 @@ class Arc(NamedTuple):
         if band is None:
             return cls()
         low, high = (x * (dt or 1) for x in band)
-        return cls(low, math.pi if high > math.pi * (1 - 1e-12) else high)
+        return cls(low, math.pi if high > math.pi * (1 - _ROUND_OFF) else high)
 
     @property
     def edges(self) -> list[tuple[float, int]]:
-        """The ends off the real axis, each with the sign of the way inwards."""
+        """The ends that are off the real axis, each with the sign that points into the arc."""
         ends = [(self.low, 1), (self.high, -1)]
         return [(angle, inwards) for angle, inwards in ends if 0 < angle < math.pi]
 
@@ -34,7 +36,7 @@ class Arc(NamedTuple):
         return not self.edges
 
     def real_points(self, radius: float) -> list[float]:
-        """Return those of ±``radius`` that lie on the arc."""
+        """Return whichever of +``radius`` and −``radius`` lie on the arc."""
         return [z for z in (radius, -radius) if self.holds(z)]
 
     def holds(self, z: Array | complex) -> Array:

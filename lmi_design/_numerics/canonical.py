@@ -17,6 +17,7 @@ from .values import Array
 _LARGE_SHARE = 0.4123
 _REPEATED = 1e-9  # closer values than this, relatively, have vectors that round-off would mix
 _ROUND_OFF = 1e-14  # of the largest value; smaller differences are not resolved
+_INDEPENDENT = 1e-4  # unit eigenvectors that differ by less are one, of a defective eigenvalue
 
 
 def _first_large(sizes: Array) -> Array:
@@ -59,7 +60,7 @@ def _repeated(values: Array) -> Iterator[tuple[tuple[int, ...], slice]]:
 
 
 def eigh(X: Array) -> tuple[Array, Array]:
-    """Return the rising eigenvalues of a Hermitian matrix, and its eigenvectors as columns."""
+    """Return a Hermitian matrix's eigenvalues in rising order, and its eigenvectors as columns."""
     values, vectors = np.linalg.eigh(X)
     for _, run in _repeated(values):
         vectors[:, run] = vectors[:, run] @ rotation_to_axes(vectors[:, run])
@@ -119,19 +120,20 @@ def eigenpair(values: Array, vectors: Array, chosen: int) -> tuple[complex, Arra
     same = vectors[:, np.abs(values - value) <= _ROUND_OFF * abs(value)].astype(complex)
     if same.shape[1] > 1:
         basis, sizes, _ = np.linalg.svd(same, full_matrices=False)
-        basis = basis[:, sizes > 1e-4]  # a defective value repeats its vector
+        basis = basis[:, sizes > _INDEPENDENT]
         same = basis @ rotation_to_axes(basis)
     return value, signed(same[:, 0])
 
 
 def filter_basis(A: Array, B: Array) -> Array:
-    """Return an orthonormal basis of a reachable filter's states, from what its inputs reach first.
+    """Return an orthonormal basis of a reachable filter's states, in the order they are reached.
 
-    An orthogonal change of the states turns this basis with them, so the filter is unique in it.
+    An orthogonal change of the states turns this basis with them. So the filter's matrices in this
+    basis are unique.
     """
     basis, reached = np.zeros((len(A), 0)), B / np.linalg.norm(B)
     while basis.shape[1] < len(A):
-        for _ in range(2):  # the second pass mends the round-off of the first
+        for _ in range(2):  # the second pass removes the round-off of the first
             reached = reached - basis @ (basis.T @ reached)
         sizes = np.linalg.norm(reached, axis=0)
         pivot = _first_large(sizes[:, None])[0]

@@ -14,18 +14,23 @@ from ..errors import NumericalError
 from .response import Response
 from .values import Array
 
-LEVEL_TOLERANCE = 1e-9
+LEVEL_TOLERANCE = 1e-9  # each level is this share below the best value so far
+_MOST_LEVELS = 30  # a search that needs more is taken to be lost in round-off
+_ZOOMS, _ZOOM_POINTS = 5, 19  # each zoom narrows the interval by a factor of 9
+_LARGEST_QZ = 120  # for a larger pencil, QR on a shifted inverse is many times faster than QZ
+_SHIFT = 0.8371  # an arbitrary point inside the circle, unlikely to be an eigenvalue
+_NEAR_CIRCLE = 0.02  # an eigenvalue whose modulus is this near 1 counts as a crossing
 
 
 class Minimum(NamedTuple):
-    """A level that the function never goes below, and the angle where it all but touches it."""
+    """A level that the function never goes below, and the angle at which it comes nearest."""
 
     level: float
     angle: float
 
 
 class Matrices(NamedTuple):
-    """A strictly proper system whose response is never evaluated."""
+    """The matrices of a strictly proper system, for a pencil. It is never evaluated."""
 
     A: Array
     B: Array
@@ -33,13 +38,14 @@ class Matrices(NamedTuple):
 
 
 def zoom(function: Callable[[Array], Array], angles: Array, values: Array) -> tuple[float, float]:
-    """Refine the least of the sampled values between its neighbours: the value and its angle."""
+    """Refine the least sampled value between its neighbours. Return the value and its angle."""
     best = int(np.argmin(values))
     value, angle = float(values[best]), float(angles[best])
     if angle in (0.0, np.pi):
         return value, angle
-    for _ in range(5):
-        angles = np.linspace(angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)], 19)
+    for _ in range(_ZOOMS):
+        low, high = angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)]
+        angles = np.linspace(low, high, _ZOOM_POINTS)
         values = function(angles)
         best = int(np.argmin(values))
         if values[best] < value:
@@ -52,7 +58,7 @@ def global_minimum(
 ) -> Minimum:
     """Minimise a positive function over the span of ``angles``, given where it crosses a level."""
     values, ends = function(angles), angles[[0, -1]]
-    for _ in range(30):
+    for _ in range(_MOST_LEVELS):
         value, angle = zoom(function, angles, values)
         level = value * (1 - LEVEL_TOLERANCE)
         edges = np.unique(np.append(ends, np.clip(crossings(level), *ends)))
@@ -67,7 +73,7 @@ def global_minimum(
 
 
 def gain_crossings(response: Response | Matrices, delta: float, gain: float) -> Array:
-    """Return angles that include all where G(δ e^{iθ}) has ``gain`` as a singular value."""
+    """Return angles that include all where G(δ e^{iω}) has ``gain`` as a singular value."""
     A, B, C = _on_unit_circle(response, delta, 1 / gain)
     identity, zero = np.eye(len(A)), np.zeros_like(A)
     return _circle_angles(
@@ -76,7 +82,7 @@ def gain_crossings(response: Response | Matrices, delta: float, gain: float) -> 
 
 
 def offset_crossings(response: Response, offset: float, gain: float) -> Array:
-    """Return angles that include all where a scalar G has |G(e^{iθ}) + offset| = ``gain``.
+    """Return angles that include all where a scalar G has |G(e^{iω}) + offset| = ``gain``.
 
     The gain must be above the offset, which is the value at infinity.
     """
@@ -90,8 +96,9 @@ def offset_crossings(response: Response, offset: float, gain: float) -> Array:
 def pair_crossings(response: Response, delta: float, loss: float) -> Array:
     """Return angles that include all where a single-input G has the given complex-pair loss.
 
-    They make [[γc − 1, γd − 1], [γd̄ − 1, γc − 1]] singular (docs/theory.md). The pencil wires
-    that product together from copies of G(z), G(z̄), 1/(z² − 1) and 1/(z̄² − 1).
+    For the level γ = ``loss``, they make [[γ𝒢_H − 1, γ𝒢_T − 1], [γ conj(𝒢_T) − 1, γ𝒢_H − 1]]
+    singular; see docs/theory.md. The pencil builds that matrix from copies of G(z), G(z̄),
+    ν₂ = 1/(z² − 1) and its conjugate.
     """
     A, B, C = _on_unit_circle(response, delta, np.sqrt(loss))
     if len(C) > len(A):
@@ -100,6 +107,8 @@ def pair_crossings(response: Response, delta: float, loss: float) -> Array:
     sizes = [n, p, p, n, 1]
     half = sum(sizes)
     x, first, second, y, weight = np.split(np.arange(half), np.cumsum(sizes)[:-1])
+    # The pencil has two halves, for z and for z̄. In each, x is the state of G, first and second
+    # are those of ν₂, y is that of Gᵀ, and weight is one entry of the matrix's null vector.
     # One half obeys  w [x, first, second, y] = own @ this half + other @ the other half,  with
     # w = z / δ. The other half obeys the same with 1 / w. The last row of each is algebraic.
     own, other = np.zeros((half, half)), np.zeros((half, half))
@@ -137,13 +146,12 @@ def _on_unit_circle(
 def _circle_angles(M: Array, N: Array) -> Array:
     """Return the angles of the eigenvalues of M − wN that lie anywhere near the unit circle.
 
-    A spare angle costs one evaluation, and a missed one could cost the bound, so "near" is wide.
+    A spare angle costs one evaluation, but a missed one could falsify the bound. So "near" is wide.
     """
-    if len(M) <= 120:
+    if len(M) <= _LARGEST_QZ:
         top, bottom = scipy.linalg.eigvals(M, N, homogeneous_eigvals=True)
-    else:  # the QR algorithm on a shifted inverse is many times faster than QZ
-        shift = 0.8371
-        bottom = np.linalg.eigvals(np.linalg.solve(M - shift * N, N))
-        top = 1 + shift * bottom
-    near = np.abs(np.abs(top) - np.abs(bottom)) < 0.02 * np.abs(bottom)
+    else:
+        bottom = np.linalg.eigvals(np.linalg.solve(M - _SHIFT * N, N))
+        top = 1 + _SHIFT * bottom
+    near = np.abs(np.abs(top) - np.abs(bottom)) < _NEAR_CIRCLE * np.abs(bottom)
     return np.abs(np.angle(top[near] * bottom[near].conj()))

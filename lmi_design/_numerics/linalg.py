@@ -15,6 +15,14 @@ LARGE = 100
 """Above this many states, methods made of matrix products go first."""
 
 _NEGLIGIBLE = 1e-10  # of the largest variance: a million times the round-off of a Lyapunov solution
+FLUSHED_SIZE = 400  # entries; subnormal numbers cost too little in a smaller matrix to remove them
+_SQUARINGS = 14  # the most that are tried for a bound on the spectral radius
+_LARGEST_POWER = 1e4  # if a power of A has a larger norm, round-off would soon dominate
+_SMALL_POWER = 0.1  # a computed norm below this is safely below the 0.5 that the bound uses
+_LEAST_DIAGONAL = 1e-6  # of the largest: a residual is not judged against a smaller diagonal entry
+_SERIES_END = 1e-12  # once a power of A is this small, the remaining terms are below round-off
+_GOOD_RESIDUAL = 1e-13  # a Lyapunov solution with a larger relative residual is computed again
+_WORST_RESIDUAL = 1e-7  # and above this it is refused
 
 
 @contextmanager
@@ -44,7 +52,7 @@ def spectral_radius(A: Array) -> float:
 
 def flushed(X: Array) -> Array:
     """Zero the entries whose products would be subnormal, which processors handle very slowly."""
-    return np.where(np.abs(X) < 1e-100 * np.abs(X).max(), 0.0, X) if X.size > 400 else X
+    return np.where(np.abs(X) < 1e-100 * np.abs(X).max(), 0.0, X) if X.size > FLUSHED_SIZE else X
 
 
 def radius_bound(A: Array, enough: float) -> float:
@@ -55,12 +63,12 @@ def radius_bound(A: Array, enough: float) -> float:
     """
     if len(A) > LARGE:
         power = A
-        for k in range(1, 15):
+        for k in range(1, _SQUARINGS + 1):
             power = flushed(power @ power)
             size = float(np.linalg.norm(power))
-            if not size < 1e4:  # round-off would soon dominate
+            if not size < _LARGEST_POWER:
                 break
-            if size < 0.1 and (bound := 0.5 ** (0.5**k)) < enough:
+            if size < _SMALL_POWER and (bound := 0.5 ** (0.5**k)) < enough:
                 return bound
     return spectral_radius(A)
 
@@ -96,7 +104,7 @@ def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:
     basis, new = np.zeros((len(A), 0)), B / np.maximum(np.linalg.norm(B, axis=0), 1e-290)
     size = np.linalg.norm(A, 2) or 1.0
     while new.size and basis.shape[1] < len(A):
-        for _ in range(2):
+        for _ in range(2):  # the second pass removes the round-off of the first
             new = new - basis @ (basis.T @ new)
         vectors, sizes, _ = canonical.svd(new)
         vectors = vectors[:, sizes > tolerance]
@@ -109,7 +117,7 @@ def independent_rows(X: Array, tolerance: float) -> list[int]:
     rows: list[int] = []
     basis = np.zeros((0, X.shape[1]))
     for i, row in enumerate(X):
-        for _ in range(2):
+        for _ in range(2):  # the second pass removes the round-off of the first
             row = row - (basis @ row) @ basis
         if (size := np.linalg.norm(row)) > tolerance:
             rows.append(i)
@@ -132,8 +140,9 @@ def psd_factor(X: Array, floor: Array | float = 0.0) -> Array:
 def variance_floor(X: Array, A: Array, usual: Array | float = 0.0) -> Array:
     """Return the variances below which a computed covariance of A's states may be round-off.
 
-    Such a state's correlations are noise, and would spread to the whole of a factor. Each state is
-    compared with the largest in balanced coordinates, and with a ``usual`` variance in its units.
+    The correlations of such a state are noise, and would spread to the whole of a factor. Each
+    state is compared with the largest in balanced coordinates, and with a ``usual`` variance in its
+    own units.
     """
     variances, squares = np.abs(np.diag(X)), state_scales(A) ** 2
     largest = np.minimum(variances.max(), squares * (variances / squares).max())
@@ -149,18 +158,18 @@ def inverse_root(X: Array) -> Array:
 def relative_residual(residual: Array, X: Array) -> float:
     """Measure each entry of a residual against the matching diagonal entries of X."""
     diagonal = np.abs(np.diag(X))
-    d = np.sqrt(diagonal + 1e-6 * diagonal.max() + 1e-290)
+    d = np.sqrt(diagonal + _LEAST_DIAGONAL * diagonal.max() + 1e-290)
     size = float(np.abs(residual / np.outer(d, d)).max())
     return size if np.isfinite(size) else np.inf
 
 
 def power_series(A: Array, Q: Array) -> Array:
-    """Sum Aᵏ Q Aᵏᵀ over k ≥ 0 by repeated squaring. A must be Schur."""
+    """Sum Aᵏ Q Aᵏᵀ over k ≥ 0 by repeated squaring. A must be stable."""
     X = Q
     for _ in range(64):
         X = X + A @ X @ A.T
         A = flushed(A @ A)
-        if not np.abs(A).max() > 1e-12:
+        if not np.abs(A).max() > _SERIES_END:
             break
     return symmetric(X)
 
@@ -180,11 +189,11 @@ def lyapunov(A: Array, Q: Array) -> Array:
             X = symmetric(scipy.linalg.solve_discrete_lyapunov(A, Q))
         except ValueError:
             X = np.zeros_like(Q)
-        if relative_residual(A @ X @ A.T + Q - X, X) > 1e-13:
-            X = power_series(A, Q)  # scipy loses digits near -1
+        if relative_residual(A @ X @ A.T + Q - X, X) > _GOOD_RESIDUAL:
+            X = power_series(A, Q)  # scipy loses digits for a pole near −1
             X = X + power_series(A, A @ X @ A.T + Q - X)
         residual = relative_residual(A @ X @ A.T + Q - X, X)
-    if residual > 1e-7:
+    if residual > _WORST_RESIDUAL:
         raise NumericalError(
             f"A Lyapunov equation keeps a relative residual of {residual:.1e}, with a pole of "
             f"modulus {radius:.12g}. Use a better-conditioned realisation or a longer period."

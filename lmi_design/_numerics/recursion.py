@@ -7,21 +7,35 @@ from functools import cached_property
 
 import numpy as np
 
-from .linalg import flushed
+from .linalg import FLUSHED_SIZE, flushed
 from .values import Array
+
+# Longer blocks mean fewer steps in Python, and more arithmetic in each.
+_LONGEST_BLOCK = 32  # steps
+_POWER_ENTRIES = 3e6  # the most entries in all stored powers of A
+_FORCED_ENTRIES = 5e3  # the most entries in the map from a block's inputs to its outputs
+
+# With more blocks and at most this many states, the blocks are themselves run in blocks.
+_MANY_BLOCKS, _FEW_STATES = 500, 20
 
 
 class Recursion:
-    """x⁺ = Ax + Bv, with the outputs Cx + Dv. Signals have one row per step."""
+    """The system x⁺ = Ax + Bv, with the outputs Cx + Dv. Signals have one row per step.
+
+    Over one block of steps, ``free`` maps the first state to the outputs, ``forced`` maps the
+    inputs to the outputs, and ``reach`` maps the inputs to the last state.
+    """
 
     def __init__(self, A: Array, B: Array, C: Array, D: Array) -> None:
         self.A, self.B, self.C, self.D = A, B, C, D
-        # Longer blocks mean fewer steps in Python, and more arithmetic in each.
-        self.block = block = int(np.clip(min(3e6 / A.size, math.sqrt(5e3 / D.size)), 1, 32))
+        longest = min(_POWER_ENTRIES / A.size, math.sqrt(_FORCED_ENTRIES / D.size))
+        self.block = block = int(np.clip(longest, 1, _LONGEST_BLOCK))
         powers = np.array([np.eye(len(A)), A])
         while len(powers) <= block:
             more = powers[1 : block + 2 - len(powers)] @ powers[-1]
-            powers = np.concatenate([powers, [flushed(x) for x in more] if A.size > 400 else more])
+            if A.size > FLUSHED_SIZE:
+                more = np.array([flushed(x) for x in more])
+            powers = np.concatenate([powers, more])
         self.powers, seen = powers, C @ powers[:-1]
         self.free = seen.reshape(-1, len(A))
         self.reach = (powers[-2::-1] @ B).swapaxes(0, 1).reshape(len(A), -1)
@@ -43,7 +57,7 @@ class Recursion:
         if count:
             blocks = inputs[: count * self.block].reshape(count, -1)
             starts = blocks @ self.reach.T
-            if count > 500 and len(x) <= 20:
+            if count > _MANY_BLOCKS and len(x) <= _FEW_STATES:
                 starts, x = self._over_blocks.run(x, starts)
             else:
                 for row in starts:
@@ -67,7 +81,7 @@ def stretches(flags: Array) -> Iterator[tuple[slice, int]]:
 
 
 def run_switched(systems: Sequence[Recursion], choices: Array, x: Array, inputs: Array) -> Array:
-    """Return the outputs, with the system that ``choices`` names at each step. True is 1."""
+    """Return the outputs, where ``choices`` holds the index of the system at each step."""
     outputs = np.empty((len(inputs), len(systems[0].C)))
     for steps, choice in stretches(choices):
         outputs[steps], x = systems[choice].run(x, inputs[steps])

@@ -6,8 +6,11 @@ from .linalg import LARGE, flushed
 from .response import Response
 from .values import Array
 
-_DROPPED = 1e-14  # of the largest Hankel singular value
-_AGREEMENT = 1e-11  # of the peak gain
+_DROPPED = 1e-14  # of the largest Hankel singular value: smaller ones are round-off
+_AGREEMENT = 1e-11  # of the peak gain: a reduced model with a larger error is not used
+_STATES_PER_CHANNEL = 8  # with fewer states per input or output, no reduction is tried
+_MOST_KEPT = 0.8  # of the states: a reduction that keeps more saves too little
+_DOUBLINGS = 40  # the most for the Gramians' series, which then has 2⁴⁰ terms
 
 
 def reduced(response: Response, radius: float) -> Response:
@@ -18,18 +21,20 @@ def reduced(response: Response, radius: float) -> Response:
     original at angles that resolve the poles of both.
     """
     n = len(response.A)
-    if n <= LARGE or max(response.shape) > n / 8 or not np.abs(response.poles).max() < radius:
+    if n <= LARGE or max(response.shape) > n / _STATES_PER_CHANNEL:
+        return response
+    if not np.abs(response.poles).max() < radius:
         return response
     factors = _gramian_factors(response.A / radius, response.B, response.C.T)
     if factors is None:
         return response
-    reach, sight = factors
-    left, sizes, right = np.linalg.svd(sight.T @ reach, full_matrices=False)
+    reachable, observable = factors
+    left, sizes, right = np.linalg.svd(observable.T @ reachable, full_matrices=False)
     order = int(np.sum(sizes > _DROPPED * sizes[0]))
-    if not 0 < order < 0.8 * n:
+    if not 0 < order < _MOST_KEPT * n:
         return response
     root = np.sqrt(sizes[:order])
-    into, back = (sight @ left[:, :order] / root).T, reach @ right[:order].T / root
+    into, back = (observable @ left[:, :order] / root).T, reachable @ right[:order].T / root
     small = Response.of(into @ response.A @ back, into @ response.B, response.C @ back)
     z = radius * np.exp(1j * np.union1d(*(x.angles(radius, 1) for x in (response, small))))
     exact = response(z)
@@ -39,7 +44,7 @@ def reduced(response: Response, radius: float) -> Response:
 def _gramian_factors(A: Array, B: Array, Ct: Array) -> list[Array] | None:
     """Return thin factors of both Gramians, by doubling the number of terms of their series."""
     factors = [B, Ct]
-    for _ in range(40):
+    for _ in range(_DOUBLINGS):
         added = [A @ factors[0], A.T @ factors[1]]
         factors = [_thin(np.hstack(pair)) for pair in zip(factors, added, strict=True)]
         A = flushed(A @ A)

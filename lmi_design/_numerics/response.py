@@ -9,10 +9,19 @@ import scipy.linalg
 from .linalg import balanced
 from .values import Array
 
+_COMPLEX_SCHUR = 50  # from this many states, the real Schur form is computed and then converted
+_CHUNK_ENTRIES = 2**16  # points are evaluated in chunks of about this size, to limit the memory
+_BLOCK_ROWS = 32  # of the back substitution, so that most of its work is in matrix products
+_EVEN_CELLS = 8  # times the density: the cells of the grid before it is refined near the poles
+_FINEST_CELL = 1e-12  # radians; ends the refinement at a pole on the circle
+
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """G(z) = C (zI − A)⁻¹ B, held as a balanced real system and in triangular form."""
+    """G(z) = C (zI − A)⁻¹ B, held as a balanced real system and in triangular form.
+
+    ``T`` is the complex Schur form of A. ``TB`` and ``TC`` are B and C in its coordinates.
+    """
 
     A: Array
     B: Array
@@ -25,7 +34,7 @@ class Response:
     def of(cls, A: Array, B: Array, C: Array) -> "Response":
         """Factorise a system. Each later evaluation costs O(n²)."""
         A, B, C, _ = balanced(A, B, C)
-        if len(A) < 50:
+        if len(A) < _COMPLEX_SCHUR:
             T, Z = scipy.linalg.schur(A, output="complex")
         else:
             T, Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
@@ -61,7 +70,7 @@ class Response:
         if p < m:
             return self.transposed()(points).swapaxes(1, 2)
         result = np.empty((len(points), p, m), complex)
-        chunk = max(1, max(2**16, n * n) // (n * m))
+        chunk = max(1, max(_CHUNK_ENTRIES, n * n) // (n * m))
         for first in range(0, len(points), chunk):
             z = points[first : first + chunk]
             states = self._solve(np.repeat(z, m), np.tile(self.TB, len(z)))
@@ -71,8 +80,8 @@ class Response:
     def _solve(self, z: Array, X: Array) -> Array:
         """Overwrite each column x with (zI − T)⁻¹x, for that column's z, by blocks of rows."""
         T = self.T
-        for end in range(len(T), 0, -32):
-            start = max(0, end - 32)
+        for end in range(len(T), 0, -_BLOCK_ROWS):
+            start = max(0, end - _BLOCK_ROWS)
             for i in range(end - 1, start - 1, -1):
                 X[i] = (X[i] + T[i, i + 1 : end] @ X[i + 1 : end]) / (z - T[i, i])
             if start:
@@ -95,15 +104,15 @@ class Response:
         return self.TC @ once, -self.TC @ solve(once)
 
     def scale(self, z: Array) -> Array:
-        """Return the distance to the nearest pole or to ±1: the scale on which things vary."""
+        """Return the distance to the nearest pole or to ±1: the scale on which the loss varies."""
         singular = np.append(self.poles, [1, -1])
         return np.abs(np.subtract.outer(z, singular)).min(axis=-1)
 
     def angles(self, radius: float, density: float = 3.0) -> Array:
         """Return angles from 0 to π, with ``density`` points per distance to the nearest pole."""
-        grid = np.linspace(0, np.pi, 1 + int(8 * density))
+        grid = np.linspace(0, np.pi, 1 + int(_EVEN_CELLS * density))
         found, left, width = [grid], grid[:-1], grid[1]
-        while len(left) and width > 1e-12:
+        while len(left) and width > _FINEST_CELL:
             middle = left + width / 2
             coarse = density * width * radius > self.scale(radius * np.exp(1j * middle))
             found.append(middle[coarse])
@@ -112,7 +121,7 @@ class Response:
 
 
 def largest_gain(G: Array) -> Array:
-    """Return σ_max of each matrix in a stack."""
+    """Return the largest singular value of each matrix in a stack."""
     if min(G.shape[-2:]) == 1:
         return np.linalg.norm(G, axis=(-2, -1))
     return np.linalg.svd(G, compute_uv=False)[..., 0]

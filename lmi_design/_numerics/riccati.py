@@ -19,10 +19,22 @@ from .linalg import (
 from .silence import quiet
 from .values import Array
 
-_POLE_MARGIN = 1e-13
-_MARGINAL = 1 - 1e-7
-_GOOD_RESIDUAL = 1e-12
-_WORST_RESIDUAL = 1e-7
+_POLE_MARGIN = 1e-13  # a solution with a pole this near the unit circle does not stabilise
+_MARGINAL = 1 - 1e-7  # a pole beyond this may be a fixed one on the circle, so it is diagnosed
+
+# Relative residuals
+_GOOD_RESIDUAL = 1e-12  # ends the Newton steps
+_ENOUGH_RESIDUAL = 1e3 * _GOOD_RESIDUAL  # the other method is then not tried
+_WORST_RESIDUAL = 1e-7  # a solution with a larger one is refused
+_NEWTON_STEPS = 6  # the most for each method
+
+# The rank test that names the mode at fault
+_RANK_AFTER_FAILURE, _RANK_AFTER_SUCCESS = 1e-8, 1e-14  # stricter where there is a solution
+_CLUSTER = 1e-4  # modes this close together may be one repeated mode
+_ON_CIRCLE = 1e-10  # a modulus this near 1 counts as 1
+_MOST_SUSPECTS = 40  # the largest modes that are tested, since each needs an SVD
+_REAL_MODE = 1e-7  # a smaller imaginary part is not printed
+_INTEGRATOR = 1e-6  # a mode this near 1 gets the advice on drift
 
 
 class Role(NamedTuple):
@@ -60,20 +72,21 @@ def solve_riccati(A: Array, B: Array, W: Array, U: Array, role: Role) -> Array:
     d = state_scales(A, B, np.sqrt(np.abs(np.diag(W)))[None, :])
     A, B, W = A * d / d[:, None], B / d[:, None], W * np.outer(d, d)
 
-    best, least, slowest = W, np.inf, 1.0
+    best, least_residual, slowest = W, np.inf, 1.0
     methods = [_python_control, _doubling]
     for method in reversed(methods) if len(A) > LARGE else methods:
         P, residual, radius = _refined(method, A, B, W)
-        if residual < least:
-            best, least, slowest = P, residual, radius
-        if least < 1e3 * _GOOD_RESIDUAL:
+        if residual < least_residual:
+            best, least_residual, slowest = P, residual, radius
+        if least_residual < _ENOUGH_RESIDUAL:
             break
-    # Round-off can nudge a fixed pole just inside the circle, so look at marginal results too.
-    if least > _WORST_RESIDUAL or slowest > _MARGINAL:
-        fault = _structural_fault(A, B, W, role, 1e-8 if least > _WORST_RESIDUAL else 1e-14)
+    # Round-off can move a fixed pole just inside the circle, so look at marginal results too.
+    if least_residual > _WORST_RESIDUAL or slowest > _MARGINAL:
+        tolerance = _RANK_AFTER_FAILURE if least_residual > _WORST_RESIDUAL else _RANK_AFTER_SUCCESS
+        fault = _structural_fault(A, B, W, role, tolerance)
         if fault is not None:
             raise fault
-    if least > _WORST_RESIDUAL:
+    if least_residual > _WORST_RESIDUAL:
         raise NumericalError(
             f"The {role.name}'s Riccati equation has no stabilising solution that double precision "
             "can confirm: a mode on or outside the unit circle is barely reachable or barely "
@@ -89,7 +102,7 @@ def _python_control(A: Array, B: Array, W: Array) -> Array:
 
 
 def _doubling(A: Array, B: Array, W: Array) -> Array:
-    """Structure-preserving doubling, which needs no reordering of eigenvalues."""
+    """Solve by structure-preserving doubling, which needs no reordering of eigenvalues."""
     n = len(A)
     G, P = B @ B.T, W
     for _ in range(64):
@@ -106,12 +119,12 @@ def _doubling(A: Array, B: Array, W: Array) -> Array:
 def _refined(
     method: Callable[[Array, Array, Array], Array], A: Array, B: Array, W: Array
 ) -> tuple[Array, float, float]:
-    """Run a method and a few Newton corrections: the solution, its residual, its pole radius."""
+    """Run a method and Newton steps. Return the solution, its residual and its pole radius."""
     best = W, np.inf, 1.0
     with quiet():
         try:
             P = symmetric(method(A, B, W))
-            for _ in range(6):
+            for _ in range(_NEWTON_STEPS):
                 K = -np.linalg.solve(B.T @ P @ B + np.eye(B.shape[1]), B.T @ P @ A)
                 closed = A + B @ K
                 defect = symmetric(closed.T @ P @ closed + W + K.T @ K - P)
@@ -134,11 +147,11 @@ def _structural_fault(
     """Find a mode that breaks an assumption, by the Popov–Belevitch–Hautus test."""
     modes: Array = np.linalg.eigvals(A)
     # Round-off splits a repeated mode; the mean of the cluster is accurate.
-    near = np.abs(modes[:, None] - modes) < 1e-4
+    near = np.abs(modes[:, None] - modes) < _CLUSTER
     modes = np.unique(np.concatenate([near @ modes / near.sum(axis=1), modes]))
-    modes = modes[(modes.imag >= 0) & (np.abs(modes) > 1 - 1e-10)]
-    modes = modes[np.argsort(-np.abs(modes))][:40]
-    on_circle = modes[np.abs(modes) < 1 + 1e-10]
+    modes = modes[(modes.imag >= 0) & (np.abs(modes) > 1 - _ON_CIRCLE)]
+    modes = modes[np.argsort(-np.abs(modes))][:_MOST_SUSPECTS]
+    on_circle = modes[np.abs(modes) < 1 + _ON_CIRCLE]
     size = max(1.0, float(np.linalg.norm(A, 1)))
     for message, matrix, inputs, suspects in (
         (role.unreachable, A, B, modes),
@@ -148,7 +161,7 @@ def _structural_fault(
         for mode in suspects:
             pencil = np.hstack([(matrix - mode * np.eye(len(A))) / size, inputs])
             if scipy.linalg.svdvals(pencil)[-1] < tolerance:
-                pair = f" ± {mode.imag:.6g}j" if mode.imag > 1e-7 else ""
-                hint = _DRIFT_HINT if abs(mode - 1) < 1e-6 else ""
+                pair = f" ± {mode.imag:.6g}j" if mode.imag > _REAL_MODE else ""
+                hint = _DRIFT_HINT if abs(mode - 1) < _INTEGRATOR else ""
                 return PlantError(message.format(f"{mode.real:.6g}{pair}") + hint)
     return None

@@ -21,7 +21,7 @@ class _InQuietThread(type):
 
 
 class _Silenced(Warning, metaclass=_InQuietThread):
-    """Stands for every category inside :func:`quiet`, and for none outside."""
+    """A warning category that matches every warning inside :func:`quiet`, and none outside."""
 
 
 _FILTER = ("ignore", None, _Silenced, None, 0)

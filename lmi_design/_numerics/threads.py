@@ -12,7 +12,7 @@ from functools import cache
 import scipy.linalg  # noqa: F401  (its pool must be loaded before the pools are listed)
 from threadpoolctl import ThreadpoolController
 
-_LARGEST = 500  # states
+_LARGEST = 500  # states; a larger plant keeps all of its threads
 
 _pools = cache(ThreadpoolController)
 _lock = threading.Lock()
@@ -22,7 +22,10 @@ _users = 0
 
 @contextmanager
 def blas_threads_for(states: int) -> Iterator[None]:
-    """Apply the limit for a modest plant. It is process-wide, so its last user restores it."""
+    """Hold BLAS to one thread, unless the plant is large.
+
+    The limit applies to the whole process, so the last caller to leave lifts it.
+    """
     global _users
     if states > _LARGEST:
         yield

@@ -8,11 +8,12 @@ from .values import Array
 
 
 class AboutRest(NamedTuple):
-    """The system e⁺ = Ae + Gn of e = others − ``rest`` walks, which the walks do not enter.
+    """The other states of a system with random walks, measured from their steady state.
 
-    A walk has no steady state, and neither has a state that follows it. ``rest`` gives the values
-    at which the other states would settle if the walks stood still. ``others`` picks those states
-    from the whole.
+    A walk has no steady state, and neither has a state that follows it. If the walks stood still,
+    the other states would settle at ``rest`` @ walks. Their deviation from that obeys
+    deviation⁺ = A deviation + G noise, which the walks do not enter. ``others`` picks those states
+    from the whole state.
     """
 
     A: Array
@@ -22,7 +23,7 @@ class AboutRest(NamedTuple):
 
     @classmethod
     def of(cls, A: Array, G: Array, walks: slice) -> "AboutRest":
-        """Take the ``walks`` out of s⁺ = As + Gn."""
+        """Take the states ``walks`` out of state⁺ = A state + G noise."""
         kept = np.delete(np.arange(len(A)), walks)
         inner, rest = A[np.ix_(kept, kept)], A[kept, walks]
         if rest.size:
