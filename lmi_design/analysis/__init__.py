@@ -1,1 +1,1 @@
-"""What any detector does. Nothing here imports synthesis, so it can judge every method."""
+"""The analysis of any generator. It does not import synthesis, so it can judge each method."""

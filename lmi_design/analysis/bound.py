@@ -24,7 +24,13 @@ from .channel import Channel
 from .interpolation import blaschke_floor, pair_energy, pair_kernel
 
 _FARTHEST = 1e3  # times δ; out there the loss only rises, as the fourth power of the rate
-_EDGE_SLACK = 1e-8  # covers what refining a sample can miss
+_EDGE_SLACK = 1e-8  # the share by which a sampled bound is lowered, for what refining can miss
+_EDGE_SAMPLES = 10  # along an edge, per distance to the nearest pole
+
+# The range of the search for the caps' multipliers, in natural logarithms
+_HIGHEST_WITH_LOSS = 27  # keeps each weighted row within 1e6 of the loss term, for accuracy
+_HIGHEST_WITHOUT_LOSS = 14.0  # about 1e6 times the start
+_BELOW_START = 25  # a multiplier this far below its start is in effect zero
 
 
 @dataclass(frozen=True)
@@ -40,12 +46,13 @@ class Bound:
 
 
 def peak_bound(response: Response, delta: float, arc: Arc = WHOLE) -> Minimum:
-    """Minimise (δ² − 1) / σ_max(Ḡ(z))² over |z| = δ."""
+    """Return the first lower bound: the minimum of (δ² − 1) / ‖Ḡ(z)‖² over |z| = δ."""
     level, angle = _inverse_peak(response, delta, arc)
     return Minimum((delta**2 - 1) * level, angle)
 
 
 def _inverse_peak(response: Response, radius: float, arc: Arc = WHOLE) -> Minimum:
+    """Minimise 1 / ‖Ḡ(z)‖² over |z| = ``radius``."""
     small = reduced(response, radius)
     return global_minimum(
         lambda angles: 1 / largest_gain(response(radius * np.exp(1j * angles))) ** 2,
@@ -55,12 +62,15 @@ def _inverse_peak(response: Response, radius: float, arc: Arc = WHOLE) -> Minimu
 
 
 def conjugate_floor(G: Array, z: Array) -> Array:
-    """Return 2 / ((k₁ + |k₂|) σ_max(Ḡ)²), the least loss with an eigenvalue at each point z."""
+    """Return 2 / ((ν₁ + |ν₂|) ‖Ḡ(z)‖²), which bounds the loss with an eigenvalue at each z."""
     return 2 / ((1 / (np.abs(z) ** 2 - 1) + 1 / np.abs(z**2 - 1)) * largest_gain(G) ** 2)
 
 
 def conjugate_bound(response: Response, delta: float, arc: Arc = WHOLE) -> Minimum:
-    """Minimise :func:`conjugate_floor` over |z| = δ. It counts what the conjugate point costs."""
+    """Return the second lower bound: the minimum of :func:`conjugate_floor` over |z| = δ.
+
+    It uses the fact that a real generator must meet the condition at z̄ as well as at z.
+    """
     tall = response if response.shape[1] <= response.shape[0] else response.transposed()
     doubled = _doubled(reduced(tall, delta), delta)
 
@@ -76,15 +86,15 @@ def conjugate_bound(response: Response, delta: float, arc: Arc = WHOLE) -> Minim
 
 
 def _doubled(response: Response, delta: float) -> Matrices:
-    """Realise M(z) ⊗ Ḡ(z), where MᴴM has the eigenvalues (k₁ ± |k₂|) / 2 on the circle."""
+    """Realise Ξ(z) ⊗ Ḡ(z), where ΞᴴΞ has the eigenvalues (ν₁ ± |ν₂|) / 2 on the circle."""
     A, B, C, m, span = response.A, response.B, response.C, response.shape[1], delta**2 - 1
     share = np.sqrt(span / np.linalg.norm(B))
-    # The second input passes through k₂ = 1 / (z² − 1), whose states come last.
-    k2_A, k2_B, k2_C = (np.kron(x, np.eye(m)) for x in ([[0, 1], [1, 0]], [[0], [1]], [[1, 0]]))
-    whole = scipy.linalg.block_diag(A, A, k2_A)
-    whole[: 2 * len(A), 2 * len(A) :] = np.kron([[1], [-1 / delta]], B @ k2_C) * share
+    # The second input passes through ν₂ = 1 / (z² − 1), whose states come last.
+    nu2_A, nu2_B, nu2_C = (np.kron(x, np.eye(m)) for x in ([[0, 1], [1, 0]], [[0], [1]], [[1, 0]]))
+    whole = scipy.linalg.block_diag(A, A, nu2_A)
+    whole[: 2 * len(A), 2 * len(A) :] = np.kron([[1], [-1 / delta]], B @ nu2_C) * share
     inputs = np.vstack(
-        [np.kron(np.diag([1, 1 / delta]), B), np.pad(k2_B, ((0, 0), (m, 0))) * span / share]
+        [np.kron(np.diag([1, 1 / delta]), B), np.pad(nu2_B, ((0, 0), (m, 0))) * span / share]
     )
     outputs = np.pad(np.kron(np.eye(2), C), ((0, 0), (0, 2 * m))) / np.sqrt(2 * span)
     return Matrices(whole, inputs, outputs)
@@ -96,9 +106,9 @@ def one_sided_optimum(response: Response, delta: float, arc: Arc = WHOLE) -> Min
 
     def loss(angles: Array) -> Array:
         z = delta * np.exp(1j * angles)
-        c, d = pair_kernel(column(z)[:, :, 0], z)
+        gram_h, gram_t = pair_kernel(column(z)[:, :, 0], z)
         real = (angles == 0) | (angles == np.pi)
-        return np.where(real, 1 / c, pair_energy(np.ones(1), np.ones(1), c, d))
+        return np.where(real, 1 / gram_h, pair_energy(np.ones(1), np.ones(1), gram_h, gram_t))
 
     small, angles = reduced(column, delta), arc.within(column.angles(delta))
     if not arc.whole and not np.isfinite(loss(angles)).any():
@@ -112,19 +122,20 @@ def one_sided_optimum(response: Response, delta: float, arc: Arc = WHOLE) -> Min
 def least_energy(
     response: Response, delta: float, radius: float, order: int | None, arc: Arc = WHOLE
 ) -> Bound:
-    """Bound ‖F̄‖₂² for every generator with the given poles that reaches δ on the arc.
+    """Bound ‖F̄‖₂² for every generator that reaches δ on the arc, within the radius and order.
 
-    As its gain falls, a mode leaves the band's sector through the arc or through an edge.
+    As the generator's gain falls, its mode leaves the band's sector through the arc or through an
+    edge. So the bound is the least of those on the arc and on the edges.
     """
-    one_sided, floor = min(response.shape) == 1, blaschke_floor(delta, radius, order)
+    one_sided, allpass_gain = min(response.shape) == 1, blaschke_floor(delta, radius, order)
     off_axis = one_sided_optimum if one_sided else conjugate_bound
-    if floor == 0 and _peak_is_complex(response, delta, arc):
+    if allpass_gain == 0 and _peak_is_complex(response, delta, arc):
         found = Bound(*off_axis(response, delta, arc))
     else:
         best = peak = peak_bound(response, delta, arc)
         if peak.angle not in (0.0, np.pi):
             best = off_axis(response, delta, arc)
-        found = Bound(max(best.level, peak.level / (1 - floor**2)), best.angle)
+        found = Bound(max(best.level, peak.level / (1 - allpass_gain**2)), best.angle)
     for angle, _ in arc.edges:
         value, rate = _along_edge(response, delta, angle, radius, order)
         if value < found.value:
@@ -142,23 +153,23 @@ def _along_edge(
     turn, rates = np.exp(1j * angle), [delta]
     while rates[-1] < _FARTHEST * delta:
         distance = min(float(response.scale(np.asarray(rates[-1] * turn))), rates[-1] - 1)
-        rates.append(rates[-1] + max(distance / 10, 1e-12 * delta))
+        rates.append(rates[-1] + max(distance / _EDGE_SAMPLES, 1e-12 * delta))
 
     def loss(at: Array) -> Array:
         G, z = response(at * turn), at * turn
         if min(response.shape) == 1:
-            c, d = pair_kernel(G.reshape(len(z), -1), z)
-            pair = pair_energy(np.ones(1), np.ones(1), c, d)
+            gram_h, gram_t = pair_kernel(G.reshape(len(z), -1), z)
+            pair = pair_energy(np.ones(1), np.ones(1), gram_h, gram_t)
         else:
             pair = conjugate_floor(G, z)
-        floors = np.array([blaschke_floor(x, radius, order) for x in at])
-        return np.maximum(pair, (at**2 - 1) / ((1 - floors**2) * largest_gain(G) ** 2))
+        allpass_gains = np.array([blaschke_floor(x, radius, order) for x in at])
+        return np.maximum(pair, (at**2 - 1) / ((1 - allpass_gains**2) * largest_gain(G) ** 2))
 
     return zoom(loss, np.array(rates), loss(np.array(rates)))
 
 
 def _peak_is_complex(response: Response, delta: float, arc: Arc) -> bool:
-    """Tell from samples, where they can, that the exact search makes the peak's redundant."""
+    """Whether Ḡ's sampled peak is off the real axis. The first bound is then not needed."""
     angles = arc.within(response.angles(delta, density=1))
     return 0 < angles[np.argmax(largest_gain(response(delta * np.exp(1j * angles))))] < np.pi
 
@@ -166,8 +177,8 @@ def _peak_is_complex(response: Response, delta: float, arc: Arc) -> bool:
 def lower_bound(channel: Channel, delta: float, multipliers: tuple[float, ...] = ()) -> Bound:
     """Bound the loss within the channel's limits.
 
-    The RMS caps enter through ``multipliers``, one per capped actuator. Any that are not
-    negative give a valid bound.
+    The RMS caps enter through ``multipliers``, the λⱼ, one per capped actuator. The bound is valid
+    for any multipliers that are not negative.
     """
     if delta <= max(1.0, channel.natural_growth):
         return Bound(0.0, 0.0)
@@ -206,16 +217,22 @@ def least_cap_factor(channel: Channel, delta: float) -> float:
 
 
 def _weighted_inputs(rows: Array, weights: Array) -> Array:
+    """Return the input transformation that whitens with Λ alone, in place of S."""
     return np.linalg.inv(rows) / np.sqrt(weights)
 
 
 def _best_weights(channel: Channel, delta: float, *, with_loss: bool) -> Array:
-    """Climb the dual function, sampled on a grid. Its value is only used to choose weights."""
+    """Choose the multipliers λⱼ by maximising the dual function, sampled on a grid.
+
+    The sampled value is no bound, and serves only to choose them. ``with_loss`` weighs the signal
+    by S + Λ, for a bound on the loss. Otherwise it is weighed by Λ alone, for a bound on the caps.
+    """
     rows, limits = channel.cap_rows, channel.limits
     z = delta * np.exp(1j * channel.arc.within(channel.response.angles(delta)))
     kernel = (1 - blaschke_floor(delta, limits.radius, limits.order) ** 2) / (delta**2 - 1)
-    shares = np.minimum(1, 1 / (kernel * conjugate_floor(np.ones((len(z), 1, 1)), z)))
-    G = channel.response(z) * np.sqrt(shares)[:, None, None]
+    # Scale Ḡ at each angle, so that it gives the pole radius's bound or the second, if larger.
+    sharpening = np.minimum(1, 1 / (kernel * conjugate_floor(np.ones((len(z), 1, 1)), z)))
+    G = channel.response(z) * np.sqrt(sharpening)[:, None, None]
     unit = 1 / (kernel * largest_gain(G).max() ** 2) if with_loss else 1.0
 
     def negative_dual(logs: Array) -> tuple[float, Array]:
@@ -229,16 +246,15 @@ def _best_weights(channel: Channel, delta: float, *, with_loss: bool) -> Array:
             return (weights.sum() - energy) / unit, (weights - shares) / unit
         return np.log(weights.sum() / energy), weights / weights.sum() - shares / energy
 
-    # Keep every weighted row within 1e6 of the loss term, so that its share is accurate.
     sizes = np.log(unit * np.sum(rows**2, axis=1))
-    highest = 27 - sizes if with_loss else np.full(len(rows), 14.0)
+    highest = _HIGHEST_WITH_LOSS - sizes if with_loss else np.full(len(rows), _HIGHEST_WITHOUT_LOSS)
     start = np.minimum(-np.maximum(sizes, 0), highest) if with_loss else np.zeros(len(rows))
     found = scipy.optimize.minimize(
         negative_dual,
         start,
         jac=True,
         method="L-BFGS-B",
-        bounds=list(zip(start - 25, highest, strict=True)),
+        bounds=list(zip(start - _BELOW_START, highest, strict=True)),
         options={"maxfun": 100, "gtol": 1e-8, "ftol": 1e-11},
     )
     return unit * np.exp(found.x)

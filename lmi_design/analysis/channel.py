@@ -22,7 +22,7 @@ class Channel:
     """Ḡ on the allowed actuators and sensors. It does not depend on δ.
 
     A whitened generator (Ã, M̄, K̄) has the loss ‖K̄ (zI − Ã)⁻¹ M̄‖₂², and is the detector with
-    M̃ = M̄ ``from_sensors`` and K̃ = ``to_actuators`` K̄. Each row of ``cap_rows`` maps the
+    M̃ = M̄ ``from_sensors`` and K̃ = ``to_actuators`` K̄. Each row 𝒞ⱼ of ``cap_rows`` maps the
     whitened signal to that of one capped actuator, divided by its cap.
     """
 
@@ -38,17 +38,14 @@ class Channel:
     def of(cls, loop: Loop | Plant, limits: Limits, replayed: Subset | None = None) -> "Channel":
         """Whiten and factorise the path, for a replay of some sensors or by default of all."""
         loop = as_loop(loop)
-        plant, (Gamma, B, C), whitener = (
-            loop.plant,
-            replay_path(loop, replayed),
-            loop.plant.kalman.whitener,
-        )
+        plant, (Gamma, B, C) = loop.plant, replay_path(loop, replayed)
+        whitener = plant.kalman.whitener
         actuators, sensors = limits.usable_actuators(plant.m), limits.usable_sensors(plant.p)
         to_actuators = np.zeros((plant.m, len(actuators)))
         to_actuators[actuators] = inverse_root(loop.S[np.ix_(actuators, actuators)]).T
         # The rows of E H^½ that the generator reads, split into a triangle and orthonormal rows.
         basis, triangle = canonical.qr(whitener @ plant.R[:, sensors])
-        # Dither is one more noise in what it reads, which the path does not gain from.
+        # Dither multiplies X by 1 + dither and leaves Δ alone, so it divides Ḡ by the root of that.
         basis, triangle = basis / np.sqrt(1 + loop.dither), triangle * np.sqrt(1 + loop.dither)
         from_sensors = np.zeros((len(sensors), plant.p))
         from_sensors[:, sensors] = np.linalg.inv(triangle).T
@@ -74,10 +71,11 @@ class Channel:
         return self.response.shape != (self.plant.p, self.plant.m)
 
     def weighted_inputs(self, multipliers: Array) -> Array:
-        """Return X with X Xᵀ = (I + Σ λᵢ rᵢᵀrᵢ)⁻¹, for the rows rᵢ of ``cap_rows``.
+        """Return the factor on Ḡ's inputs that whitens with S + Λ in place of S.
 
-        A tiny cap makes that sum too ill-conditioned to factorise. At the actuators it is S plus
-        a diagonal, which is well-conditioned once its diagonal is scaled to 1.
+        Its product with its own transpose is (I + ∑ λⱼ𝒞ⱼᵀ𝒞ⱼ)⁻¹. A tiny cap makes that sum too
+        ill-conditioned to factorise. So S + Λ is factorised instead, which is well-conditioned once
+        its diagonal is scaled to 1.
         """
         actuators = self.limits.usable_actuators(self.plant.m)
         caps = np.array(self.limits.caps(self.plant.m))[actuators]

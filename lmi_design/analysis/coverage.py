@@ -15,22 +15,24 @@ from .chi_square import weighted_tail
 from .partial import MARGINAL, Attacked
 from .performance import replay_matrix
 
+_GROWTH_TOLERANCE = 1e-6  # of δ − 1: the round-off that verification allows a growth rate
+
 
 @dataclass(frozen=True)
 class Exposure:
-    """What becomes of a replay of one subset of the sensors.
+    """An exposure says whether the replay of one subset of the sensors grows.
 
     Attributes
     ----------
     sensors
-        The replayed outputs.
+        The replayed outputs, counted from 0.
     growth_rate
         The largest modulus of a mode that shows in the residual.
     covered
-        Whether that reaches the design's δ.
+        Whether that growth rate reaches the design's δ.
     alarm_probability
         Where nothing grows, the chance of an alarm at each step once the residual has settled.
-        None where it grows, or wanders without settling.
+        None where the residual grows, or does not settle.
 
     Examples
     --------
@@ -47,7 +49,7 @@ class Exposure:
 
     @property
     def outcome(self) -> str:
-        """The figures in words."""
+        """The growth rate or the alarm probability, in words."""
         if self.covered or self.growth_rate > 1 + MARGINAL:
             return f"grows at {'' if self.covered else 'only '}{self.growth_rate:.8g} per step"
         if self.alarm_probability is None:
@@ -57,12 +59,14 @@ class Exposure:
 
 @dataclass(frozen=True)
 class Coverage:
-    """The result of :func:`coverage`. Index it by a sensor or a subset, or iterate over it.
+    """A coverage holds one :class:`Exposure` for each subset that :func:`coverage` tried.
+
+    Index it by a sensor or a subset, or iterate over it.
 
     Attributes
     ----------
     entries
-        One :class:`Exposure` per subset: the single sensors first, and all sensors last.
+        The exposures: of each single sensor, of each subset that was asked for, and of all sensors.
     names
         The sensors' names, if they have any.
 
@@ -96,7 +100,7 @@ class Coverage:
         return len(self.entries)
 
     def rows(self) -> list[tuple[str, str]]:
-        """Return a labelled line for each subset."""
+        """Return each subset's name and its outcome, as text."""
         p = len(self.entries[-1].sensors)
         return [
             (
@@ -114,11 +118,11 @@ class Coverage:
 def exposure(
     loop: Loop, detector: Detector, replayed: Subset, delta: float, level: float | None = None
 ) -> Exposure:
-    """Judge one subset. The alarm probability is computed only for a threshold ``level``."""
+    """Return one subset's exposure. Its alarm probability needs the threshold ``level``."""
     growth, chance = spectral_radius(replay_matrix(loop, detector, replayed)), None
     if level is not None and growth < 1 - MARGINAL and loop.closed:
         covariance = Attacked.of(loop, detector, replayed).steady_covariance()
         if covariance is not None:
             chance = float(weighted_tail(np.linalg.eigvalsh(covariance)[None], level)[0])
-    covered = growth > 1 and growth - 1 >= (delta - 1) * (1 - 1e-6)
+    covered = growth > 1 and growth - 1 >= (delta - 1) * (1 - _GROWTH_TOLERANCE)
     return Exposure(replayed, growth, covered, chance)

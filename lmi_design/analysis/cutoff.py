@@ -13,6 +13,9 @@ from ..model.loop import Loop
 
 _NODES = 64  # of each average below; the figures then hold to about 1%
 _TAIL = 1e-6  # the share of an impulse response that is bounded as a whole, not summed
+_MOST_ENTRIES = 2**20  # of that impulse response which are stored; the rest is bounded too
+_NOISELESS_CUTOFF = 1e6  # above this the noise is negligible, and the stall scales with √c
+_LEAST_AMPLITUDE = 0.1  # standard deviations; a growth that stalls below this never starts
 
 
 def scales(g: Array, cutoff: float) -> Array:
@@ -21,7 +24,7 @@ def scales(g: Array, cutoff: float) -> Array:
 
 
 def gain(cutoff: float | None, outputs: int) -> float:
-    """Return k = E[min(g, c)] / p: the share of a small signal that passes, in Gaussian noise."""
+    """Return κ = 𝔼[min(g, c)] / p: the share of a small signal that passes, in Gaussian noise."""
     if cutoff is None:
         return 1.0
     above = scipy.special.chdtrc(outputs, cutoff)
@@ -29,7 +32,7 @@ def gain(cutoff: float | None, outputs: int) -> float:
 
 
 def power(cutoff: float | None, outputs: int) -> float:
-    """Return E[g min(1, c/g)²] / p: the share of Gaussian noise's variance that passes."""
+    """Return 𝔼[g min(1, c/g)²] / p: the share of Gaussian noise's variance that passes."""
     if cutoff is None:
         return 1.0
     above = scipy.special.chdtrc(outputs, cutoff)
@@ -41,7 +44,7 @@ def power(cutoff: float | None, outputs: int) -> float:
 
 
 def require_growth(cutoff: float | None, outputs: int) -> None:
-    """Refuse a cutoff that passes no more than half, since δ − 1 is multiplied by 2k − 1."""
+    """Refuse a cutoff with κ ≤ ½, since δ − 1 is multiplied by 2κ − 1."""
     if gain(cutoff, outputs) <= 0.5:
         usual = scipy.special.chdtri(outputs, 0.01)
         raise ArgumentError(
@@ -55,7 +58,10 @@ def _quantiles(count: int) -> Array:
 
 
 def mode_samples(turns: bool) -> Array:
-    """Return the values that a steady mode of unit amplitude takes, but for their signs."""
+    """Return the absolute values that a steady mode of unit amplitude takes.
+
+    ``turns`` says whether the mode is a complex pair.
+    """
     return np.cos(np.pi / 2 * _quantiles(_NODES // 4)) if turns else np.ones(1)
 
 
@@ -64,8 +70,9 @@ def stall_amplitude(cutoff: float, outputs: int, turns: bool) -> float:
 
     There the growth ends. ``turns`` says whether the mode is a complex pair.
     """
-    if math.sqrt(cutoff) > 1e3:  # the noise no longer matters, and the amplitude is in proportion
-        return stall_amplitude(1e6, outputs, turns) * math.sqrt(cutoff / 1e6)
+    if math.sqrt(cutoff) > math.sqrt(_NOISELESS_CUTOFF):
+        scale = math.sqrt(cutoff / _NOISELESS_CUTOFF)
+        return stall_amplitude(_NOISELESS_CUTOFF, outputs, turns) * scale
     shape, noise = mode_samples(turns), scipy.special.ndtri(_quantiles(4 * _NODES))
     others = scipy.special.chdtri(outputs - 1, _quantiles(_NODES // 2)) if outputs > 1 else [0]
 
@@ -74,9 +81,10 @@ def stall_amplitude(cutoff: float, outputs: int, turns: bool) -> float:
         passed = (r * scales(r**2 + others, cutoff)).mean(axis=(1, 2))
         return float(passed @ shape / (amplitude * shape @ shape) - 0.5)
 
-    if excess(0.1) <= 0:
+    if excess(_LEAST_AMPLITUDE) <= 0:
         return 0.0
-    return float(scipy.optimize.brentq(excess, 0.1, 4 * math.sqrt(cutoff) + 4, rtol=1e-4))
+    beyond_stall = 4 * math.sqrt(cutoff) + 4
+    return float(scipy.optimize.brentq(excess, _LEAST_AMPLITUDE, beyond_stall, rtol=1e-4))
 
 
 def injection_bound(loop: Loop, detector: Detector, cutoff: float) -> Array:
@@ -86,8 +94,8 @@ def injection_bound(loop: Loop, detector: Detector, cutoff: float) -> Array:
     times the summed lengths of the rows of the generator's impulse response.
     """
     drive, leap = loop.drive(detector), detector.A
-    states = drive[None]  # Aᵗ times the drive, for t below the power of two that ``leap`` has
-    while np.linalg.norm(leap, 2) > _TAIL and states.size < 2**20:
+    states = drive[None]  # Ãᵗ times the drive for t < T, where ``leap`` is Ã to the power T
+    while np.linalg.norm(leap, 2) > _TAIL and states.size < _MOST_ENTRIES:
         states, leap = np.concatenate([states, leap @ states]), leap @ leap
     summed = np.linalg.norm(detector.K @ states, axis=2).sum(axis=0)
     later = _later_blocks(detector.K, leap) * np.linalg.norm(states, axis=(1, 2)).sum()
@@ -95,7 +103,7 @@ def injection_bound(loop: Loop, detector: Detector, cutoff: float) -> Array:
 
 
 def _later_blocks(K: Array, leap: Array) -> Array:
-    """Bound the sum of the lengths of the rows of K leapᵏ over k ≥ 1, for a Schur ``leap``."""
+    """Bound the sum of the lengths of the rows of K leapᵏ over k ≥ 1, for a stable ``leap``."""
     factor, power_of_leap = 1.0, leap
     while (size := np.linalg.norm(power_of_leap, 2)) > _TAIL:
         factor, power_of_leap = factor * (1 + size), power_of_leap @ power_of_leap

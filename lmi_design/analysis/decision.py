@@ -1,4 +1,4 @@
-"""A rule's decision, written once for a step and once for arrays. A test holds them together."""
+"""A rule's decision, once for a step and once for arrays. A unit test checks that they agree."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -30,10 +30,11 @@ class Window:
 
 @dataclass
 class Decision:
-    """A rule with its levels. g is the chi-square statistic, and h the matched test's.
+    """A rule with its thresholds. g is the chi-square statistic, and h the matched one.
 
-    ``matched_level`` is None without the matched test. ``matched_mean`` is the mean of h in normal
-    operation. ``lost_alarms`` says whether a lost sample raises an alarm.
+    ``alarm_level`` is η_g. ``matched_level`` is η_h, or None without the matched test.
+    ``matched_mean`` is the mean of h in normal operation. ``lost_alarms`` says whether a lost
+    sample raises an alarm.
     """
 
     beta: int
@@ -90,12 +91,12 @@ class Decision:
         return alarms if self.counts_alarms else alarms & lost
 
     def alarms(self, g: Array, lost: Array | None = None) -> Array:
-        """Mark the alarms. Here and below, arrays have a column per step, and may have rows."""
+        """Mark the alarms. Here and below, arrays have a column per step and a row per run."""
         above = g > self.alarm_level
         return above if lost is None else np.where(lost, self.lost_alarms, above)
 
     def firings(self, g: Array, lost: Array | None, h: Array | None) -> Array:
-        """Mark the steps at which the rule begins to fire. The first in a row is the detection.
+        """Mark the steps at which the rule begins to fire. A run's first is its detection.
 
         The count fires again after it has fallen below β, and h after a return to its mean.
         """

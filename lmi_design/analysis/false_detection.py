@@ -14,14 +14,16 @@ from .rule import Rule, alarm_count, alarm_rate
 
 @dataclass(frozen=True)
 class FalseDetection:
-    """Figures for one rule. Without attack the alarms are independent, whatever the generator.
+    """These figures say how often the rule of β alarms in a window fires without an attack.
+
+    Without an attack the alarms are independent, whatever the generator.
 
     Attributes
     ----------
     window_probability
-        Exact: the chance that one given full window holds at least β alarms.
+        The exact chance that one given full window holds at least β alarms.
     rate
-        Exact: how often per step the count rises to β, in a long run that is never reset.
+        The exact rate per step at which the count rises to β, in a long run that is never reset.
     hazard_bound
         An upper bound on the chance per step of the first detection after a start or reset.
 
@@ -42,12 +44,12 @@ class FalseDetection:
         return 1 / self.hazard_bound if self.hazard_bound > 1e-300 else math.inf
 
     def probability_bound(self, steps: int) -> float:
-        """An upper bound on the chance of any false detection within ``steps``.
+        """Return an upper bound on the chance of any false detection within ``steps``.
 
         Parameters
         ----------
         steps
-            The length of the run.
+            The length of the run, in steps.
 
         Returns
         -------
@@ -64,7 +66,8 @@ def false_detection_rate(beta: int, window: int, alpha: float = Rule.alpha) -> F
     Parameters
     ----------
     beta, window
-        The rule. The window is at most 1e9 steps.
+        The number of alarms, and the number of steps in which they must fall. The window is at
+        most 1e9 steps.
     alpha
         The false-alarm probability per step.
 
@@ -103,7 +106,12 @@ def choose_beta(mean_steps: float, window: int, alpha: float = Rule.alpha) -> in
     Returns
     -------
     int
-        The alarms needed in one window.
+        The number of alarms needed in one window.
+
+    Raises
+    ------
+    InfeasibleError
+        Even ``beta = window`` does not guarantee that time.
 
     Examples
     --------

@@ -21,12 +21,20 @@ from .noisy_loop import NoisyLoop
 from .partial import shown_states
 from .rule import Rule
 
+_PINV_CUTOFF = 1e-15  # of the Gramian's largest eigenvalue: smaller ones are round-off
+
+# Leaving out a weight only raises the bound on a miss.
+_SMALL_WEIGHT = 1e-3  # of the level: a smaller weight would slow the series
+_WEIGHT_ROUND_OFF = 1e-12  # of the largest weight: a smaller one is round-off
+
 
 class Posterior(NamedTuple):
-    """The steady predictor of c⁺ = Ac + Nν + known terms, which sees Cc in unit white noise.
+    """The attacker's steady Kalman predictor of the controller's state, from all past y.
 
-    ``covariance`` is that of its error. Without ν, the error lies in the growing modes alone.
-    ``into`` and ``back`` map c to and from the states that show in Cc.
+    The model is state⁺ = A state + N dither + known terms, and C state is seen in unit white noise.
+    ``covariance`` is Π_y, the covariance of the predictor's error. Without dither, that error lies
+    in the growing modes alone. ``into`` and ``back`` map the state to and from the part that shows
+    in C state.
     """
 
     covariance: Array
@@ -40,15 +48,15 @@ class Posterior(NamedTuple):
         into, back = shown_states(A, C)
         A, C, N = into @ A @ back, C @ back, into @ N
         if N.any():
-            P = solve_riccati(A.T, C.T, N @ N.T, np.eye(len(C)), FILTER)
+            Pi_y = solve_riccati(A.T, C.T, N @ N.T, np.eye(len(C)), FILTER)
         else:
             V, unstable = growing_part(A, C)
-            mirrored, P = np.linalg.inv(unstable).T, np.zeros_like(A)
+            mirrored, Pi_y = np.linalg.inv(unstable).T, np.zeros_like(A)
             if len(unstable):
                 seen = mirrored @ (C @ V).T
-                P = V @ np.linalg.pinv(power_series(mirrored, seen @ seen.T), 1e-15) @ V.T
-        gain = np.linalg.solve(C @ P @ C.T + np.eye(len(C)), C @ P @ A.T).T
-        return cls(symmetric(back @ P @ back.T), back @ gain, into, back)
+                Pi_y = V @ np.linalg.pinv(power_series(mirrored, seen @ seen.T), _PINV_CUTOFF) @ V.T
+        gain = np.linalg.solve(C @ Pi_y @ C.T + np.eye(len(C)), C @ Pi_y @ A.T).T
+        return cls(symmetric(back @ Pi_y @ back.T), back @ gain, into, back)
 
 
 def given_measurements(loop: Loop, detector: Detector | None) -> tuple[Array, Array, Array]:
@@ -64,7 +72,7 @@ def given_measurements(loop: Loop, detector: Detector | None) -> tuple[Array, Ar
 def _with_filter(
     A: Array, C: Array, G: Array, D: Array, test: MatchedFilter
 ) -> tuple[Array, Array]:
-    """Append the matched filter to a state x⁺ = Ax + Ge, with r̄ = Cx + De."""
+    """Append the matched filter to state⁺ = A state + G noise, r̄ = C state + D noise."""
     whole = scipy.linalg.block_diag(A, test.A)
     whole[len(A) :, : len(A)] = test.B @ C
     return whole, np.vstack([G, test.B @ D])
@@ -89,18 +97,19 @@ def unknown_parts(
 ) -> Iterator[Unknown]:
     """Yield what a forger of each subset cannot know of the loop and of the matched filter.
 
-    With all sensors forged, the state is the monitor's (x̂, ζ) and then the matched filter's s. With
-    some sensors live, it is the whole loop's (x, x̂, ζ, controller, walks) and then s.
+    With all sensors forged, the state is the monitor's (x̂, ζ) and then the matched filter's ψ. With
+    some sensors live, it is the whole loop's (x, x̂, ζ, controller, walks) and then ψ.
     """
     A, C, N = given_measurements(loop, detector)
-    plant, own, k = loop.plant, len(A), len(test.A)
+    plant, monitor_size, modes = loop.plant, len(A), len(test.A)
     all_forged = A, -C, N, np.zeros((plant.p, N.shape[1]))
     whole, noise = _with_filter(*all_forged, test)
     # The filter's state is no part of y, but the predictor estimates it too.
-    start = Posterior.of(whole, np.pad(C, ((0, 0), (0, k))), noise).covariance
-    step, white = Controller.of_monitor(loop, detector), plant.kalman.whitener
+    start = Posterior.of(whole, np.pad(C, ((0, 0), (0, modes))), noise).covariance
+    controller, whitener = Controller.of_monitor(loop, detector), plant.kalman.whitener
     to_input, to_monitor = (
-        x[:, own:] @ plant.kalman.H @ white.T for x in (step.command, step.update)
+        x[:, monitor_size:] @ plant.kalman.H @ whitener.T
+        for x in (controller.command, controller.update)
     )
     for forged in subsets:
         if forged is None or len(forged) == plant.p:
@@ -109,25 +118,26 @@ def unknown_parts(
         loop.require_closed("An attack on only some sensors")
         normal = NoisyLoop.of(loop, detector)
         size, forged_y = len(normal.A), np.isin(np.arange(plant.p), forged)[:, None] * normal.to_y
-        F, H = np.hsplit(np.hstack([normal.A, normal.G]) - normal.from_y @ forged_y, [size])
-        C, D = np.hsplit(white @ (normal.to_r - forged_y), [size])
+        A_cut, G_cut = np.hsplit(np.hstack([normal.A, normal.G]) - normal.from_y @ forged_y, [size])
+        C, D = np.hsplit(whitener @ (normal.to_r - forged_y), [size])
         from_residual = np.zeros((size, plant.p))
-        from_residual[: plant.n + own] = np.vstack([plant.B @ to_input, to_monitor])
+        from_residual[: plant.n + monitor_size] = np.vstack([plant.B @ to_input, to_monitor])
         # The plant's state and walks are the estimate plus an error that nobody knows.
-        basis = np.eye(size + k)
+        basis = np.eye(size + modes)
         from_error = basis[:, np.r_[: plant.n, size - plant.walks.size : size]]
-        from_monitor = basis[:, np.r_[plant.n : plant.n + own, size : size + k]]
+        from_monitor = basis[:, np.r_[plant.n : plant.n + monitor_size, size : size + modes]]
         from_monitor[:, : from_error.shape[1]] += from_error
         joint = from_monitor @ start @ from_monitor.T
         joint += from_error @ plant.kalman.Sigma @ from_error.T
-        yield _unknown((F, C, H, D), from_residual, test, joint)
+        yield _unknown((A_cut, C, G_cut, D), from_residual, test, joint)
 
 
 def miss_curve(unknown: Unknown, rule: Rule, level: float, steps: int, enough: float) -> Array:
     """Bound the chance that h has stayed at or below ``level`` through each step.
 
-    The attacker only shifts a centred Gaussian, which by Anderson's inequality cannot help it, and
-    drops one sample fewer than the rule would detect. Below ``enough`` the curve is flat.
+    The attacker can only shift a centred Gaussian, and by Anderson's inequality no shift helps.
+    The attacker also drops one sample fewer than the rule would detect. Once the chance is below
+    about ``enough``, the curve is continued at its last value.
     """
     rows = []
     for variances in islice(least_variances(unknown, level, rule.beta - 1, rule.window), steps):
@@ -135,8 +145,8 @@ def miss_curve(unknown: Unknown, rule: Rule, level: float, steps: int, enough: f
         if level < enough**2 * variances[-1]:
             break
     weights = np.array(rows)
-    # Leaving out a weight only raises the bound. These are round-off, or would slow the series.
-    counts = np.sum(weights > np.maximum(1e-3 * level, 1e-12 * weights[:, -1:]), axis=1)
+    least = np.maximum(_SMALL_WEIGHT * level, _WEIGHT_ROUND_OFF * weights[:, -1:])
+    counts = np.sum(weights > least, axis=1)
     curve = np.ones(steps)
     for count in set(counts.tolist()) - {0}:
         at = np.flatnonzero(counts == count)

@@ -18,19 +18,28 @@ from ..model.loop import Loop
 from ..model.names import channel_name
 from ..model.plant import Plant
 
+_CROSSING_DENSITY = 12  # angles per distance to a pole, since crossings are found from samples
+_LEVEL_SET_DENSITY = 2  # level sets find what the samples miss, so fewer are enough
+_ABOVE_HALF = 0.5 + 1e-9  # the pencil needs a gain above ½, which is the value at infinity
+_NO_RESPONSE = 1e-12  # where the response is smaller, no finite gain puts a pole on the circle
+_ZERO_GAIN = 1e-9  # a lower gain margin below this is reported as 0
+
 
 @dataclass(frozen=True)
 class LoopMargins:
-    """The margins of one channel while all others stay closed.
+    """These are the stability margins of one channel, while all other loops stay closed.
 
     Attributes
     ----------
-    gain_lower, gain_upper
-        The loop is stable for gain factors between them. 0 and ``inf`` mean no limit.
+    gain_lower
+        The loop stays stable while its gain is multiplied by more than this. 0 means no limit.
+    gain_upper
+        The loop stays stable while its gain is multiplied by less than this. ``inf`` means no
+        limit.
     phase
         The phase margin in degrees; ``inf`` if no phase shift alone destabilises the loop.
     disk
-        The symmetric disk margin α, for gain and phase changes at once.
+        The symmetric disk margin μ, for gain and phase changes at once.
 
     Examples
     --------
@@ -49,14 +58,16 @@ class LoopMargins:
 
 @dataclass(frozen=True)
 class Margins:
-    """One :class:`LoopMargins` per actuator or sensor, with the generator and without.
+    """These are the margins at each actuator or sensor, with the generator and without it.
 
     Attributes
     ----------
     at
-        "actuators" or "sensors".
-    with_generator, without_generator
-        The margins of each channel.
+        Where the loop is broken: at the ``"actuators"`` or at the ``"sensors"``.
+    with_generator
+        One :class:`LoopMargins` for each channel, with the generator running.
+    without_generator
+        One :class:`LoopMargins` for each channel, without the generator.
     names
         The channels' names, if they have any.
 
@@ -100,13 +111,16 @@ def names_at(plant: Plant, at: str) -> tuple[str, ...] | None:
 
 
 def _loop_responses(loop: Loop, detector: Detector | None, at: str) -> list[Response]:
-    """Return T for each actuator or sensor: from an error added there to the signal before it."""
+    """Return 𝒮ⱼ − 1 for each actuator or sensor j.
+
+    That is the response from an error added there to the signal just before it.
+    """
     loop.require_closed("A stability margin")
-    plant, step = loop.plant, Controller.of(loop, detector)
-    A, B, seen = step.around(plant)
-    C = seen[step.size :]
+    plant, controller = loop.plant, Controller.of(loop, detector)
+    A, B, seen = controller.around(plant)
+    C = seen[controller.size :]
     if at == "actuators":
-        B, C = np.eye(len(A), plant.n) @ plant.B, step.command @ seen
+        B, C = np.eye(len(A), plant.n) @ plant.B, controller.command @ seen
     response = Response.of(A, B, C)
     if np.abs(response.poles).max() >= 1:
         raise ArgumentError(
@@ -118,16 +132,16 @@ def _loop_responses(loop: Loop, detector: Detector | None, at: str) -> list[Resp
 def channel_margins(loop: Loop, detector: Detector | None, at: str) -> tuple[LoopMargins, ...]:
     """Return the margins of each actuator or sensor, with a generator or with none."""
     responses = _loop_responses(loop, detector, at)
-    angles = responses[0].angles(1.0, density=12)
+    angles = responses[0].angles(1.0, density=_CROSSING_DENSITY)
     return tuple(_one_channel(response, angles) for response in responses)
 
 
 def disk_margins(loop: Loop, detector: Detector | None) -> dict[str, Minimum]:
-    """Return a floor under the disk margin of every actuator and sensor, with its angle."""
+    """Return a tight lower bound on each actuator's and sensor's disk margin, with its angle."""
     found: dict[str, Minimum] = {}
     for at in ("actuators", "sensors"):
         responses = _loop_responses(loop, detector, at)
-        angles = responses[0].angles(1.0, density=2)
+        angles = responses[0].angles(1.0, density=_LEVEL_SET_DENSITY)
         for i, response in enumerate(responses):
             name = channel_name(names_at(loop.plant, at), at[:-1], i)
             found[f"the sensor {name}" if name in found else name] = _disk_margin(response, angles)
@@ -135,42 +149,44 @@ def disk_margins(loop: Loop, detector: Detector | None) -> dict[str, Minimum]:
 
 
 def _disk_margin(response: Response, angles: Array) -> Minimum:
-    """Minimise 1 / |T + ½| by level sets, since a grid can miss a narrow peak."""
+    """Minimise 1 / |𝒮ⱼ − ½| by level sets, since a grid can miss a narrow peak."""
     if not (response.B.any() and response.C.any()):
         return Minimum(2.0, 0.0)
     small = reduced(response, 1.0)
     return global_minimum(
-        lambda theta: 1 / np.abs(response(np.exp(1j * theta))[:, 0, 0] + 0.5),
-        lambda level: offset_crossings(small, 0.5, max(1 / level, 0.5 + 1e-9)),
+        lambda omega: 1 / np.abs(response(np.exp(1j * omega))[:, 0, 0] + 0.5),
+        lambda level: offset_crossings(small, 0.5, max(1 / level, _ABOVE_HALF)),
         angles,
     )
 
 
 def _one_channel(response: Response, angles: Array) -> LoopMargins:
-    """A factor k in the channel puts a pole at z where (k − 1) T(z) = 1, so k = 1 + 1/T."""
+    """Return the margins of one channel, whose ``response`` is 𝒮ⱼ − 1.
 
-    def T(theta: Array) -> Array:
-        return response(np.exp(1j * theta))[:, 0, 0]
+    A factor in the channel puts a pole at z if it equals 1 + 1/response(z). On the unit circle, the
+    real factors give the gain margins, and those of modulus 1 give the phase margin.
+    """
 
-    def at(theta: float) -> complex:
-        return complex(response.at(np.exp(1j * theta))[0, 0])
+    def at(omega: float) -> complex:
+        return complex(response.at(np.exp(1j * omega))[0, 0])
 
-    samples = T(angles)
+    samples = response(np.exp(1j * angles))[:, 0, 0]
 
     def factors(condition: Callable[..., Array], found: list[complex]) -> Array:
+        """Return the factors at the responses ``found``, and wherever ``condition`` is zero."""
         for i in np.flatnonzero(np.diff(condition(samples) > 0)):
-            ends = [at(theta) for theta in angles[i : i + 2]]
+            ends = [at(omega) for omega in angles[i : i + 2]]
             if condition(ends[0]) * condition(ends[1]) < 0:
                 root = scipy.optimize.brentq(lambda x: condition(at(x)), *angles[i : i + 2])
                 found.append(at(root))
             else:  # the crossing is within round-off of a sample
                 found.append(min(ends, key=lambda value: abs(condition(value))))
-        return np.array([1 + 1 / value for value in found if abs(value) > 1e-12])
+        return np.array([1 + 1 / value for value in found if abs(value) > _NO_RESPONSE])
 
     gains = factors(lambda value: value.imag, [samples[0], samples[-1]]).real
     phases = factors(lambda value: value.real + 0.5, [])
     return LoopMargins(
-        float(gains[(gains > 1e-9) & (gains < 1)].max(initial=0.0)),
+        float(gains[(gains > _ZERO_GAIN) & (gains < 1)].max(initial=0.0)),
         float(gains[gains > 1].min(initial=math.inf)),
         float(np.degrees(np.abs(np.angle(phases))).min(initial=math.inf)),
         _disk_margin(response, angles).level,

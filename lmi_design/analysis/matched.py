@@ -22,13 +22,17 @@ from .rule import Rule
 from .run_length import level_for
 
 _ENOUGH = 0.9  # of a subset's growing signal: if the filter gathers this share, it needs no more
+_LEAST_GROWTH = 1e-12  # a mode that is outside the unit circle by less is on it
+_LEAST_SCALE = 1e-9  # of the largest standard deviation, added so that no state has the scale 0
+_UNEXCITED = 1e-12  # of the largest variance: a direction with less stays at zero
+_OFTEN_ABOVE = 0.2  # a statistic that is above its threshold this often gets a warning
 
 
 def growing_part(A: Array, C: Array) -> tuple[Array, Array]:
-    """Return V and A_u with AV = VA_u, for the modes outside the unit circle."""
+    """Return a basis of the modes outside the unit circle, and Δ₊, which is A in that basis."""
     d = state_scales(A, np.zeros((len(A), 1)), C)
     A = A * d / d[:, None]
-    edge = 1 + np.clip((np.abs(np.linalg.eigvals(A)).max() - 1) / 2, 1e-12, MARGINAL)
+    edge = 1 + np.clip((np.abs(np.linalg.eigvals(A)).max() - 1) / 2, _LEAST_GROWTH, MARGINAL)
     T, Z, k = scipy.linalg.schur(A, sort=lambda re, im: re * re + im * im > edge**2)
     return Z[:, :k] * d[:, None], T[:k, :k]
 
@@ -36,11 +40,11 @@ def growing_part(A: Array, C: Array) -> tuple[Array, Array]:
 def _normal(A: Array, B: Array) -> tuple[Array, Array]:
     """Scale a filter's state to unit covariance, without the directions that stay at zero."""
     X = power_series(A, B @ B.T)
-    d = np.sqrt(np.diag(X)) + 1e-9 * np.sqrt(X.max())
+    d = np.sqrt(np.diag(X)) + _LEAST_SCALE * np.sqrt(X.max())
     sizes, vectors = np.linalg.eigh(X / np.outer(d, d))
-    kept = vectors[:, sizes > 1e-12 * sizes[-1]]
+    kept = vectors[:, sizes > _UNEXCITED * sizes[-1]]
     A, B = kept.T / d @ A @ (kept * d[:, None]), kept.T / d @ B
-    for _ in range(2):  # the second pass mends the round-off of the first
+    for _ in range(2):  # the second pass removes the round-off of the first
         T = inverse_root(power_series(A, B @ B.T))
         A, B = T @ A @ np.linalg.inv(T), T @ B
     return A, B
@@ -48,7 +52,7 @@ def _normal(A: Array, B: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class MatchedFilter:
-    """s⁺ = As + Br̄, with AAᵀ + BBᵀ = I. Without attack, h = |s⁺|² is chi-square."""
+    """The filter ψ⁺ = Aψ + Br̄, with AAᵀ + BBᵀ = I. Without attack, h = |ψ⁺|² is chi-square."""
 
     A: Array
     B: Array
@@ -63,11 +67,11 @@ class MatchedFilter:
         for replayed in (None, *subsets):
             C = loop.plant.kalman.whitener @ replay_path(loop, replayed).C
             C = np.pad(C, ((0, 0), (0, detector.order)))
-            V, unstable = growing_part(replay_matrix(loop, detector, replayed), C)
-            if not len(unstable):
+            basis, Delta_plus = growing_part(replay_matrix(loop, detector, replayed), C)
+            if not len(Delta_plus):
                 continue
-            mirrored = np.linalg.inv(unstable).T
-            own = cls(*_normal(mirrored, mirrored @ (C @ V).T))
+            mirrored = np.linalg.inv(Delta_plus).T
+            own = cls(*_normal(mirrored, mirrored @ (C @ basis).T))
             if found is None:
                 found = own
             elif found._share_of(own) < _ENOUGH:
@@ -110,11 +114,11 @@ class MatchedFilter:
         return self.level(rule.mean_steps) if rule.threshold is None else rule.threshold
 
     def threshold(self, rule: Rule) -> float:
-        """Return that level, with a warning if ``mean_steps`` says little about a single run."""
+        """Return a rule's threshold η_h, with a warning if h is often above it without attack."""
         level = self.level_of(rule)
         if rule.threshold is not None:
             return level
-        if (share := scipy.special.chdtrc(len(self.A), level)) > 0.2:
+        if (share := scipy.special.chdtrc(len(self.A), level)) > _OFTEN_ABOVE:
             warn(
                 f"mean_steps = {rule.mean_steps:g} is short for so slow a design: the matched "
                 f"statistic is above its threshold {share:.0%} of the time. Raise mean_steps, or "
@@ -127,8 +131,8 @@ def require_matched(found: MatchedFilter | None) -> MatchedFilter:
     """Refuse the matched test where there is nothing to match."""
     if found is None:
         raise ArgumentError(
-            "The matched test needs a design whose residual grows under replay, and this is none. "
-            "Use a design from synthesize, or the chi-square test."
+            "The matched test needs a design whose residual grows under replay, but here nothing "
+            "grows. Use a design from synthesize, or the chi-square test."
         )
     return found
 

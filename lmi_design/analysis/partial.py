@@ -15,28 +15,33 @@ from ..model.subsets import Subset
 from .noisy_loop import NoisyLoop
 
 MARGINAL = 1e-7  # a mode this near the unit circle neither grows nor dies away
+_LASTING = 1 - 1e-4  # a mode with a larger squared modulus is tested for whether it shows
+_HIDDEN = 1e-9  # a direction that shows in the outputs by a smaller share is hidden
 
 
 def cut_loop(loop: Loop, detector: Detector | None, replayed: Subset) -> Path:
-    """Return the loop over (x, c) with those sensors cut off: from ξ to minus the residual."""
+    """Return the path from ξ to minus the residual, with the ``replayed`` sensors cut off.
+
+    Its state is that of the plant and then that of the controller.
+    """
     loop.require_closed("A replay of only some sensors")
-    plant, step = loop.plant, Controller.of(loop, detector)
-    A, from_sensor, seen = step.around(plant)
-    cut = step.size + np.array(replayed)
+    plant, controller = loop.plant, Controller.of(loop, detector)
+    A, from_sensor, seen = controller.around(plant)
+    cut = controller.size + np.array(replayed)
     A = A - from_sensor[:, replayed] @ seen[cut]
     seen[cut] = 0
-    return Path(A, np.vstack([plant.B, step.from_input]), -step.innovation @ seen)
+    return Path(A, np.vstack([plant.B, controller.from_input]), -controller.innovation @ seen)
 
 
 def shown_states(A: Array, C: Array) -> tuple[Array, Array]:
-    """Return maps to and from the states without the lasting modes that never show in Cx."""
+    """Return maps to and from a reduced state, without the hidden modes that do not decay."""
     d = state_scales(A, np.zeros((len(A), 1)), C)
     A, C = A * d / d[:, None], C * d
-    T, Z, k = scipy.linalg.schur(A, sort=lambda re, im: re * re + im * im > 1 - 1e-4)
+    T, Z, k = scipy.linalg.schur(A, sort=lambda re, im: re * re + im * im > _LASTING)
     if k:
         seen = (C / np.maximum(np.linalg.norm(C, axis=1, keepdims=True), 1e-290)) @ Z[:, :k]
         _, sizes, right = np.linalg.svd(seen, full_matrices=False)
-        shown = reachable_basis(T[:k, :k].T, right[sizes > 1e-9].T, 1e-9)
+        shown = reachable_basis(T[:k, :k].T, right[sizes > _HIDDEN].T, _HIDDEN)
         if shown.shape[1] < k:
             kept = np.hstack([Z[:, :k] @ shown, Z[:, k:]])
             return kept.T / d, kept * d[:, None]
@@ -44,7 +49,7 @@ def shown_states(A: Array, C: Array) -> tuple[Array, Array]:
 
 
 def replay_path(loop: Loop, replayed: Subset | None) -> Path:
-    """Return what lies between ξ and the residual. None stands for all sensors.
+    """Return the path from ξ to the residual under a replay. None stands for all sensors.
 
     The generator reads only r, so a mode that does not show in r stays hidden whatever it does.
     """
@@ -56,7 +61,10 @@ def replay_path(loop: Loop, replayed: Subset | None) -> Path:
 
 
 class Attacked(NamedTuple):
-    """s⁺ = As + Ge and r̄ = Cs + De, with unit white e, from a state of covariance ``start``."""
+    """The loop under a partial replay: state⁺ = A state + G noise, and r̄ = C state + D noise.
+
+    The noise is unit white, and ``start`` is the state's covariance at step 0.
+    """
 
     A: Array
     G: Array
@@ -68,7 +76,7 @@ class Attacked(NamedTuple):
     def of(cls, loop: Loop, detector: Detector, replayed: Subset) -> "Attacked":
         """Feed the live loop from an independent copy, which stands for a long recording."""
         loop.require_closed("A replay of only some sensors")
-        normal, white = NoisyLoop.of(loop, detector), loop.plant.kalman.whitener
+        normal, whitener = NoisyLoop.of(loop, detector), loop.plant.kalman.whitener
         size, pick = len(normal.A), np.diag(1.0 * np.isin(np.arange(loop.plant.p), replayed))
         y_state, y_noise = np.hsplit(normal.to_y, [size])
         # The live loop receives y + pick (recorded y − y).
@@ -76,8 +84,8 @@ class Attacked(NamedTuple):
         entry = np.vstack([normal.from_y, 0 * normal.from_y])
         A = np.kron(np.eye(2), normal.A) + entry @ by_state
         G = np.kron(np.eye(2), normal.G) + entry @ by_noise
-        C = white @ (np.pad(normal.to_r[:, :size], ((0, 0), (0, size))) + by_state)
-        D = white @ (np.hstack([y_noise, 0 * y_noise]) + by_noise)
+        C = whitener @ (np.pad(normal.to_r[:, :size], ((0, 0), (0, size))) + by_state)
+        D = whitener @ (np.hstack([y_noise, 0 * y_noise]) + by_noise)
         into, back = shown_states(A, C)
         start = into @ np.kron(np.eye(2), normal.covariance) @ into.T
         return cls(into @ A @ back, into @ G, C @ back, D, start)

@@ -1,4 +1,4 @@
-"""The loss and growth rate of a detector, from its matrices."""
+"""The loss and growth rate of a generator, from its matrices."""
 
 import math
 
@@ -17,14 +17,14 @@ _CANCELLED = 1e-7  # a drift that is left at this share of its terms is round-of
 
 
 def replay_matrix(loop: Loop | Plant, detector: Detector, replayed: Subset | None = None) -> Array:
-    """Return Δ, the state matrix of all that shows in r under a replay of some sensors, or all."""
+    """Return Δ for a replay of some sensors, or by default of all. Hidden modes are left out."""
     loop = as_loop(loop)
     Gamma, B, C = replay_path(loop, replayed)
     return np.block([[Gamma, B @ detector.K], [-detector.M @ loop.plant.kalman.E @ C, detector.A]])
 
 
 def injection_covariance(loop: Loop | Plant, detector: Detector) -> Array:
-    """Return the covariance of ξ in normal operation, where the innovation is white."""
+    """Return the covariance of ξ in normal operation, where the residual is white."""
     loop = as_loop(loop)
     drive = loop.drive(detector)
     return (1 + loop.dither) * detector.K @ lyapunov(detector.A, drive @ drive.T) @ detector.K.T
@@ -36,7 +36,7 @@ def injection_rms(loop: Loop | Plant, detector: Detector) -> Array:
 
 
 def true_loss(loop: Loop | Plant, detector: Detector) -> float:
-    """Return E[ξᵀSξ]: J − J* under LQG, and the injected power under another controller."""
+    """Return 𝔼[ξᵀSξ]: J − J* under LQG, and the injected power under another controller."""
     return max(0.0, float(np.sum(as_loop(loop).S * injection_covariance(loop, detector))))
 
 
@@ -52,7 +52,7 @@ def loop_cost(loop: Loop, detector: Detector | None) -> float:
     on_x, on_u = psd_factor(plant.W).T, psd_factor(plant.U).T
     weighted = weighted_signals(plant, normal)
     by_state, by_walks, _ = np.hsplit(weighted, [normal.walks.start, normal.walks.stop])
-    # The cost is taken about the x and the u that cancel the walks, so the loop must rest there.
+    # The cost is measured from the x and u that cancel the walks, so the loop must settle there.
     wanted = np.vstack([on_x @ plant.rest[0], on_u @ plant.rest[1]]) - by_walks
     rest = normal.about_rest.rest
     size = np.linalg.norm(np.abs(by_state) @ np.abs(rest) + np.abs(wanted), axis=0)

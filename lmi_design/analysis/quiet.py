@@ -1,6 +1,6 @@
 """What a generator does in quiet operation, where no setpoint, load or offset changes.
 
-A filter's drift must be large enough to follow the steps. In between them the walks stand still,
+The modelled drift must be large enough to follow such changes. Between them the walks stand still,
 so figures that count the walks' noise would overstate the error, and understate ξ's share of it.
 """
 
@@ -19,16 +19,23 @@ from .performance import weighted_signals
 
 
 class QuietOperation(NamedTuple):
-    """RMS values in the plant's own units. All but the first need a model of the controller.
+    """These figures describe quiet operation, in which no setpoint, load or offset changes.
+
+    RMS values are in the plant's own units. With an external controller that has no model, all but
+    ``injection`` are None.
 
     Attributes
     ----------
     injection
-        That of ξ, on each actuator.
-    error, error_without
-        That of each measured output about its steady value, with the generator and without.
-    cost, cost_without
-        The mean cost per step.
+        The RMS of ξ on each actuator.
+    error
+        The RMS of each measured output about its steady value, with the generator running.
+    error_without
+        The RMS of each measured output about its steady value, without the generator.
+    cost
+        The mean cost per step, with the generator running.
+    cost_without
+        The mean cost per step, without the generator.
     """
 
     injection: Array
@@ -40,10 +47,10 @@ class QuietOperation(NamedTuple):
 
 @guarded("computing quiet operation")
 def quiet_figures(loop: Loop, detector: Detector, cutoff: float | None) -> QuietOperation:
-    """Return the figures, taking a scaled sample as k times the sample plus white noise."""
-    k, passed = gain(cutoff, loop.plant.p), power(cutoff, loop.plant.p)
-    loop = replace(loop, dither=max(passed * (1 + loop.dither) / k**2 - 1, 0))
-    detector = Detector(detector.A, k * detector.M, detector.K)
+    """Return the figures, taking a scaled sample as κ times the sample plus white noise."""
+    kappa, passed = gain(cutoff, loop.plant.p), power(cutoff, loop.plant.p)
+    loop = replace(loop, dither=max(passed * (1 + loop.dither) / kappa**2 - 1, 0))
+    detector = Detector(detector.A, kappa * detector.M, detector.K)
     injection = _injection(loop, detector)
     if not loop.closed:
         return QuietOperation(injection)
@@ -54,7 +61,11 @@ def quiet_figures(loop: Loop, detector: Detector, cutoff: float | None) -> Quiet
 
 
 def _injection(loop: Loop, detector: Detector) -> Array:
-    """The filter's error e, which drives ζ, does not depend on the controller."""
+    """Return the RMS of ξ while the walks stand still.
+
+    The filter's error drives ζ and does not depend on the controller, so no model of that is
+    needed.
+    """
     plant, kalman, q = loop.plant, loop.plant.kalman, detector.order
     from_residual = np.vstack([-kalman.A @ kalman.L, detector.M @ kalman.E])
     n = len(kalman.A)

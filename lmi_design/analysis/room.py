@@ -14,7 +14,10 @@ _IDLE = 1e-6  # a direction of ζ that moves less than this share of the others 
 
 
 class Room(NamedTuple):
-    """The signal ``gain`` ζ is never larger than its envelope, ``rms`` times |``whitener`` ζ|.
+    """The part of the input's range that is kept free for the signal ``gain`` ζ.
+
+    That signal is never larger than its envelope, which is ``rms`` times the norm of
+    ``whitener`` ζ.
 
     The rest of the input is clipped to the range less that envelope, so the signal passes whole
     even when the command rests on a limit. ``low`` and ``high`` are columns, in deviations from
@@ -33,29 +36,32 @@ class Room(NamedTuple):
         factor = psd_factor(covariance)
         low, high = ((x - plant.u0)[:, None] for x in (plant.u_min, plant.u_max))
         rms = np.linalg.norm(gain @ factor, axis=1, keepdims=True)
-        return cls(low, high, gain, _inverse(factor), rms)
+        return cls(low, high, gain, _scaled_pinv(factor), rms)
 
     @classmethod
     def for_mode(cls, loop: Loop, detector: Detector, z: complex, zeta: Array) -> "Room":
         """Keep room for all that moves the input along a growing mode, whose ζ is ``zeta``.
 
-        Under LQG that includes the regulator's answer to ξ. A clipped command would lose it, and
-        the mode would then grow at another rate, or not at all.
+        Under LQG that includes the regulator's response to ξ. A clipped command would lose that,
+        and the mode would then grow at another rate, or not at all.
         """
         drive, gain = loop.drive(detector), detector.K
         covariance = lyapunov(detector.A, drive @ drive.T)
         if not loop.external and gain.any():
-            kalman, whitener = loop.plant.kalman, _inverse(psd_factor(covariance))
-            answer = (loop.K - loop.K @ kalman.L @ kalman.C) @ estimate_response(loop.plant, z)
+            kalman, whitener = loop.plant.kalman, _scaled_pinv(psd_factor(covariance))
+            feedback = (loop.K - loop.K @ kalman.L @ kalman.C) @ estimate_response(loop.plant, z)
             xi = gain @ zeta
-            command = np.linalg.lstsq(np.eye(len(xi)) - answer, xi, rcond=None)[0] - xi
+            command = np.linalg.lstsq(np.eye(len(xi)) - feedback, xi, rcond=None)[0] - xi
             gain = (
-                gain + _parts(command) @ np.linalg.pinv(_parts(whitener @ zeta), _IDLE) @ whitener
+                gain
+                + _real_and_imaginary(command)
+                @ np.linalg.pinv(_real_and_imaginary(whitener @ zeta), _IDLE)
+                @ whitener
             )
         return cls.for_signal(loop.plant, gain, covariance)
 
     def applied(self, wanted: Array, zeta: Array) -> Array:
-        """Return the input in place of ``wanted``, which holds ξ. Each column is a run."""
+        """Return the input in place of ``wanted``, which includes ξ. Each column is a run."""
         signal, white = self.gain.dot(zeta), self.whitener.dot(zeta)
         envelope = self.rms * np.sqrt((white * white).sum(axis=0))
         envelope = np.minimum(envelope, (self.high - self.low) / 2)
@@ -68,15 +74,16 @@ class Room(NamedTuple):
 def estimate_response(plant: Plant, z: complex) -> Array:
     """Return how the applied input moves the predicted state at z, while y does not respond."""
     kalman = plant.kalman
-    F = kalman.A - kalman.A @ kalman.L @ kalman.C
-    return np.linalg.solve(z * np.eye(len(F)) - F, kalman.B)
+    predictor = kalman.A - kalman.A @ kalman.L @ kalman.C
+    return np.linalg.solve(z * np.eye(len(predictor)) - predictor, kalman.B)
 
 
-def _parts(vector: Array) -> Array:
+def _real_and_imaginary(vector: Array) -> Array:
     return np.column_stack([vector.real, vector.imag])
 
 
-def _inverse(factor: Array) -> Array:
+def _scaled_pinv(factor: Array) -> Array:
+    """Return the pseudo-inverse of a factor, independent of the units of its rows."""
     sizes = np.linalg.norm(factor, axis=1)
     sizes[sizes == 0] = 1
     return np.linalg.pinv(factor / sizes[:, None], _IDLE) / sizes

@@ -40,7 +40,8 @@ def _mean_steps(name: str, value: Any, rule: "Rule") -> float:
 
 
 def _threshold(name: str, value: Any, rule: "Rule") -> float:
-    level = number(name, value, 0, _HIGHEST, why="It is the matched statistic that detects.")
+    why = "It is the level above which the matched statistic declares a replay."
+    level = number(name, value, 0, _HIGHEST, why=why)
     if not rule.matched:
         raise _needs_matched_test(name)
     return level
@@ -57,60 +58,76 @@ def _two_levels() -> ArgumentError:
     return ArgumentError("mean_steps and threshold both set the matched test's level. Give one.")
 
 
-_TEST = Setting(_test, get_args(Test), None, "what declares a replay", since=3)
+_TEST = Setting(_test, get_args(Test), None, "the test that declares a replay", since=3)
 _ALPHA = Setting(
-    lambda name, x, rule: alarm_rate(x), "number", "P", "false-alarm probability per step", since=3
+    lambda name, x, rule: alarm_rate(x),
+    "number",
+    "P",
+    "the false-alarm probability per step",
+    since=3,
 )
 _BETA = Setting(
     lambda name, x, rule: alarm_count(x, rule.window),
     "integer",
     "N",
-    "alarms in a window that declare a replay",
+    "the number of alarms in a window that declares a replay",
     since=3,
 )
 _WINDOW = Setting(
     lambda name, x, rule: integer(name, x, 1, MAX_WINDOW),
     "integer",
     "N",
-    "the window, in steps",
+    "the number of steps over which alarms are counted",
     since=3,
 )
-_MEAN_STEPS = Setting(_mean_steps, "number", "N", "between false matched detections", since=3)
+_MEAN_STEPS = Setting(
+    _mean_steps,
+    "number",
+    "N",
+    "the mean number of steps between the matched test's false detections",
+    since=3,
+)
 _CUTOFF = Setting(
     lambda name, x, rule: number(name, x, 0, _HIGHEST, why="It is a chi-square statistic."),
     "number",
     "G",
-    "the statistic above which a sample is scaled down",
+    "the chi-square statistic above which a sample is scaled down",
     since=3,
 )
-_THRESHOLD = Setting(_threshold, "number", "H", "the matched test's level, set directly", since=3)
+_THRESHOLD = Setting(
+    _threshold, "number", "H", "the matched test's threshold, in place of --mean-steps", since=3
+)
 _WARM_UP = Setting(
     lambda name, x, rule: integer(name, x, 1, MAX_WINDOW),
     "integer",
     "N",
-    "samples in which a starting monitor finds the plant's state",
+    "the number of samples in which a starting monitor finds the plant's state",
     since=3,
 )
 
 
 @dataclass(frozen=True)
 class Rule:
-    """When a replay is declared. Whatever decides takes one as ``rule=``.
+    """A rule says when a replay is declared.
 
-    Each field may also be given as a keyword beside ``rule=``, and then overrides it. Without
-    ``rule=``, the design's own rule is used, or else ``Rule()``. For a real loop,
-    :func:`calibrate` finds the rule from a log.
+    Every function or class that makes this decision takes one as ``rule=``, and says which rule it
+    used. Without ``rule=``, it uses the design's own rule, or else ``Rule()``. A field that is
+    given as a keyword or a flag overrides that rule, as in ``Monitor(design, beta=5)``. For a real
+    loop, :func:`calibrate` finds the rule from a log.
 
     Parameters
     ----------
     test
-        What declares a replay: the "chi-square" alarms, the "matched" test, or "both", where either
-        is enough. The matched test is faster, but sensitive to bias: try it with :func:`check_log`.
+        What declares a replay: the ``"chi-square"`` alarms, the ``"matched"`` test, or ``"both"``,
+        where either is enough. The matched test is faster, but sensitive to bias, so try it with
+        :func:`check_log`. See docs/detection.md.
     alpha
         The chance that the chi-square test raises a false alarm at one step.
-    beta, window
-        A replay is declared when ``beta`` of the last ``window`` steps raised an alarm. When the
-        matched test runs alone, only lost samples are counted.
+    beta
+        The number of alarms within the window at which a replay is declared. When the matched test
+        runs alone, only missing samples count as alarms.
+    window
+        The number of steps over which alarms are counted.
     mean_steps
         The mean number of steps between the matched test's false detections, from 10 to 1e12.
     cutoff
@@ -119,8 +136,9 @@ class Rule:
     threshold
         The level of the matched statistic that declares a replay, in place of ``mean_steps``.
     warm_up
-        The monitor starts its estimate from its first sample. For this many samples, and again
-        after a reset, its filter is fast enough to settle, and the tests wait.
+        The number of samples in which a starting monitor finds the plant's state. The monitor
+        starts its estimate from its first sample. During the warm-up, and again after a reset, it
+        uses a filter that settles in that time, and the tests wait. See docs/deployment.md.
 
     Examples
     --------
@@ -206,9 +224,10 @@ def chosen_rule(owner: object, rule: object, overrides: Mapping[str, Any]) -> Ru
         raise ArgumentError(
             f"rule must be a Rule, such as Rule(test='matched'), not {shown(rule)}."
         )
-    for name in overrides.keys() - settings(Rule).keys():
+    unknown = [name for name in overrides if name not in settings(Rule)]
+    if unknown:
         raise ArgumentError(
-            f"There is no option {name!r}. Check its spelling; the rule's fields are "
+            f"There is no option {unknown[0]!r}. Check its spelling; the rule's fields are "
             f"{', '.join(settings(Rule))}."
         )
     given = {name: x for name, x in overrides.items() if x is not None}
@@ -218,6 +237,6 @@ def chosen_rule(owner: object, rule: object, overrides: Mapping[str, Any]) -> Ru
         raise _needs_matched_test(levels[0])
     if len(levels) > 1:
         raise _two_levels()
-    if unmatched or levels:  # the rule's own level gives way
+    if unmatched or levels:  # clear the rule's own level, so that the two cannot conflict
         given = {"mean_steps": Rule.mean_steps, "threshold": None} | given
     return replace(rule, **given)

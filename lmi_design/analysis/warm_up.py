@@ -16,13 +16,15 @@ from ..model.plant import Plant
 
 _TIME_CONSTANTS = 5  # in a warm-up: a start that is 300 standard deviations off then ends within 2
 _SHORTEST = 10  # samples; a faster filter than this would amplify the noise, and the input with it
-_FIRST_SAMPLE = 0.9  # standard deviations: an ordinary one
+_FIRST_SAMPLE = 0.9  # standard deviations, which is the size of an ordinary sample
+_FASTEST_POLE = 0.1  # a faster filter is taken to have this pole, so that its logarithm is finite
+_TIE = 0.99  # the first sensor within this share of the largest gain is used, despite round-off
 
 
 def settling_steps(plant: Plant) -> int:
     """Return the warm-up that the plant's own filter needs."""
     kalman = plant.kalman
-    radius = max(spectral_radius(kalman.A - kalman.A @ kalman.L @ kalman.C), 0.1)
+    radius = max(spectral_radius(kalman.A - kalman.A @ kalman.L @ kalman.C), _FASTEST_POLE)
     return max(_SHORTEST, math.ceil(_TIME_CONSTANTS / -math.log(radius)))
 
 
@@ -55,8 +57,8 @@ def catch_up_gain(plant: Plant, steps: int) -> Array:
 def first_sample(loop: Loop, detector: Detector) -> Array:
     """Return the whitened sample with which a warm-up ends, and which only the generator gets.
 
-    A sensor that is frozen from the start leaves no residual, so without it nothing would grow. It
-    is within every cutoff that allows growth.
+    A sensor that is frozen from the start leaves no residual, so without this sample nothing would
+    grow. The sample is within every cutoff that allows growth.
     """
     sizes = np.linalg.norm(loop.drive(detector), axis=0)
-    return _FIRST_SAMPLE * np.eye(len(sizes))[np.argmax(sizes > 0.99 * sizes.max())]
+    return _FIRST_SAMPLE * np.eye(len(sizes))[np.argmax(sizes > _TIE * sizes.max())]
