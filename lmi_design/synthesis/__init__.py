@@ -1,1 +1,1 @@
-"""Finding a detector: the LMI iteration, the closed form and the baselines."""
+"""Finding a generator: the LMI iteration, the closed form and the baselines."""

@@ -23,7 +23,11 @@ from .realisations import padded
 from .search import Search
 
 # Relative changes of the gain, tried in turn until the growth rate is clear of round-off.
-_NUDGES = [sign * 10.0**power for power in range(-8, -3) for sign in (1, -1)]
+_GAIN_CHANGES = [sign * 10.0**power for power in range(-8, -3) for sign in (1, -1)]
+_CLEARANCE = 4  # times its round-off: how far the growth rate must exceed δ
+_LEAST_CLEARANCE = 1e-14  # of δ, in case the estimate of that round-off happens to be zero
+_OFFERED_MARGIN = 0.995  # of the best margin found, so that asking for it succeeds
+_OFFERED_CAPS = 1.001  # times the factor on the caps that was needed, for the same reason
 _BAND_REMEDY = " Or widen the band, or let an edge that is close to 0 or to Nyquist reach it."
 _REMEDY = "Lower delta, reduce the model, or choose actuators and sensors that are closer together."
 
@@ -36,23 +40,24 @@ def finish(search: Search, method: str, multipliers: tuple[float, ...]) -> Desig
     channel, loop, limits = task.channel, task.channel.loop, task.channel.limits
     arc = channel.arc
     A, M, K = padded(search.best.generator, limits.order or 0, limits.radius / 2)
-    for nudge in _NUDGES if arc.whole else [0.0, *_NUDGES]:
-        detector = Detector(A, M @ channel.from_sensors, channel.to_actuators @ K * (1 + nudge))
+    for change in _GAIN_CHANGES if arc.whole else [0.0, *_GAIN_CHANGES]:
+        detector = Detector(A, M @ channel.from_sensors, channel.to_actuators @ K * (1 + change))
         certificate = replace(certify(loop, detector, arc, task.delta), multipliers=multipliers)
         # The transpose has the same eigenvalues and other rounding errors.
         growth, Delta = abs(certificate.eigenvalue), replay_matrix(loop, detector)
         fastest = spectral_radius(Delta.T)
-        doubt = abs(growth - (fastest if arc.whole else arc.growth(np.linalg.eigvals(Delta.T))))
-        if growth - 4 * doubt >= task.delta * (1 + 1e-14) and arc.holds(certificate.eigenvalue):
+        round_off = abs(growth - (fastest if arc.whole else arc.growth(np.linalg.eigvals(Delta.T))))
+        clear = growth - _CLEARANCE * round_off >= task.delta * (1 + _LEAST_CLEARANCE)
+        if clear and arc.holds(certificate.eigenvalue):
             break
     else:
         raise NumericalError(
             f"Round-off hides whether the growth rate reaches delta: it computes as {growth:.9g}, "
-            f"give or take {doubt:.1e}, at a loss of {search.best.loss:.3g}. {_REMEDY}"
+            f"give or take {round_off:.1e}, at a loss of {search.best.loss:.3g}. {_REMEDY}"
             f"{'' if arc.whole else _BAND_REMEDY}"
         )
-    dearest = task.dearest_channel.replayed
-    certificate = _with_subsets(certificate, loop, detector, limits, task.delta, dearest)
+    costliest = task.costliest_channel.replayed
+    certificate = _with_subsets(certificate, loop, detector, limits, task.delta, costliest)
     if not arc.whole:  # a mode outside the band may be faster
         growth = max(growth, fastest)
     loss, bound, history = true_loss(loop, detector), task.bound.value, search.history
@@ -71,11 +76,11 @@ def _with_subsets(
     detector: Detector,
     limits: Limits,
     delta: float,
-    dearest: Subset | None,
+    costliest: Subset | None,
 ) -> Certificate:
     arc = Arc.of(limits.band, loop.plant.dt)
     subsets = tuple(certify_subset(loop, detector, x, arc, delta) for x in limits.against or ())
-    return replace(certificate, subsets=subsets, bound_subset=dearest)
+    return replace(certificate, subsets=subsets, bound_subset=costliest)
 
 
 def without_generator(loop: Loop, delta: float, limits: Limits, method: str) -> Design | None:
@@ -100,15 +105,16 @@ def without_generator(loop: Loop, delta: float, limits: Limits, method: str) -> 
 
 
 def _failure(search: Search, method: str) -> LMIDesignError:
+    """Return the error that says why a search found no design, and what to change."""
     task, nearest, limits = search.task, search.nearest, search.task.channel.limits
     if (
         limits.min_disk_margin
         and nearest
         and nearest.shortfall
-        and not (len(task.cap_rows) and search.hopeless)
+        and not (len(task.cap_rows) and search.caps_impossible)
     ):
         return _margin_failure(task, nearest, limits.min_disk_margin, method)
-    if limits.band and not limits.robust and nearest is None and not search.hopeless:
+    if limits.band and not limits.robust and nearest is None and not search.caps_impossible:
         if method == "analytic" and (task.order == 1 or task.radius_binds):
             return ArgumentError(
                 "At order 1 or under a binding max_pole_radius, method='analytic' has only real "
@@ -123,8 +129,8 @@ def _failure(search: Search, method: str) -> LMIDesignError:
         if limits.robust:
             return InfeasibleError(
                 f"None found: method={method!r} did not reach delta = {task.delta:.6g} for every "
-                f"subset within the limits. The dearest is {_dearest(task)}. List fewer subsets, "
-                f"or {_other_remedies(task.channel)}."
+                f"subset within the limits. The costliest replay is that of "
+                f"{_costliest_name(task)}. List fewer subsets, or {_other_remedies(task.channel)}."
             )
         if method == "nlp":
             return InfeasibleError(
@@ -136,7 +142,7 @@ def _failure(search: Search, method: str) -> LMIDesignError:
             f"No verified generator came out of method={method!r} (last solver status: "
             f"{status}). Try method='analytic', or a less extreme delta."
         )
-    least, proved = search.cap_factor, search.hopeless
+    least, proved = search.cap_factor, search.caps_impossible
     if method == "analytic" and not proved:
         return ArgumentError(
             "method='analytic' cannot honour max_injection_rms: the closed form ignores the caps, "
@@ -151,7 +157,7 @@ def _failure(search: Search, method: str) -> LMIDesignError:
     )
     factor = None
     if limits.against:
-        text += f"The dearest replay is that of {_dearest(task)}. "
+        text += f"The costliest replay is that of {_costliest_name(task)}. "
     if nearest is not None and not nearest.shortfall:
         factor = _rounded_up(math.sqrt(nearest.usage / CAP_AIM))
         text += f"Raise max_injection_rms by a factor of {factor:g}, at which a design was found"
@@ -160,27 +166,28 @@ def _failure(search: Search, method: str) -> LMIDesignError:
     return InfeasibleError(f"{text}, or {_other_remedies(task.channel)}.", proved, factor)
 
 
-def _dearest(task: Task) -> str:
+def _costliest_name(task: Task) -> str:
     p, names = task.channel.plant.p, task.channel.plant.output_names
-    return subset_name(task.dearest_channel.replayed or tuple(range(p)), p, names)
+    return subset_name(task.costliest_channel.replayed or tuple(range(p)), p, names)
 
 
 def _margin_failure(task: Task, nearest: Candidate, wanted: float, method: str) -> InfeasibleError:
-    best = math.floor(1000 * 0.995 * wanted / (1 + nearest.shortfall)) / 1000
+    best = math.floor(1000 * _OFFERED_MARGIN * wanted / (1 + nearest.shortfall)) / 1000
+    remedy = "Use method='lmi', raise restarts" if method == "nlp" else "Ask for that"
     caps = ""
     if nearest.usage > CAP_AIM:
         caps = f", with {_rounded_up(math.sqrt(nearest.usage / CAP_AIM)):g} times max_injection_rms"
     return InfeasibleError(
         f"None found: no generator reached delta = {task.delta:.6g} with a disk margin of "
         f"{wanted:g}, though no bound rules that out. The best margin found is {best:g}{caps}. "
-        f"{'Use method=lmi, raise restarts' if method == 'nlp' else 'Ask for that'}, or "
-        f"{_other_remedies(task.channel)}."
+        f"{remedy}, or {_other_remedies(task.channel)}."
     )
 
 
 def _rounded_up(value: float) -> float:
+    """Round a factor on the caps up to three digits, with a little room."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 2)
-    return float(f"{math.ceil(value * 1.001 / unit) * unit:.3g}")
+    return float(f"{math.ceil(value * _OFFERED_CAPS / unit) * unit:.3g}")
 
 
 def _other_remedies(channel: Channel) -> str:

@@ -13,6 +13,12 @@ from .realisations import pair_generator, real_generator
 from .scan import pair_leads
 from .search import Search
 
+# A scanned angle is refined unless one of its figures is this factor above the loss to beat.
+_FLOOR_FACTOR = 1.1  # the lower bound at that angle
+_ESTIMATE_FACTOR = 1.6  # the scan's loss, from trial vectors that are not yet optimised
+
+_INFEASIBLE = 1e3  # stands for an infinite log loss, and sends the line search back
+
 
 def solve_analytic(search: Search) -> None:
     """Offer the best real eigenvalue, and the best complex pairs where the poles are free."""
@@ -44,46 +50,47 @@ def best_pairs(task: Task, to_beat: float) -> list[tuple[float, Generator]]:
         optima = []
         no_caps = np.zeros((0, min(p, m)))
         for merit, floor, start in pair_leads(response, task.delta, no_caps, arc=task.arc):
-            if floor < 1.1 * to_beat and np.exp(merit) < 1.6 * to_beat:
-                loss, angle, v = _polish(response, task.delta, start.angle, start.v, task.arc)
-                optima.append((angle, v))
+            if floor < _FLOOR_FACTOR * to_beat and np.exp(merit) < _ESTIMATE_FACTOR * to_beat:
+                loss, angle, a = _refine(response, task.delta, start.angle, start.a, task.arc)
+                optima.append((angle, a))
                 to_beat = min(to_beat, loss)
     found = []
-    for angle, v in optima:
+    for angle, a in optima:
         z = task.point(angle)
-        generator = pair_generator(response.at(z), z, v)
+        generator = pair_generator(response.at(z), z, a)
         found.append((angle, generator.transposed() if p < m else generator))
     return found
 
 
-def _polish(
-    response: Response, delta: float, angle: float, v: Array, arc: Arc
+def _refine(
+    response: Response, delta: float, angle: float, a: Array, arc: Arc
 ) -> tuple[float, float, Array]:
-    """Minimise the closed-form loss over the angle and the complex vector v."""
-    m, width = len(v), float(response.scale(delta * np.exp(1j * angle))) / delta
+    """Minimise the closed-form loss over the angle ω and the complex vector a."""
+    m, width = len(a), float(response.scale(delta * np.exp(1j * angle))) / delta
 
     def unpack(x: Array) -> tuple[float, Array]:
         return angle + width * x[0], x[1 : 1 + m] + 1j * x[1 + m :]
 
     def log_loss(x: Array) -> tuple[float, Array]:
-        theta, v = unpack(x)
-        z = delta * np.exp(1j * theta)
-        G, slope = response.with_slope(z)
-        w = G @ v
-        a, b, (c, d) = (v.conj() @ v).real, v @ v, pair_kernel(w, z)
-        loss = float(pair_energy(a, b, c, d))
+        omega, a = unpack(x)
+        z = delta * np.exp(1j * omega)
+        G, dG_dz = response.with_slope(z)
+        b = G @ a
+        aHa, aTa = (a.conj() @ a).real, a @ a
+        gram_h, gram_t = pair_kernel(b, z)
+        loss = float(pair_energy(aHa, aTa, gram_h, gram_t))
         if not 0 < loss < np.inf:
-            return 1e3, np.zeros_like(x)
-        # d(log loss) = Re(by_v · dv + by_w · dw + by_d ∂d/∂z dz), with w = G v.
-        scale = 2 / (loss * (c**2 - abs(d) ** 2))
-        by_c, by_d = scale * (a - loss * c), scale * (loss * d - b).conj()
-        by_w = 2 * by_c * w.conj() / (delta**2 - 1) + 2 * by_d * w / (z**2 - 1)
-        by_v = 2 * scale * (c * v.conj() - d.conj() * v) + by_w @ G
-        by_z = by_w @ slope @ v - by_d * d * 2 * z / (z**2 - 1)
-        return np.log(loss), np.concatenate([[width * (1j * z * by_z).real], by_v.real, -by_v.imag])
+            return _INFEASIBLE, np.zeros_like(x)
+        # The chain rule through 𝒢_H, 𝒢_T and b = Ḡ(z)a gives d(log loss) = Re(by_a da + by_z dz).
+        scale = 2 / (loss * (gram_h**2 - abs(gram_t) ** 2))
+        by_gram_h, by_gram_t = scale * (aHa - loss * gram_h), scale * (loss * gram_t - aTa).conj()
+        by_b = 2 * by_gram_h * b.conj() / (delta**2 - 1) + 2 * by_gram_t * b / (z**2 - 1)
+        by_a = 2 * scale * (gram_h * a.conj() - gram_t.conj() * a) + by_b @ G
+        by_z = by_b @ dG_dz @ a - by_gram_t * gram_t * 2 * z / (z**2 - 1)
+        return np.log(loss), np.concatenate([[width * (1j * z * by_z).real], by_a.real, -by_a.imag])
 
-    v = v / np.linalg.norm(v)
-    start = np.concatenate([[0], v.real, v.imag])
+    a = a / np.linalg.norm(a)
+    start = np.concatenate([[0], a.real, a.imag])
     if arc.whole:
         found = scipy.optimize.minimize(log_loss, start, jac=True, options={"gtol": 1e-6})
     else:

@@ -1,4 +1,4 @@
-"""Choose δ from a budget."""
+"""Find the largest δ whose loss is within a budget."""
 
 import math
 from typing import Unpack
@@ -16,29 +16,36 @@ from .designer import Designer
 from .ladder import Ladder
 from .options import Options
 
+_FIRST_GROWTH = 0.02  # the δ − 1 that is tried first; the search widens from there
+
 
 @guarded("searching for delta")
 def synthesize_for_loss(
     plant: Plant | System, loss: float, *, relative: bool = False, **options: Unpack[Options]
 ) -> Design:
-    """Return the design with the fastest growth whose loss is at most ``loss``.
+    """Return the design with the fastest growth found whose loss is at most ``loss``.
 
     Parameters
     ----------
     plant
         A :class:`Plant`, or a discrete python-control or scipy.signal system.
     loss
-        The budget per step. An RMS cap may leave some of it unspent.
+        The budget: the largest extra cost per step. Under an RMS cap, the design may cost less.
     relative
         Whether the budget is a share of the cost without a generator, so that 0.1 means 10%. With
         a model of an external controller, it then limits the true rise in the cost.
     **options
-        The method and limits of :func:`synthesize`.
+        The method, the limits, ``controller`` and ``dither``, as in :func:`synthesize`.
 
     Returns
     -------
     Design
-        Verified, as from :func:`synthesize`.
+        A verified design, as from :func:`synthesize`.
+
+    Raises
+    ------
+    InfeasibleError
+        Even the slowest growth costs more than the budget, or breaks a limit.
 
     Examples
     --------
@@ -49,14 +56,15 @@ def synthesize_for_loss(
     """
     budget = checks.number("loss", loss, 0)
     designer = Designer(plant, **options)
-    ladder, true_rise = Ladder(designer), relative and designer.loop.external
+    ladder = Ladder(designer)
+    limits_true_rise = relative and designer.loop.external
     if relative:
         budget *= _nominal_cost(designer.loop)
 
     def spent(design: Design) -> float:
-        return design.cost - design.nominal_cost if true_rise else design.loss
+        return design.cost - design.nominal_cost if limits_true_rise else design.loss
 
-    ladder.cross(lambda design: math.log(max(spent(design) / budget, 1e-290)), 0.02)
+    ladder.cross(lambda design: math.log(max(spent(design) / budget, 1e-290)), _FIRST_GROWTH)
     affordable = [design for design in ladder.designs.values() if spent(design) <= budget]
     best = max(affordable, key=lambda design: design.delta, default=None) or ladder.free_design()
     if best is not None:
@@ -64,7 +72,7 @@ def synthesize_for_loss(
     if not ladder.designs:
         raise ladder.slowest_error()
     slowest = ladder.designs[min(ladder.designs)]
-    floor = 0.0 if true_rise else least_loss_to_grow(designer.channel)
+    floor = 0.0 if limits_true_rise else least_loss_to_grow(designer.channel)
     proved = floor > budget
     verdict = f"Proved impossible: any growth costs at least {floor:.5g}, and"
     poles = ", or raise order or max_pole_radius" if slowest.limits.radius < 1 else ""

@@ -34,6 +34,7 @@ from .search import NO_GENERATOR, Search
 
 METHODS = get_args(Method)
 MOST_CHANNELS = 400  # actuators times sensors; above this, one cone program takes seconds
+_ROUND_OFF = 1e-9  # a plain loop that grows within this share of δ may need no generator
 
 
 class Designer:
@@ -69,7 +70,9 @@ class Designer:
         self.start = None if start is None else check_fit(self.plant, start)
         if (solver, restarts) != (None, None) and method != "nlp":
             raise ArgumentError("Only method='nlp' takes solver and restarts. Leave them out.")
-        self.restarts = Restarts(solver or "SLSQP", 8 if restarts is None else restarts, seed)
+        self.restarts = Restarts(
+            solver or "SLSQP", Restarts.restarts if restarts is None else restarts, seed
+        )
 
     @cached_property
     def channel(self) -> Channel:
@@ -111,7 +114,7 @@ class Designer:
 
     def _design(self, delta: float, near: Design | None) -> Design:
         usable = self.limits.usable_actuators(self.plant.m)
-        if not usable or self.channel.natural_growth >= delta * (1 - 1e-9):
+        if not usable or self.channel.natural_growth >= delta * (1 - _ROUND_OFF):
             design = without_generator(self.loop, delta, self.limits, self.method)
             if design is not None:
                 return design
@@ -123,12 +126,14 @@ class Designer:
         return finish(search, self.method, _tighten_bound(search))
 
     def _plain_search(self, delta: float) -> Search:
+        """Search for the replay of all sensors, without a margin."""
         channel, solve = self.channel, self._solver()
         search = Search(Task(channel, delta, lower_bound(channel, delta)))
         if len(channel.cap_rows) and self.method != "nlp":
             _solve_without_caps(search, solve)
         if search.best is None:
             solve(search)
+        # On an edge of the band, a faster growth may be cheaper.
         faster = search.task.bound.faster
         if faster and self.method != "nlp" and not search.reached_bound:
             other = Search(Task(channel, faster, lower_bound(channel, faster)))
@@ -139,23 +144,31 @@ class Designer:
         return search
 
     def _robust_search(self, delta: float, near: Design | None) -> Search:
-        """Adopt the optimum for the full replay if it meets the rest anyway, or else go on."""
+        """Search with subsets or a margin.
+
+        If the optimum for the full replay meets them anyway, it is kept. Otherwise it is a start.
+        """
         search = Search(robust_task(self.channel, self.subsets, delta))
         if self.method == "nlp":
             solve_nlp(search, self.restarts)
             return search
         starts = [] if self.start is None else [whitened(self.channel, self.start)]
-        if self.channel.natural_growth >= delta:
+        if self.channel.natural_growth >= delta:  # the full replay grows with a zero generator
             p, m = self.channel.response.shape
             starts.append(Generator(np.zeros((1, 1)), np.eye(1, p), np.zeros((m, 1))))
         elif (
-            not self.subsets or self.method != "lmi" or search.task.dearest_channel is self.channel
+            not self.subsets
+            or self.method != "lmi"
+            or search.task.costliest_channel is self.channel
         ):
             plain = self._plain_search(delta)
-            starts += [x.generator for x in (plain.best or plain.nearest,) if x]
+            candidate = plain.best or plain.nearest
+            if candidate is not None:
+                starts.append(candidate.generator)
             search.other_subproblems = len(plain.steps)
-            if not any(x.status == NO_GENERATOR for x in plain.steps):
-                search.offer(plain.best and search.task.judge(plain.best.generator))
+            from_sdp = not any(x.status == NO_GENERATOR for x in plain.steps)
+            if from_sdp and plain.best is not None:
+                search.offer(search.task.judge(plain.best.generator))
             if search.best is not None:
                 search.steps, search.stop_reason = plain.steps, plain.stop_reason
                 search.other_subproblems = 0
@@ -200,7 +213,8 @@ def _solve_without_caps(search: Search, solve: Callable[[Search], None]) -> None
     task = search.task
     free = Search(replace(task, channel=replace(task.channel, cap_rows=task.cap_rows[:0])))
     solve(free)
-    search.offer(free.best and task.judge(free.best.generator))
+    if free.best is not None:
+        search.offer(task.judge(free.best.generator))
     if search.best is not None:
         search.steps, search.stop_reason = free.steps, free.stop_reason
 
@@ -208,7 +222,7 @@ def _solve_without_caps(search: Search, solve: Callable[[Search], None]) -> None
 def _tighten_bound(search: Search) -> tuple[float, ...]:
     """Let the caps raise the bound, and return the multipliers that do it."""
     task = search.task
-    channel = task.dearest_channel
+    channel = task.costliest_channel
     if (
         search.best is None
         or not len(task.cap_rows)
@@ -246,51 +260,70 @@ def synthesize(
 ) -> Design:
     """Return the cheapest stable generator found that makes a replay grow at ``delta``.
 
+    The limits, from ``order`` to ``band``, may be given in any combination. The design keeps them
+    as its :class:`Limits`. Its ``optimal`` says whether the lower bound proves that no generator
+    is cheaper.
+
     Parameters
     ----------
     plant
         A :class:`Plant`, or a discrete python-control or scipy.signal system.
     delta
-        The growth per step, above 1.
+        The factor δ by which the residual must grow at each step of a replay. It must be above 1.
     method
-        "lmi" solves a sequence of SDPs. "analytic" is the closed form. "determinant" imposes the
-        paper's Theorem 2 as written. "nlp" is the scipy baseline over the full matrices.
+        How the generator is found; see docs/lmis.md.
+
+        - ``"lmi"`` solves a sequence of SDPs, and optimises under all limits.
+        - ``"analytic"`` is the closed form, with no solver. At order 1 or under a binding pole
+          radius, it considers only real eigenvalues. It raises :class:`ArgumentError` if a cap, a
+          subset or the margin binds.
+        - ``"determinant"`` imposes the paper's Theorem 2 as written, at a far higher loss. It
+          raises :class:`ArgumentError` with a band, or if a subset or the margin binds.
+        - ``"nlp"`` is the baseline, which runs scipy on the full matrices. It optimises under all
+          limits.
     controller
-        By default the toolbox's LQG. "external" keeps the user's own, and the loss is then the
-        injected power. δ holds if that controller never reads the applied input, which holds ξ. A
-        discrete python-control model of it, in negative feedback on the error, adds costs,
-        margins and simulation.
+        By default the toolbox's LQG. ``"external"`` keeps your own controller, and the loss is
+        then the injected power. δ holds if that controller never reads the applied input, which
+        contains ξ. Give a discrete python-control model of it, in negative feedback on the error,
+        to get costs, margins and simulation as well.
     dither
         The share of secret noise in the generator, such as 0.05. It multiplies the loss by
         1 + ``dither``, and keeps the loop moving where a quantised sensor shows no noise.
     order
-        The generator's number of states. By default it is 1 or 2, whichever attains the optimum
-        (for "nlp", the plant's order).
+        The generator's number of states. Without subsets or a margin, the default is 1 or 2,
+        whichever attains the optimum. For ``"nlp"`` it is usually the plant's order. Spare states
+        are idle, with nonzero poles.
     max_pole_radius
-        The largest modulus of the generator's poles. Below 1/delta, a higher order pays.
+        The largest modulus of the generator's poles. Below 1/δ, each added state lowers the loss.
+        Without ``order``, two states are then used.
     max_injection_rms
         A cap on the RMS of ξ: one value, or one per actuator with ``inf`` for none.
     actuators, sensors
         The inputs and outputs that the generator may use, counted from 0.
     against
-        The replays that must grow at ``delta``: of "all" sensors together, of "each" alone too, of
-        "any" subset (up to 8 sensors), or of a list of subsets. The full replay always counts.
+        The replays that must grow at ``delta``: of ``"all"`` sensors together, of ``"each"`` sensor
+        alone, of ``"any"`` subset (up to 8 sensors), or of a list of subsets. The replay of all
+        sensors always counts.
     min_disk_margin
-        The least disk margin at every actuator and every sensor, one loop at a time. The order is
-        then the least that comes within a few percent, and at most 8, unless ``order`` is given.
+        The least disk margin at every actuator and every sensor, one loop at a time. Without
+        ``order``, the order is the least, up to 8, whose loss is within 2.5% of the best found.
     band
-        (low, high): the frequencies at which the mode must grow, in rad/s, or in rad per step if
-        the period is unknown. With ``against``, it holds for each subset.
+        ``(low, high)``: the frequencies at which the mode must grow, in rad/s, or in rad per step
+        if the period is unknown. ``inf`` leaves the band open above. With ``against``, it holds for
+        each subset.
     start
-        For "lmi", a detector to iterate from in place of the frequency scan.
-    solver, restarts, seed
-        For "nlp": the scipy method (SLSQP by default), and its random starts (8 by default). The
-        seed also fixes the restarts of "lmi".
+        For ``"lmi"``, a generator from which a local search starts, in place of the frequency scan.
+    solver
+        For ``"nlp"``, the scipy method: ``"SLSQP"`` (the default) or ``"trust-constr"``.
+    restarts
+        For ``"nlp"``, the number of random starts. The default is 8.
+    seed
+        The seed of the random starts, for ``"nlp"`` and for ``"lmi"``.
 
     Returns
     -------
     Design
-        Verified from its own matrices. ``print`` it for a summary.
+        The design, verified from its own matrices. ``print`` it for a summary.
 
     Raises
     ------

@@ -11,18 +11,36 @@ from ..errors import InfeasibleError, LMIDesignError, NumericalError
 from .designer import Designer
 from .path_check import refuse_missing_path
 
-_SLOWEST, _FASTEST = math.log(1e-10), math.log(1e6)  # the range of δ − 1 that is searched
-_STEEPEST = 2.0  # about the most that the log odds of a detection change per unit of x
-_USUAL_SLOPE = 4.0  # the same for a deadline: a miss becomes δ times rarer at each of its steps
+# The search runs in x = log(δ − δ₀). δ₀ is 1, or the growth rate without a generator if higher.
+_SLOWEST, _FASTEST = math.log(1e-10), math.log(1e6)  # the range of x
+_SAME_OPTIMUM = 1.0  # within this distance in x, a design is continued, not searched anew
+_NO_DESIGN = 10.0  # the value of a condition where there is no design; positive, to end a search
+_FIRST_STRIDE, _STRIDE_FACTOR = 0.5, 1.5  # the steps in x grow until they bracket a crossing
+_BELOW_FREE = 1e-9  # of δ₀ − 1: the zero-loss design aims this far below δ₀, to clear round-off
+
+# The accuracy in x. It is coarser where each design's loss is itself less accurate.
+_ROBUST_TOLERANCE, _ITERATED_TOLERANCE, _EXACT_TOLERANCE = 1e-3, 1e-4, 1e-8
+
+# The secant search for a deadline
+_USUAL_SLOPE = 4.0  # of the log odds per unit of x, since a miss gets δ times rarer at each step
+_SLOPE_RANGE = 4  # a measured slope is kept within this factor of the usual one
 _SECANT_STEPS = 6  # twice what a smooth case needs; after that the search brackets
 _CLEAR_OF_NOISE = 0.1  # in x; over a shorter step, a simulation's noise would decide the slope
-_SAME_OPTIMUM = 1.0  # in x; within this factor of e, a design is continued, not searched anew
+
+# The search below a first answer
+_STEEPEST = 2.0  # about the most that the log odds of a detection change per unit of x
+_DEPTH = 5  # how far in x it looks below the slowest design that meets the condition
+_CLEARLY_MET, _STEP_WHEN_MET = 1e-3, 0.5  # above this value of the condition, it takes this step
+_SHORTEST_STEP, _LONGEST_STEP = 0.02, 1.0  # the range of its other steps in x
+_JUMP_ANGLE = 0.05  # radians; a larger change in the mode's angle between designs is a jump
+_JUMP_WIDTH = 1e-3  # the accuracy in x to which a jump is located
+_WIDE_BRACKET = 10  # times the tolerance: a wider gap below the answer is searched too
 
 Excess = Callable[[Design], float]
 
 
 class Ladder:
-    """Designs indexed by x = log(δ − δ₀), where δ₀ is the growth that comes for free."""
+    """The designs tried so far, by x = log(δ − δ₀). δ₀ is the growth rate that costs nothing."""
 
     def __init__(self, designer: Designer) -> None:
         self.designer = designer
@@ -31,13 +49,12 @@ class Ladder:
         self.errors: dict[float, LMIDesignError] = {}
         self._searched: list[float] = []  # where a design had the full search
         limits = designer.limits
-        self.tolerance = (
-            1e-3
-            if limits.robust
-            else 1e-4
-            if limits.max_injection_rms or limits.band or designer.method == "nlp"
-            else 1e-8
-        )
+        if limits.robust:
+            self.tolerance = _ROBUST_TOLERANCE
+        elif limits.max_injection_rms or limits.band or designer.method == "nlp":
+            self.tolerance = _ITERATED_TOLERANCE
+        else:
+            self.tolerance = _EXACT_TOLERANCE
 
     def at(self, x: float) -> Design | None:
         """Return the design at x, or None where there is none."""
@@ -52,7 +69,7 @@ class Ladder:
         return self.designs.get(x)
 
     def _near(self, x: float) -> Design | None:
-        """Return the design to start from, unless the best optimum may be another one by now."""
+        """Return the nearest design as a start, or None if no full search was made near x."""
         if not any(abs(x - y) < _SAME_OPTIMUM for y in self._searched):
             return None
         return self.designs[min(self.designs, key=lambda y: abs(x - y))]
@@ -61,21 +78,24 @@ class Ladder:
         """Return the zero-loss design, if the plain loop grows under replay."""
         if self.free == 1:
             return None
-        return self.designer.design(self.free - 1e-9 * (self.free - 1))
+        return self.designer.design(self.free - _BELOW_FREE * (self.free - 1))
 
     def _function(self, excess: Excess) -> Callable[[float], float]:
-        return lambda x: 10.0 if (design := self.at(x)) is None else excess(design)
+        return lambda x: _NO_DESIGN if (design := self.at(x)) is None else excess(design)
 
     def cross(self, excess: Excess, first: float) -> None:
-        """Close in on where ``excess`` turns positive or the designs end, starting at ``first``."""
-        function, x, stride = self._function(excess), math.log(first), 0.5
+        """Find the x at which ``excess`` turns positive, or beyond which there is no design.
+
+        The search starts at δ − δ₀ = ``first``. Its results are left in ``designs``.
+        """
+        function, x, stride = self._function(excess), math.log(first), _FIRST_STRIDE
         sign = 1 if function(x) <= 0 else -1
         while _SLOWEST < x < _FASTEST:
             last, x = x, min(max(x + sign * stride, _SLOWEST), _FASTEST)
             if (function(x) > 0) == (sign > 0):
                 scipy.optimize.brentq(function, last, x, xtol=self.tolerance, disp=False)
                 return
-            stride *= 1.5
+            stride *= _STRIDE_FACTOR
 
     def cheapest(self, surplus: Excess, first: float, *, thorough: bool) -> Design:
         """Return the cheapest design found whose ``surplus`` is not negative, or else the nearest.
@@ -97,19 +117,21 @@ class Ladder:
         return min((x for x in self.designs.values() if surplus(x) >= 0), key=lambda x: x.loss)
 
     def _by_secants(self, surplus: Excess, first: float) -> bool:
-        """Aim just past the δ at which ``surplus``, in log odds, is 0. Return whether it is hit."""
+        """Seek the δ at which ``surplus``, in log odds, is just above 0. Return True if found."""
         x, slope, tried = math.log(first), _USUAL_SLOPE, dict[float, float]()
         for _ in range(_SECANT_STEPS):
             design = self.at(x)
             if design is None:
                 return False
             value = surplus(design)
-            near = (1 + len(tried)) * self.tolerance  # a surplus that jumps is not worth chasing
+            # The surplus may jump across 0, so each step accepts a wider bracket.
+            near = (1 + len(tried)) * self.tolerance
             for y, other in tried.items():
                 if abs(x - y) < near and (value >= 0) != (other >= 0):
                     return True
                 if abs(x - y) > _CLEAR_OF_NOISE:
-                    slope = min(max((value - other) / (x - y), _USUAL_SLOPE / 4), 4 * _USUAL_SLOPE)
+                    slope = max((value - other) / (x - y), _USUAL_SLOPE / _SLOPE_RANGE)
+                    slope = min(slope, _SLOPE_RANGE * _USUAL_SLOPE)
             if 0 <= value <= 2 * _USUAL_SLOPE * self.tolerance:
                 return True
             tried[x] = value
@@ -119,30 +141,35 @@ class Ladder:
     def _look_below(self, excess: Excess) -> None:
         """Look for slower designs whose ``excess``, in log odds, is positive too.
 
-        It need not rise with δ: it jumps where the optimum changes its angle, and it swings with
-        the phase of a complex pair. So walk down in steps too short for it to climb to 0 unseen,
-        and close in on each jump.
+        The excess need not rise with δ. It jumps where the optimum changes its angle, and it swings
+        with the phase of a complex pair. So the steps down are too short for it to reach 0 between
+        them, and each jump is located.
         """
 
         def lowest() -> float:
             return min(x for x, design in self.designs.items() if excess(design) >= 0)
 
         x, function = lowest(), self._function(excess)
-        while x > max(_SLOWEST, lowest() - 5):
+        while x > max(_SLOWEST, lowest() - _DEPTH):
             last, value = x, function(x)
-            x -= 0.5 if value > 1e-3 else min(max(-value / _STEEPEST, 0.02), 1.0)
+            if value > _CLEARLY_MET:
+                x -= _STEP_WHEN_MET
+            else:
+                x -= min(max(-value / _STEEPEST, _SHORTEST_STEP), _LONGEST_STEP)
             self._close_in_on_jump(x, last)
         x = lowest()
         under = [y for y in self.designs if y < x]
-        if under and x - max(under) > 10 * self.tolerance:
+        if under and x - max(under) > _WIDE_BRACKET * self.tolerance:
             scipy.optimize.brentq(function, max(under), x, xtol=self.tolerance, disp=False)
 
     def _close_in_on_jump(self, low: float, high: float) -> None:
+        """Bisect towards a jump in the mode's angle, so that there is a design on each side."""
+
         def jump(a: float, b: float) -> float:
             ends = [x.certificate.eigenvalue for x in (self.at(a), self.at(b)) if x]
             return float(np.ptp(np.abs(np.angle(ends)))) if ends else 0.0
 
-        while jump(low, high) > 0.05 and high - low > 1e-3:
+        while jump(low, high) > _JUMP_ANGLE and high - low > _JUMP_WIDTH:
             middle = (low + high) / 2
             low, high = (low, middle) if jump(low, middle) > jump(middle, high) else (middle, high)
 

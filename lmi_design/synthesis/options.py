@@ -23,7 +23,7 @@ class LimitFields(TypedDict, total=False):
 
 
 class Options(LimitFields, total=False):
-    """Those limits, with the method and the loop."""
+    """The limits of :func:`synthesize`, with its options for the method and the loop."""
 
     method: Method
     controller: ControllerChoice | None

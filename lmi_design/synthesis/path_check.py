@@ -15,13 +15,19 @@ from ..model.plant import Plant
 from ..model.subsets import Subset, subset_name
 
 _EXACT_STATES = 12  # up to here, rational arithmetic is quick
+_TOO_WEAK = 1e-13  # of the size of its terms: round-off would decide a smaller gain
+_TOO_WEAK_A_PART = 1e-12  # the same, as a share of the gain of all actuators and sensors
+_QUICK_ANGLES = (0, 0.3, 1.1, 2.3, np.pi)  # tried first, since a few samples usually show a path
+_CLEAR_GAIN = 1e-9  # of the size of its terms: below this, the whole circle is sampled
+_REACHED = 1e-14  # a direction that the inputs move by a smaller share is round-off
+_MORE_CHANNELS = ", or allow more actuators or sensors"
 
 
 def require_path(channel: Channel, delta: float) -> None:
-    """Raise unless Ḡ stands clear of round-off somewhere on |z| = δ."""
-    gain, noise = _gain_and_noise(channel.response, delta)
-    whole = _gain_and_noise(channel.whole_response, delta)[0] if channel.restricted else gain
-    if gain > 1e-13 * noise and gain > 1e-12 * whole:
+    """Raise an error unless Ḡ is well above its round-off somewhere on |z| = δ."""
+    gain, uncancelled = _sampled_gain(channel.response, delta)
+    whole = _sampled_gain(channel.whole_response, delta)[0] if channel.restricted else gain
+    if gain > _TOO_WEAK * uncancelled and gain > _TOO_WEAK_A_PART * whole:
         return
     if channel.replayed is not None:
         raise _unexposable(channel, channel.replayed)
@@ -30,12 +36,12 @@ def require_path(channel: Channel, delta: float) -> None:
         f"At delta = {delta:.6g} the path from input to output is too weak for double "
         f"precision: its gain of {gain:.1e} is lost in round-off, as happens behind a long "
         "delay or slow diffusion. Choose a delta closer to 1, or a longer sample period"
-        f"{', or allow more actuators or sensors' * channel.restricted}."
+        f"{_MORE_CHANNELS if channel.restricted else ''}."
     )
 
 
 def refuse_missing_path(channel: Channel) -> None:
-    """Raise if no δ has a path. That is called proved only where exact arithmetic shows it."""
+    """Raise an error if Ḡ is zero. It says "proved" only where exact arithmetic shows that."""
     plant, path = channel.plant, channel.response
     proved = _exactly_zero(plant.A, plant.B, plant.C)
     if proved or _nearly_zero(plant.A, plant.B, plant.C):
@@ -56,7 +62,7 @@ def refuse_missing_path(channel: Channel) -> None:
 
 
 def _unexposable(channel: Channel, replayed: Subset) -> InfeasibleError:
-    """If the inputs do not move those sensors, a recording of them is as good as the truth."""
+    """Return the error for replayed sensors that the inputs do not move, or move too little."""
     plant = channel.plant
     proved = _exactly_zero(plant.A, plant.B, plant.C[list(replayed)])
     cause = "no input moves it" if proved else "the inputs move it too little to show"
@@ -66,7 +72,7 @@ def _unexposable(channel: Channel, replayed: Subset) -> InfeasibleError:
         f"{'Proved impossible' if proved else 'None found'}: a replay of "
         f"{subset_name(replayed, plant.p, plant.output_names)} cannot be exposed, because {cause}. "
         f"List the other subsets in against, without {list(replayed)}"
-        f"{', or allow more actuators or sensors' * (channel.restricted and not proved)}.",
+        f"{_MORE_CHANNELS if channel.restricted and not proved else ''}.",
         proved,
     )
 
@@ -75,14 +81,14 @@ def _verdict(proved: bool) -> str:
     return "Proved impossible:" if proved else "None found: to working precision"
 
 
-def _gain_and_noise(response: Response, delta: float) -> tuple[float, float]:
+def _sampled_gain(response: Response, delta: float) -> tuple[float, float]:
     """Return the largest sampled gain, and what it would be if nothing cancelled."""
-    z = delta * np.exp(1j * np.array([0, 0.3, 1.1, 2.3, np.pi]))
-    noise = np.linalg.norm(response.B) * np.linalg.norm(response.C) / delta
+    z = delta * np.exp(1j * np.array(_QUICK_ANGLES))
+    uncancelled = np.linalg.norm(response.B) * np.linalg.norm(response.C) / delta
     gain = largest_gain(response(z)).max()
-    if not gain > 1e-9 * noise:
+    if not gain > _CLEAR_GAIN * uncancelled:
         gain = largest_gain(response(delta * np.exp(1j * response.angles(delta)))).max()
-    return float(gain), float(noise)
+    return float(gain), float(uncancelled)
 
 
 def _exactly_zero(A: Array, B: Array, C: Array) -> bool:
@@ -106,8 +112,8 @@ def _exactly_zero(A: Array, B: Array, C: Array) -> bool:
 def _nearly_zero(A: Array, B: Array, C: Array) -> bool:
     """Whether the outputs see only round-off of the states that the inputs reach."""
     A, B, C, _ = balanced(A, B, C)
-    seen = np.linalg.norm(C @ reachable_basis(A, B, 1e-14), axis=1)
-    return bool((seen <= 1e-13 * np.linalg.norm(C, axis=1)).all())
+    seen = np.linalg.norm(C @ reachable_basis(A, B, _REACHED), axis=1)
+    return bool((seen <= _TOO_WEAK * np.linalg.norm(C, axis=1)).all())
 
 
 def _decoupled(plant: Plant, actuators: list[int], sensors: list[int]) -> bool:

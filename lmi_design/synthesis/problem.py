@@ -1,4 +1,4 @@
-"""The whitened problem that every method solves, and the measure of an answer to it."""
+"""The whitened problem that every method solves, and the figures that judge a generator."""
 
 import math
 from dataclasses import dataclass
@@ -17,15 +17,18 @@ from ..errors import NumericalError
 from ..model.detector import Detector
 
 # Shares of the squared RMS caps. Subproblems aim a little lower than is accepted, and what is
-# accepted leaves room for the last nudge of the gain past δ.
+# accepted leaves room for the final adjustment of the gain, which takes the growth rate past δ.
 CAP_AIM = 1 - 1e-5
 CAP_ACCEPT = 1 - 1e-6
 _BAND_ROOM = 1e-6  # of 1 − 1/δ: how far inside its band a mode is put, to be clear of round-off
-_PAST_DELTA = 1e-7  # of δ − 1: the same for its modulus
+_PAST_DELTA = 1e-7  # of δ − 1: how far beyond δ that mode is put, for the same reason
+_PAST_ROUND_OFF = 1e-13  # of δ: added to that distance, which vanishes as δ nears 1
+_BELOW_DELTA = 1e-7  # of δ − 1: a shortfall that the final adjustment of the gain makes up
+_POLE_ROUND_OFF = 1e-14  # a pole that exceeds the radius by no more than this is within it
 
 
 class Generator(NamedTuple):
-    """A whitened generator F̄(z) = K (zI − A)⁻¹ M."""
+    """A whitened generator F̄(z) = K̄ (zI − Ã)⁻¹ M̄. The fields are Ã, M̄ and K̄."""
 
     A: Array
     M: Array
@@ -41,11 +44,11 @@ class Generator(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Where an iteration begins: the eigenvalue's angle, and left and right directions."""
+    """The start of an iteration: the angle ω, and the directions ℓ and a at Ḡ's two ends."""
 
     angle: float
-    u: Array
-    v: Array
+    ell: Array
+    a: Array
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Task:
-    """Reach ``delta`` through a channel, at a loss that cannot be below ``bound``."""
+    """The problem of reaching ``delta`` through a channel. No loss can be below ``bound``."""
 
     channel: Channel
     delta: float
@@ -88,22 +91,22 @@ class Task:
 
     @property
     def response(self) -> Response:
-        """Ḡ."""
+        """The whitened path Ḡ."""
         return self.channel.response
 
     @property
-    def dearest_channel(self) -> Channel:
+    def costliest_channel(self) -> Channel:
         """The channel that ``bound`` is for."""
         return self.channel
 
     @property
     def cap_rows(self) -> Array:
-        """One row per capped actuator; see :class:`Channel`."""
+        """The rows 𝒞ⱼ, one per capped actuator; see :class:`Channel`."""
         return self.channel.cap_rows
 
     @property
     def radius(self) -> float:
-        """The largest pole modulus allowed."""
+        """The largest pole modulus allowed, ρ_max."""
         return self.channel.limits.radius
 
     @property
@@ -113,7 +116,7 @@ class Task:
 
     @property
     def radius_binds(self) -> bool:
-        """Whether the radius rules out the free optimum, whose poles have modulus 1/δ."""
+        """Whether the radius rules out the closed form, whose poles have modulus 1/δ."""
         return self.radius * self.delta < 1
 
     @property
@@ -142,17 +145,23 @@ class Task:
         return np.array([x[self.arc.nearest(x, self.delta)] for x in spectra])
 
     def growth(self, generator: Generator) -> float:
-        """Return the least modulus of those modes."""
+        """Return the growth rate of the slowest replay: the least modulus among ``modes``."""
         return float(np.abs(self.modes(generator)).min())
 
     def exposes(self, generator: Generator) -> bool:
-        """Whether each lies in the band, and grows at δ to within what the last nudge mends."""
-        modes, least = self.modes(generator), self.delta - 1e-7 * (self.delta - 1)
+        """Whether every replay has a mode in the band that grows at δ, up to a tiny shortfall."""
+        modes, least = self.modes(generator), self.delta - _BELOW_DELTA * (self.delta - 1)
         return bool(np.abs(modes).min() >= least and self.channel.arc.holds(modes).all())
 
     def point(self, angle: float) -> complex:
-        """Return δ e^{i angle}. With a band it is a hair more, so that no nudge turns the mode."""
-        extra = 0.0 if self.arc.whole else _PAST_DELTA * (self.delta - 1) + 1e-13 * self.delta
+        """Return the point z = δ e^{iω} at that angle.
+
+        With a band its modulus is slightly above δ. The gain then needs no final adjustment, which
+        could turn the mode out of the band.
+        """
+        extra = 0.0
+        if not self.arc.whole:
+            extra = _PAST_DELTA * (self.delta - 1) + _PAST_ROUND_OFF * self.delta
         return (self.delta + extra) * complex(math.cos(angle), math.sin(angle))
 
     def angle_scale(self, angle: float) -> float:
@@ -177,7 +186,7 @@ class Task:
         overshoot = spectral_radius(A) - self.radius if self.radius < 1 else 0.0
         if not 0 < loss < math.inf:
             return None
-        return Candidate(generator, loss, usage, overshoot if overshoot > 1e-14 else 0.0)
+        return Candidate(generator, loss, usage, overshoot if overshoot > _POLE_ROUND_OFF else 0.0)
 
 
 def whitened(channel: Channel, detector: Detector) -> Generator:

@@ -1,4 +1,4 @@
-"""State-space forms of the generators that the theory singles out."""
+"""State-space forms of the optimal generators in docs/theory.md."""
 
 import numpy as np
 import scipy.linalg
@@ -19,45 +19,56 @@ def stacked(x: Array) -> Array:
 
 
 def lossless_chain(sections: list[tuple[float, ...]]) -> tuple[Array, Array]:
-    """Return (A, b) with AAᵀ + bbᵀ = I, for a series of all-pass sections.
+    """Return (A, B) with AAᵀ + BBᵀ = I, for a series of all-pass sections with one input.
 
-    A section is ``(pole,)``, or ``(a1, a0)`` for the poles of z² + a1 z + a0. A is block upper
+    A section is ``(pole,)``, or ``(a1, a0)`` for the roots of z² + a1 z + a0. A is block upper
     triangular, so that an eigenvalue routine finds repeated poles where they were put.
     """
-    A, b, c, d = np.zeros((0, 0)), np.zeros(0), np.zeros(0), 1.0
+    A, B, C, D = np.zeros((0, 0)), np.zeros(0), np.zeros(0), 1.0
     for section in sections:
         if len(section) == 1:
             root = np.sqrt(1 - section[0] ** 2)
             unitary = np.array([[section[0], root], [root, -section[0]]])
-        else:
+        else:  # a normalised lattice, with the reflection coefficients k1 and k2
             k1, k2 = section[0] / (1 + section[1]), section[1]
             c1, c2 = np.sqrt(1 - k1**2), np.sqrt(1 - k2**2)
             unitary = np.array([[-k1, c1, 0], [-c1 * k2, -k1 * k2, c2], [c1 * c2, k1 * c2, k2]])
-        into, out, through = unitary[:-1, -1], unitary[-1, :-1], unitary[-1, -1]
-        size = len(into)
+        section_B, section_C, section_D = unitary[:-1, -1], unitary[-1, :-1], unitary[-1, -1]
+        size = len(section_B)
         grown = np.zeros((len(A) + size,) * 2)
         grown[:size, :size], grown[size:, size:] = unitary[:-1, :-1], A
-        grown[:size, size:] = np.outer(into, c)
-        A, b, c, d = grown, np.append(into * d, b), np.append(out, through * c), through * d
-    return A, b
+        grown[:size, size:] = np.outer(section_B, C)
+        A, B, C, D = (
+            grown,
+            np.append(section_B * D, B),
+            np.append(section_C, section_D * C),
+            section_D * D,
+        )
+    return A, B
 
 
-def real_generator(G: Array, z: float, u: Array, v: Array, pole: float, order: int) -> Generator:
-    """Return the cheapest F̄ = v f(z) uᵀ with 1 + f(z) uᵀGv = 0 and all its poles at ``pole``."""
-    A, b = lossless_chain([(pole,)] * order)
-    basis = np.linalg.solve(z * np.eye(order) - A, b)
-    size = np.linalg.norm(basis)
-    u = u / np.linalg.norm(u)
-    return Generator(A, np.outer(b, u), -np.outer(v / (u @ G @ v), basis / size) / size)
+def real_generator(G: Array, z: float, ell: Array, a: Array, pole: float, order: int) -> Generator:
+    """Return the cheapest generator with all its poles at ``pole`` that puts a root at a real z.
+
+    It is a scalar filter times the matrix aℓᵀ, with its gain chosen to make det(I + F̄(z)G) zero.
+    """
+    A, B = lossless_chain([(pole,)] * order)
+    Phi = np.linalg.solve(z * np.eye(order) - A, B)
+    size = np.linalg.norm(Phi)
+    ell = ell / np.linalg.norm(ell)
+    return Generator(A, np.outer(B, ell), -np.outer(a / (ell @ G @ a), Phi / size) / size)
 
 
-def pair_generator(G: Array, z: complex, v: Array) -> Generator:
-    """Return the cheapest F̄ with F̄(z) G v = −v. Its poles are 1/z and its conjugate."""
-    size = np.linalg.norm(G @ v)
-    w, v = G @ v / size, v / size
-    c, d = pair_kernel(w, np.asarray(z))
-    gain = -2 * (c * v.conj() - d.conj() * v) / (c**2 - abs(d) ** 2)
-    return Generator(rotation(1 / z), stacked(w / z), stacked(gain.conj()).T)
+def pair_generator(G: Array, z: complex, a: Array) -> Generator:
+    """Return the cheapest F̄ with F̄(z)b = −a, where b = Ga.
+
+    This is the closed form Fₖ = Re(λ bᵀ z⁻ᵏ), with λ = ``multipliers``. Its poles are 1/z and 1/z̄.
+    """
+    size = np.linalg.norm(G @ a)
+    b, a = G @ a / size, a / size
+    gram_h, gram_t = pair_kernel(b, np.asarray(z))
+    multipliers = -2 * (gram_h * a.conj() - gram_t.conj() * a) / (gram_h**2 - abs(gram_t) ** 2)
+    return Generator(rotation(1 / z), stacked(b / z), stacked(multipliers.conj()).T)
 
 
 def padded(generator: Generator, order: int, pole: float) -> Generator:

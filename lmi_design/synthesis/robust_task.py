@@ -1,4 +1,4 @@
-"""The whitened problem with subsets to expose and a margin to keep. Every method shares it."""
+"""The whitened problem with subsets or a disk margin. Every method shares it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,43 +20,53 @@ from .path_check import require_path
 from .problem import Candidate, Generator, Task, with_path
 from .sensitivities import Sensitivities
 
+_MARGIN_ROOM = 1e-6  # a margin must exceed the limit by this share, to be clear of round-off
+
 
 class Mode(NamedTuple):
-    """The mode of Δ that must grow, z = r e^{iθ}.
+    """The eigenvalue z of Δ that must grow, with the vectors that give its first-order change.
 
-    A step moves it by dr + i r dθ = to_K dK state + to_A (dA state + dM read).
+    Let (ℓ_x, ℓ_ζ) and (σ_x, σ_ζ) be its left and right eigenvectors, with the product e^{−iω}. Then
+    d|z| + i |z| dω = ℓ_xᵀB̄ dK̄ σ_ζ + ℓ_ζᵀ (dÃ σ_ζ − dM̄ C̄σ_x).
+
+    ``value`` is z, ``ell_B`` is ℓ_xᵀB̄, and ``residual`` is −C̄σ_x.
     """
 
     value: complex
-    to_K: Array
-    to_A: Array
-    state: Array
-    read: Array
+    ell_B: Array
+    ell_zeta: Array
+    sigma_zeta: Array
+    residual: Array
 
     @classmethod
     def of(cls, path: Response, generator: Generator, task: Task) -> "Mode":
-        """Find it with its left and right eigenvectors."""
+        """Find the mode for one replay's path."""
         Delta, n = with_path(path, generator), len(path.A)
         real, imaginary, left, right, _ = scipy.linalg.lapack.dgeev(Delta, overwrite_a=True)
-        top = task.arc.nearest(real + 1j * imaginary, task.delta)  # of a pair, the first
-        value, y, x = complex(real[top], imaginary[top]), left[:, top], right[:, top]
+        # Of a conjugate pair this is the first. LAPACK puts its imaginary parts in the next column.
+        top = task.arc.nearest(real + 1j * imaginary, task.delta)
+        value, ell, sigma = complex(real[top], imaginary[top]), left[:, top], right[:, top]
         if value.imag:
-            y, x = y - 1j * left[:, top + 1], x + 1j * right[:, top + 1]
-        y = y * np.exp(-1j * np.angle(value)) / (y @ x + 1e-300)
-        return cls(value, y[:n] @ path.B, y[n:], x[n:], -path.C @ x[:n])
+            ell, sigma = ell - 1j * left[:, top + 1], sigma + 1j * right[:, top + 1]
+        ell = ell * np.exp(-1j * np.angle(value)) / (ell @ sigma + 1e-300)
+        return cls(value, ell[:n] @ path.B, ell[n:], sigma[n:], -path.C @ sigma[:n])
 
 
 @dataclass(frozen=True)
 class RobustTask(Task):
-    """``subsets`` are the channels of the partial replays. ``bound`` is that of ``dearest``."""
+    """A task with subsets or a margin.
+
+    ``subsets`` are the channels of the partial replays. ``costliest`` is the channel with the
+    largest lower bound, which is ``bound``.
+    """
 
     subsets: tuple[Channel, ...]
-    dearest: Channel
+    costliest: Channel
 
     @property
-    def dearest_channel(self) -> Channel:
+    def costliest_channel(self) -> Channel:
         """The channel that ``bound`` is for."""
-        return self.dearest
+        return self.costliest
 
     @cached_property
     def paths(self) -> list[Response]:
@@ -70,12 +80,16 @@ class RobustTask(Task):
 
     @cached_property
     def loss_unit(self) -> float:
-        """0, or where growth is free, a loss at which a generator begins to move the margin."""
+        """A scale for the loss where the bound is 0 and only the margin needs a generator.
+
+        It is the loss at which a generator begins to change a sensitivity. In all other cases it is
+        0.
+        """
         if self.bound.value or not self.margin:
             return 0.0
         grid = self.sensitivities.base
-        reach = np.linalg.norm(grid.to_loop, axis=2) * np.linalg.norm(grid.from_loop, axis=2)
-        return float(1 / reach.max() ** 2)
+        gains = np.linalg.norm(grid.to_loop, axis=2) * np.linalg.norm(grid.from_loop, axis=2)
+        return float(1 / gains.max() ** 2)
 
     def with_margin(self, margin: float) -> "RobustTask":
         """Return the same task for another disk margin."""
@@ -93,11 +107,11 @@ class RobustTask(Task):
         found = disk_margins(
             channel.loop, Detector(A, M @ channel.from_sensors, channel.to_actuators @ K)
         )
-        short = [x for x in found.values() if x.level < self.margin * (1 + 1e-6)]
+        short = [x for x in found.values() if x.level < self.margin * (1 + _MARGIN_ROOM)]
         if not short:
             return candidate
         self.sensitivities.base = self.sensitivities.refined(np.array([x.angle for x in short]))
-        return replace(candidate, shortfall=self.margin * (1 + 1e-6) / min(short).level - 1)
+        return replace(candidate, shortfall=self.margin * (1 + _MARGIN_ROOM) / min(short).level - 1)
 
 
 def robust_task(channel: Channel, subsets: tuple[Channel, ...], delta: float) -> RobustTask:
@@ -110,22 +124,25 @@ def robust_task(channel: Channel, subsets: tuple[Channel, ...], delta: float) ->
             f"{', or lower delta' if ceiling < 2 else ''}.",
             proved=True,
         )
-    needy = [x for x in (channel, *subsets) if x.natural_growth < delta]
-    for each in needy:
+    # The replays that do not grow at δ without a generator.
+    too_slow = [x for x in (channel, *subsets) if x.natural_growth < delta]
+    for each in too_slow:
         require_path(each, delta)
-    # The optimum at ±δ is at least the bound of its subset, so most subsets need no level sets.
-    bound, dearest = Bound(0.0, 0.0), channel
-    ceilings = [(_real_optimum(x, delta), i) for i, x in enumerate(needy)]
-    for most, i in sorted(ceilings, reverse=True):
-        if most > bound.value and (own := lower_bound(needy[i], delta)).value > bound.value:
-            bound, dearest = own, needy[i]
-    return RobustTask(channel, delta, bound, subsets, dearest)
+    # A subset's bound is at most its optimum at ±δ, which is quick to compute. So a subset needs
+    # level sets only if that optimum is above the largest bound so far.
+    bound, costliest = Bound(0.0, 0.0), channel
+    real_optima = [(_real_optimum(x, delta), i) for i, x in enumerate(too_slow)]
+    for optimum, i in sorted(real_optima, reverse=True):
+        if optimum > bound.value and (own := lower_bound(too_slow[i], delta)).value > bound.value:
+            bound, costliest = own, too_slow[i]
+    return RobustTask(channel, delta, bound, subsets, costliest)
 
 
 def _real_optimum(channel: Channel, delta: float) -> float:
+    """Return the least loss with an eigenvalue at ±δ, or ``inf`` if the band holds neither."""
     points = channel.arc.real_points(delta)
     if not points:
         return np.inf
     gain = largest_gain(channel.response(np.array(points, complex))).max()
-    floor = blaschke_floor(delta, channel.limits.radius, channel.limits.order)
-    return float((delta**2 - 1) / ((1 - floor**2) * gain**2))
+    allpass_gain = blaschke_floor(delta, channel.limits.radius, channel.limits.order)
+    return float((delta**2 - 1) / ((1 - allpass_gain**2) * gain**2))

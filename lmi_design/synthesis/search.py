@@ -8,9 +8,17 @@ from ..analysis.bound import least_cap_factor
 from ..design.history import History, Step
 from .problem import Candidate, Task
 
-PENALTIES = (8.0, 200.0, 1e4)
-MAX_ITERATIONS = 250
-_PATIENCE = 10
+PENALTIES = (8.0, 200.0, 1e4)  # on broken limits, tried in turn while a limit stays broken
+MAX_ITERATIONS = 250  # for one start at one penalty
+_TOLERANCE, _TOLERANCE_UNDER_LIMITS = 1e-9, 1e-6  # the least fall in the merit from one step
+_ROUND_OFF = 1e-7  # figures that differ by less than this share count as equal
+
+# An iteration has stalled if its last steps together lower the merit by less than one of these.
+_STALL_STEPS = 10
+_STALL_TOLERANCES = 30  # times the tolerance
+_STALL_SHARE_BEHIND = 0.05  # of its distance from the best merit so far
+_STALL_SHARE_OF_PENALTY = 0.01  # of its penalty for broken limits
+
 NO_GENERATOR = "the SDP gave no generator"  # the status of a closed form that stands in for it
 
 
@@ -24,7 +32,7 @@ class Branch(Protocol):
 
 
 class Search:
-    """Keeps the history, the cheapest design within the limits, and the nearest miss."""
+    """The history of a search, its cheapest generator within the limits, and its nearest miss."""
 
     def __init__(self, task: Task) -> None:
         self.task = task
@@ -33,28 +41,28 @@ class Search:
         self.best: Candidate | None = None
         self.nearest: Candidate | None = None
         self.stop_reason = "no subproblem gave a generator"
-        self.tolerance = 1e-6 if task.limited else 1e-9
+        self.tolerance = _TOLERANCE_UNDER_LIMITS if task.limited else _TOLERANCE
 
     @cached_property
     def cap_factor(self) -> float:
         """A lower bound on max(RMS / cap)."""
-        channel, delta = self.task.dearest_channel, self.task.delta
+        channel, delta = self.task.costliest_channel, self.task.delta
         return least_cap_factor(channel, delta) if channel.natural_growth < delta else 0.0
 
     @property
-    def hopeless(self) -> bool:
+    def caps_impossible(self) -> bool:
         """Whether the caps are proved impossible."""
-        return self.cap_factor > 1 + 1e-7
+        return self.cap_factor > 1 + _ROUND_OFF
 
     @property
     def least_loss(self) -> float:
-        """The loss to beat."""
+        """The least loss so far within the limits, or ``inf``."""
         return math.inf if self.best is None else self.best.loss
 
     @property
     def reached_bound(self) -> bool:
         """Whether the bound shows that nothing is left to gain."""
-        return self.least_loss <= self.task.bound.value * (1 + 1e-7)
+        return self.least_loss <= self.task.bound.value * (1 + _ROUND_OFF)
 
     @property
     def history(self) -> History:
@@ -62,18 +70,20 @@ class Search:
         return History(tuple(self.steps), self.stop_reason, self.other_subproblems)
 
     def offer(self, candidate: Candidate | None) -> None:
-        """Keep a candidate if it is the best. A higher order must gain more than round-off."""
+        """Keep a candidate if it is the best. A higher order must save more than round-off."""
         if candidate is None:
             return
         if candidate.within_limits:
-            larger = self.best and len(candidate.generator.A) > len(self.best.generator.A)
-            if candidate.loss < self.least_loss * (1 - 1e-7 if larger else 1):
+            larger = self.best is not None and len(candidate.generator.A) > len(
+                self.best.generator.A
+            )
+            if candidate.loss < self.least_loss * (1 - _ROUND_OFF if larger else 1):
                 self.best = candidate
         elif not candidate.overshoot and not (self.nearest and self.nearest.miss < candidate.miss):
             self.nearest = candidate
 
     def record(self, kind: str, status: str, trial: Candidate | None, accepted: bool) -> None:
-        """Log a subproblem, and offer what came out of it."""
+        """Add a subproblem to the history, and offer its generator."""
         self.offer(trial)
         trial_loss, loss = (None if x is None else x.loss for x in (trial, self.best))
         self.steps.append(Step(kind, status, trial_loss, accepted, loss))
@@ -81,8 +91,8 @@ class Search:
     def run(self, branch: Branch, least_penalty: float = 0.0) -> None:
         """Iterate a branch, raising the penalty for as long as it ends outside the limits."""
         before = self.best
-        # If the caps cannot be met, all that is left to learn is by about how much.
-        penalties = PENALTIES[1:2] if self.hopeless else PENALTIES
+        # If the caps cannot be met, one penalty is enough to estimate by how much they are missed.
+        penalties = PENALTIES[1:2] if self.caps_impossible else PENALTIES
         for penalty in (x for x in penalties if x >= least_penalty):
             reason = self._descend(branch, penalty)
             end = branch.current
@@ -93,10 +103,11 @@ class Search:
 
     def _to_beat(self, penalty: float) -> float:
         """The merit of the best design, or of the nearest miss when none can exist."""
-        rival = self.nearest if self.hopeless else self.best
+        rival = self.nearest if self.caps_impossible else self.best
         return math.inf if rival is None else rival.merit(penalty)
 
     def _descend(self, branch: Branch, penalty: float) -> str:
+        """Advance a branch at one penalty until it stops, and return the reason."""
         merits = []
         for _ in range(MAX_ITERATIONS):
             reason = branch.advance(self, penalty)
@@ -105,11 +116,16 @@ class Search:
             if reason is not None or branch.current is None:
                 return reason or "no subproblem gave a generator"
             merits.append(branch.current.merit(penalty))
-            if len(merits) > _PATIENCE:
-                gain = merits[-1 - _PATIENCE] - merits[-1]
+            if len(merits) > _STALL_STEPS:
+                decrease = merits[-1 - _STALL_STEPS] - merits[-1]
                 behind = merits[-1] - self._to_beat(penalty)
-                # Far outside the limits, a gain matters only if it brings them much closer.
+                # Far outside the limits, a step matters only if it brings them much closer.
                 outside = merits[-1] - branch.current.merit(0)
-                if gain < max(30 * self.tolerance, 0.05 * behind, 0.01 * outside):
+                least = max(
+                    _STALL_TOLERANCES * self.tolerance,
+                    _STALL_SHARE_BEHIND * behind,
+                    _STALL_SHARE_OF_PENALTY * outside,
+                )
+                if decrease < least:
                     return "progress stalled"
         return "the iteration limit was reached"

@@ -10,11 +10,15 @@ from ..analysis.channel import Channel
 from ..model.controller import Controller
 from .problem import Generator
 
-_SPREAD = np.sinh(np.linspace(-4.2, 4.2, 25))  # around a pole, in multiples of its width
+_SPREAD = np.sinh(np.linspace(-4.2, 4.2, 25))  # offsets from a pole's angle, in pole widths
+_LARGEST_GAP = 0.2  # of the distance to a generator's pole: a wider gap in the grid is filled
 
 
 class Grid(NamedTuple):
-    """Sⱼⱼ − ½ = plain + to_loop F̄ from_loop. The arrays go by the channel j, then by the angle."""
+    """The terms of 𝒮ⱼ − ½ = ``plain`` + ``to_loop`` F̄ ``from_loop``, on a grid of angles.
+
+    The first axis of each term is the actuator or sensor j, and the second is the angle.
+    """
 
     angles: Array
     plain: Array
@@ -22,7 +26,7 @@ class Grid(NamedTuple):
     from_loop: Array
 
     def parts(self, generator: Generator) -> tuple[Array, Array, Array]:
-        """Return the values, to_loop K̄ (z − Ã)⁻¹, and the states (z − Ã)⁻¹ M̄ from_loop."""
+        """Return 𝒮ⱼ − ½, and for its slopes to_loop K̄ (zI − Ã)⁻¹ and Φ(z) from_loop."""
         A, M, K = generator
         resolvent = np.linalg.inv(np.exp(1j * self.angles)[:, None, None] * np.eye(len(A)) - A)
         out = self.to_loop @ K
@@ -31,7 +35,11 @@ class Grid(NamedTuple):
         return self.plain + np.sum(out * states, axis=2), onward, states
 
     def lacking(self, A: Array, share: float) -> Array:
-        """Return the angles near poles of A that the grid misses by a share of their scale."""
+        """Return the angles near the poles of A at which the grid is too coarse.
+
+        At those, the nearest grid angle is further away than ``share`` times the distance to the
+        pole. A pole's width is its distance from the unit circle.
+        """
         poles = np.linalg.eigvals(A)
         poles = poles[poles.imag >= 0, None]
         widths = 1 - np.abs(poles)
@@ -42,19 +50,25 @@ class Grid(NamedTuple):
 
 
 class Sensitivities:
-    """The loop without a generator. ``base`` resolves its poles, and keeps angles that mattered."""
+    """The responses of the loop without a generator, from which the sensitivities follow.
+
+    The grid ``base`` resolves that loop's poles. It also keeps each angle at which a generator has
+    broken the margin.
+    """
 
     def __init__(self, channel: Channel) -> None:
-        plant, step = channel.plant, Controller.of(channel.loop, None)
-        A, from_sensor, seen = step.around(plant)
-        reads = channel.from_sensors @ plant.kalman.E @ step.innovation
+        plant, controller = channel.plant, Controller.of(channel.loop, None)
+        A, from_sensor, seen = controller.around(plant)
+        to_generator = channel.from_sensors @ plant.kalman.E @ controller.innovation
+        # Inputs: an error at each actuator, an error at each sensor, and the generator's output.
         inputs = [np.eye(len(A), plant.n) @ plant.B, from_sensor]
-        inputs.append(np.vstack([plant.B, step.from_input]) @ channel.to_actuators)
-        outputs = [step.command @ seen, seen[step.size :], reads @ seen]
+        inputs.append(np.vstack([plant.B, controller.from_input]) @ channel.to_actuators)
+        # Outputs: the command, the measurement, and the generator's input.
+        outputs = [controller.command @ seen, seen[controller.size :], to_generator @ seen]
         self.response = Response.of(A, np.hstack(inputs), np.vstack(outputs))
         self.count = count = plant.m + plant.p
         self.direct = np.zeros(self.response.shape)
-        self.direct[count:, plant.m : count] = reads[:, step.size :]
+        self.direct[count:, plant.m : count] = to_generator[:, controller.size :]
         self.direct[: plant.m, count:] = channel.to_actuators
         self.base = self._at(self.response.angles(1.0, density=3))
 
@@ -75,4 +89,4 @@ class Sensitivities:
 
     def grid_for(self, A: Array) -> Grid:
         """Return a grid that resolves a generator's poles too."""
-        return self.refined(self.base.lacking(A, 0.2))
+        return self.refined(self.base.lacking(A, _LARGEST_GAP))

@@ -28,17 +28,27 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Tradeoff(Value):
-    """The least loss found at each δ, with its bound.
+    """A trade-off curve holds the least loss found at each δ, with its lower bound.
 
     Where the limits or double precision allow no design, the loss is ``inf``, the design is None,
     and ``failures`` holds the reason.
 
     Attributes
     ----------
-    plant, deltas, external
-        What was asked for. With an external controller, the loss is the injected power.
-    loss, lower_bound, designs, failures
-        One entry per δ.
+    plant
+        The plant that the designs are for.
+    deltas
+        The growth rates δ, in the order in which they were given.
+    loss
+        The least loss found at each δ.
+    lower_bound
+        At each δ, a loss that no generator within the limits can be below.
+    designs
+        The :class:`Design` at each δ, or None.
+    failures
+        At each δ, the reason why there is no design, or None.
+    external
+        Whether the controller is external. The loss is then the injected power.
 
     Examples
     --------
@@ -95,7 +105,10 @@ class Tradeoff(Value):
 def tradeoff(
     plant: Plant | System, deltas: Iterable[float], **options: Unpack[Options]
 ) -> Tradeoff:
-    """Design for every δ in ``deltas``, on one factorisation of the plant.
+    """Return the least loss found at each growth rate in ``deltas``.
+
+    The plant is factorised only once. A δ that the limits or double precision rule out gets the
+    loss ``inf``.
 
     Parameters
     ----------
@@ -104,12 +117,12 @@ def tradeoff(
     deltas
         Up to 10,000 growth rates, each above 1.
     **options
-        The method and limits of :func:`synthesize`.
+        The method, the limits, ``controller`` and ``dither``, as in :func:`synthesize`.
 
     Returns
     -------
     Tradeoff
-        ``print`` it for a table.
+        The losses, their bounds and the designs. ``print`` it for a table.
 
     Examples
     --------
@@ -124,7 +137,7 @@ def tradeoff(
     designer = Designer(plant, **options)
     points = [_point(designer, delta) for delta in targets]
     loss, bound, designs, failures = zip(*points, strict=True)
-    # A bound holds for every faster growth too, which covers points lost in round-off.
+    # A bound holds for every faster growth too. That gives one where round-off prevented it.
     order, bounds = np.argsort(targets), np.array(bound)
     below = np.maximum.accumulate(bounds[order])[np.argsort(order)]
     bounds = np.where(np.isinf(loss), below, bounds)
@@ -140,7 +153,7 @@ def tradeoff(
 
 
 def _point(designer: Designer, delta: float) -> tuple[float, float, Design | None, str | None]:
-    """Return the loss, bound, design and failure at one δ. What no δ can mend is raised."""
+    """Return the loss, bound, design and failure at one δ. A missing path is raised instead."""
     try:
         design = designer.design(delta)
     except (InfeasibleError, NumericalError) as error:

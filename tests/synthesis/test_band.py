@@ -21,7 +21,7 @@ def grows_within(design, low, high):
 
 
 @pytest.mark.parametrize("method", ["lmi", "analytic", "nlp"])
-def test_the_motor_pays_for_the_lower_edge(method):
+def test_the_motors_mode_lies_on_the_lower_edge(method):
     options = {"order": 2} if method == "nlp" else {}
     design = ld.synthesize(MOTOR, 1.03, band=(10, 40), method=method, **options)
     assert design.loss == pytest.approx(1656.17, abs=0.02)
@@ -73,7 +73,7 @@ def test_the_baseline_does_no_better_and_a_cap_is_kept():
     assert grows_within(capped, 0.6, 1.2)
 
 
-def test_beside_a_zero_a_faster_mode_is_cheaper_and_the_bound_knows():
+def test_beside_a_zero_a_faster_mode_is_cheaper_and_the_bound_allows_for_it():
     """Ḡ vanishes at 1.05 e^i, in the middle of a narrow band."""
     plant = ld.Plant(np.eye(3, k=1), [0, 0, 1], [1.05**2, -2.1 * np.cos(1), 1])
     design = ld.synthesize(plant, 1.05, band=(0.98, 1.02))

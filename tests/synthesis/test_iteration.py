@@ -90,7 +90,7 @@ def test_a_wrong_answer_called_optimal_cannot_spoil_a_design(monkeypatch, make):
     rng = np.random.default_rng(0)
 
     def corrupt(problem):
-        for name in {"N", "D"} & problem.var_dict.keys():
+        for name in {"N", "Y1"} & problem.var_dict.keys():
             x = problem.var_dict[name]
             x.value = x.value + 0.05 * rng.standard_normal(x.shape)
 

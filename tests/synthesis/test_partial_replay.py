@@ -94,7 +94,7 @@ def test_the_tank_has_its_known_loss_and_every_replay_is_detected(tank_design):
     assert ld.simulate(tank_design, attack=attack, steps=400, runs=200).summary(10).share == 0
 
 
-def test_separate_loops_cost_the_sum_of_their_own_optima_and_the_dearer_is_named():
+def test_separate_loops_cost_the_sum_of_their_own_optima_and_the_costlier_is_named():
     plant = ld.Plant(np.diag([0.5, 0.8]), np.diag([1, 0.1]), np.eye(2))
     alone = [ld.synthesize(ld.Plant(a, b, 1), 1.05).loss for a, b in ((0.5, 1), (0.8, 0.1))]
     design = ld.synthesize(plant, 1.05, against="each")
@@ -172,7 +172,7 @@ def test_a_subset_that_cannot_be_exposed_is_named_and_the_advice_works():
 
 def test_caps_that_a_subset_rules_out_are_proved_and_the_advice_works():
     with pytest.raises(
-        ld.InfeasibleError, match=r"Proved.*dearest replay is that of sensor"
+        ld.InfeasibleError, match=r"Proved.*costliest replay is that of sensor"
     ) as caught:
         ld.synthesize(TANK, 1.05, against="each", max_injection_rms=0.8)
     assert_covers(

@@ -38,7 +38,7 @@ def test_the_summary_shows_what_the_design_costs(motor_design):
     assert "Warning: the loss is" in str(synthesize(examples.dc_motor(dt=1e-4), 1.05))
 
 
-def test_the_papers_detector_is_slower_and_dearer_than_printed(motor):
+def test_the_papers_detector_is_slower_and_costlier_than_printed(motor):
     design = evaluate(motor, examples.paper_detector())
     assert design.loss == pytest.approx(390.23, abs=0.005)
     assert design.growth_rate == pytest.approx(1.01097, abs=5e-6)

@@ -1,7 +1,7 @@
 """method="nlp": the paper's program over the full matrices, with scipy. It is the baseline.
 
-It gets the true loss, whitened and balanced data, analytic gradients and feasible random starts.
-It knows nothing of the closed form or of the bound.
+For a fair comparison it is given the true loss, whitened and balanced data, analytic gradients and
+feasible random starts. It uses neither the closed form nor the lower bound.
 """
 
 from dataclasses import dataclass
@@ -23,11 +23,24 @@ from ..search import Search
 from ..sensitivities import Grid
 
 SOLVERS = ("SLSQP", "trust-constr")
-MAX_VARIABLES = 3500
-_MAX_ITERATIONS = 400
-_BANDS, _MARGIN_AIM, _EXCHANGES = 12, 1.001, 4
+MAX_VARIABLES = 3500  # entries of Ã, M̄ and K̄; the solvers hold dense matrices of that size
+_MAX_ITERATIONS = 400  # for each restart
 _BAND_AIM = 1e-5  # of δ − 1; rescaling the last point's gain turns its mode a little
-_STABLE = 1 - 1e-7
+_STABLE = 1 - 1e-7  # with a pole beyond this, the loss counts as infinite
+_UNSTABLE_OBJECTIVE = 100  # stands for that infinite log loss
+_INSIDE_RADIUS = 1 - 1e-6  # the constraint aims inside the pole radius, to allow for its error
+_DIVERGED = 1e12  # a point with a larger entry is discarded
+_FEASIBLE_FIRST = 1e9  # a penalty so large that a point within the limits always ranks first
+_LOG_GAINS = (1e-6, 1e-3, 0.1, *range(1, 80, 2))  # tried in turn, to bracket the gain that gives δ
+_START_RADII = (0.5, 0.97)  # of the pole radius: the range of a random start's largest pole
+_START_PAIR = 0.999  # with a band, a start's pair has this share of the optimal pole's modulus
+
+# With a margin
+_MARGIN_ORDERS = (4, 8)  # the range of the default order
+_GRID_PARTS = 12  # each part of the grid limits its own peak, so that several peaks can bind
+_MARGIN_AIM = 1.001  # times the margin, to cover peaks between the grid's angles
+_EXCHANGES = 4  # further rounds, with the angles at which level sets find the margin broken
+_MOST_SHORTFALL = 0.2  # a margin that is missed by more gets no further round
 
 
 @dataclass(frozen=True)
@@ -52,7 +65,7 @@ def solve_nlp(search: Search, options: Restarts) -> None:
     (p, m), order = task.response.shape, task.channel.limits.order
     q = order or (2 if task.radius_binds else max(2, task.channel.plant.n))
     if task.margin and not order:
-        q = min(max(q, 4), 8)
+        q = min(max(q, _MARGIN_ORDERS[0]), _MARGIN_ORDERS[1])
     if q * (q + p + m) > MAX_VARIABLES:
         raise ArgumentError(
             f"method='nlp' at order {q} has {q * (q + p + m)} variables, above its limit of "
@@ -64,7 +77,7 @@ def solve_nlp(search: Search, options: Restarts) -> None:
         if start is not None:
             status, trial = Program(task, start).solve(options.solver)
         for _ in range(_EXCHANGES):  # the level sets have added the angles that the grid missed
-            if trial is None or not trial.shortfall or trial.shortfall > 0.2:
+            if trial is None or not trial.shortfall or trial.shortfall > _MOST_SHORTFALL:
                 break
             status, trial = Program(task, trial.generator).solve(options.solver)
         better = trial is not None and trial.within_limits and trial.loss < search.least_loss
@@ -81,7 +94,7 @@ def _scaled_to_delta(task: Task, generator: Generator) -> Generator | None:
 
     sign = 1 if excess(0) < 0 else -1
     last = 0.0
-    for size in (1e-6, 1e-3, 0.1, *range(1, 80, 2)):
+    for size in _LOG_GAINS:
         if sign * excess(sign * size) >= 0:
             log_gain = scipy.optimize.brentq(excess, last, sign * size, xtol=1e-12)
             return Generator(A, M, K * np.exp(log_gain))
@@ -93,10 +106,10 @@ def _random_start(task: Task, q: int, rng: np.random.Generator) -> Generator | N
     """Draw stable matrices, and scale the gain to δ with whichever sign is cheaper."""
     p, m = task.response.shape
     A, M, K = (rng.standard_normal(shape) for shape in ((q, q), (q, p), (m, q)))
-    A *= task.radius * rng.uniform(0.5, 0.97) / spectral_radius(A)
-    if not task.arc.whole and q > 1:  # a slow pair within the band, from which the mode can leave
+    A *= task.radius * rng.uniform(*_START_RADII) / spectral_radius(A)
+    if not task.arc.whole and q > 1:  # a slow pair in the band, which the gain moves out to δ
         A[:2], A[:, :2] = 0, 0
-        radius = 0.999 * min(task.radius, 1 / task.delta)
+        radius = _START_PAIR * min(task.radius, 1 / task.delta)
         A[:2, :2] = rotation(radius * np.exp(1j * rng.uniform(*task.arc)))
     signs = (_scaled_to_delta(task, Generator(A, M / np.sqrt(p), x * K)) for x in (1, -1))
     return min((x for x in signs if x), key=lambda x: float(np.linalg.norm(x.K)), default=None)
@@ -116,7 +129,7 @@ class Program:
         self.task, self.q = task, len(start.A)
         self.unit = float(np.sqrt(np.mean(start.K**2)))
         self.x0 = self._pack(start.A, start.M, start.K / self.unit)
-        self.radius = task.radius * (1 - 1e-6)
+        self.radius = task.radius * _INSIDE_RADIUS
         self._last: tuple[bytes, _Values] | None = None
         self._best_seen = np.inf, self.x0
         self.grid = (
@@ -151,8 +164,10 @@ class Program:
         rows, span = [], task.delta - 1
         for path in task.paths:
             mode = Mode.of(path, generator, task)
-            by = np.outer(mode.to_A, mode.state), np.outer(mode.to_A, mode.read)
-            slope = self._pack(*by, self.unit * np.outer(mode.to_K, mode.state)) / span
+            by_A = np.outer(mode.ell_zeta, mode.sigma_zeta)
+            by_M = np.outer(mode.ell_zeta, mode.residual)
+            by_K = self.unit * np.outer(mode.ell_B, mode.sigma_zeta)
+            slope = self._pack(by_A, by_M, by_K) / span
             growth, angle = abs(mode.value), abs(np.angle(mode.value))
             rows.append(((growth - task.delta) / span, slope.real))
             for edge, inwards in task.arc.edges:
@@ -162,9 +177,10 @@ class Program:
             rows += self._margin_rows(generator, self.grid, task.margin * _MARGIN_AIM)
         # With a radius, each pole gets its own constraint, since several end up on it.
         poles, slopes = _moduli(A, self.q if task.radius < 1 else 1)
-        rest = np.zeros(M.size + K.size)
+        zero_slopes = np.zeros(M.size + K.size)
         rows += [
-            (self.radius - x, self._pack(-by, rest)) for x, by in zip(poles, slopes, strict=True)
+            (self.radius - x, self._pack(-slope_in_A, zero_slopes))
+            for x, slope_in_A in zip(poles, slopes, strict=True)
         ]
         if poles[0] < _STABLE:
             X = power_series(A, M @ M.T)
@@ -173,7 +189,7 @@ class Program:
                 usage, by_usage = self._log_energy(generator, X, row[None])
                 rows.append((np.log(CAP_AIM) - usage, -by_usage))
         else:  # the loss is infinite here, so send the line search back
-            objective, gradient = 100 + poles[0], self._pack(slopes[0], rest)
+            objective, gradient = _UNSTABLE_OBJECTIVE + poles[0], self._pack(slopes[0], zero_slopes)
             rows += [(-objective, -gradient)] * len(task.cap_rows)
         constraints, jacobian = zip(*rows, strict=True)
         return _Values(objective, gradient, np.array(constraints), np.array(jacobian))
@@ -181,14 +197,14 @@ class Program:
     def _margin_rows(
         self, generator: Generator, grid: Grid, margin: float
     ) -> list[tuple[float, Array]]:
-        """Hold the peak of |Sⱼⱼ − ½| in each band of the grid, each as its own constraint."""
+        """Limit the peak of |𝒮ⱼ − ½| in each part of the grid, with one constraint for each."""
         values, onward, states = grid.parts(generator)
         sizes, rows = np.abs(values), []
-        for band in np.array_split(np.arange(len(grid.angles)), _BANDS):
-            for j, t in enumerate(band[sizes[:, band].argmax(axis=1)]):
-                turn = -margin * np.exp(-1j * np.angle(values[j, t]))
-                left, right = turn * onward[j, t], states[j, t]
-                by_K = np.outer(turn * self.unit * grid.to_loop[j, t], right)
+        for part in np.array_split(np.arange(len(grid.angles)), _GRID_PARTS):
+            for j, t in enumerate(part[sizes[:, part].argmax(axis=1)]):
+                phase = -margin * np.exp(-1j * np.angle(values[j, t]))
+                left, right = phase * onward[j, t], states[j, t]
+                by_K = np.outer(phase * self.unit * grid.to_loop[j, t], right)
                 slopes = np.outer(left, right), np.outer(left, grid.from_loop[j, t]), by_K
                 rows.append((1 - margin * sizes[j, t], self._pack(*slopes).real))
         return rows
@@ -198,8 +214,8 @@ class Program:
         A, M, K = generator
         out = rows @ K
         energy = float(np.sum((out @ X) * out)) + 1e-300
-        Y = power_series(A.T, out.T @ out)
-        gradient = self._pack(Y @ A @ X, Y @ M, self.unit * rows.T @ out @ X)
+        adjoint = power_series(A.T, out.T @ out)
+        gradient = self._pack(adjoint @ A @ X, adjoint @ M, self.unit * rows.T @ out @ X)
         return np.log(energy), 2 * gradient / energy
 
     def solve(self, solver: str) -> tuple[str, Candidate | None]:
@@ -223,10 +239,13 @@ class Program:
             except ValueError:
                 status = "diverged"
             repaired = [self._repaired(x) for x in (*points, self._best_seen[1])]
-        return status, min(filter(None, repaired), key=lambda x: x.merit(1e9), default=None)
+        return status, min(
+            filter(None, repaired), key=lambda x: x.merit(_FEASIBLE_FIRST), default=None
+        )
 
     def _repaired(self, x: Array) -> Candidate | None:
-        if not np.abs(x).max() < 1e12:
+        """Pull a point's poles within the radius, scale its gain to δ, and measure it."""
+        if not np.abs(x).max() < _DIVERGED:
             return None
         A, M, K = self.unpack(x)
         radius = spectral_radius(A)

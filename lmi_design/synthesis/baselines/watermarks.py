@@ -17,36 +17,43 @@ from ...model.watermark import Watermark
 from ..path_check import require_path
 from ..realisations import rotation, stacked
 
+_JUST_OUTSIDE = 1 + 1e-6  # the radius at which Ḡ is checked for a path
+_ZERO_VARIANCE = 1e-7  # of the trace: a smaller eigenvalue of the covariance is the solver's error
+_SDP_TOLERANCE = 1e-6  # the share by which the SDP may miss its known optimum
+_ANGLES = 257  # evenly spaced; angles near the poles are added, and the best is refined
+
 
 def _path(plant: Plant | System) -> tuple[Channel, Array]:
-    """Return Ḡ and its observability Gramian."""
+    """Return the channel of Ḡ, and its observability Gramian 𝒪."""
     channel = Channel.of(as_plant(plant), Limits())
     if channel.natural_growth >= 1:
         raise PlantError(
             f"Gamma is unstable (spectral radius {channel.natural_growth:.6g}), so the plain loop "
             "already exposes a replay and no watermark is optimal. Simulate the plant itself."
         )
-    require_path(channel, 1 + 1e-6)
+    require_path(channel, _JUST_OUTSIDE)
     return channel, lyapunov(channel.response.A.T, channel.response.C.T @ channel.response.C)
 
 
 @guarded("designing the watermark")
 def white_watermark(plant: Plant | System, loss: float) -> Watermark:
-    """Return Mo and Sinopoli's i.i.d. watermark: the largest rise of the statistic for a loss.
+    """Return the white watermark of Mo and Sinopoli for a given loss.
 
-    It solves an SDP in the covariance, and is checked against the eigenvalue that bounds it.
+    Its covariance raises the mean of the test statistic under replay as far as that loss allows.
+    The covariance comes from an SDP, whose result is checked against the eigenvalue that bounds it.
 
     Parameters
     ----------
     plant
         A :class:`Plant`, or a discrete python-control or scipy.signal system.
     loss
-        The extra cost per step that it may cause.
+        The extra cost per step that the watermark may cause.
 
     Returns
     -------
     Watermark
-        For :func:`simulate`.
+        The watermark, with its ``loss``, ``covariance`` and ``statistic_increase``. Pass it to
+        :func:`simulate`.
 
     Examples
     --------
@@ -62,10 +69,10 @@ def white_watermark(plant: Plant | System, loss: float) -> Watermark:
     best = np.linalg.eigvalsh(gain)[-1]
     solution = solver.solve(programs.watermark_problem(len(gain)), gain=gain / best)
     sizes, vectors = canonical.eigh(solution.values.get("covariance", 0 * gain))
-    root = vectors[:, sizes > 1e-7] * np.sqrt(sizes[sizes > 1e-7])
+    root = vectors[:, sizes > _ZERO_VARIANCE] * np.sqrt(sizes[sizes > _ZERO_VARIANCE])
     root /= np.linalg.norm(root)
     reached = float(np.sum(root * (gain @ root)))
-    if not reached > best * (1 - 1e-6):
+    if not reached > best * (1 - _SDP_TOLERANCE):
         raise NumericalError(
             f"The watermark's SDP missed its bound (solver status: {solution.status}). "
             "Use coloured_watermark(plant, loss, radius=0), which is the same in closed form."
@@ -80,21 +87,23 @@ def coloured_watermark(plant: Plant | System, loss: float, *, radius: float = 0.
     """Return the stationary watermark of Mo, Weerakkody and Sinopoli.
 
     It is a damped random oscillation at the best frequency and in the best direction. Its
-    autocorrelation decays as ``radius`` per step: nearer 1 is stronger but easier to predict.
+    autocorrelation decays as ``radius`` per step. A radius nearer 1 raises the test statistic
+    more, but makes the watermark easier to predict.
 
     Parameters
     ----------
     plant
         A :class:`Plant`, or a discrete python-control or scipy.signal system.
     loss
-        The extra cost per step that it may cause.
+        The extra cost per step that the watermark may cause.
     radius
         The decay of its autocorrelation per step, from 0 to below 1.
 
     Returns
     -------
     Watermark
-        For :func:`simulate`.
+        The watermark, with its ``loss``, ``covariance`` and ``statistic_increase``. Pass it to
+        :func:`simulate`.
 
     Examples
     --------
@@ -111,19 +120,19 @@ def coloured_watermark(plant: Plant | System, loss: float, *, radius: float = 0.
     Gamma, B = channel.response.A, channel.response.B
     lagged = Response.of(radius * Gamma, B, B.T @ gramian)
 
-    def gain(angles: Array) -> Array:
-        """Return Σ over all lags k of radius^|k| e^{-ikω} B̄ᵀ O Γᵏ B̄, which is Hermitian."""
+    def Psi(angles: Array) -> Array:
+        """Return Ψ(ω) = Ψ₁ + Ψ₁ᴴ − B̄ᵀ𝒪B̄, where Ψ₁ = B̄ᵀ𝒪(I − ρ_ξ e^{−iω} Γ)⁻¹B̄."""
         z = np.exp(1j * angles)
         one_sided = z[:, None, None] * lagged(z)
         return one_sided + one_sided.conj().swapaxes(1, 2) - B.T @ gramian @ B
 
-    def weakness(angles: Array) -> Array:
-        return -np.linalg.eigvalsh(gain(angles))[:, -1]
+    def negative_rise(angles: Array) -> Array:
+        return -np.linalg.eigvalsh(Psi(angles))[:, -1]
 
-    angles = np.linspace(0, np.pi, 257)
+    angles = np.linspace(0, np.pi, _ANGLES)
     angles = np.union1d(angles, lagged.angles(1.0).round(4).clip(0, np.pi))
-    value, angle = zoom(weakness, angles, weakness(angles))
-    direction = canonical.eigh(gain(np.array([angle]))[0])[1][:, -1]
+    value, angle = zoom(negative_rise, angles, negative_rise(angles))
+    direction = canonical.eigh(Psi(np.array([angle]))[0])[1][:, -1]
     A, N = rotation(radius * np.exp(1j * angle)), np.sqrt(1 - radius**2) * np.eye(2)
     K = np.sqrt(loss) * channel.to_actuators @ stacked(direction.conj()).T
     return Watermark(channel.plant, A, N, K, "coloured", loss, -2 * loss * value)

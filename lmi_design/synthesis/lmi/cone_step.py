@@ -8,11 +8,11 @@ from ..._numerics.values import Array
 from . import programs, solver
 
 # Sizes are padded to multiples of these, since compiling a program costs as much as ten solves.
-_UNKNOWNS, _ANGLES = 8, 16
+_UNKNOWNS_MULTIPLE, _ANGLES_MULTIPLE = 8, 16
 
 
 class Affine(NamedTuple):
-    """``values + slopes @ x``."""
+    """The affine function ``values + slopes @ x``."""
 
     values: Array
     slopes: Array
@@ -23,10 +23,11 @@ class Affine(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The solution x, or None, and the share by which it exceeds the cones.
+    """The solution x, or None, and the ``excess``: the share by which it exceeds the cones.
 
-    The multipliers are those of the growth conditions, of the margin's complex values, and of the
-    radius that all cones share.
+    The other fields are Lagrange multipliers: ``on_growth`` for the growth conditions,
+    ``on_margin`` for the margin's complex values, and ``on_radius`` for the radius that all cones
+    share.
     """
 
     status: str
@@ -48,29 +49,31 @@ def shortest(
 ) -> Solved:
     """Minimise |x|²/2 with ``growth`` ≥ 0, |``margin``| ≤ 1, and no column of ``caps`` above 1.
 
-    The last two may exceed 1 by ``allowed``, and by more at a ``price``. x is about ``unit`` long.
+    The margin and the caps may exceed 1 by ``allowed``. Given a ``price``, they may exceed it by
+    more, at that price per unit. ``unit`` is the expected length of x, and only scales the data.
     """
     rows, size = growth.slopes.shape
-    width = size + -size % _UNKNOWNS
+    width = size + -size % _UNKNOWNS_MULTIPLE
 
-    def matrix(part: Affine, height: int) -> Array:
-        found = np.zeros((height, width + 1), part.values.dtype)
-        found[: part.values.size, :size] = unit * part.slopes.reshape(-1, size)
-        found[: part.values.size, width] = part.values.ravel()
-        return found
+    def padded(part: Affine, height: int) -> Array:
+        """Return [slopes, values] for x in multiples of ``unit``, padded with zeros."""
+        matrix = np.zeros((height, width + 1), part.values.dtype)
+        matrix[: part.values.size, :size] = unit * part.slopes.reshape(-1, size)
+        matrix[: part.values.size, width] = part.values.ravel()
+        return matrix
 
-    conditions = matrix(growth, rows)
+    conditions = padded(growth, rows)
     lengths = np.linalg.norm(conditions, axis=1) + 1e-300
     data = {"growth": conditions / lengths[:, None]}
     used = angles = order = capped = 0
     if margin is not None:
         used = len(margin.values)
-        angles = used + -used % _ANGLES
-        cones = matrix(margin, angles)
+        angles = used + -used % _ANGLES_MULTIPLE
+        cones = padded(margin, angles)
         data["margin"] = np.vstack([cones.real, cones.imag])
     if caps is not None:
         order, capped = caps.values.shape
-        data["caps"] = matrix(caps, order * capped)
+        data["caps"] = padded(caps, order * capped)
     solution = solver.solve(
         programs.cone_step_problem(width, rows, angles, capped, order),
         limit=1 + allowed,

@@ -1,8 +1,11 @@
-"""The semidefinite programs, in the scaled variables of docs/lmis.md.
+"""The convex programs of docs/lmis.md, in its symbols and its scaled variables.
 
-The generator is Ã = Y X⁻¹, K̄ = N X⁻¹ and M̄ = −√ε U, with Y = A_c X + ε D. The centre A_c is
-where Ã is expected and ε = 1 − ρ(A_c)², which keeps every variable of order one for any δ.
-No size here depends on the number of plant states.
+The generator is Ã = Y X⁻¹, K̄ = N X⁻¹ and M̄ = −√ε M₁, with Y = Ã₀ X + ε Y₁. The centre Ã₀ is the
+expected Ã, and ε = 1 − ρ(Ã₀)². This scaling keeps every unknown near 1 for any δ. The callers
+measure N in units of the present gain. No size here depends on the number of plant states.
+
+Each ``*_problem`` function builds one program with named parameters. The ``*_data`` functions
+return the values of the parameters that several programs share.
 """
 
 from typing import Any
@@ -16,7 +19,7 @@ from .solver import compiled
 
 
 def _psd(upper: list[list[Any]]) -> cp.Constraint:
-    """Constrain the symmetric block matrix with this upper triangle to be semidefinite."""
+    """Constrain a symmetric block matrix, given by its upper triangle, to be semidefinite."""
     size = len(upper)
     rows = [
         [upper[i][j - i] if j >= i else upper[j][i - j].T for j in range(size)] for i in range(size)
@@ -28,45 +31,54 @@ def _square(x: Any, size: int) -> Any:
     return cp.reshape(x, (size, size), order="C")
 
 
-def _gramian_lmi(X: Any, D: Any, U: Any, drift: Any = 0) -> cp.Constraint:
-    """X ⪰ Ã X Ãᵀ + M̄ M̄ᵀ: a Lyapunov certificate for Ã, and a bound on the Gramian."""
-    q, p = U.shape
-    centre = cp.Parameter((q, q), name="centre")
+def _gramian_lmi(X: Any, Y1: Any, M1: Any, centre_change: Any = 0) -> cp.Constraint:
+    """Return the Gramian LMI, which is X ⪰ Ã X Ãᵀ + M̄ M̄ᵀ in the scaled variables.
+
+    Its first block is (X − Ã₀ X Ã₀ᵀ)/ε − Ã₀ Y₁ᵀ − Y₁ Ã₀ᵀ. In the step SDP, ``centre_change`` is
+    the first-order change of that block as Ã₀ turns with the angle.
+    """
+    q, p = M1.shape
+    A0 = cp.Parameter((q, q), name="A0")
     contraction = cp.Parameter((q * q, q * q), name="contraction")
-    corner = _square(contraction @ cp.vec(X, order="C"), q) - centre @ D.T - D @ centre.T + drift
-    root = cp.Parameter(name="root_epsilon")
-    return _psd([[corner, root * D, U], [X, np.zeros((q, p))], [np.eye(p)]])
+    corner = _square(contraction @ cp.vec(X, order="C"), q) - A0 @ Y1.T - Y1 @ A0.T + centre_change
+    root_epsilon = cp.Parameter(name="root_epsilon")
+    return _psd([[corner, root_epsilon * Y1, M1], [X, np.zeros((q, p))], [np.eye(p)]])
 
 
 def gramian_data(centre: Array, epsilon: float) -> dict[str, Any]:
-    """Return the parameters of the Gramian LMI."""
+    """Return the Gramian LMI's parameters. ``contraction`` maps X to (X − Ã₀ X Ã₀ᵀ)/ε."""
     contraction = (np.eye(centre.size) - np.kron(centre, centre)) / epsilon
     return {
-        "centre": centre,
+        "A0": centre,
         "contraction": contraction,
         "root_epsilon": np.sqrt(epsilon),
     }
 
 
 def _loss_lmis(X: Any, N: Any, caps: int) -> tuple[Any, list[cp.Constraint]]:
-    """Bound each row of N X⁻¹ Nᵀ: their sum is the loss, and the capped ones are at most t."""
+    """Return the objective ∑ Zⱼ + penalty (τ − 1), with the loss LMIs and the cap LMIs.
+
+    The loss LMIs are Zⱼ ≥ Nⱼ X⁻¹ Nⱼᵀ, for each row Nⱼ of N. The cap LMIs are τ ≥ 𝒞ⱼN X⁻¹ (𝒞ⱼN)ᵀ,
+    for each row 𝒞ⱼ of ``cap_rows``.
+    """
     m = N.shape[0]
     Z = cp.Variable((m, 1), name="Z")
     objective = cp.sum(Z)
-    constraints = [_psd([[Z[i : i + 1], N[i : i + 1]], [X]]) for i in range(m)]
+    constraints = [_psd([[Z[j : j + 1], N[j : j + 1]], [X]]) for j in range(m)]
     if caps:
-        t = cp.Variable((1, 1), name="t")
+        tau = cp.Variable((1, 1), name="tau")
         capped = cp.Parameter((caps, m), name="cap_rows") @ N
-        constraints += [_psd([[t, capped[i : i + 1]], [X]]) for i in range(caps)]
-        constraints.append(t >= cp.Parameter(name="cap_level"))
-        objective += cp.Parameter(name="penalty") * (cp.sum(t) - 1)
+        constraints += [_psd([[tau, capped[j : j + 1]], [X]]) for j in range(caps)]
+        constraints.append(tau >= cp.Parameter(name="cap_level"))
+        objective += cp.Parameter(name="penalty") * (cp.sum(tau) - 1)
     return objective, constraints
 
 
 def loss_data(cap_rows: Array, unit: float, usage: float, penalty: float) -> dict[str, Any]:
-    """Return the parameters of the loss LMIs, for N in multiples of ``unit``.
+    """Return the parameters of the loss and cap LMIs, for N in multiples of ``unit``.
 
-    t counts in multiples of the present ``usage`` of the caps, or of the caps if they hold.
+    ``usage`` is the present largest (RMS / cap)². While a cap is broken, τ is measured in multiples
+    of ``usage``, so that τ is 1 at the present iterate. The caps hold at τ = ``cap_level``.
     """
     level = max(usage, CAP_AIM)
     rows = cap_rows * unit / np.sqrt(level)
@@ -78,10 +90,10 @@ def objective_at(candidate: Candidate, penalty: float) -> float:
     return 1 + penalty * candidate.overshoot
 
 
-def _pole_limit(X: Any, D: Any, slack: Any = 0) -> list[cp.Constraint]:
-    """|Y| ≤ r X, which is exact for one state."""
+def _pole_limit(X: Any, Y1: Any, slack: Any = 0) -> list[cp.Constraint]:
+    """Return −ρ_max X ≤ Y ≤ ρ_max X in terms of Y₁. At order 1 this is |Ã| ≤ ρ_max."""
     above, below = cp.Parameter(name="room_above"), cp.Parameter(name="room_below")
-    return [above * X + slack >= D, below * X + slack >= -D]
+    return [above * X + slack >= Y1, below * X + slack >= -Y1]
 
 
 def pole_data(centre: float, epsilon: float, radius: float) -> dict[str, float]:
@@ -91,68 +103,84 @@ def pole_data(centre: float, epsilon: float, radius: float) -> dict[str, float]:
 
 @compiled
 def real_root_problem(p: int, m: int, caps: int, limit_pole: bool) -> cp.Problem:
-    """One convex–concave step towards a real root: X − κD ≤ uᵀ G N, with s the last u + GN."""
-    X, D = cp.Variable((1, 1), name="X"), cp.Variable((1, 1), name="D")
-    N, u = cp.Variable((m, 1), name="N"), cp.Variable((p, 1), name="u")
-    g = cp.Variable((p, 1), name="g")
-    s = cp.Parameter((p, 1), name="s")
-    tangent = s.T @ (u + g) / 2 - cp.Parameter(name="s_squared") / 4
+    """Build the real-root SDP: one convex–concave step on δX − Y ≤ ℓᵀf, with f = Ḡ(δ)N.
+
+    The condition is divided by δ − Ã₀, so its left side is X − ``Y1_weight`` Y₁. The variable
+    ``ell`` is ℓ/√ε, and ``G`` is Ḡ(δ) scaled to match. ``tangent_point`` is ℓ₀ + f₀.
+    """
+    X, Y1 = cp.Variable((1, 1), name="X"), cp.Variable((1, 1), name="Y1")
+    N, ell = cp.Variable((m, 1), name="N"), cp.Variable((p, 1), name="ell")
+    f = cp.Variable((p, 1), name="f")
+    tangent_point = cp.Parameter((p, 1), name="tangent_point")
+    tangent = tangent_point.T @ (ell + f) / 2 - cp.Parameter(name="tangent_point_squared") / 4
     objective, constraints = _loss_lmis(X, N, caps)
     constraints += [
-        _gramian_lmi(X, D, u.T),
-        g == cp.Parameter((p, m), name="G") @ N,
-        X - cp.Parameter(name="kappa") * D + cp.sum_squares(u - g) / 4 <= tangent,
-        *(_pole_limit(X, D) if limit_pole else []),
+        _gramian_lmi(X, Y1, ell.T),
+        f == cp.Parameter((p, m), name="G") @ N,
+        X - cp.Parameter(name="Y1_weight") * Y1 + cp.sum_squares(ell - f) / 4 <= tangent,
     ]
+    if limit_pole:
+        constraints += _pole_limit(X, Y1)
     return cp.Problem(cp.Minimize(objective), constraints)
 
 
 @compiled
 def eigenvalue_problem(q: int, p: int, m: int, caps: int, moving: bool) -> cp.Problem:
-    """The cheapest generator of order q = 1 or 2 with an eigenvalue of Δ at a complex z.
+    """Build the complex-pair SDP at order q = 1 or 2, or the step SDP if ``moving``.
 
-    If ``moving``, the angle and the left vector may take a ``step`` within a box, and their
-    products with X and N are linearised. Otherwise the problem is exact.
+    The eigenvalue condition ℓ_ζᵀ(zX − Y) = ℓᵀḠ(z)N is written as ``mismatch`` = 0, with its real
+    part in the first row and its imaginary part in the second. For a given z and ℓ it is exact.
+
+    In the step SDP, ``step`` holds dω and then the change of M₁, within a box. ``slopes`` gives the
+    first-order change of the mismatch.
     """
-    X, D = cp.Variable((q, q), symmetric=True, name="X"), cp.Variable((q, q), name="D")
-    N, U = cp.Variable((m, q), name="N"), cp.Parameter((q, p), name="U")
-    on_X, on_D = cp.Parameter((2, q), name="on_X"), cp.Parameter((2, q), name="on_D")
-    mismatch = on_X @ X - on_D @ D - cp.Parameter((2, m), name="on_N") @ N
+    X, Y1 = cp.Variable((q, q), symmetric=True, name="X"), cp.Variable((q, q), name="Y1")
+    N, M1 = cp.Variable((m, q), name="N"), cp.Parameter((q, p), name="M1")
+    on_X, on_Y1 = cp.Parameter((2, q), name="on_X"), cp.Parameter((2, q), name="on_Y1")
+    mismatch = on_X @ X - on_Y1 @ Y1 - cp.Parameter((2, m), name="on_N") @ N
     objective, constraints = _loss_lmis(X, N, caps)
-    drift: Any = 0
-    left: Any = U
+    centre_change: Any = 0
+    moved_M1: Any = M1
     if moving:
         step, box = _box(1 + q * p)
         constraints += box
-        left = U + cp.reshape(step[1:], (q, p), order="C")
-        drift = step[0] * cp.Parameter((q, q), name="drift")
+        moved_M1 = M1 + cp.reshape(step[1:], (q, p), order="C")
+        centre_change = step[0] * cp.Parameter((q, q), name="centre_slope")
         slopes = cp.Parameter((2 * q, 1 + q * p), name="slopes")
         mismatch += cp.reshape(slopes @ step, (2, q), order="C")
-    constraints += [_gramian_lmi(X, D, left, drift), mismatch == 0]
-    if q == 1:
+    constraints += [_gramian_lmi(X, Y1, moved_M1, centre_change), mismatch == 0]
+    if q == 1:  # the start may need a pole beyond the radius, so the limit has a priced slack
         slack = cp.Variable(nonneg=True, name="slack")
-        constraints += _pole_limit(X, D, slack)
+        constraints += _pole_limit(X, Y1, slack)
         objective += cp.Parameter(name="slack_price") * slack
     return cp.Problem(cp.Minimize(objective), constraints)
 
 
 @compiled
 def pole_step_problem(size: int, m: int, caps: int) -> cp.Problem:
-    """One step of a generator whose poles are parameters: N = [Re v, Im v], X its Gram matrix."""
-    step, constraints = _box(size)
-    X = np.eye(2) + _square(cp.Parameter((4, size), name="gram_slopes") @ step, 2)
-    N = cp.Variable((m, 2), name="N")
-    change = cp.reshape(step[1 : 1 + 2 * m], (2, m), order="C").T
+    """Build the pole-step SDP: the loss and cap LMIs, with V = [Re a, Im a] for N and 𝒢 for X.
+
+    ``step`` is θ. Its entries after the angle are the changes of Re a and Im a. Both V and 𝒢 are
+    transformed by ``whitener``, which makes 𝒢₀ the identity.
+    """
+    theta, constraints = _box(size)
+    gram = np.eye(2) + _square(cp.Parameter((4, size), name="gram_slopes") @ theta, 2)
+    V = cp.Variable((m, 2), name="V")
+    dV = cp.reshape(theta[1 : 1 + 2 * m], (2, m), order="C").T
     constraints.append(
-        cp.Parameter((m, 2), name="V") + change @ cp.Parameter((2, 2), name="root") == N
+        cp.Parameter((m, 2), name="V0") + dV @ cp.Parameter((2, 2), name="whitener") == V
     )
-    objective, bounds = _loss_lmis(X, N, caps)
+    objective, bounds = _loss_lmis(gram, V, caps)
     return cp.Problem(cp.Minimize(objective), constraints + bounds)
 
 
 @compiled
 def watermark_problem(m: int) -> cp.Problem:
-    """The whitened covariance of unit loss that raises the statistic most under replay."""
+    """Build the SDP for the white watermark's whitened covariance, at a loss of at most 1.
+
+    It maximises tr(``gain`` · covariance), where ``gain`` is proportional to B̄ᵀ𝒪B̄. That is the
+    rise of the test statistic under replay.
+    """
     covariance = cp.Variable((m, m), symmetric=True, name="covariance")
     rise = cp.sum(cp.multiply(cp.Parameter((m, m), name="gain"), covariance))
     return cp.Problem(cp.Maximize(rise), [covariance >> 0, cp.trace(covariance) <= 1])
@@ -160,11 +188,14 @@ def watermark_problem(m: int) -> cp.Problem:
 
 @compiled
 def cone_step_problem(size: int, rows: int, angles: int, caps: int, order: int) -> cp.Problem:
-    """The shortest x that meets linear growth conditions, and the cones of the margin and caps.
+    """Build the cone step: minimise |x|²/2 + price · excess, subject to growth, margin and caps.
 
-    Each parameter matrix acts on (x, 1). ``margin`` holds the real parts of α(Sⱼⱼ − ½) above the
-    imaginary ones. The cones have the radius ``limit``, and if ``elastic`` is 1 they may exceed it
-    at a ``price``.
+    x is the step θ in coordinates that turn the quadratic objective into |x|²/2; see
+    ``Descent.propose``. Without cones, the same program serves as the anchor program, with x = Θ.
+
+    Each parameter matrix acts on (x, 1). ``growth`` gives the linear conditions, which must not be
+    negative. ``margin`` gives the real parts of μ(𝒮ⱼ − ½) above the imaginary parts, and ``caps``
+    gives 𝒞ⱼ(K̄ + θ_K). The cones have the radius ``limit``, plus the excess if ``elastic`` is 1.
     """
     x, excess = cp.Variable(size, name="x"), cp.Variable(nonneg=True, name="excess")
 
@@ -183,6 +214,7 @@ def cone_step_problem(size: int, rows: int, angles: int, caps: int, order: int) 
 
 
 def _box(size: int) -> tuple[cp.Variable, list[cp.Constraint]]:
+    """Return a step, and the constraints that keep it between ``low`` and ``high``."""
     step = cp.Variable(size, name="step")
     low, high = cp.Parameter(size, name="low"), cp.Parameter(size, name="high")
     return step, [step >= low, step <= high]

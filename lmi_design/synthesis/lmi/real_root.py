@@ -1,4 +1,4 @@
-"""The convex–concave iteration for a real root. Every iterate is feasible."""
+"""The convex–concave iteration for a real eigenvalue. Every iterate grows at δ."""
 
 import numpy as np
 
@@ -10,66 +10,71 @@ from ..realisations import real_generator
 from ..search import Search
 from . import programs, solver
 
-_LARGEST_RANK = 8
+_LARGEST_RANK = 8  # singular directions of Ḡ kept without caps; this limits the SDP's size
 
 
 class RealRoot:
-    """Drive a + uᵀG K̄ out to ``target``, from the input direction ``v``.
+    """Move Ã + ℓᵀGK̄ out to ``target``, starting from the input direction ``a``.
 
-    With G = Ḡ(target) that is an eigenvalue of Δ. With G = Ḡ(0) it is det Δ / det Γ.
+    With G = Ḡ(target), the target becomes an eigenvalue of Δ. With G = Ḡ(0), it becomes
+    det Δ / det Γ. A negative target is solved as its mirror image, with −G and −Ã.
     """
 
-    def __init__(self, task: Task, G: Array, target: float, v: Array, order: int) -> None:
+    def __init__(self, task: Task, G: Array, target: float, a: Array, order: int) -> None:
         self.task, self.G, self.target = task, G, target
         self.current: Candidate | None = None
-        self.reach = abs(target)
-        self.binds = task.radius * self.reach < 1
-        self.order = order if self.binds else 1
-        # At the target, a chain of poles at the radius acts like one pole further out.
-        b = blaschke_floor(self.reach, task.radius, self.order)
-        self.centre = (1 - b * self.reach) / (self.reach - b)
+        self.modulus = abs(target)
+        self.radius_binds = task.radius * self.modulus < 1
+        self.order = order if self.radius_binds else 1
+        # At the target, a chain of poles at ρ_max acts like one pole ρ′ further out. That pole is
+        # the centre Ã₀. Where the radius does not bind, the formula gives 1 / |target|.
+        allpass_gain = blaschke_floor(self.modulus, task.radius, self.order)
+        self.centre = (1 - allpass_gain * self.modulus) / (self.modulus - allpass_gain)
 
-        # Only the range of G matters, and without caps only its leading part.
+        # Only the range of G matters, and without caps only its leading singular directions.
         left, _, right = canonical.svd(G)
         if len(task.cap_rows):
             self.left, self.right = left, np.eye(G.shape[1])
         else:
             self.left, self.right = left[:, :_LARGEST_RANK], right[:_LARGEST_RANK].T
-        self.core = np.sign(target) * self.left.T @ G @ self.right
-        v = self.right.T @ v
-        self._move_to(self.core @ v, v)
+        self.reduced_G = np.sign(target) * self.left.T @ G @ self.right
+        a = self.right.T @ a
+        self._move_to(self.reduced_G @ a, a)
 
-    def _move_to(self, u: Array, v: Array) -> None:
-        self.u, self.v = u / np.linalg.norm(u), v / np.linalg.norm(v)
+    def _move_to(self, ell: Array, a: Array) -> None:
+        """Keep the directions of ℓ and of N, as the unit vectors ``ell`` and ``a``."""
+        self.ell, self.a = ell / np.linalg.norm(ell), a / np.linalg.norm(a)
 
     def advance(self, search: Search, penalty: float) -> str | None:
-        """Linearise the convex half of uᵀGN at the present directions, and solve."""
+        """Solve the real-root SDP, with its tangent at the present directions."""
         task, centre = self.task, self.centre
-        epsilon, gain = 1 - centre**2, self.u @ self.core @ self.v
-        unit = (self.reach - centre) / (np.sqrt(epsilon) * gain)
-        rows = task.cap_rows @ self.right
-        usage = float(np.max((unit * rows @ self.v) ** 2, initial=0.0))
-        s = self.u + self.core @ self.v / gain
+        epsilon, gain = 1 - centre**2, self.ell @ self.reduced_G @ self.a
+        # The size of N at which these directions reach the target, with X = 1 and Ã = Ã₀.
+        unit = (self.modulus - centre) / (np.sqrt(epsilon) * gain)
+        cap_rows = task.cap_rows @ self.right
+        usage = float(np.max((unit * cap_rows @ self.a) ** 2, initial=0.0))
+        tangent_point = self.ell + self.reduced_G @ self.a / gain  # ℓ₀ + f₀
         solution = solver.solve(
-            programs.real_root_problem(*self.core.shape, len(rows), self.binds),
-            G=self.core / gain,
-            s=s[:, None],
-            s_squared=s @ s,
-            kappa=epsilon / (self.reach - centre),
+            programs.real_root_problem(*self.reduced_G.shape, len(cap_rows), self.radius_binds),
+            G=self.reduced_G / gain,
+            tangent_point=tangent_point[:, None],
+            tangent_point_squared=tangent_point @ tangent_point,
+            Y1_weight=epsilon / (self.modulus - centre),
             **programs.gramian_data(np.array([[centre]]), epsilon),
-            **programs.loss_data(rows, unit, usage, penalty),
-            **programs.pole_data(centre, epsilon, centre),
+            **programs.loss_data(cap_rows, unit, usage, penalty),
+            **programs.pole_data(centre, epsilon, radius=centre),
         )
         trial, values = None, solution.values
         if values:
-            u, v = values["u"].ravel(), values["N"].ravel()
-            pole = centre + epsilon * (values["D"] / values["X"]).item()
-            pole = task.radius if self.binds else min(pole, task.radius)
-            # Scaling the gain to put the root exactly on target removes the solver's error.
+            ell, a = values["ell"].ravel(), values["N"].ravel()
+            pole = centre + epsilon * (values["Y1"] / values["X"]).item()
+            pole = task.radius if self.radius_binds else min(pole, task.radius)
             pole *= np.sign(self.target)
-            trial = task.judge(
-                real_generator(self.G, self.target, self.left @ u, self.right @ v, pole, self.order)
+            # This scales the gain to put the root exactly on target, without the solver's error.
+            generator = real_generator(
+                self.G, self.target, self.left @ ell, self.right @ a, pole, self.order
             )
+            trial = task.judge(generator)
         before = np.inf if self.current is None else self.current.merit(penalty)
         decrease = -np.inf if trial is None else before - trial.merit(penalty)
         search.record("real root", solution.status, trial, bool(decrease > 0))
@@ -77,5 +82,5 @@ class RealRoot:
             return "the solver failed, so the last verified iterate was kept"
         if decrease > 0:
             self.current = trial
-            self._move_to(u, v)
+            self._move_to(ell, a)
         return None if decrease > search.tolerance else "the loss stopped falling"

@@ -12,6 +12,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from ..._numerics.silence import quiet
 from ..._numerics.values import Array
 
+# The tolerances are tighter than the 1e-9 at which a search without limits stops.
 _SETTINGS = {"max_threads": 1, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 if hasattr(CLARABEL, "ACCEPT_UNKNOWN"):  # older releases of cvxpy reject the option
     _SETTINGS["accept_unknown"] = True
@@ -33,18 +34,21 @@ class Solution(NamedTuple):
 
 
 def solve(problem: cp.Problem, **parameters: Any) -> Solution:
-    """Set the named parameters and call Clarabel. Its own failures become a status."""
-    slots = problem.param_dict
+    """Set the named parameters and call Clarabel. A failure of the solver becomes a status.
+
+    A parameter that the problem does not have, such as a cap's where there is none, is ignored.
+    """
+    known = problem.param_dict
     for name, value in parameters.items():
-        if name in slots:
+        if name in known:
             if not np.isfinite(value).all():
                 return Solution("data not finite", np.inf, {})
-            slots[name].value = value
+            known[name].value = value
     try:
         with _cvxpy_lock, quiet():
             problem.solve(solver=cp.CLARABEL, warm_start=False, **_SETTINGS)
     except BaseException as error:
-        # A panic in Rust is no Exception, and its class cannot be imported.
+        # Clarabel's Rust panics do not derive from Exception, and their class cannot be imported.
         if not isinstance(error, cp.SolverError) and "Panic" not in type(error).__name__:
             raise
         return Solution(f"solver failed ({type(error).__name__})", np.inf, {})

@@ -4,7 +4,11 @@
    ones, gives each a few steps, and keeps the best.
 2. ``descent`` improves a start at a fixed order. Each step is one second-order cone program, which
    ``iterate`` linearises and ``lmi/cone_step`` hands to Clarabel.
-3. ``orders`` adds the states that the program's multipliers ask for, and descends again, until
-   more states gain little. Without ``order``, it then drops states that earn too little.
-4. ``driver`` tests the winner's margin by level sets, and reports the steps that led to it.
+3. ``orders`` adds the states that, by the program's multipliers, lower the loss fastest. It
+   descends again after each, until more states save little. Without ``order``, it then drops the
+   states that lower the loss too little.
+4. ``driver`` tests the best iterate's margin by level sets, and reports the steps that led to it.
+
+An iterate is *exposed* if the replay of every subset grows at δ. Its *excess* is the share by which
+it breaks the margin or a cap, and its *merit* is log(loss) plus a price times that excess.
 """

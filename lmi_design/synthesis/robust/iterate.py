@@ -1,7 +1,7 @@
-"""A generator in normal form, with its constraints and their slopes.
+"""A generator in the form ÃÃᵀ + M̄M̄ᵀ = I, with its constraints and their slopes.
 
-A step is (dK̄, X), where [Ã M̄] moves by X times its orthogonal complement. Its size does not depend
-on the number of the plant's states.
+A step θ consists of θ_K and θ_A, with dK̄ = θ_K and [dÃ dM̄] = θ_A [Ã M̄]⊥. Its size does not
+depend on the number of the plant's states.
 """
 
 import math
@@ -20,13 +20,17 @@ from .normal_form import complement_of, normal, orthonormal
 from .settings import CONE_AIM, GROWTH_AIM, MOST_ANGLES, MOST_RESCALING, NEAR_LIMIT, SLOWEST_POLE
 from .trail import Trail
 
+_AIM_MISSED = 0.9  # of GROWTH_AIM: a mode that misses its aim by less is still beyond δ
+_NEWTON_STEPS = 3  # the most that one rescaling of the gain takes
+
 
 @dataclass(eq=False)
 class Iterate:
-    """``complement`` completes [Ã M̄] to an orthogonal matrix. ``grid`` samples the margin.
+    """A generator, with its loss, its modes and its excess over the limits.
 
-    ``sensitivity`` is α(Sⱼⱼ − ½) on the grid, and ``excess`` is the share by which it or a cap is
-    above its limit.
+    ``complement`` is [Ã M̄]⊥, the rows that complete [Ã M̄] to an orthogonal matrix.
+    ``sensitivity`` is μ(𝒮ⱼ − ½) on the ``grid`` of angles. ``excess`` is the share by which that or
+    a cap is above its limit.
     """
 
     task: RobustTask
@@ -58,11 +62,11 @@ class Iterate:
     @property
     def exposed(self) -> bool:
         """Whether every subset grows at δ, within the band."""
-        return bool(self.growth.values.min() > -0.9 * GROWTH_AIM)
+        return bool(self.growth.values.min() > -_AIM_MISSED * GROWTH_AIM)
 
     @property
     def feasible(self) -> bool:
-        """Whether it also keeps the caps, and the margin on the grid."""
+        """Whether it is exposed, and also keeps the caps and the margin on the grid."""
         return self.exposed and self.excess < CONE_AIM / 2
 
     @property
@@ -82,9 +86,9 @@ class Iterate:
     def moved(self, step: Array) -> "Iterate":
         """Return the iterate after a step. It is stable whatever the step."""
         (A, M, K), complement = self.generator, self.complement
-        K, X = K + step[: K.size].reshape(K.shape), step[K.size :].reshape(M.shape)
-        if X.any():
-            rows = orthonormal(np.hstack([A, M]) + X @ complement)
+        K, theta_A = K + step[: K.size].reshape(K.shape), step[K.size :].reshape(M.shape)
+        if theta_A.any():
+            rows = orthonormal(np.hstack([A, M]) + theta_A @ complement)
             A, M = np.hsplit(rows, [len(A)])
             if spectral_radius(A) > (radius := search_radius(self.task)):
                 A, M, K = normal(Generator(A, M, K), radius)
@@ -96,7 +100,7 @@ class Iterate:
     def rescaled(self, most: float = MOST_RESCALING) -> "Iterate":
         """Raise the gain by Newton's method until every subset grows, if a small rise will do."""
         found = self
-        for _ in range(3):
+        for _ in range(_NEWTON_STEPS):
             values, slopes = found.growth
             shortfalls, rates = -values[values < 0], slopes[values < 0] @ found.gradient
             if found.exposed or not (shortfalls < most * rates).all():
@@ -104,15 +108,23 @@ class Iterate:
             found = found.moved((shortfalls / rates).max() * found.gradient)
         return found
 
-    def _slopes(self, to_K: Array, to_A: Array, state: Array, read: Array) -> Array:
-        """Return the slopes of to_K dK̄ state + to_A (dÃ state + dM̄ read), for rows of vectors."""
-        through = np.concatenate([state, read], axis=-1) @ self.complement.T
-        parts = (a[:, :, None] * b[:, None, :] for a, b in ((to_K, state), (to_A, through)))
+    def _slopes(self, ell_B: Array, ell_zeta: Array, sigma_zeta: Array, residual: Array) -> Array:
+        """Return the slopes in θ of ell_B dK̄ sigma_zeta + ell_zeta (dÃ sigma_zeta + dM̄ residual).
+
+        Each argument has one row per constraint. The names are those of a :class:`Mode`, and the
+        change of a sensitivity has the same form.
+        """
+        through = np.concatenate([sigma_zeta, residual], axis=-1) @ self.complement.T
+        pairs = (ell_B, sigma_zeta), (ell_zeta, through)  # for θ_K, and for θ_A
+        parts = (left[:, :, None] * right[:, None, :] for left, right in pairs)
         return np.hstack([x.reshape(len(x), x.shape[1] * x.shape[2]) for x in parts])
 
     @cached_property
     def growth(self) -> Affine:
-        """Each mode's modulus less δ, and then its room to each band edge. None may be negative."""
+        """The growth conditions, which must not be negative, in units of δ − 1.
+
+        They are |zₛ| − δ for each subset, and then each mode's distance from each edge of the band.
+        """
         task, span = self.task, self.task.delta - 1
         z, *vectors = map(np.array, zip(*self.modes, strict=True))
         slopes = self._slopes(*vectors)
@@ -130,7 +142,7 @@ class Iterate:
 
     @cached_property
     def caps(self) -> Affine:
-        """A column for each capped actuator, whose length is its RMS over its cap."""
+        """𝒞ⱼ(K̄ + θ_K), as one column for each cap. Its length is the RMS over the cap."""
         _, M, K = self.generator
         slopes = np.einsum("ci,jk->jcik", self.cap_rows, np.eye(self.order))
         slopes = np.pad(slopes.reshape(self.order, -1, K.size), ((0, 0), (0, 0), (0, M.size)))

@@ -10,31 +10,40 @@ from ..problem import Generator
 from ..realisations import lossless_chain
 
 _IDLE = 1e-4  # of the largest Hankel singular value; such a state moves the loss by 1e-8
+_INSIDE_RADIUS = 1 - 1e-7  # keeps a moved pole within the radius despite round-off
+_REGULARISATION = 1e-14  # of tr X, added to its diagonal so that a Cholesky factor exists
 
 
 def truncated(generator: Generator, order: int) -> Generator:
     """Return the balanced truncation with at most ``order`` states, and none that are idle."""
     A, M, K = generator
-    reach, sight = psd_factor(power_series(A, M @ M.T)), psd_factor(power_series(A.T, K.T @ K))
-    left, sizes, right = canonical.svd(sight.T @ reach)
+    # Factors of the two Gramians.
+    reachable = psd_factor(power_series(A, M @ M.T))
+    observable = psd_factor(power_series(A.T, K.T @ K))
+    left, sizes, right = canonical.svd(observable.T @ reachable)
     kept = max(1, min(order, int(np.sum(sizes > _IDLE * sizes[0]))))
-    into, back = (sight @ left[:, :kept] / sizes[:kept]).T, reach @ right[:kept].T
+    into, back = (observable @ left[:, :kept] / sizes[:kept]).T, reachable @ right[:kept].T
     return Generator(into @ A @ back, into @ M, K @ back)
 
 
 def normal(generator: Generator, radius: float) -> Generator:
-    """Bring a generator into the form, with any pole beyond ``radius`` pulled back onto it."""
+    """Bring a generator into that form, with any pole beyond ``radius`` pulled back onto it."""
     A, M, K = generator
     if spectral_radius(A) > radius:
         # In triangular form the poles stay exactly where they are put, even repeated ones.
         A, Z = canonical.schur(A)
         M, K, start = Z.T @ M, K @ Z, 0
         while start < len(A):
-            block = slice(start, start + 1 + bool(start + 1 < len(A) and A[start + 1, start]))
-            A[block, block] *= min(1, radius * (1 - 1e-7) / (spectral_radius(A[block, block]) or 1))
+            is_pair = start + 1 < len(A) and A[start + 1, start] != 0
+            block = slice(start, start + (2 if is_pair else 1))
+            modulus = spectral_radius(A[block, block]) or 1
+            A[block, block] *= min(1, radius * _INSIDE_RADIUS / modulus)
             start = block.stop
     X = power_series(A, M @ M.T)
-    T = np.linalg.cholesky(X[::-1, ::-1] + 1e-14 * np.trace(X) * np.eye(len(A)))[::-1, ::-1]
+    # An upper triangular T with TTᵀ = X keeps a triangular Ã triangular.
+    T = np.linalg.cholesky(X[::-1, ::-1] + _REGULARISATION * np.trace(X) * np.eye(len(A)))[
+        ::-1, ::-1
+    ]
     solved = scipy.linalg.solve_triangular(T, np.hstack([A @ T, M]), check_finite=False)
     return Generator(solved[:, : len(A)], solved[:, len(A) :], K @ T)
 
@@ -57,7 +66,7 @@ def section(pole: complex) -> tuple[float, ...]:
 
 def extended(generator: Generator, complement: Array, pole: complex, direction: Array) -> Generator:
     """Add idle states with that pole, fed by one direction of the ``complement``."""
-    (A, M, K), (a, b) = generator, lossless_chain([section(pole)])
-    feed = np.outer(b, direction @ complement)
-    grown = np.block([[a, feed[:, : len(A)]], [np.zeros((len(A), len(a))), A]])
-    return Generator(grown, np.vstack([feed[:, len(A) :], M]), np.pad(K, ((0, 0), (len(a), 0))))
+    (A, M, K), (new_A, new_B) = generator, lossless_chain([section(pole)])
+    feed = np.outer(new_B, direction @ complement)
+    grown = np.block([[new_A, feed[:, : len(A)]], [np.zeros((len(A), len(new_A))), A]])
+    return Generator(grown, np.vstack([feed[:, len(A) :], M]), np.pad(K, ((0, 0), (len(new_A), 0))))

@@ -1,4 +1,4 @@
-"""Choose the order: add the states that the multipliers ask for, and drop those worth little."""
+"""Choose the order: add the states that lower the loss most, and drop those that do little."""
 
 import math
 from contextlib import suppress
@@ -15,19 +15,21 @@ from .normal_form import extended
 from .starts import descents_from
 
 _WIDTHS = 6  # distances of a new pole from the circle, from a quarter of 1 − 1/δ to 1
-_ANGLES = 10  # those of the constraints that bind hardest
-_PAIR_COST = 2**0.7  # a pair must gain this much more than a real pole, since it takes two states
+_ANGLES = 10  # angles of a new pair, taken from the constraints that bind hardest
+_BINDING = 1e-5  # of the largest slope: a constraint with a smaller one does not bind
+_NEARLY_REAL = 0.3  # of its distance from the circle: a pole this near the real axis is made real
+_PAIR_COST = 2**0.7  # a pair must save this much more than a real pole, since it takes two states
 
 
 def _binding(at: Iterate, proposal: Proposal) -> tuple[Array, Array]:
-    """Return the points z at which constraints bind, and how each pulls on a new term of F̄(z)."""
+    """Return each constraint's z, and its multiplier times its slope in a new term of F̄(z)."""
     solved, count = proposal.solved, len(at.modes)
     weights = solved.on_growth[:count] + 0j
     for i, (_, inwards) in enumerate(at.task.arc.edges, 1):
         weights -= 1j * inwards * solved.on_growth[i * count : (i + 1) * count]
     z = [mode.value for mode in at.modes]
-    left = [w * mode.to_K / (at.task.delta - 1) for w, mode in zip(weights, at.modes, strict=True)]
-    right = [np.append(mode.state, mode.read) for mode in at.modes]
+    left = [w * mode.ell_B / (at.task.delta - 1) for w, mode in zip(weights, at.modes, strict=True)]
+    right = [np.append(mode.sigma_zeta, mode.residual) for mode in at.modes]
     if at.task.margin:
         grid, places = at.grid, np.unravel_index(proposal.places, at.sensitivity.shape)
         z += list(np.exp(1j * grid.angles[places[1]]))
@@ -37,16 +39,19 @@ def _binding(at: Iterate, proposal: Proposal) -> tuple[Array, Array]:
 
 
 def _new_poles(at: Iterate, proposal: Proposal, pairs: bool) -> list[tuple[complex, Array]]:
-    """Return the steepest real pole and pair of each width, each with the direction to feed it."""
+    """Return the new poles that would lower the loss fastest, each with a direction to feed it.
+
+    The best real pole and the best pair at each distance from the circle compete.
+    """
     task, (z, slopes) = at.task, _binding(at, proposal)
     widths = np.geomspace(max(1 - search_radius(task), (1 - 1 / task.delta) / 4), 1, _WIDTHS)
     angles = np.array([0, np.pi])
     if pairs:
         sizes = np.linalg.norm(slopes, axis=(1, 2))
-        hardest = np.argsort(-sizes)[: min(_ANGLES, np.sum(sizes > 1e-5 * sizes.max()))]
+        hardest = np.argsort(-sizes)[: min(_ANGLES, np.sum(sizes > _BINDING * sizes.max()))]
         angles = np.union1d(angles, np.abs(np.angle(z[hardest])))
     poles = np.outer(1 - widths, np.exp(1j * angles))
-    poles = np.where(np.abs(poles.imag) < 0.3 * widths[:, None], poles.real, poles)
+    poles = np.where(np.abs(poles.imag) < _NEARLY_REAL * widths[:, None], poles.real, poles)
     gain = np.sqrt(1 - np.abs(poles[..., None]) ** 2)
     total = np.tensordot(gain / (z - poles[..., None]), slopes, 1)
     total += np.tensordot(gain / (z.conj() - poles[..., None]), slopes.conj(), 1)
@@ -59,8 +64,8 @@ def _new_poles(at: Iterate, proposal: Proposal, pairs: bool) -> list[tuple[compl
     return [(complex(poles[i, j]), directions[i, j, 0]) for _, i, j in steepest]
 
 
-def _best_gain(at: Iterate) -> tuple[Proposal, float]:
-    """Solve for K̄ at fixed poles, and return the merit that it promises."""
+def _at_fixed_poles(at: Iterate) -> tuple[Proposal, float]:
+    """Solve the cone step with θ_A = 0, and return it with the merit that it predicts."""
     proposal = Descent(at, free_poles=False).propose()
     at.trail = at.trail.then(Step("new pole", proposal.solved.status, None, False, None))
     if proposal.step is None:
@@ -69,35 +74,42 @@ def _best_gain(at: Iterate) -> tuple[Proposal, float]:
     return proposal, math.log(loss) + settings.EXCESS_PRICE * proposal.solved.excess
 
 
-def _grown(at: Iterate, room: int) -> Iterate | None:
-    """Return the iterate with the one or two idle states that promise most."""
-    proposal, before = _best_gain(at)
+def _grown(at: Iterate, spare_states: int) -> Iterate | None:
+    """Return the iterate with the new pole or pair that is predicted to save the most."""
+    proposal, before = _at_fixed_poles(at)
     if proposal.step is None:
         return None
     options = [
         Iterate.of(at.task, extended(at.generator, at.complement, pole, direction), at.trail)
-        for pole, direction in _new_poles(at, proposal, room > 1)
+        for pole, direction in _new_poles(at, proposal, spare_states > 1)
     ]
 
-    def promise(option: Iterate) -> float:
-        return (before - _best_gain(option)[1]) / (_PAIR_COST if option.order > at.order + 1 else 1)
+    def saving_per_state(option: Iterate) -> float:
+        return (before - _at_fixed_poles(option)[1]) / (
+            _PAIR_COST if option.order > at.order + 1 else 1
+        )
 
-    return max(options, key=promise, default=None)
+    return max(options, key=saving_per_state, default=None)
 
 
-def climb(start: Iterate, most: int, least_gain: float) -> list[Iterate]:
-    """Return the best iterate at each order, while the last two additions gain ``least_gain``."""
+def raise_order(start: Iterate, max_order: int, least_saving: float) -> list[Iterate]:
+    """Add states and descend in turn, and return the best iterate at each order.
+
+    Stop at ``max_order``, near the lower bound, or when the last two additions together save less
+    than the share ``least_saving`` of the loss.
+    """
     found: list[Iterate] = []
     at: Iterate | None = start
     with suppress(np.linalg.LinAlgError):
         while at is not None:
-            last = at.order >= most
+            last = at.order >= max_order
             steps = settings.STEPS if at.feasible else settings.INFEASIBLE_STEPS
             found.append(best := Descent(at).run(2 * settings.STEPS if last else steps))
-            earlier = found[-3] if len(found) > 2 and found[-3].feasible else None
-            stalled = earlier and best.feasible and earlier.merit(0) - best.merit(0) < least_gain
-            reached = best.feasible and best.loss < (1 + least_gain) * best.task.bound.value
-            at = None if last or stalled or reached else _grown(best, most - best.order)
+            stalled = False
+            if len(found) > 2 and found[-3].feasible and best.feasible:
+                stalled = found[-3].merit(0) - best.merit(0) < least_saving
+            reached = best.feasible and best.loss < (1 + least_saving) * best.task.bound.value
+            at = None if last or stalled or reached else _grown(best, max_order - best.order)
     return found
 
 
@@ -106,15 +118,15 @@ def least_order(found: list[Iterate], share: float) -> Iterate:
     best = min(found, key=rank)
     limit = best.merit(0) + share
 
-    def good(x: Iterate) -> bool:
+    def acceptable(x: Iterate) -> bool:
         return x.feasible and x.merit(0) <= limit
 
-    best = min(filter(good, found), key=lambda x: (x.order, x.loss), default=best)
+    best = min(filter(acceptable, found), key=lambda x: (x.order, x.loss), default=best)
     with suppress(np.linalg.LinAlgError):
         while best.feasible and best.order > 1:
             starts = descents_from(best.task, best.generator, best.order - 1, best.trail)
             smaller = starts[0].run(settings.STEPS) if starts else None
-            if smaller is None or not good(smaller):
+            if smaller is None or not acceptable(smaller):
                 break
             best = smaller
     return best

@@ -17,6 +17,9 @@ from .normal_form import section, truncated
 from .trail import Trail
 
 _SPREADS = (3.0, 1.0)  # of the anchors' noise, in turn; the first search has none
+_MOST_SECTIONS = 3  # poles or pairs in a random start
+_SCATTERS = (2, 5)  # times 1 − 1/δ: standard deviations of a random pair's angle about its aim
+_TYPICAL_ORDER = 4  # generator states, added to a path's size to estimate the work
 _ANYWHERE = 0.15  # the share of random poles that are not drawn near the best start's modes
 _GAINS = 1.6 ** np.arange(-1, 25)  # factors on a random start's gain, until it exposes every subset
 
@@ -31,8 +34,8 @@ def best_start(
         return _best_first(starts)[0].iterate
     starts += [
         x
-        for guess, own in _anchored(task, rng, trail)
-        for x in descents_from(task, guess, order, own)
+        for guess, own_trail in _anchored(task, rng, trail)
+        for x in descents_from(task, guess, order, own_trail)
     ]
     starts = _advanced(starts, settings.FIRST_STEPS)
     for _ in range(_random_count(task, starts)):
@@ -43,7 +46,7 @@ def best_start(
 
 
 def descents_from(task: RobustTask, guess: Generator, order: int, trail: Trail) -> list[Descent]:
-    """Return the descent from a guess, or none if it cannot be made to expose every subset."""
+    """Return a list with the descent from a guess. It is empty if the guess cannot be exposed."""
     with suppress(np.linalg.LinAlgError):
         descent = Descent(
             Iterate.of(task, truncated(guess, order) if guess.K.any() else guess, trail)
@@ -54,6 +57,7 @@ def descents_from(task: RobustTask, guess: Generator, order: int, trail: Trail) 
 
 
 def _advanced(starts: list[Descent], steps: int) -> list[Descent]:
+    """Take up to ``steps`` steps from each start."""
     for descent in starts:
         with suppress(np.linalg.LinAlgError):
             descent.descend(steps)
@@ -63,9 +67,14 @@ def _advanced(starts: list[Descent], steps: int) -> list[Descent]:
 def _anchored(
     task: RobustTask, rng: np.random.Generator, trail: Trail
 ) -> Iterator[tuple[Generator, Trail]]:
-    """Yield the cheapest anchored generators. Those with real points alone suit a low order."""
-    limited = task.channel.limits.order and task.arc.real_points(task.delta)
-    for pairs in (0, settings.ANCHOR_PAIRS) if limited else (settings.ANCHOR_PAIRS,):
+    """Yield the cheapest generators from the anchor program.
+
+    Under a limit on the order, the real points alone are tried too, since they need fewer states.
+    """
+    pair_counts = [settings.ANCHOR_PAIRS]
+    if task.channel.limits.order and task.arc.real_points(task.delta):
+        pair_counts.insert(0, 0)
+    for pairs in pair_counts:
         anchors, seen = Anchors(task, trail, pairs), list[float]()
         count = settings.ANCHOR_SEARCHES if anchors.G.size else 0
         found = (anchors.search(rng, _SPREADS[k % 2] if k else 0.0, seen) for k in range(count))
@@ -77,14 +86,19 @@ def _random_count(task: RobustTask, starts: list[Descent]) -> int:
     """Return how many random starts the plant's size allows, and none if the bound is reached."""
     if any(x.iterate.loss < (1 + settings.DISTINCT) * task.bound.value for x in starts):
         return 0
-    affordable = int(settings.EFFORT / sum((len(path.A) + 4) ** 3 for path in task.paths))
+    affordable = int(
+        settings.EFFORT / sum((len(path.A) + _TYPICAL_ORDER) ** 3 for path in task.paths)
+    )
     return min(
         max(affordable, 0 if starts else settings.FEWEST_RANDOM_STARTS), settings.RANDOM_STARTS
     )
 
 
 def _best_first(starts: list[Descent]) -> list[Descent]:
-    """Sort the starts, without near twins. Undoing an excess costs about its square."""
+    """Sort the starts by their estimated final loss, and drop those that repeat a loss.
+
+    Removing an excess is taken to multiply the loss by (1 + excess)².
+    """
     distinct: list[Descent] = []
     for descent in sorted(starts, key=lambda x: x.iterate.loss * (1 + x.iterate.excess) ** 2):
         loss = descent.iterate.loss
@@ -98,17 +112,21 @@ def _random_start(
 ) -> Generator:
     """Draw one to three poles or pairs, mostly near ±δ or the angles at which ``best`` grows."""
     (p, m), arc = task.response.shape, task.arc
-    usual = [arc.low, arc.high, *(abs(np.angle(x.value)) for x in (best.modes if best else ()))]
+    likely_angles = [
+        arc.low,
+        arc.high,
+        *(abs(np.angle(x.value)) for x in (best.modes if best else ())),
+    ]
     radius, width, parts = min(1 / task.delta, task.radius), 1 - 1 / task.delta, []
-    for _ in range(rng.integers(1, 4)):
-        angle = rng.uniform(*arc) if rng.random() < _ANYWHERE else rng.choice(usual)
+    for _ in range(rng.integers(1, _MOST_SECTIONS + 1)):
+        angle = rng.uniform(*arc) if rng.random() < _ANYWHERE else rng.choice(likely_angles)
         pole = complex(radius * np.sign(np.cos(angle)))
         if order > 1 and (np.sin(angle) > width or rng.random() < 0.5):
             pole = radius * np.exp(
-                1j * (angle + rng.choice([2, 5]) * width * rng.standard_normal())
+                1j * (angle + rng.choice(_SCATTERS) * width * rng.standard_normal())
             )
-        A, b = lossless_chain([section(pole)])
-        parts.append((A, np.outer(b, rng.standard_normal(p)), rng.standard_normal((m, len(A)))))
+        A, B = lossless_chain([section(pole)])
+        parts.append((A, np.outer(B, rng.standard_normal(p)), rng.standard_normal((m, len(A)))))
     blocks, M, K = zip(*parts, strict=True)
     generator = Generator(scipy.linalg.block_diag(*blocks), np.vstack(M), np.hstack(K))
     loss = sum(np.sum(x**2) * np.sum(y**2) for x, y in zip(M, K, strict=True))
