@@ -74,8 +74,8 @@ class PlacedPoles(TrustRegion[_Basis]):
     def _chain(self, theta: Array) -> tuple[Array, Array]:
         """Return the all-pass chain whose poles have the coefficients θ.
 
-        Each pair of poles is the roots of z² + ρ_max θ₁(1 + θ₂) z + ρ_max² θ₂. The box
-        |θ₁|, |θ₂| ≤ 1 gives exactly the pairs within the radius.
+        Each pair of poles is the roots of z² + ρ_max ϑ₁(1 + ϑ₂) z + ρ_max² ϑ₂. The box
+        |ϑ₁|, |ϑ₂| ≤ 1 gives exactly the pairs within the radius.
         """
         rho_max = self.radius
         sections: list[tuple[float, ...]] = [
