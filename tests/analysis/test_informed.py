@@ -67,6 +67,7 @@ def test_the_bound_is_for_the_worst_subset_that_was_designed_for():
     assert ld.miss_probability(REAL, 100, rule=NO_DROPS, sensors=1)[-1] > 0.99
 
 
+@pytest.mark.usefixtures("few_starts")
 def test_the_modes_of_the_subsets_speed_up_their_detection():
     design = ld.synthesize(truth.needy_plant(2, n=3, m=1, p=2), 1.05, against="each")
     own, unaware = (

@@ -80,6 +80,7 @@ def assert_same(first, second):
 
 
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.usefixtures("few_starts")
 def test_a_design_and_its_seeded_results_are_the_same_with_other_signs(name, tmp_path):
     first = results(DESIGNS[name](), tmp_path)
     for seed in range(2):

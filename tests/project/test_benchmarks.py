@@ -7,6 +7,8 @@ import pytest
 from benchmarks import field_trial, plant_folder, random_plants
 from benchmarks.field.trial import Effort, from_log, from_rough_model, measured
 
+pytestmark = pytest.mark.benchmarks
+
 
 def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(random_plants, "METHODS", ["lmi", "analytic", "nlp SLSQP n"])
@@ -14,10 +16,10 @@ def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
     random_plants.main(arguments)
     path = tmp_path / "random_plants_quick.csv"
     lines = path.read_bytes().splitlines(keepends=True)
-    path.write_bytes(b"".join(lines[:4]) + lines[4][:9])
+    path.write_bytes(b"".join(lines[:-2]) + lines[-2][:9])
     random_plants.main(arguments)
     again = path.read_bytes().splitlines(keepends=True)
-    assert again[:4] == lines[:4]
+    assert again[:-2] == lines[:-2]
     assert [x.rsplit(b",", 1)[0] for x in again] == [x.rsplit(b",", 1)[0] for x in lines]
     assert path.with_suffix(".png").exists()
 

@@ -71,13 +71,13 @@ def test_the_guide_for_a_log_ends_with_a_replay_caught_in_time(practise, capsys,
         practise(line)
     out = capsys.readouterr().out
     assert "falsely, at" not in out
-    assert int(re.search(r"Detected (\d+) s into the replay. Cause: growth", out)[1]) < 300
+    assert int(re.search(r"Detected (\d+) s into the replay. Cause: growth", out)[1]) < 120
     commissioned = lmi_design.load_design("guard/design.json")
     assert commissioned.calibration.trial
 
     # The command has just made this design, so the Python version only has to ask for the same.
     def commission(*log, **asked):
-        assert asked == {"dt": 1, "u_min": 0, "u_max": 100, "seconds": 300}
+        assert asked == {"dt": 1, "u_min": 0, "u_max": 100, "seconds": 120}
         inspect.signature(real).bind(*log, **asked)
         return commissioned
 

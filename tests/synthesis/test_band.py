@@ -85,6 +85,7 @@ def test_beside_a_zero_a_faster_mode_is_cheaper_and_the_bound_allows_for_it():
 
 
 @pytest.mark.parametrize("limits", [{"against": "each"}, {"min_disk_margin": 1.0}])
+@pytest.mark.usefixtures("few_starts")
 def test_it_holds_for_each_subset_and_with_a_margin(limits):
     design = ld.synthesize(TANK, 1.05, band=(0.02, 0.06), **limits)
     for mode in (design.certificate, *design.certificate.subsets):

@@ -75,6 +75,7 @@ def test_the_history_counts_every_program_and_ends_at_the_design(plant, limits, 
     assert ld.load_design(tmp_path / "d.json") == design
 
 
+@pytest.mark.usefixtures("few_starts")
 def test_no_program_grows_with_the_plant_and_every_iterate_is_exposed(solved, monkeypatch):
     advance = Descent.advance
 

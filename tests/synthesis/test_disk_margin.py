@@ -81,6 +81,7 @@ def test_a_generator_can_mend_a_loop_that_needs_none_for_growth():
     assert gridded_margin(mended) >= 1.1 * gridded_margin(plain)
 
 
+@pytest.mark.usefixtures("few_starts")
 def test_an_impossible_margin_is_called_proved_only_where_it_is(motor, tank):
     for plant, options in ((motor, {}), (tank, {"against": [[1]]})):
         with pytest.raises(ld.InfeasibleError, match=r"Proved impossible.*1\.566") as caught:

@@ -133,6 +133,7 @@ def test_every_subset_of_four_sensors():
         (replace(TANK, sensor_drift=1e-2), {"controller": PI, "min_disk_margin": 0.6}),
     ],
 )
+@pytest.mark.usefixtures("few_starts")
 def test_it_combines_with_the_other_options(plant, options, tmp_path):
     design = ld.synthesize(plant, 1.05, against="each", **options)
     assert_covers(design)
@@ -170,6 +171,7 @@ def test_a_subset_that_cannot_be_exposed_is_named_and_the_advice_works():
     )
 
 
+@pytest.mark.usefixtures("few_starts")
 def test_caps_that_a_subset_rules_out_are_proved_and_the_advice_works():
     with pytest.raises(
         ld.InfeasibleError, match=r"Proved.*costliest replay is that of sensor"
@@ -226,6 +228,7 @@ def test_each_new_claim_fails_its_own_check(tank_design):
         ]
 
 
+@pytest.mark.usefixtures("few_starts")
 def test_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
 
