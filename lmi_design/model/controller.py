@@ -19,7 +19,7 @@ _NEGLIGIBLE_SHARE = 1e-3  # a share of the setpoint's size, which allows for a r
 class Controller:
     """One step of the controller, in deviations from the operating point.
 
-    The controller's state stacks the prediction x̂(t|t−1) with the estimated drift, then ζ, then
+    The controller's state stacks the prediction x̂⁻ with the estimated drift, then ζ, then
     the state of the model of an external controller. For an external controller without a model,
     the command is ξ alone.
 

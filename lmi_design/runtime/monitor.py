@@ -213,7 +213,7 @@ class Monitor:
 
     @property
     def state(self) -> Array:
-        """A copy of the state: the estimate x̂(t|t−1), and then the generator's state ζ."""
+        """A copy of the predicted state x̂⁻, followed by the generator's state ζ."""
         return self._seen[: self._size].copy()
 
     def reset(self, state: ArrayLike | None = None) -> None:

@@ -45,7 +45,7 @@ class Trajectories(NamedTuple):
     y
         The absolute measurement that the controller received.
     controller_state
-        The estimate x̂(t|t−1), the generator's state ζ, and then the state of an external
+        The estimate x̂⁻, the generator's state ζ, and then the state of an external
         controller's model.
     """
 
