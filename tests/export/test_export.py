@@ -260,3 +260,18 @@ def test_a_program_for_the_released_header_compiles_and_runs(rule, tmp_path):
     caller = Path(__file__).parents[1] / "data" / "released_caller.c"
     run(tool("gcc"), *STRICT, "-I.", caller, "loop.c", "-o", "caller", cwd=tmp_path)
     run(tmp_path / "caller", cwd=tmp_path)
+
+
+def test_no_step_is_taken_after_a_start_that_lacked_its_secret(tmp_path):
+    ld.export_c(PLAIN, tmp_path, name="loop", secret_start=True)
+    (tmp_path / "caller.c").write_text("""#include "loop.h"
+static loop_state state;
+int main(void) {
+    loop_output out;
+    loop_real y = 0, secret[LOOP_SECRETS] = {1};
+    if (loop_init(&state, 0, 0) != -1 || loop_step(&state, &y, 0, 0, 0, &out) != -1) return 1;
+    return loop_init(&state, 0, secret) || loop_step(&state, &y, 0, 0, 0, &out);
+}
+""")
+    run(tool("gcc"), *STRICT, "caller.c", "loop.c", "-o", "caller", cwd=tmp_path)
+    run(tmp_path / "caller", cwd=tmp_path)
