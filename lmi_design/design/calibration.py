@@ -56,9 +56,8 @@ class Trial:
         if self.standard_error > max(VAGUE, self.model_error / 2):
             return "the model's error at the mode is too uncertain to state"
         degrees = round(math.degrees(cmath.phase(self.response)))
-        lag = (
-            f"{abs(degrees)} degrees {'less' if degrees > 0 else 'more'}" if degrees else "the same"
-        )
+        size = "1 degree" if abs(degrees) == 1 else f"{abs(degrees)} degrees"
+        lag = f"{size} {'less' if degrees > 0 else 'more'}" if degrees else "the same"
         return (
             f"the model's error at the mode is {self.model_error:.0%} +- {self.standard_error:.0%} "
             f"(the plant has {abs(self.response):.2f} times its gain, and {lag} lag)"

@@ -22,9 +22,10 @@ from .claims import Claims
 
 # The alarms can still detect if β is within this many standard deviations above their mean count.
 _COUNT_DEVIATIONS = 2
-_RANGE_FACTORS = 2.0 ** np.arange(
-    1, 41
-)  # the factors on the range that an error message may suggest
+# The factors on the range that an error message may suggest.
+_RANGE_FACTORS = 2.0 ** np.arange(1, 41)
+# A range holds the signal if it spans ± this many times its RMS. Then 5% of samples are clipped.
+_FITTING_RMS = 2
 _MAX_AMPLITUDE = 1e3  # in standard deviations; at this size practically every sample is an alarm
 
 
@@ -100,6 +101,23 @@ def _can_detect(design: Claims, rule: Rule, stall: Stall) -> bool:
     return bool(rule.counts_alarms and count + _COUNT_DEVIATIONS * math.sqrt(count) >= rule.beta)
 
 
+def _range_shortfall(design: Claims) -> float:
+    """Return the factor by which the narrowest input's range must widen to hold the signal."""
+    widths = design.plant.u_max - design.plant.u_min
+    return float(np.max(2 * _FITTING_RMS * design.injection_rms / widths))
+
+
+def clipping_note(design: Claims) -> str | None:
+    """Return a warning if the input's range clips the signal even in normal operation."""
+    if not design.plant.has_range or (shortfall := _range_shortfall(design)) <= 1:
+        return None
+    return (
+        "The signal does not fit within u_min and u_max even in normal operation: it needs a range "
+        f"{shortfall:.3g} times as wide. The loss and the growth rate assume that nothing is "
+        "clipped, so they do not hold, and a replay may go undetected. Lower delta."
+    )
+
+
 @guarded("finding how far a replay can grow")
 def require_usable(design: Claims, rule: Rule) -> None:
     """Refuse a rule under which the design cannot detect a replay.
@@ -111,10 +129,13 @@ def require_usable(design: Claims, rule: Rule) -> None:
         require_matched(design._matched)
     stall = range_stall(design)
     if stall is not None and not _can_detect(design, rule, stall):
-        wider = (Stall(stall.matched * x**2, stall.amplitude * x) for x in _RANGE_FACTORS)
-        factor = _RANGE_FACTORS[
-            min(sum(not _can_detect(design, rule, x) for x in wider), len(_RANGE_FACTORS) - 1)
-        ]
+        enough = (
+            x
+            for x in _RANGE_FACTORS
+            if x >= _range_shortfall(design)
+            and _can_detect(design, rule, Stall(stall.matched * x**2, stall.amplitude * x))
+        )
+        factor = next(enough, _RANGE_FACTORS[-1])
         rms = ", ".join(f"{x:.3g}" for x in design.injection_rms)
         raise InfeasibleError(
             f"The input's range is too narrow for this design: its signal has an RMS of {rms} in "

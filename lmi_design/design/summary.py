@@ -12,6 +12,7 @@ from ..model.plant import Plant
 from ..model.subsets import subset_name
 from .calibration import Calibration
 from .claims import Claims
+from .reach import clipping_note
 
 TITLE = "Replay detector"
 EXTERNAL_WIRING = (
@@ -154,6 +155,12 @@ def _quiet_rows(design: Claims) -> list[tuple[str, str]]:
     return [("quiet operation", text)]
 
 
+def _trial_text(calibration: Calibration) -> str:
+    if calibration.trial is None:
+        return "none yet"
+    return f"{'passed' if calibration.trial.passed else 'failed'}: {calibration.trial}"
+
+
 def summary_rows(design: Claims) -> list[tuple[str, str]]:
     """Return the labelled figures of a design."""
     plant, history = design.plant, design.history
@@ -204,7 +211,7 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
         rows.append(("rule", str(design.rule)))
     if calibration := design._calibration_of(design.rule):
         rows.append(("delay", delay_text(calibration, plant.dt)))
-        rows.append(("trial", str(calibration.trial or "none yet")))
+        rows.append(("trial", _trial_text(calibration)))
     rows.append(("method", f"{design.method}{solved}: {history.stop_reason}"))
     return rows
 
@@ -247,6 +254,8 @@ def summary_notes(design: Claims) -> list[str]:
             "while the command rests on a limit may go undetected. Give band= for a mode that "
             "oscillates."
         )
+    if clipped := clipping_note(design):
+        notes.append(f"Warning: {clipped}")
     if slow := too_slow(design):
         notes.append(slow)
     if design.loop.closed and design.cost > _HIGH_COST_RATIO * design.nominal_cost > 0:

@@ -5,6 +5,7 @@ import math
 from ..analysis.cutoff import injection_bound
 from ..analysis.quiet import quiet_figures
 from ..analysis.rule import Rule
+from ..design.reach import clipping_note
 from ..design.result import Design
 from ..design.summary import TRIAL_NEEDED, delay_text, figure
 from ..logs.check import LogCheck
@@ -28,6 +29,8 @@ def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
     if plant.has_range:
         text += " At a limit, the command also moves inwards by about the signal's amplitude."
     found = [Finding("Quiet operation", text)]
+    if clipped := clipping_note(design):
+        found.append(Finding("Range", clipped, "The signal does not fit the input's range"))
     if not quiet.cost or not quiet.cost_without:
         return found
     rise = quiet.cost / quiet.cost_without - 1
@@ -59,8 +62,8 @@ def calibrated_delay(design: Design, rule: Rule) -> list[Finding]:
         return []
     text = (
         f"To catch a replay at a steady setpoint: {delay_text(calibration, design.plant.dt)}. "
-        "That is for the noise level of the last log. The other delays here assume the model's "
-        "noise."
+        "That is for the noise level that was measured in the log. The other delays here assume "
+        "the model's noise, so they can differ."
     )
     return [Finding("Delay", text)]
 

@@ -190,7 +190,7 @@ def margin(found: list[Margins]) -> Finding:
         text += f" The least phase margin is {phase:.0f}°."
     if worst_loop.disk >= _POOR_DISK and phase >= _POOR_PHASE:
         return Finding("Worst margin", text)
-    remedy = "Lower delta, or set min_disk_margin."
+    remedy = "Lower delta or lengthen the deadline, or set min_disk_margin (--min-disk-margin)."
     if plain.disk < _POOR_DISK:
         remedy = "It is poor without the generator too, so retune the controller."
     return Finding("Worst margin", f"{text} {remedy}", "The margin is poor")

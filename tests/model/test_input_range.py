@@ -164,3 +164,24 @@ def test_a_synthesis_refuses_a_range_in_which_no_test_would_fire():
     with pytest.raises(ld.InfeasibleError, match="Lower delta"):
         ld.synthesize(narrow, 1.05, band=BAND)
     assert ld.synthesize(narrow, 1.0001, band=BAND).verify()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_signal_that_the_range_clips_is_pointed_out_and_the_advice_holds_it(tmp_path):
+    def coupled(limit):
+        A = [[0.9, 0.2, 0], [0, 0.7, 0.1], [0, 0, 0.5]]
+        B, C = [[1, 0], [0.3, 1], [0, 0.5]], [[1, 0, 0.2], [0, 1, 0.5]]
+        return ld.Plant(A, B, C, u_min=-limit, u_max=limit)
+
+    with pytest.warns(UserWarning, match="does not fit within u_min and u_max"):
+        design = ld.synthesize(coupled(1), 3)
+    assert f"{2 * design.injection_rms.max():.3g} times as wide" in str(design)
+    ld.write_report(design, tmp_path / "r.html", runs=20)
+    assert "does not fit the input" in (tmp_path / "r.html").read_text("utf-8")
+
+    with pytest.raises(ld.InfeasibleError, match="too narrow") as caught:
+        ld.synthesize(coupled(0.5), 3)
+    factor = float(re.search(r"about (\S+) times as wide", str(caught.value))[1])
+    wider = ld.synthesize(coupled(0.5 * factor), 3)
+    assert ld.simulate(wider, attack=ld.ReplayAttack(), runs=50, steps=100).summary().share == 1
+    assert "does not fit" not in str(ld.synthesize(coupled(1), 1.02))
