@@ -91,6 +91,7 @@ def _commission_arguments(parser: argparse.ArgumentParser) -> None:
     )
     shared.add_skip(parser)
     shared.add_missing(parser)
+    shared.add_plant_reading(parser.add_argument_group("reading the file of --plant"))
     shared.add_limits(parser)
 
 

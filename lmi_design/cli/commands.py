@@ -10,9 +10,8 @@ from ..design.rule_text import how_often, rule_text
 from ..design.summary import summary_notes, too_slow, uncovered_sensors
 from ..design.verification import Verification
 from ..errors import warn
-from ..export.writing import export_c
+from ..export.writing import export_c, random_number_notes
 from ..files.designs import encode_generator, load_design, read_design
-from ..files.plants import load_plant
 from ..model import checks
 from ..model.limits import Limits
 from ..reporting.detection_table import detection_rows
@@ -27,7 +26,7 @@ from .flag_values import given_settings, joined
 from .inspect_command import run_inspect
 from .log_commands import run_calibrate, run_check, run_fit
 from .log_source import with_report_log
-from .plant_source import check_output, named_controller, named_plant
+from .plant_source import check_output, named_controller, named_plant, named_true_plant
 from .rule_source import deadline_keywords, named_attack, named_rule
 
 
@@ -130,7 +129,7 @@ def _simulate(args: Namespace) -> None:
             reference=joined(args.reference),
             load=joined(args.load),
             quantisation=joined(args.quantisation),
-            true_plant=load_plant(args.true_plant) if args.true_plant else args.true_plant,
+            true_plant=named_true_plant(args.true_plant),
             progress=bar.update,
         )
         moved = result.movement()
@@ -171,13 +170,14 @@ def _report(args: Namespace) -> None:
 
 
 def _export(args: Namespace) -> None:
+    name = Path(args.file).stem if args.name is None else args.name
     with progress("exporting"):
         design = read_design(args.file)
         rule = named_rule(args, design)
         paths = export_c(
             design,
             args.output,
-            name=Path(args.file).stem if args.name is None else args.name,
+            name=name,
             switch_off=not args.keep_on,
             precision=args.precision,
             missing=args.missing,
@@ -188,4 +188,5 @@ def _export(args: Namespace) -> None:
     lines.append(f"  {'rule':<18}{rule_text(rule, design.rule)}")
     lines.append(f"  {'detects falsely':<18}{how_often(rule, design, design.plant.dt)}")
     data = {"files": list(map(str, paths)), "rule": asdict(rule)}
-    show(args, "\n".join(lines + summary_notes(design)), data)
+    lines += summary_notes(design) + random_number_notes(design, name, args.secret_start)
+    show(args, "\n".join(lines), data)

@@ -8,10 +8,9 @@ from typing import Any
 
 from ..commissioning.commission import checked_goal, commissioned
 from ..errors import ArgumentError, FileError
-from ..export.writing import check_destination, check_name, export_c
+from ..export.writing import check_destination, check_name, export_c, random_number_notes
 from ..files.plant_json import encode_plant
 from ..files.plants import save_plant
-from ..files.reading import read_plant
 from ..files.rule_json import encode_calibration
 from ..identification.assembly import identified
 from ..identification.identify import checked_estimate
@@ -24,7 +23,7 @@ from .console import progress, show
 from .flag_values import given_settings
 from .log_commands import check_picture, draw
 from .log_source import read_log, reading_flags
-from .plant_source import check_plant_output, named_controller
+from .plant_source import check_plant_output, named_controller, optional_plant
 
 
 def _signals(args: Namespace) -> Signals:
@@ -106,7 +105,7 @@ def run_commission(args: Namespace) -> None:
             goal,
             *_range(args, signals.u.shape[1]),
             bar,
-            plant=read_plant(args.plant, dt=signals.dt).plant() if args.plant else args.plant,
+            plant=optional_plant(args, signals.dt),
             controller=named_controller(args.controller),
             skip=args.skip,
             missing=args.missing,
@@ -134,6 +133,7 @@ def run_commission(args: Namespace) -> None:
         identification,
         design,
         f"Wrote {', '.join(files)}",
+        *random_number_notes(design, name, secret_start=False),
         _verdict(findings),
         _next_step(args, folder, name),
     ]

@@ -1,14 +1,18 @@
 """The files that a command names: the plant or example, the controller, and the output."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from .. import examples
-from ..errors import ArgumentError, FileError
-from ..files.plants import plant_file
+from ..errors import ArgumentError, FileError, LMIDesignError
+from ..files.plants import load_plant, plant_file
 from ..files.reading import Reading, read_plant
 from ..model.plant import Plant
+
+_CONTROLLER_FORM = 'its state-space matrices as JSON, with the keys "A", "B", "C", "D" and "dt"'
 
 
 def _by_role(flag: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -62,18 +66,48 @@ def named_plant(args: Namespace) -> tuple[Plant, Reading | None]:
     return Plant(example.A, example.B, example.C, dt=example.dt, **keywords), None
 
 
+def optional_plant(args: Namespace, dt: float) -> Plant | None:
+    """Return the plant of ``--plant`` at the log's period, or None without that flag."""
+    if args.plant is not None:
+        return file_reading(Namespace(**vars(args) | {"dt": dt})).plant()
+    if args.system or args.use or args.set or args.delay or args.continuous is not None:
+        raise ArgumentError(
+            "--system, --use, --set, --delay, --continuous and --discrete say how to read the file "
+            "of --plant. Give that file, or leave them out."
+        )
+    return None
+
+
+@contextmanager
+def _read_without_flags(flag: str, form: str) -> Iterator[None]:
+    """Add a remedy to an error that advises the flags for reading a plant, which do not apply."""
+    try:
+        yield
+    except LMIDesignError as error:
+        if "--" not in str(error):
+            raise
+        raise FileError(f"{error} Those flags do not apply to {flag}, so save {form}.") from None
+
+
+def named_true_plant(name: str | None) -> Plant | None:
+    """Return the plant of ``--true-plant``, or None without that flag."""
+    with _read_without_flags("--true-plant", "the plant with load_plant and save_plant first"):
+        return None if name is None else load_plant(name)
+
+
 def named_controller(name: str | None) -> Any:
     """Return what ``controller=`` takes: a word, or the discrete model in a file."""
     if name in (None, "lqg", "external"):
         return name
     import control
 
-    reading = read_plant(str(name))
+    with _read_without_flags("--controller", _CONTROLLER_FORM):
+        reading = read_plant(str(name))
     model = reading.model
     if reading.unsettled or model.continuous or model.has_delay:
         raise ArgumentError(
             f"{name} must hold the controller as it runs: a discrete model with its period, and "
-            "with any delay as states."
+            f"with any delay as states. Save {_CONTROLLER_FORM}."
         )
     return control.ss(
         model.solved(model.A), model.solved(model.B), model.C, model.D, model.period or True

@@ -28,13 +28,18 @@ def add_plant(parser: argparse.ArgumentParser, text: str = PLANT_HELP) -> None:
     """Add the positional argument that names a plant, and the flags that say how to read it."""
     parser.add_argument("plant", help=text)
     group = parser.add_argument_group("reading the plant")
-    add = group.add_argument
-    add(
+    group.add_argument(
         "--dt",
         type=float,
         help="the sample period in seconds. A continuous model is sampled at it, and a discrete "
         "one must agree with it (default: the period in the file)",
     )
+    add_plant_reading(group)
+
+
+def add_plant_reading(group: "argparse._ArgumentGroup") -> None:
+    """Add the flags that say how to read a plant's file, other than its period."""
+    add = group.add_argument
     time_base = group.add_mutually_exclusive_group()
     time_base.add_argument(
         "--continuous",

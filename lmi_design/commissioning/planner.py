@@ -63,9 +63,14 @@ class Planner:
         advice = "No longer deadline was met either. Check the range and the limits."
         if longer is not None:
             advice = f"A deadline of {duration(longer, dt)} can be met."
+        if self.site.identification is None and usable.any() and not len(self._angles(goal)):
+            advice += (
+                " At the frequencies that the deadline needs, the log does not confirm the given "
+                "plant. Correct it, or leave out plant= (--plant) to use the log's model."
+            )
         return InfeasibleError(
-            f"None found that meets the deadline of {duration(goal.steps, dt)} with a probability "
-            f"of {goal.probability:g}: {self._cause(goal, usable, progress)}. {advice}"
+            f"No design was found that meets the deadline of {duration(goal.steps, dt)} with a "
+            f"probability of {goal.probability:g}: {self._cause(goal, usable, progress)}. {advice}"
         )
 
     def _longer_deadline(self, goal: Goal, progress: Progress) -> int | None:

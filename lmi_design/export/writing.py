@@ -176,3 +176,19 @@ def _write(folder: Path, name: str, contents: dict[str, bytes]) -> list[Path]:
     for path in paths:
         write_atomically(path, methodcaller("write", contents[path.name]))
     return paths
+
+
+def random_number_notes(design: Design, name: str, secret_start: bool) -> list[str]:
+    """Return which of the exported C functions need random numbers from their caller."""
+    needs, notes = "standard normal numbers as its argument", []
+    if design.dither:
+        notes.append(
+            f"The design has dither, so {name}_step needs {name.upper()}_NOISES {needs} noise. "
+            "Without them it returns -1, and holds the last input."
+        )
+    if secret_start:
+        notes.append(
+            f"For the secret start, {name}_init needs {name.upper()}_SECRETS {needs} secret, and "
+            f"so does {name}_reset. Without them they return -1."
+        )
+    return notes

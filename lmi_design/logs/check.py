@@ -139,14 +139,10 @@ class LogCheck(LogFigures):
         Returns
         -------
         pandas.DataFrame
-            A row for each ``step``, with the chi-square ``statistic``, and whether the step raised
-            an ``alarm``, was ``missing``, lay in a ``burst`` or was a ``detection``. A detection
-            has its ``cause``. With a design there is also the ``matched_statistic``.
-
-        Raises
-        ------
-        MissingPackageError
-            pandas is not installed.
+            A row for each ``step``, counted from 0 whatever index the log had. It has the
+            chi-square ``statistic``, and whether the step raised an ``alarm``, was ``missing``, lay
+            in a ``burst`` or was a ``detection``. A detection has its ``cause``. With a design
+            there is also the ``matched_statistic``.
         """
         steps = np.arange(len(self.alarms))
         causes = np.full(len(steps), None)

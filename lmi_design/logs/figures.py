@@ -91,11 +91,11 @@ class LogFigures:
             ("detections", f"{len(self.detections)}{first}"),
             (
                 "residual mean",
-                ", ".join(f"{x:.2f}" for x in self.residual_mean) + " standard deviations",
+                ", ".join(f"{x:z.2f}" for x in self.residual_mean) + " standard deviations",
             ),
             (
                 "autocorrelation",
-                f"at most {self.autocorrelation[lag, output]:.2f}, at lag {lag} of {name}",
+                f"largest at lag {lag} of {name}: {self.autocorrelation[lag, output]:z.2f}",
             ),
         ]
         if self.matched is not None:

@@ -186,6 +186,8 @@ def _trial_lines(log: LogFigures) -> list[str]:
             "generator_running=True (--trial). A log made without the generator cannot show a "
             "replay."
         )
+    if log._design and log._design.calibration and log._design.calibration.trial:
+        return [f"{state} The design has passed a trial on another log."]
     return [f"{state} {TRIAL_NEEDED}"]
 
 

@@ -99,7 +99,7 @@ class Comparison:
 
     @property
     def best(self) -> dict[str, Entry]:
-        """The entry with the least ``trial_mean`` for each scheme, by name, the fastest first."""
+        """Each scheme's best entry by name, the fastest first. Separate runs choose its test."""
         found: dict[str, Entry] = {}
         for entry in sorted(self.entries, key=lambda x: (x.trial_mean, x.detection.mean)):
             found.setdefault(entry.scheme, entry)

@@ -195,7 +195,7 @@ def _other_remedies(channel: Channel) -> str:
     remedies = ["lower delta"]
     if limits.radius < 1:
         remedies.append("raise max_pole_radius")
-    if limits.radius < 1 or limits.order == 1 or limits.robust:
+    if limits.radius < 1 or limits.order == 1 or (limits.robust and limits.order):
         remedies.append("raise order")
     if limits.band:  # one state seldom makes a complex mode, however slow
         remedies = [*remedies[1:], "widen the band", remedies[0]]

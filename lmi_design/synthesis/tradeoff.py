@@ -13,7 +13,6 @@ from .._numerics.linalg import guarded
 from .._numerics.values import Array, Value
 from ..analysis.bound import lower_bound
 from ..design.result import Design
-from ..design.summary import figure
 from ..errors import ArgumentError, InfeasibleError, NumericalError
 from ..model import checks
 from ..model.inputs import System
@@ -84,21 +83,25 @@ class Tradeoff(Value):
         }
         return data_frame(columns, ["delta"])
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> tuple[tuple[str, ...], list[tuple[str, ...]], list[str]]:
+        """Return the header, the rows, and a note for each δ without a design."""
         points = zip(self.deltas, self.loss, self.lower_bound, self.failures, strict=True)
-        rows, notes = [], []
+        rows: list[tuple[str, ...]] = []
+        notes = []
         for delta, loss, bound, failure in points:
-            rows.append((f"{delta:.12g}", "no design" if failure else figure(loss), figure(bound)))
+            rows.append((f"{delta:.12g}", f"{loss:.7g}", f"{bound:.7g}"))
             if failure:
                 notes.append(f"At delta = {delta:.12g}: {failure}")
-        measure = "injected power" if self.external else "loss"
-        header = ("delta", measure, "lower bound")
-        return notebook_html(f"The least {measure} found", rows, header=header, notes=notes)
+        return ("delta", "injected power" if self.external else "loss", "lower bound"), rows, notes
+
+    def _repr_html_(self) -> str:
+        header, rows, notes = self._table()
+        return notebook_html(f"The least {header[1]} found", rows, header=header, notes=notes)
 
     def __str__(self) -> str:
-        rows = zip(self.deltas, self.loss, self.lower_bound, strict=True)
-        lines = ["".join(f"{x:>14.7g}" for x in row) for row in rows]
-        return "\n".join([f"{'delta':>14}{'loss':>14}{'lower bound':>14}", *lines])
+        header, rows, notes = self._table()
+        lines = [" ".join(f"{cell:>14}" for cell in row) for row in (header, *rows)]
+        return "\n".join(lines + notes)
 
 
 @guarded("tracing the trade-off")

@@ -65,3 +65,33 @@ def test_commission_writes_everything_and_its_next_step_works(run):
 def test_a_refusal_writes_nothing(run, flags, words):
     status, _, err = run(f"commission run.csv {flags} --deadline 80 -o guard")
     assert (status, words in err, Path("guard").exists()) == (1, True, False)
+
+
+def test_the_flags_that_an_error_advises_are_taken_or_said_not_to_apply(run, monkeypatch):
+    Path("lag.json").write_text('{"A": -0.05, "B": 0.1, "C": 1}')
+    Path("ratio.json").write_text('{"num": [1], "den": [1, -1], "dt": 1}')
+    Path("pi.json").write_text('{"A": 1, "B": 1, "C": 0.075, "D": 1.5, "dt": 1}')
+    given = {}
+
+    def stop(*args, **options):
+        given.update(options)
+        raise ld.ArgumentError("far enough")
+
+    monkeypatch.setattr("lmi_design.cli.commission_commands.commissioned", stop)
+    line = f"commission run.csv {COLUMNS} --range 0,100 --deadline 80 -o guard"
+    assert "--continuous" in run(f"{line} --plant lag.json")[2]
+    assert "Give that file" in run(f"{line} --continuous")[2]
+    assert "do not apply to --controller" in run(f"{line} --controller ratio.json")[2]
+    run(f"{line} --plant lag.json --continuous --delay 2 --controller pi.json")
+    assert given["plant"].A[0, 0] == pytest.approx(np.exp(-0.05))
+    assert given["plant"].n == 3
+    assert given["controller"](2) == pytest.approx(1.5 + 0.075)
+
+
+def test_an_export_says_which_calls_need_random_numbers(run, motor):
+    ld.synthesize(motor, 1.03, dither=0.1).save("m.json")
+    assert "m_step needs M_NOISES" in run("export m.json")[1]
+    assert "m_init" not in run("export m.json")[1]
+    assert "m_init needs M_SECRETS" in run("export m.json --secret-start")[1]
+    Path("lag.json").write_text('{"A": -0.05, "B": 0.1, "C": 1}')
+    assert "do not apply to --true-plant" in run("simulate m.json --true-plant lag.json")[2]

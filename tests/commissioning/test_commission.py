@@ -81,6 +81,12 @@ def test_a_model_that_the_log_contradicts_is_pointed_out():
         ld.commission(*LOG, **SITE, steps=60, plant=ordinary.model(gain=1))
 
 
+def test_a_poor_model_is_named_as_the_cause_of_a_missed_deadline():
+    no_dead_time = control.tf(2, [30, 1])
+    with pytest.raises(ld.InfeasibleError, match=r"not confirm the given plant.*leave out plant="):
+        ld.commission(*LOG, **SITE, steps=60, plant=no_dead_time)
+
+
 def test_a_continuous_model_is_sampled_and_one_that_cannot_be_checked_is_pointed_out():
     log, model = ld.examples.heater_log(2000, setpoints=False), control.tf(0.6, [40, 1])
     with pytest.warns(UserWarning, match="too little excitation to check the given plant"):

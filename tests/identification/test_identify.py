@@ -75,6 +75,15 @@ def test_several_channels_in_any_units():
     assert np.sqrt(np.diag(found.plant.R)) == pytest.approx([0.02, 2e-6], rel=0.25)
 
 
+def test_the_error_is_that_of_the_input_that_is_known_worst():
+    def error(sizes):
+        probe = signs(2000, 2, 5) * sizes
+        u, y = simulate(COUPLED, probe, law=lambda y: 0 * y, noise=0.02, disturbance=0.1)
+        return ld.identify(u, y, dt=1).relative_error([0.2])[0]
+
+    assert error([1, 0.2]) > 2 * error([1, 1])
+
+
 def test_a_short_quantised_step_test():
     u = np.repeat([0.0, 50], [20, 280])[:, None]
     y = simulate(lag(60, 0.8), u, delay=8, noise=0.1)[1]
@@ -121,7 +130,10 @@ def test_the_figures_are_in_seconds_and_carry_the_names():
         found.relative_error([0.05])[0], rel=0.03
     )
     with pytest.raises(ld.ArgumentError, match=r"Nyquist frequency of 1\.57"):
-        found.relative_error(2)
+        found.relative_error([0.1, 2])
+    with pytest.raises(ld.ArgumentError, match=r"run from -0\.1 to 0\.1"):
+        found.relative_error([-0.1, 0.1])
+    assert np.isfinite(found.relative_error(np.pi / 2))
 
 
 def test_the_plot_shows_the_gain_and_its_band():

@@ -75,9 +75,10 @@ def test_a_users_names_are_shown_as_text(name, request):
 
 def test_a_curve_shows_why_a_point_has_no_design(curve):
     rows, paragraphs = parsed(replace(curve, failures=(HOSTILE, None)))
-    assert [row[:2] for row in rows[:2]] == [["delta", "loss"], ["1.03", "no design"]]
+    assert [row[:2] for row in rows[:2]] == [["delta", "loss"], ["1.03", "inf"]]
     assert float(rows[2][1]) == pytest.approx(curve.loss[1], rel=1e-4)
     assert paragraphs[1:] == [f"At delta = 1.03: {HOSTILE}"]
+    assert f"At delta = 1.03: {curve.failures[0]}" in str(curve)
     assert parsed(replace(curve, external=True))[0][0][1] == "injected power"
 
 
