@@ -62,7 +62,7 @@ def most_alarms(window: int) -> float:
 
 
 def chosen_from(design: Design, evidence: Evidence) -> Rule:
-    """Return the rule for that evidence. No part of it is stricter than the design's own rule."""
+    """Return the rule for that evidence. It lowers no level of the design's own rule."""
     own = design.rule or Rule()
     levels = {c: max(threshold_for(design, h), own.threshold or 0) for c, h in evidence.peaks}
     allowed = [c for c in levels if c >= (own.cutoff or 0)] or [max(levels)]

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 import released
 from targets import tool
@@ -87,6 +88,7 @@ def test_the_guide_for_a_log_ends_with_a_replay_caught_in_time(practise, capsys,
     assert "The trial passed" in capsys.readouterr().out
 
     users_own = "void set_heater(double u);\nvoid go_to_safe_state(void);\n"
+    users_own += "void random_normals(double *x, int count);\n"
     Path("guard/loop.c").write_text(users_own + blocks("docs/guide_log.md", "c")[0])
     subprocess.run([tool("gcc"), "-Wall", "-Werror", "-c", "guard/loop.c"], check=True)
 
@@ -140,3 +142,18 @@ def test_the_version_is_stated_once_and_stamped_into_the_code(motor_design, tmp_
     assert f"lmi_design {lmi_design.__version__}" in (tmp_path / "motor.h").read_text("utf-8")
     for path in [ROOT / "pyproject.toml", ROOT / "README.md", *ROOT.glob("docs/*.*")]:
         assert f'"{lmi_design.__version__}"' not in path.read_text("utf-8"), path
+
+
+@pytest.mark.usefixtures("few_starts")
+def test_the_theorys_path_of_a_subset_has_the_certified_mode(tank):
+    design = lmi_design.synthesize(tank, 1.05, against=[[1]], order=2)
+    A, B, C, lqg, generator = tank.A, tank.B, tank.C, tank.lqg, design.detector
+    r = np.hstack([C * [[1], [0]], -C])
+    estimate = np.eye(4, 8, 4) + lqg.L @ r
+    u = lqg.K @ estimate
+    dynamics = np.vstack([A @ np.eye(4, 8) + B @ u, A @ estimate + B @ u])
+    z = design.certificate.subsets[0].eigenvalue
+    G = -r @ np.linalg.solve(z * np.eye(8) - dynamics, np.vstack([B, B]))
+    F = generator.K @ np.linalg.solve(z * np.eye(2) - generator.A, generator.M @ lqg.E)
+    assert abs(np.linalg.det(np.eye(2) + F @ G)) < 1e-6
+    assert np.linalg.matrix_rank(G, 1e-9) == 1
