@@ -73,6 +73,12 @@ def test_a_users_names_are_shown_as_text(name, request):
     assert any(HOSTILE in cell for row in rows for cell in row)
 
 
+def test_each_channel_is_named_where_there_are_several(identification):
+    rows = dict(parsed(replace(identification, quanta=np.array([0, 0.5])))[0])
+    assert rows["dead time"] == f"0 s for {HOSTILE}, 2 s for fan"
+    assert "in steps of 0.5 for bottom" in rows["quantised"]
+
+
 def test_a_curve_shows_why_a_point_has_no_design(curve):
     rows, paragraphs = parsed(replace(curve, failures=(HOSTILE, None)))
     assert [row[:2] for row in rows[:2]] == [["delta", "loss"], ["1.03", "inf"]]

@@ -10,6 +10,7 @@ from lmi_design import (
     coloured_watermark,
     compare,
     simulate,
+    synthesize,
     white_watermark,
 )
 from lmi_design.simulation.detection import cusum, first_true
@@ -94,3 +95,12 @@ def test_the_comparison_is_at_equal_false_detection_rates(motor_design):
     assert race.best["generator"].detection.mean < race.best["white watermark"].detection.mean
     assert "watermark" in race.best["white watermark"].test
     assert race.best["white watermark"].detection.mean < race.best["plain LQG"].detection.mean
+
+
+def test_a_watermark_gets_a_good_radius_and_the_help_of_the_splice(motor):
+    """At so low a loss a broad spectrum is useless, and only the splice shows early."""
+    found = compare(synthesize(motor, 1.01), mean_steps=300, steps=150, runs=160)
+    radii = {float(x.split()[-1]) for x in found.informed.best if x.startswith("coloured")}
+    assert min(radii) >= 0.8
+    white = {x.test: x.detection for x in found.entries if x.scheme == "white watermark"}
+    assert white["watermark or chi-square CUSUM"].mean < 0.9 * white["watermark CUSUM"].mean
