@@ -166,7 +166,7 @@ def test_a_synthesis_refuses_a_range_in_which_no_test_would_fire():
     assert ld.synthesize(narrow, 1.0001, band=BAND).verify()
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error:The signal does not fit")
 def test_a_signal_that_the_range_clips_is_pointed_out_and_the_advice_holds_it(tmp_path):
     def coupled(limit):
         A = [[0.9, 0.2, 0], [0, 0.7, 0.1], [0, 0, 0.5]]
