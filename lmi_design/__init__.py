@@ -48,10 +48,10 @@ if TYPE_CHECKING:
     from .logs.check import LogCheck, check_log
     from .logs.noise_fit import fit_noise
     from .logs.reading.loading import load_log
-    from .model.checks import MAX_STATES
     from .model.detector import Detector
     from .model.limits import Limits
     from .model.plant import Plant
+    from .model.scalars import MAX_STATES
     from .model.watermark import Watermark
     from .reporting.page import write_report
     from .runtime.monitor import Monitor

@@ -14,6 +14,8 @@ _PREFIX = "lmi_design."
 # Each module path of an earlier release, and the modules that define its names.
 MOVED = {
     "analysis.alarms": "design.predictions",
+    "analysis.decision": "",
+    "runtime.monitor": "",
     "analysis.certificate": "design.certificate",
     "analysis.evaluation": "design.evaluation",
     "analysis.figures": "analysis.performance",
@@ -45,6 +47,10 @@ MOVED = {
     "runtime.log_verdict": "logs.verdict logs.figures",
     "runtime.matched_log": "logs.matched",
     "runtime.noise_fit": "logs.noise_fit",
+    "runtime.readings": "runtime.monitor",
+    "runtime.released": "_pickles",
+    "simulation.tampering": "simulation.engine",
+    "runtime.parts": "_pickles",
     "runtime.recording": "logs.recording",
     "simulation.describe": "reporting.detection_table",
     "simulation.loop": "simulation.wiring",
@@ -71,6 +77,12 @@ MOVED = {
 }
 # Each renamed class, by its released path, and its present name.
 RENAMED = {"simulation.loop.Loop": "Wiring"}
+# Classes that are gone, but that a pickled monitor holds. ``_pickles`` reads their attributes.
+_GONE = (
+    "analysis.decision.Window runtime.monitor._Dither runtime.monitor._Matched "
+    "runtime.monitor._Setpoints runtime.parts.Dither runtime.parts.Gate runtime.parts.Matched "
+    "runtime.parts.Setpoints"
+)
 
 
 def forward(old: str) -> Callable[[str], Any]:
@@ -86,6 +98,8 @@ def forward(old: str) -> Callable[[str], Any]:
             ]
             if name == "__all__":
                 return [x for module in new_modules for x in vars(module) if not x.startswith("_")]
+            if f"{old.removeprefix(_PREFIX)}.{name}" in _GONE.split():
+                return import_module(_PREFIX + "_pickles").Record
             name = RENAMED.get(f"{old.removeprefix(_PREFIX)}.{name}", name)
             for module in new_modules:
                 if hasattr(module, name):

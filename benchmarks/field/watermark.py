@@ -16,6 +16,7 @@ import numpy as np
 import lmi_design as ld
 from lmi_design._numerics.recursion import Recursion
 from lmi_design._numerics.values import Array
+from lmi_design.analysis.cutoff import Gate
 from lmi_design.analysis.room import Room
 from lmi_design.logs import rule_choice
 from lmi_design.logs.filtered import Filtered
@@ -49,7 +50,7 @@ class WatermarkGuard:
         """Return the CUSUM along a log. Its residual does not depend on what was injected."""
         plant, test = self.mark.plant, self.test
         seen = Filtered.of(plant, Recording.of(plant, log.u, log.y), self.rule.warm_up)
-        r = seen.scaled(self.rule.cutoff)
+        r = seen.passed(Gate.of(self.rule))
         drive = np.hstack([test.from_noise, test.from_residual])
         direct = np.hstack([np.zeros((plant.p, 2)), test.whitener])
         system = Recursion(test.A, drive, test.whitener @ test.C, direct)
@@ -65,11 +66,10 @@ class WatermarkGuard:
     def step(self, y: Any, *, command: Any) -> Sample:
         plant, test, kalman = self.mark.plant, self.test, self.mark.plant.kalman
         wanted = command - plant.u0 + self.mark.K @ self.zeta
-        u = self.room.applied(wanted[:, None], self.zeta[:, None])[:, 0] + plant.u0
+        u = self.room.applied(wanted, self.zeta) + plant.u0
         r = kalman.whitener @ (y - plant.y0 - kalman.C @ self.monitor.state[:-1])
         sample, noise = self.monitor.step(y, command=u), self.rng.standard_normal(2)
-        scale = min(1, (self.rule.cutoff or math.inf) / max(r @ r, 1e-300))
-        r *= 0 if self.waiting else scale
+        r *= 0 if self.waiting else Gate.of(self.rule).factor(r @ r)
         e = test.whitener @ (r + test.C @ self.test_state)
         if not self.waiting:
             self.total = max(0.0, self.total + (r @ r - e @ e) / 2 + test.offset)

@@ -20,12 +20,12 @@ class Value:
             if isinstance(item, np.ndarray):
                 item.flags.writeable = False
 
-    def _assign(self, **items: Any) -> None:
+    def assign(self, **items: Any) -> None:
         vars(self).update(items)
         Value.__post_init__(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._assign(**state)
+        self.assign(**state)
 
     def _content(self) -> tuple[Any, ...]:
         items = (getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]

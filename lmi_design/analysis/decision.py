@@ -1,31 +1,19 @@
-"""A rule's decision, once for a step and once for arrays. A unit test checks that they agree."""
+"""When a rule fires: step by step with a latch, and over runs that have finished."""
 
-from collections import deque
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
+from .._moved import forward
 from .._numerics.values import Array
 from .chi_square import threshold
-from .cutoff import require_growth
+from .cutoff import Gate
 from .matched import MatchedFilter, require_matched
 from .rule import Rule
 
 Cause = Literal["growth", "lasting mismatch", "lost samples"]
-
-
-class Window:
-    """The clock of a running monitor, and its latest ``beta`` counted alarms.
-
-    It keeps the step of each, and whether a lost sample raised it.
-    """
-
-    def __init__(self, beta: int) -> None:
-        self.time = 0
-        self.alarm_times: deque[int] = deque(maxlen=beta)
-        self.lost: deque[bool] = deque(maxlen=beta)
+__getattr__ = forward(__name__)
 
 
 @dataclass
@@ -50,7 +38,7 @@ class Decision:
         cls, rule: Rule, outputs: int, test: MatchedFilter | None, lost_alarms: bool = True
     ) -> "Decision":
         """Find the levels for a plant with that many outputs, and a design with that filter."""
-        require_growth(rule.cutoff, outputs)
+        Gate.of(rule).require_growth(outputs)
         level = threshold(rule.alpha, outputs)
         found = cls(rule.beta, rule.window, rule.counts_alarms, lost_alarms, level)
         if rule.matched:
@@ -58,54 +46,100 @@ class Decision:
             found.matched_level, found.matched_mean = test.threshold(rule), len(test.A)
         return found
 
-    def step(self, window: Window, g: float, lost: bool, h: float) -> tuple[bool, bool]:
-        """Return whether this step raises an alarm, and whether the rule declares a replay."""
-        window.time += 1
-        alarm = self.lost_alarms if lost else g > self.alarm_level
-        fired = self.matched_level is not None and h > self.matched_level
-        if alarm and (lost or self.counts_alarms):
-            times = window.alarm_times
-            times.append(window.time)
-            window.lost.append(lost)
-            if len(times) == self.beta and window.time - times[0] < self.window:
-                fired = True
-        return alarm, fired
+    def marks(self, g: Any, lost: Any = False, h: Any = 0.0) -> tuple[Any, Any, Any]:
+        """Mark the alarms, those of them that count towards β, and where the matched test fires.
 
-    def cause(self, h: float, lost: Iterable[bool]) -> Cause:
-        """Return why the rule fired, from h and from which of the last β alarms were lost."""
-        if self.matched_level is not None and h > self.matched_level:
+        Each figure may be one number, or an array. A lost sample has g = 0.
+        """
+        from_loss = lost & self.lost_alarms
+        alarms = (g > self.alarm_level) | from_loss
+        grown = self.matched_level is not None and h > self.matched_level
+        return alarms, alarms if self.counts_alarms else from_loss, grown
+
+    def crowded(self, oldest: Any, newest: Any) -> Any:
+        """Whether β alarms lie in one window, given the steps of the first and the last."""
+        return newest - oldest < self.window
+
+    def cause(self, grown: bool, lost: Array) -> Cause:
+        """Return why the rule fired. ``lost`` marks the lost samples among the last β alarms."""
+        if grown:
             return "growth"
-        return "lost samples" if 2 * sum(lost) >= self.beta else "lasting mismatch"
+        return "lost samples" if 2 * lost.sum() >= self.beta else "lasting mismatch"
 
     def causes(self, steps: Array, g: Array, lost: Array, h: Array | None) -> list[Cause]:
-        """Return why the rule fired at each of some ``steps`` of one run."""
-        counted = np.flatnonzero(self._counted(g, lost))
-        ends = np.searchsorted(counted, steps, side="right")
+        """Return why the rule fired at each of some ``steps`` of one finished run."""
+        _, counted, grown = self.marks(g, lost, 0.0 if h is None else h)
+        grown, times = np.broadcast_to(grown, g.shape), np.flatnonzero(counted)
+        ends = np.searchsorted(times, steps, side="right")
         return [
-            self.cause(0 if h is None else h[t], lost[counted[max(0, end - self.beta) : end]])
+            self.cause(grown[t], lost[times[max(0, end - self.beta) : end]])
             for t, end in zip(steps, ends, strict=True)
         ]
 
-    def _counted(self, g: Array, lost: Array | None) -> Array:
-        alarms = self.alarms(g, lost)
-        return alarms if self.counts_alarms else alarms & lost
-
-    def alarms(self, g: Array, lost: Array | None = None) -> Array:
-        """Mark the alarms. Here and below, arrays have a column per step and a row per run."""
-        above = g > self.alarm_level
-        return above if lost is None else np.where(lost, self.lost_alarms, above)
-
     def firings(self, g: Array, lost: Array | None, h: Array | None) -> Array:
-        """Mark the steps at which the rule begins to fire. A run's first is its detection.
+        """Mark the steps at which the rule begins to fire in finished runs, which have a row each.
 
-        The count fires again after it has fallen below β, and h after a return to its mean.
+        A run's first firing is its detection. The count fires again after it has fallen below β,
+        and h after a return to its mean.
         """
         fired = np.zeros(g.shape, bool)
         if self.counts_alarms or lost is not None:
-            fired = _rises(window_counts(self._counted(g, lost), self.window) >= self.beta)
+            counted = np.broadcast_to(self.marks(g, False if lost is None else lost)[1], g.shape)
+            fired = _rises(window_counts(counted, self.window) >= self.beta)
         if self.matched_level is not None and h is not None:
             fired |= excursions(h, self.matched_level, self.matched_mean)
         return fired
+
+
+class Latch:
+    """The decision in each run of a batch, taken step by step. A detection stays.
+
+    ``alarms`` marks the latest step's alarms. ``detected_at`` is each run's step of detection,
+    counted from 0, or ``inf``, and ``grown`` says whether the matched test fired there.
+
+    ``counts`` is the number of counted alarms up to the detection. ``times`` and ``lost`` are rings
+    with a column per run. They hold the step of each of the latest β, and whether it was lost.
+    """
+
+    def __init__(self, decision: Decision, runs: int) -> None:
+        self.decision, self.time, self.all_detected = decision, 0, False
+        self.detected_at, self.counts = np.full(runs, np.inf), np.zeros(runs, int)
+        self.alarms, self.grown = False, np.zeros(runs, bool)
+        self.times, self.lost = np.zeros((1, runs), int), np.zeros((1, runs), bool)
+
+    def step(self, g: Any, lost: bool, h: Any) -> bool:
+        """Take each run's statistics. Return whether some run was detected at this step."""
+        self.alarms, counted, grown = self.decision.marks(g, lost, h)
+        self.time += 1
+        if self.all_detected or (counted is False and grown is False):  # as is usual for one run
+            return False
+        waiting = self.detected_at == np.inf
+        fired = waiting & grown
+        self.grown |= fired
+        if counted is not False and len(alarmed := (waiting & counted).nonzero()[0]):
+            fired[self.count(alarmed, self.time - 1, lost)] = True
+        if not fired.any():
+            return False
+        self.detected_at[fired] = self.time - 1
+        self.all_detected = bool(self.detected_at.max() < np.inf)
+        return True
+
+    def cause(self, run: int) -> Cause | None:
+        """Return why a run was detected, or None if it was not."""
+        if self.detected_at[run] == np.inf:
+            return None
+        return self.decision.cause(self.grown[run], self.lost[:, run])
+
+    def count(self, runs: Array, time: int, lost: bool) -> Array:
+        """Record an alarm in each of these runs, and return those whose window now holds β."""
+        beta, counts = self.decision.beta, self.counts[runs]
+        if (size := len(self.times)) < beta and counts.max() >= size:  # β may be huge
+            more = (0, min(size, beta - size)), (0, 0)
+            self.times, self.lost = np.pad(self.times, more), np.pad(self.lost, more)
+        places = counts % beta, runs
+        self.times[places], self.lost[places], self.counts[runs] = time, lost, counts + 1
+        full = runs[counts + 1 >= beta]
+        return full[self.decision.crowded(self.times[self.counts[full] % beta, full], time)]
 
 
 def window_counts(alarms: Array, window: int) -> Array:

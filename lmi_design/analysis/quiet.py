@@ -13,7 +13,7 @@ from .._numerics.linalg import guarded, lyapunov, psd_factor
 from .._numerics.values import Array
 from ..model.detector import Detector
 from ..model.loop import Loop
-from .cutoff import gain, power
+from .cutoff import Gate
 from .noisy_loop import NoisyLoop
 from .performance import weighted_signals
 
@@ -46,9 +46,9 @@ class QuietOperation(NamedTuple):
 
 
 @guarded("computing quiet operation")
-def quiet_figures(loop: Loop, detector: Detector, cutoff: float | None) -> QuietOperation:
+def quiet_figures(loop: Loop, detector: Detector, gate: Gate) -> QuietOperation:
     """Return the figures, taking a scaled sample as κ times the sample plus white noise."""
-    kappa, passed = gain(cutoff, loop.plant.p), power(cutoff, loop.plant.p)
+    kappa, passed = gate.gain(loop.plant.p), gate.power(loop.plant.p)
     loop = replace(loop, dither=max(passed * (1 + loop.dither) / kappa**2 - 1, 0))
     detector = Detector(detector.A, kappa * detector.M, detector.K)
     injection = _injection(loop, detector)
@@ -67,7 +67,7 @@ def _injection(loop: Loop, detector: Detector) -> Array:
     needed.
     """
     plant, kalman, q = loop.plant, loop.plant.kalman, detector.order
-    from_residual = np.vstack([-kalman.A @ kalman.L, detector.M @ kalman.E])
+    from_residual = np.vstack([-kalman.gain, detector.M @ kalman.E])
     n = len(kalman.A)
     A = np.block([[kalman.A, np.zeros((n, q))], [np.zeros((q, n)), detector.A]])
     A[:, :n] += from_residual @ kalman.C

@@ -49,7 +49,7 @@ class Room(NamedTuple):
         covariance = lyapunov(detector.A, drive @ drive.T)
         if not loop.external and gain.any():
             kalman, whitener = loop.plant.kalman, _scaled_pinv(psd_factor(covariance))
-            feedback = (loop.K - loop.K @ kalman.L @ kalman.C) @ estimate_response(loop.plant, z)
+            feedback = (loop.K - loop.K @ kalman.L @ kalman.C) @ loop.plant.kalman.response(z)
             xi = gain @ zeta
             command = np.linalg.lstsq(np.eye(len(xi)) - feedback, xi, rcond=None)[0] - xi
             gain = (
@@ -62,6 +62,8 @@ class Room(NamedTuple):
 
     def applied(self, wanted: Array, zeta: Array) -> Array:
         """Return the input in place of ``wanted``, which includes ξ. Each column is a run."""
+        if wanted.ndim == 1:
+            return self.applied(wanted[:, None], zeta[:, None])[:, 0]
         signal, white = self.gain.dot(zeta), self.whitener.dot(zeta)
         envelope = self.rms * np.sqrt((white * white).sum(axis=0))
         envelope = np.minimum(envelope, (self.high - self.low) / 2)
@@ -69,13 +71,6 @@ class Room(NamedTuple):
         kept = np.minimum(np.maximum(rest, self.low + envelope), self.high - envelope)
         result = np.where(kept == rest, wanted, kept + signal)
         return np.minimum(np.maximum(result, self.low), self.high)
-
-
-def estimate_response(plant: Plant, z: complex) -> Array:
-    """Return how the applied input moves the predicted state at z, while y does not respond."""
-    kalman = plant.kalman
-    predictor = kalman.A - kalman.A @ kalman.L @ kalman.C
-    return np.linalg.solve(z * np.eye(len(predictor)) - predictor, kalman.B)
 
 
 def _real_and_imaginary(vector: Array) -> Array:

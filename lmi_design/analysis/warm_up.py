@@ -23,8 +23,7 @@ _TIE = 0.99  # the first sensor within this share of the largest gain is used, d
 
 def settling_steps(plant: Plant) -> int:
     """Return the warm-up that the plant's own filter needs."""
-    kalman = plant.kalman
-    radius = max(spectral_radius(kalman.A - kalman.A @ kalman.L @ kalman.C), _FASTEST_POLE)
+    radius = max(spectral_radius(plant.kalman.dynamics), _FASTEST_POLE)
     return max(_SHORTEST, math.ceil(_TIME_CONSTANTS / -math.log(radius)))
 
 
@@ -51,7 +50,7 @@ def warm_up_filter(plant: Plant, steps: int) -> Kalman:
 def catch_up_gain(plant: Plant, steps: int) -> Array:
     """Return what the warm-up adds to the next estimate, per whitened residual."""
     kalman = plant.kalman
-    return kalman.A @ (warm_up_filter(plant, steps).L - kalman.L) @ kalman.H @ kalman.whitener.T
+    return (warm_up_filter(plant, steps).gain - kalman.gain) @ kalman.colour
 
 
 def first_sample(loop: Loop, detector: Detector) -> Array:

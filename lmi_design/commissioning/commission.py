@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from .._numerics.linalg import guarded
 from .._numerics.threads import blas_threads_for
+from ..analysis.cutoff import Gate
 from ..analysis.quiet import quiet_figures
 from ..design.result import Design
 from ..design.summary import coverage_notes
@@ -184,7 +185,7 @@ def commissioned(
 def _warn_of_weaknesses(design: Design, site: Site) -> None:
     plant = design.plant
     site.warn_if_inaccurate(abs(np.angle(design.certificate.eigenvalue)))
-    shares = quiet_figures(design.loop, design.detector, design._cutoff).injection
+    shares = quiet_figures(design.loop, design.detector, Gate.of(design.rule)).injection
     shares = shares / (plant.u_max - plant.u_min)
     for i in np.flatnonzero(shares > _LARGE_INJECTION).tolist():
         warn(

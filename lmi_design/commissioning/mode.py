@@ -7,7 +7,7 @@ import scipy.signal
 
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
-from ..analysis.room import estimate_response
+from ..analysis.cutoff import Gate
 from ..analysis.rule import Rule
 from ..analysis.warm_up import settling_steps
 from ..logs.filtered import Filtered
@@ -45,15 +45,15 @@ def best_angle(site: Site, angles: Array, rate: float, limits: Limits) -> float:
     plant, signals = site.plant, site.signals
     log = Recording.of(plant, signals.u, signals.y).part(0, _MAX_ROWS)
     filtered = Filtered.of(plant, log, min(settling_steps(plant), _MAX_WARM_UP))
-    scaled = filtered.scaled(threshold(Rule.alpha, plant.p))
+    passed = filtered.passed(Gate(threshold(Rule.alpha, plant.p)))
     inputs = list(limits.usable_actuators(plant.m))
     weights = np.diag(plant.U)[inputs] ** -0.5
 
     def loss_times_threshold(angle: float) -> float:
         z = np.exp(rate + 1j * angle)
-        path = plant.kalman.whitener @ plant.kalman.C @ estimate_response(plant, z)
+        path = plant.kalman.whitener @ plant.kalman.C @ plant.kalman.response(z)
         directions, gains, _ = np.linalg.svd(path[:, inputs] * weights)
-        state = scipy.signal.lfilter([1], [1, -1 / z.conjugate()], scaled @ directions[:, 0].conj())
+        state = scipy.signal.lfilter([1], [1, -1 / z.conjugate()], passed @ directions[:, 0].conj())
         peak = 2 * (1 - abs(z) ** -2) * np.abs(state).max() ** 2  # h has two degrees of freedom
         return float(max(LEAST_THRESHOLD, OVER_PEAK * peak) / (gains[0] ** 2 + 1e-290))
 

@@ -4,12 +4,10 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from .._numerics.linalg import guarded
 from .._numerics.values import Array, Value
 from ..analysis.coverage import Exposure, exposure
-from ..analysis.cutoff import injection_bound
+from ..analysis.cutoff import Gate
 from ..analysis.matched import MatchedFilter
 from ..analysis.performance import injection_rms, loop_cost, plain_cost
 from ..analysis.room import Room
@@ -81,7 +79,7 @@ class Claims(Value):
         return self.certificate.bound_subset or tuple(range(self.plant.p))
 
     @cached_property
-    def _single_sensors(self) -> tuple[Exposure, ...] | None:
+    def single_sensors(self) -> tuple[Exposure, ...] | None:
         """The outcome of a replay of each sensor alone, or None if computing it takes too long."""
         plant = self.plant
         if plant.p * (2 * plant.n + self.detector.order) ** 3 > _MAX_COVERAGE_WORK:
@@ -92,13 +90,13 @@ class Claims(Value):
             )
 
     @cached_property
-    def _matched(self) -> MatchedFilter | None:
+    def matched_filter(self) -> MatchedFilter | None:
         """The filter of the matched test; None if nothing grows."""
         with guarded("building the matched filter"):
             return MatchedFilter.of(self.loop, self.detector, self.limits.against or ())
 
     @cached_property
-    def _room(self) -> Room | None:
+    def room(self) -> Room | None:
         """The part of the input's range that is reserved for ξ, or None if there is no range."""
         if not self.plant.has_range:
             return None
@@ -106,12 +104,7 @@ class Claims(Value):
         with guarded("keeping room for the generator's signal"):
             return Room.for_mode(self.loop, self.detector, self.certificate.eigenvalue, zeta)
 
-    @property
-    def _cutoff(self) -> float | None:
-        """The cutoff of the design's own rule, or None."""
-        return self.rule.cutoff if self.rule else None
-
-    def _calibration_of(self, rule: Rule | None) -> Calibration | None:
+    def calibration_of(self, rule: Rule | None) -> Calibration | None:
         """Return the design's calibration if it was made for ``rule``, or else None."""
         return self.calibration if self.calibration and self.calibration.rule == rule else None
 
@@ -145,6 +138,4 @@ class Claims(Value):
         The bound holds under the cutoff of the design's own rule, for a generator that starts at ζ
         = 0. Without a cutoff it is ``inf``.
         """
-        if self._cutoff is None:
-            return np.where(self.injection_rms > 0, math.inf, 0.0)
-        return injection_bound(self.loop, self.detector, self._cutoff)
+        return Gate.of(self.rule).injection_bound(self.loop, self.detector)

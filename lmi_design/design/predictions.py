@@ -9,6 +9,7 @@ from .._numerics.values import Array
 from ..analysis.alarm_curve import alarm_curve
 from ..analysis.chi_square import threshold
 from ..analysis.coverage import Coverage, exposure
+from ..analysis.cutoff import Gate
 from ..analysis.informed import miss_curve, unknown_parts
 from ..analysis.margins import Margins, channel_margins, names_at
 from ..analysis.matched import require_matched
@@ -164,7 +165,7 @@ def worst_miss_curve(
 
     Each subset's curve is computed only until it falls to ``enough``.
     """
-    test = require_matched(design._matched)
+    test = require_matched(design.matched_filter)
     level = test.threshold(rule)
     parts = unknown_parts(design.loop, design.detector, test, subsets)
     return np.max([miss_curve(x, rule, level, steps, enough) for x in parts], axis=0)
@@ -196,8 +197,8 @@ def quiet_operation(design: Design, *, rule: Rule | None = None) -> QuietOperati
     >>> round(quiet.cost - quiet.cost_without, 2)
     709.33
     """
-    cutoff = chosen_rule(require_design(design), rule, {}).cutoff
-    return quiet_figures(design.loop, design.detector, cutoff)
+    gate = Gate.of(chosen_rule(require_design(design), rule, {}))
+    return quiet_figures(design.loop, design.detector, gate)
 
 
 @guarded("computing the margins")

@@ -13,9 +13,8 @@ import scipy.stats
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
-from ..analysis.cutoff import mode_samples, require_growth, stall_amplitude
+from ..analysis.cutoff import Gate, mode_samples
 from ..analysis.matched import require_matched
-from ..analysis.room import estimate_response
 from ..analysis.rule import Rule
 from ..errors import InfeasibleError, warn
 from .claims import Claims
@@ -47,8 +46,8 @@ def _responses(design: Claims, z: complex) -> tuple[Array, Array]:
     The first is from the applied input to the whitened residual r̄, and the second is from r̄ to
     the matched filter's state ψ.
     """
-    kalman, test = design.plant.kalman, require_matched(design._matched)
-    residual = kalman.whitener @ kalman.C @ estimate_response(design.plant, z)
+    kalman, test = design.plant.kalman, require_matched(design.matched_filter)
+    residual = kalman.whitener @ kalman.C @ design.plant.kalman.response(z)
     return residual, np.linalg.solve(z * np.eye(len(test.A)) - test.A, test.B)
 
 
@@ -59,8 +58,8 @@ def _peak(phasor: Array) -> float:
 
 def range_stall(design: Claims) -> Stall | None:
     """Return the stall when the inputs swing over their whole range, or None if unlimited."""
-    plant, room, z = design.plant, design._room, design.certificate.eigenvalue
-    if room is None or design._matched is None:
+    plant, room, z = design.plant, design.room, design.certificate.eigenvalue
+    if room is None or design.matched_filter is None:
         return None
     used = np.flatnonzero(room.rms)
     # The fundamental of a square wave is 4/π times its height.
@@ -78,10 +77,10 @@ def range_stall(design: Claims) -> Stall | None:
     return max(stalls)
 
 
-def cutoff_stall(design: Claims, cutoff: float) -> Stall:
+def cutoff_stall(design: Claims, gate: Gate) -> Stall:
     """Return the stall at which the cutoff passes only half of the mode, which ends the growth."""
     point = cmath.exp(1j * cmath.phase(design.certificate.eigenvalue))
-    amplitude = stall_amplitude(cutoff, design.plant.p, _oscillates(design))
+    amplitude = gate.stall_amplitude(design.plant.p, _oscillates(design))
     matched = _responses(design, point)[1]
     direction = np.linalg.svd(matched)[2][0].conj()
     return Stall((_peak(matched @ direction) * amplitude / 2) ** 2, amplitude)
@@ -90,7 +89,7 @@ def cutoff_stall(design: Claims, cutoff: float) -> Stall:
 def _can_detect(design: Claims, rule: Rule, stall: Stall) -> bool:
     """Whether one of the rule's tests can fire when the mode has stalled."""
     if rule.matched:
-        test = require_matched(design._matched)
+        test = require_matched(design.matched_filter)
         # The exact threshold is slow to compute, so first try this upper bound on it.
         ceiling = rule.threshold or threshold(1 / rule.mean_steps, len(test.A))
         if stall.matched >= ceiling or stall.matched >= test.level_of(rule):
@@ -124,9 +123,9 @@ def require_usable(design: Claims, rule: Rule) -> None:
 
     If only the cutoff may stall the growth before a detection, warn.
     """
-    require_growth(rule.cutoff, design.plant.p)
+    Gate.of(rule).require_growth(design.plant.p)
     if rule.matched:
-        require_matched(design._matched)
+        require_matched(design.matched_filter)
     stall = range_stall(design)
     if stall is not None and not _can_detect(design, rule, stall):
         enough = (
@@ -143,8 +142,8 @@ def require_usable(design: Claims, rule: Rule) -> None:
             f"u_min and u_max. It needs a range about {factor:.3g} times as wide. Lower delta, "
             "allow more time, or correct the limits."
         )
-    if rule.cutoff is not None and design._matched is not None and design.loss:
-        stall = cutoff_stall(design, rule.cutoff)
+    if rule.cutoff is not None and design.matched_filter is not None and design.loss:
+        stall = cutoff_stall(design, Gate.of(rule))
         if not _can_detect(design, rule, stall):
             warn(
                 f"With cutoff = {rule.cutoff:.4g}, a replay stops growing at a matched statistic "

@@ -26,8 +26,8 @@ def steps_apart(rule: Rule, design: Claims | None) -> float:
     to be a complex pair.
     """
     rate = hazard_bound(rule.beta, rule.window, rule.alpha) if rule.counts_alarms else 0.0
-    if rule.threshold is not None and design is not None and design._matched is not None:
-        rate += 1 / design._matched.mean_steps_at(rule.threshold)
+    if rule.threshold is not None and design is not None and design.matched_filter is not None:
+        rate += 1 / design.matched_filter.mean_steps_at(rule.threshold)
     elif rule.threshold is not None:
         rate += math.exp(-rule.threshold / 2)
     elif rule.matched:
@@ -37,7 +37,7 @@ def steps_apart(rule: Rule, design: Claims | None) -> float:
 
 def how_often(rule: Rule, design: Claims | None, dt: float | None) -> str:
     """Return the rate of false detections, such as "at most once in 1e+08 steps"."""
-    if design is not None and (calibration := design._calibration_of(rule)):
+    if design is not None and (calibration := design.calibration_of(rule)):
         return f"at an unknown rate, though not once in {calibration.steps:,} logged steps"
     steps = steps_apart(rule, design)
     if steps > _PRACTICALLY_NEVER_STEPS:

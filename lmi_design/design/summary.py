@@ -4,7 +4,7 @@ import cmath
 import math
 from collections.abc import Iterable
 
-from ..analysis.cutoff import gain
+from ..analysis.cutoff import Gate
 from ..analysis.quiet import quiet_figures
 from ..model.band import frequency_unit
 from ..model.limits import Limits
@@ -143,7 +143,7 @@ def _quiet_rows(design: Claims) -> list[tuple[str, str]]:
     """
     if not design.plant.walks.size or design.plant.n > _MAX_QUIET_STATES:
         return []
-    quiet = quiet_figures(design.loop, design.detector, design._cutoff)
+    quiet = quiet_figures(design.loop, design.detector, Gate.of(design.rule))
     text = f"injection RMS {_values(quiet.injection)}"
     if quiet.error is not None and quiet.error_without is not None:
         text += (
@@ -187,13 +187,13 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     rows.append(("generator order", str(design.detector.order)))
     rows.append(("injection RMS", _values(design.injection_rms)))
     rows += _quiet_rows(design)
-    if design._cutoff is not None:
+    if (gate := Gate.of(design.rule)).cutoff is not None:
         bound = _values(design.injection_bound)
         room = ""
         if plant.has_range:
             room = "; at an input limit, the shift of the command away from the limit adds to it"
         rows.append(("injection bound", f"{bound}, whatever the sensors send{room}"))
-        growth_share = 2 * gain(design._cutoff, plant.p) - 1
+        growth_share = 2 * gate.gain(plant.p) - 1
         rows.append(
             (
                 "cutoff",
@@ -209,7 +209,7 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
         )
     if design.rule is not None:
         rows.append(("rule", str(design.rule)))
-    if calibration := design._calibration_of(design.rule):
+    if calibration := design.calibration_of(design.rule):
         rows.append(("delay", delay_text(calibration, plant.dt)))
         rows.append(("trial", _trial_text(calibration)))
     rows.append(("method", f"{design.method}{solved}: {history.stop_reason}"))
@@ -281,7 +281,7 @@ def summary_notes(design: Claims) -> list[str]:
 
 def calibration_notes(design: Claims) -> list[str]:
     """Return the notes on what the calibration's logs show, and on whether a trial is needed."""
-    calibration = design._calibration_of(design.rule)
+    calibration = design.calibration_of(design.rule)
     if calibration is None:
         changed = "The rule was changed after the calibration, so the logs may not support it."
         return [changed] if design.calibration else []
@@ -294,7 +294,7 @@ def uncovered_sensors(design: Claims) -> list[int] | None:
     """Return the sensors whose lone replay does not grow at δ, or None if that is not known."""
     if design.plant.p == 1:
         return [] if design.growth_rate >= design.delta else [0]
-    found = design._single_sensors if design.loop.closed else None
+    found = design.single_sensors if design.loop.closed else None
     return None if found is None else [x.sensors[0] for x in found if not x.covered]
 
 
@@ -308,9 +308,9 @@ def coverage_notes(design: Claims) -> list[str]:
             "A replay of only some sensors is not covered: whether it grows depends on the "
             "controller."
         ]
-    if design._single_sensors is None:
+    if design.single_sensors is None:
         return ["A replay of only some sensors may not be covered. coverage(design) checks each."]
-    missed = [x for x in design._single_sensors if not x.covered]
+    missed = [x for x in design.single_sensors if not x.covered]
     if not missed:
         return []
     names = design.plant.output_names

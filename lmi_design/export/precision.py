@@ -146,8 +146,9 @@ class _Loop:
         B, D = np.hstack([B, errors[: self.size]]), np.hstack([D, errors[self.size :]])
         X, psi = lyapunov(A, B @ B.T), self.psi[:, : self.size]
         weights = np.linalg.eigvalsh(C @ X @ C.T + D @ D.T)
-        rates = [weighted_tail(weights[None], self.program.threshold)[0]]
+        rates = [weighted_tail(weights[None], self.program.decision.alarm_level)[0]]
         if len(psi):
             widest = np.linalg.eigvalsh(psi @ X @ psi.T)[-1]
-            rates.append(scipy.special.chdtrc(len(psi), self.program.matched_threshold / widest))
+            level = self.program.decision.matched_level or 0.0
+            rates.append(scipy.special.chdtrc(len(psi), level / widest))
         return np.array(rates) + 1e-14  # so that a ratio of two negligible rates is 1

@@ -1,20 +1,20 @@
 """The monitor as named constants, from which each language's text is made."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import cast
 
 import numpy as np
 
 from .. import __version__
 from .._numerics.values import Array
-from ..analysis.matched import require_matched, secret_start_factor
+from ..analysis.decision import Decision
+from ..analysis.matched import secret_start_factor
 from ..analysis.rule import Rule
-from ..analysis.warm_up import catch_up_gain, first_sample
+from ..analysis.step import MonitorStep
 from ..design.result import Design
 from ..design.rule_text import how_often, rule_text
 from ..errors import ArgumentError
-from ..model.controller import Controller
-from ..runtime.monitor import Monitor
 
 NO_LIMIT = 1e30  # stands for an input's missing limit, and is finite in single precision
 
@@ -67,55 +67,48 @@ class Program:
     """
 
     design: Design
-    rule: Rule
+    step: MonitorStep
+    decision: Decision
     matrices: dict[str, Array]
-    threshold: float
-    matched_threshold: float
-    switch_off: bool
-    missing_alarms: bool
 
     @classmethod
-    def of(cls, design: Design, monitor: Monitor, secret_start: bool) -> "Program":
-        """Collect the constants of a monitor, which has checked its own options."""
+    def of(
+        cls, design: Design, step: MonitorStep, start: Array | None, secret_start: bool
+    ) -> "Program":
+        """Collect the constants of a monitor's step. ``start`` is its first state, if given."""
         plant, detector, kalman = design.plant, design.detector, design.plant.kalman
-        rule = monitor.rule
-        step, size = Controller.of_monitor(design.loop, detector), len(kalman.A)
-        found = {
-            "a": kalman.A,
-            "b": kalman.B,
-            "c": kalman.C,
-            "l": kalman.L,
-            "white": kalman.whitener,
-        }
+        found = {"a": kalman.A, "b": kalman.B, "c": kalman.C, "l": kalman.L}
+        found |= {"white": kalman.whitener}
         found |= {"gen_a": detector.A, "gen_m": detector.M @ kalman.E, "gen_k": detector.K}
-        found |= {"u0": plant.u0, "y0": plant.y0, "start": monitor.state}
+        found |= {"u0": plant.u0, "y0": plant.y0, "start": np.zeros(len(step.advancing))}
+        if start is not None:
+            found["start"][: len(start)] = start
         if not design.external:
             found["k"] = design.loop.K
             with suppress(ArgumentError):  # a plant that can hold no setpoint
-                found["feed"] = step.from_reference()[0]
+                found["feed"] = step.from_reference
         if design.dither:
-            found["dither"] = step.from_dither[size:]
-        test = require_matched(design._matched) if rule.matched else None
-        if test is not None:
-            found |= {"match_a": test.A, "match_b": test.B}
-        if (room := design._room) is not None:
+            found["dither"] = step.from_noise
+        if step.test is not None:
+            found |= {"match_a": step.test.A, "match_b": step.test.B}
+        if (room := step.room) is not None:
             found |= {"room_k": room.gain, "room_white": room.whitener, "room_rms": room.rms[:, 0]}
             for key in ("u_min", "u_max"):
                 found[key] = np.clip(getattr(plant, key), -NO_LIMIT, NO_LIMIT)
-        if rule.warm_up:
-            found["first"] = design.loop.drive(detector) @ first_sample(design.loop, detector)
-            found["catch_up"] = catch_up_gain(plant, rule.warm_up)
-        if monitor._starting:
+        if step.rule.warm_up:
+            found |= {"first": step.first, "catch_up": step.catch_up}
+        if step.rule.warm_up and start is None:
             found["rest_u"], found["rest_y"] = kalman.at_rest
             if not design.external:
                 found["holding"] = plant.targets.input
         if secret_start:
-            found["start"][size:] = 0
-            found["secret"] = secret_start_factor(design.loop, detector, test)
-        levels = monitor.threshold, monitor.matched_threshold or 0.0
-        return cls(
-            design, rule, found, *levels, bool(monitor._switch_off), monitor._decision.lost_alarms
-        )
+            found["secret"] = secret_start_factor(design.loop, detector, step.test)
+        return cls(design, step, cast(Decision, step.decision), found)
+
+    @property
+    def rule(self) -> Rule:
+        """The rule that the code applies."""
+        return self.step.rule
 
     def c_matrices(self, precision: str) -> dict[str, Array]:
         """Return the constants as the C code stores them.
@@ -149,8 +142,8 @@ class Program:
             "has_cutoff": self.rule.cutoff is not None,
             "has_range": "u_min" in self.matrices,
             "starts_at_rest": "rest_y" in self.matrices,
-            "switch_off": self.switch_off,
-            "missing_alarms": self.missing_alarms,
+            "switch_off": self.step.switch_off,
+            "missing_alarms": self.decision.lost_alarms,
         }
 
     def fields(self, name: str) -> dict[str, object]:
@@ -160,20 +153,19 @@ class Program:
         sizes["matched_size"] = len(self.matrices.get("match_a", ()))
         sizes["secrets"] = len(self.matrices.get("secret", ()))
         return {
+            **asdict(rule),
             **sizes,
             **self.switches,
             "name": name,
             "NAME": name.upper(),
             "port": "command" if design.external else "reference",
             "noises": plant.p if design.dither else 0,
-            "beta": rule.beta,
-            "window": rule.window,
             "warm_up": rule.warm_up or 0,
             # Newton's method for a square root starts within a factor of √q of it. Each step halves
             # the error at first, and near the root doubles the number of correct digits.
             "root_steps": 5 + sizes["q"].bit_length() // 2,
             "rule": rule_text(rule, design.rule),
-            "calibrated": design._calibration_of(rule) is not None,
+            "calibrated": design.calibration_of(rule) is not None,
             "how_often": how_often(rule, design, plant.dt),
             "period": "once per sample" if plant.dt is None else f"every {plant.dt:.9g} s",
             "growth": f"{design.growth_rate:.8g}",

@@ -67,8 +67,8 @@ def c_files(program: Program, name: str, precision: str, valid_range: str) -> di
         "tables": "\n".join([*(table(*item) for item in matrices.items()), *index_tables]),
         "nonzeros": len(rows) if index_tables else 0,
         "limit": _c_number(LIMITS[precision], precision),
-        "threshold": _c_number(program.threshold, precision),
-        "matched_threshold": _c_number(program.matched_threshold, precision),
+        "threshold": _c_number(program.decision.alarm_level, precision),
+        "matched_threshold": _c_number(program.decision.matched_level or 0.0, precision),
         "cutoff": _c_number(program.rule.cutoff or 0, precision),
         "frozen": table("frozen", frozen),
         "held": table("held", design.plant.u0),
@@ -91,8 +91,8 @@ def matlab_function(program: Program, name: str) -> str:
 
     fields = program.fields(name) | {
         "tables": "\n".join(table(*item) for item in program.matrices.items()),
-        "threshold": repr(program.threshold),
-        "matched_threshold": repr(program.matched_threshold),
+        "threshold": repr(program.decision.alarm_level),
+        "matched_threshold": repr(program.decision.matched_level or 0.0),
         "cutoff": repr(program.rule.cutoff),
     }
     return _filled("step.m", fields)

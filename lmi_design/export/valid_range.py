@@ -67,10 +67,10 @@ def valid_range(program: Program, rises: Array, most: float) -> ValidRange:
     identity, poles = np.eye(len(A)), np.linalg.eigvals(A - A @ L @ C)
     poles = poles[np.argsort(-np.abs(poles))[:_MOST_POLES]]
     angles = np.union1d([0, np.pi], np.abs(np.angle(poles)))
-    allowed = [_allowed_bias(program.threshold, plant.p, rises[0])]
+    allowed = [_allowed_bias(program.decision.alarm_level, plant.p, rises[0])]
     if program.rule.matched:
         poles = np.linalg.eigvals(table["match_a"])
-        allowed.append(_allowed_bias(program.matched_threshold, len(poles), rises[1]))
+        allowed.append(_allowed_bias((program.decision.matched_level or 0.0), len(poles), rises[1]))
         angles = np.union1d(angles, np.abs(np.angle(poles)))
 
     points = np.exp(1j * angles)

@@ -16,7 +16,7 @@ from ..errors import ArgumentError, FileError
 from ..files.access import FileName, as_path, write_atomically
 from ..files.matlab_export import matlab_variables
 from ..model import checks
-from ..runtime.monitor import Monitor
+from ..runtime.monitor import checked_state, monitor_step
 from .precision import check_single
 from .program import Program
 from .text import LIMITS, c_files, matlab_function
@@ -93,16 +93,10 @@ def export_c(
         )
     rule = chosen_rule(design, rule, overrides)
     checks.integer("beta, in exported code,", rule.beta, 1, _MOST_BETA)
-    monitor = Monitor(
-        design,
-        switch_off=switch_off,
-        missing=missing,
-        state=state,
-        secret_start=secret_start,
-        rule=rule,
-    )
+    step = monitor_step(design, rule, switch_off, missing)
+    start = None if state is None else checked_state(step, state, secret_start)
     design.verify()
-    program = Program.of(design, monitor, secret_start)
+    program = Program.of(design, step, start, secret_start)
     range_text = str(check_single(program)) if precision == "single" else ""
     texts = c_files(program, name, precision, range_text)
     texts[f"{name}_step.m"] = matlab_function(program, name)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from ..errors import ArgumentError, FileError, LMIDesignError
-from ..model.checks import MAX_STATES
+from ..model.scalars import MAX_STATES
 
 FileName = str | PathLike[str]
 

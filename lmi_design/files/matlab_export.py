@@ -51,7 +51,7 @@ def _monitor_variables(design: Design, rule: Rule) -> dict[str, Any]:
             found[name] = float(getattr(rule, name))
     found["test"] = rule.test
     found["threshold"] = threshold(rule.alpha, plant.p)
-    if (test := design._matched) is not None:
+    if (test := design.matched_filter) is not None:
         found |= {"A_matched": test.A, "B_matched": test.B}
         found["matched_threshold"] = test.level_of(rule)
         if rule.threshold is None:

@@ -60,7 +60,7 @@ class Reading:
         with _errors_naming(self.file):
             if self.unsettled:
                 raise PlantError(self.unsettled)
-            plant = Plant._from_model(self.model, **self.options)
+            plant = Plant.from_model(self.model, **self.options)
         with suppress(TypeError, ArgumentError):  # "timing" may be another program's variable
             return with_timing(plant, None if plant.timing else self.timing)
         return plant

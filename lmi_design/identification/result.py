@@ -132,7 +132,7 @@ class Identification(Figures):
         Axes
             The axes drawn on.
         """
-        from ..plots import plot_response
+        from ..plots.responses import plot_response
 
         return plot_response(self, ax=ax)
 

@@ -13,7 +13,7 @@ def prediction_fit(plant: Plant, log: Recording, held: Array, horizon: int) -> A
     """Return 1 − |error| / |y − mean| for each output, predicting ``horizon`` steps ahead."""
     kalman, weights = plant.kalman, counted_steps(log.missing)
     residuals = Residuals(kalman)
-    r = fitted_residual(residuals, log, weights) @ kalman.whitener @ kalman.H
+    r = fitted_residual(residuals, log, weights) @ kalman.colour.T
     taps, propagated = [np.eye(plant.p)], residuals.gain  # from each later residual to the error
     for _ in range(horizon - 1):
         taps.append(kalman.C @ propagated)

@@ -87,7 +87,7 @@ def calibrate(
     (125, 500)
     """
     design = with_frame_names(require_design(design), u, y)
-    require_matched(design._matched)
+    require_matched(design.matched_filter)
     lost_alarms = checks.missing_alarms(missing)
     running = checks.answer("generator_running", generator_running)
     earlier = rule_choice.earlier_evidence(design)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._display import data_frame, notebook_html
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
+from ..analysis.cutoff import Gate
 from ..analysis.decision import Decision, window_counts
 from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.result import Design
@@ -129,7 +130,7 @@ class LogCheck(LogFigures):
         Axes
             The axes drawn on.
         """
-        from ..plots import plot_log
+        from ..plots.logs import plot_log
 
         return plot_log(self, ax=ax)
 
@@ -227,14 +228,16 @@ def check_log(
     checked_design = subject if isinstance(subject, Design) else None
     plant = subject.plant if isinstance(subject, Design) else subject
     rule = chosen_rule(design, rule, overrides)
-    test = checked_design._matched if checked_design else None
+    test = checked_design.matched_filter if checked_design else None
     decision = Decision.of(rule, plant.p, test, checks.missing_alarms(missing))
     log = Recording.of(plant, u, y)
     filtered = Filtered.of(plant, log, rule.warm_up, state)
     g = filtered.judged
     variance_ratio, bursts = quiet_level(g, filtered.counted, plant.p, 1)
-    alarms = decision.alarms(g, log.missing)
-    matched = None if test is None else MatchedLog.of(test, filtered, rule, bursts)
+    alarms = decision.marks(g, log.missing)[0]
+    matched = (
+        MatchedLog.of(checked_design, filtered, rule, bursts) if checked_design and test else None
+    )
     h = matched.statistic if matched else None
     detections = np.flatnonzero(
         decision.firings(g[None], log.missing, None if h is None else h[None])
@@ -242,10 +245,8 @@ def check_log(
     running, trial = checks.answer("generator_running", generator_running), None
     quiet = filtered.counted & ~bursts
     if checked_design is not None:
-        cutoffs = (rule.cutoff, checked_design._cutoff)
-        running, trial = look_for_trial(
-            checked_design, filtered, quiet, detections, cutoffs, running
-        )
+        gates = (Gate.of(rule), Gate.of(checked_design.rule))
+        running, trial = look_for_trial(checked_design, filtered, quiet, detections, gates, running)
     mean, autocorrelation = _residual_figures(
         plant, filtered.whitened, quiet if quiet.any() else ~log.missing
     )
@@ -278,7 +279,7 @@ def check_log(
 def _residual_figures(plant: Plant, whitened: Array, quiet: Array) -> tuple[Array, Array]:
     """Return each output's mean, and its autocorrelation about that mean, over the quiet rows."""
     kalman = plant.kalman
-    rows = (kalman.H @ kalman.whitener.T / np.sqrt(np.diag(kalman.H))[:, None]) @ whitened.T
+    rows = (kalman.colour / np.sqrt(np.diag(kalman.H))[:, None]) @ whitened.T
     mean = rows.mean(axis=1, where=quiet)
     rows -= mean[:, None]
     rows[:, ~quiet] = 0

@@ -73,13 +73,13 @@ class LogFigures:
         """The sample period in seconds, or None if it is not known."""
         return self.plant.dt
 
-    def _output_name(self, output: int) -> str:
+    def output_name(self, output: int) -> str:
         return channel_name(self.plant.output_names, "output", output)
 
     def rows(self) -> list[tuple[str, str]]:
         """Return the printed figures, each as a pair of a label and a text."""
         lag, output = worst_lag(self)
-        name = self._output_name(output)
+        name = self.output_name(output)
         first = f", the first at step {self.detections[0]}" if len(self.detections) else ""
         if self.causes:
             first += f", by {self.causes[0]}"

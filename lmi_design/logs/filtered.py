@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from .._numerics.recursion import Recursion, run_switched, stretches
+from .._numerics.recursion import stretches
 from .._numerics.values import Array
-from ..analysis.cutoff import scales
-from ..analysis.matched import MatchedFilter
-from ..analysis.warm_up import warm_up_filter
+from ..analysis.cutoff import Gate
+from ..analysis.matched import require_matched
+from ..analysis.rule import Rule
+from ..analysis.step import MonitorStep, OverLog
+from ..design.result import Design
 from ..errors import ArgumentError, NumericalError
 from ..model import checks
+from ..model.loop import Loop
 from ..model.plant import Plant
 from .recording import Recording, Residuals
 
@@ -41,11 +44,8 @@ class Filtered(NamedTuple):
         cls, plant: Plant, log: Recording, warm_up: int | None, state: object = None
     ) -> "Filtered":
         """Run the monitor's filter, from a caller's ``state`` if there is one."""
-        residuals, first = Residuals(plant.kalman), 0
+        first = 0
         waiting = ~log.missing & (np.cumsum(~log.missing) <= (warm_up or 0))
-        systems = list(residuals.systems)
-        if warm_up:
-            systems.append(Residuals(warm_up_filter(plant, warm_up)).systems[0])
         if state is not None:
             start, estimated = _given_start(plant, state), False
         elif warm_up:
@@ -53,10 +53,15 @@ class Filtered(NamedTuple):
             held, sample = log.signals[max(first - 1, 0), : plant.m], log.signals[first, plant.m :]
             start, estimated = from_u @ held + from_y @ sample, True
         else:
-            start, estimated = _fitted_start(residuals, log)
+            start, estimated = _fitted_start(Residuals(plant.kalman), log)
         whitened = np.zeros((len(waiting), plant.p))
-        choices = log.missing + 2 * waiting  # index into systems: 0 normal, 1 missing, 2 warm-up
-        whitened[first:] = run_switched(systems, choices[first:], start, log.signals[first:])
+        step, rest = (
+            MonitorStep(Loop(plant, external=True), None, Rule(warm_up=warm_up)),
+            log.part(first),
+        )
+        whitened[first:] = OverLog(step).filtered(
+            rest.signals, rest.missing, waiting[first:], start
+        )
         statistic = np.einsum("ti,ti->t", whitened, whitened)
         if not statistic.max() < np.inf:
             raise NumericalError(
@@ -88,20 +93,33 @@ class Filtered(NamedTuple):
         """A mask of the rows whose samples reach the tests."""
         return ~self.waiting & ~self.log.missing
 
-    def scaled(self, cutoff: float | None) -> Array:
+    def passed(self, gate: Gate) -> Array:
         """Return the residual as it enters the generator and the matched filter."""
-        factors = 1.0 if cutoff is None else scales(self.statistic, cutoff)
-        return self.whitened * (factors * ~self.waiting)[:, None]
+        return self.whitened * (gate.factor(self.statistic) * ~self.waiting)[:, None]
+
+    def injection(self, design: Design, gate: Gate) -> Array:
+        """Return ξ at each step, as the generator would have made it from rest, without dither."""
+        return OverLog(MonitorStep(design.loop, design.detector)).injection(self.passed(gate))
+
+    def matched_states(self, design: Design, gate: Gate) -> Array:
+        """Return the matched filter's state ψ after each step, from rest."""
+        step = MonitorStep(design.loop, None, test=require_matched(design.matched_filter))
+        return OverLog(step).matched_states(self.passed(gate))
+
+    def matched(self, design: Design, gate: Gate) -> Array:
+        """Return the matched statistic h at each step."""
+        psi = self.matched_states(design, gate)
+        return np.einsum("ti,ti->t", psi, psi)
+
+    def regulator(self, design: Design) -> Array:
+        """Return Kx̂ at each step, as the monitor would have computed it after its warm-up."""
+        log, step = self.log, OverLog(MonitorStep(design.loop, None))
+        return step.filtered(log.signals, log.missing, np.zeros_like(log.missing), self.start, "u")
 
     def first(self, steps: int) -> "Filtered":
         """Return the beginning of the log."""
         rows = {name: getattr(self, name)[:steps] for name in ("whitened", "statistic", "waiting")}
         return self._replace(log=self.log.part(0, steps), **rows)
-
-
-def matched_states(test: MatchedFilter, scaled: Array) -> Array:
-    """Return the matched filter's state ψ after each step, from rest. Then h = ψᵀψ."""
-    return Recursion(test.A, test.B, test.A, test.B).run(np.zeros(len(test.A)), scaled)[0]
 
 
 def _given_start(plant: Plant, state: object) -> Array:

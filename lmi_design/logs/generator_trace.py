@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from .._numerics.recursion import Recursion, run_switched
 from .._numerics.values import Array
+from ..analysis.cutoff import Gate
 from ..design.result import Design
-from ..model.controller import Controller
 from .filtered import Filtered
 from .outliers import quanta
 
@@ -22,14 +21,7 @@ _REWEIGHTINGS = 12  # enough to fit a controller exactly through its setpoint st
 _FULL_WEIGHT_SHARE = 0.7  # of the rows; those with larger errors get less weight
 
 
-def injection(design: Design, scaled: Array) -> Array:
-    """Return ξ at each step, as the generator would have made it from rest, without its dither."""
-    detector, drive = design.detector, design.loop.drive(design.detector)
-    system = Recursion(detector.A, drive, detector.K, np.zeros((design.plant.m, design.plant.p)))
-    return system.run(np.zeros(detector.order), scaled)[0]
-
-
-def generator_was_running(design: Design, filtered: Filtered, cutoff: float | None) -> bool | None:
+def generator_was_running(design: Design, filtered: Filtered, gate: Gate) -> bool | None:
     """Return whether u contains ξ, or None where the log cannot tell.
 
     ξ is recomputed from the log. Whichever of u and u − ξ a controller of low order explains better
@@ -37,12 +29,12 @@ def generator_was_running(design: Design, filtered: Filtered, cutoff: float | No
     by chance, as a substitute for the missing states. So such orders are ignored.
     """
     filtered = filtered.first(_MAX_ROWS)
-    log, xi = filtered.log, injection(design, filtered.scaled(cutoff))
+    log, xi = filtered.log, filtered.injection(design, gate)
     u, y = np.hsplit(log.signals, [design.plant.m])
     if not xi.any():
         return None
     channel = int(np.argmax(xi.std(axis=0) / (u.std(axis=0) + xi.std(axis=0) + 1e-290)))
-    commands = [u] if design.external else [u, u - _regulator(design, filtered)]
+    commands = [u] if design.external else [u, u - filtered.regulator(design)]
     floor = 1e-9 * (u[:, channel].std() + xi[:, channel].std())
     floor += quanta(u + design.plant.u0)[channel] / 2  # or a rounded input would be fitted exactly
     usable = {x: np.convolve(~filtered.counted, np.ones(x + 2), "valid") == 0 for x in _ORDERS}
@@ -79,21 +71,6 @@ def generator_was_running(design: Design, filtered: Filtered, cutoff: float | No
         ):
             return True
     return None
-
-
-def _regulator(design: Design, filtered: Filtered) -> Array:
-    """Return Kx̂ at each step, as the monitor would have computed it."""
-    plant = design.plant
-    step = Controller.of_monitor(design.loop, None)
-    coasting = np.eye(step.size + plant.p)
-    coasting[step.size :] -= step.innovation  # y is replaced by its prediction
-    systems = []
-    for read in (np.eye(step.size + plant.p), coasting):
-        (A, B), (C, D) = (np.hsplit(x @ read, [step.size]) for x in (step.advance, step.command))
-        systems.append(
-            Recursion(A, np.hstack([step.from_input, B]), C, np.pad(D, ((0, 0), (plant.m, 0))))
-        )
-    return run_switched(systems, filtered.log.missing, filtered.start, filtered.log.signals)
 
 
 def _errors(u: Array, y: Array, channel: int, order: int, usable: Array) -> Array:

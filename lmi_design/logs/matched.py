@@ -8,10 +8,12 @@ import scipy.special
 from .._numerics.linalg import power_series
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
+from ..analysis.cutoff import Gate
 from ..analysis.decision import excursions
-from ..analysis.matched import MatchedFilter
+from ..analysis.matched import MatchedFilter, require_matched
 from ..analysis.rule import Rule
-from .filtered import Filtered, matched_states
+from ..design.result import Design
+from .filtered import Filtered
 
 # Under a cutoff, bursts alone raise the median of h by less than this factor.
 _MAX_MEDIAN_RATIO = 2.5
@@ -58,9 +60,10 @@ class MatchedLog:
     isolated: bool = False
 
     @classmethod
-    def of(cls, test: MatchedFilter, filtered: Filtered, rule: Rule, bursts: Array) -> "MatchedLog":
+    def of(cls, design: Design, filtered: Filtered, rule: Rule, bursts: Array) -> "MatchedLog":
         """Run the filter from rest, as the monitor does."""
-        psi = matched_states(test, filtered.scaled(rule.cutoff))
+        test = require_matched(design.matched_filter)
+        psi = filtered.matched_states(design, Gate.of(rule))
         h, poles = np.einsum("ti,ti->t", psi, psi), np.linalg.eigvals(test.A)
         peak = psi[np.argmax(h)]
         slow = abs(np.angle(poles)) < 1 - abs(poles)
@@ -83,8 +86,8 @@ class MatchedLog:
         peak_row = int(np.argmax(h))
         isolated = bool(bursts[max(0, peak_row - int(memory)) : peak_row + 1].any())
         if isolated:
-            scaled = matched_states(test, filtered.scaled(threshold(Rule.alpha, test.B.shape[1])))
-            median = np.median(np.sum(scaled**2, axis=1))
+            gate = Gate(threshold(Rule.alpha, design.plant.p))
+            median = np.median(filtered.matched(design, gate))
             isolated = bool(median < _MAX_MEDIAN_RATIO * scipy.special.chdtri(size, 0.5))
         steps = rule.mean_steps if rule.threshold is None else test.mean_steps_at(level)
         return cls(

@@ -84,7 +84,7 @@ class NoiseSearch:
         for _ in range(2):  # start from the scale of the residuals themselves
             kalman = self.kalman(self.starts[0])
             whitened = fitted_residual(Residuals(kalman), log, self.weights)[self.weights > 0]
-            variances = np.mean((whitened @ kalman.whitener @ kalman.H) ** 2, axis=0)
+            variances = np.mean((whitened @ kalman.colour.T) ** 2, axis=0)
             self.sizes = self._natural_sizes(np.maximum(variances, least))
 
     def _natural_sizes(self, variances: Array) -> Array:
@@ -154,13 +154,9 @@ class NoiseSearch:
         if self.walks.size:
             x = self.starts[0]
             kalman = self.kalman(x)
-            A_minus_ALC = kalman.A - kalman.A @ kalman.L @ kalman.C
-            bias = (
-                kalman.C[:, :n]
-                @ np.linalg.lstsq(np.eye(n) - A_minus_ALC[:n, :n], A_minus_ALC[:n, n:], rcond=None)[
-                    0
-                ]
-            )
+            from_states, from_walks = np.hsplit(kalman.dynamics[:n], [n])
+            steady = np.linalg.lstsq(np.eye(n) - from_states, from_walks, rcond=None)[0]
+            bias = kalman.C[:, :n] @ steady
             gains = np.sum((kalman.whitener @ (bias + kalman.C[:, n:])) ** 2, axis=0)
             least = 1 / (self.weights.sum() ** 2 * gains * self.sizes[self.groups == DRIFT])
             lowest[self.groups == DRIFT] = np.clip(np.log(least), *_LOWEST_DRIFT)

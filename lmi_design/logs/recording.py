@@ -40,7 +40,7 @@ class Recording(NamedTuple):
         signals[missing, plant.m :] = 0
         return cls(signals, missing, int(unknown.any(axis=1).sum()))
 
-    def part(self, first: int, stop: int) -> "Recording":
+    def part(self, first: int, stop: int | None = None) -> "Recording":
         """Return some consecutive rows."""
         return Recording(self.signals[first:stop], self.missing[first:stop], self.held)
 
@@ -118,8 +118,7 @@ class Residuals:
     """
 
     def __init__(self, kalman: Kalman) -> None:
-        self.kalman, self.gain = kalman, kalman.A @ kalman.L
-        self.F = kalman.A - self.gain @ kalman.C
+        self.kalman, self.gain, self.F = kalman, kalman.gain, kalman.dynamics
         self.seen = kalman.whitener @ kalman.C
         p, m = len(kalman.C), kalman.B.shape[1]
         direct = np.hstack([np.zeros((p, m)), kalman.whitener])

@@ -8,8 +8,10 @@ import scipy.special
 
 from .._numerics.linalg import spectral_radius
 from .._numerics.values import Array
-from ..analysis.matched import MatchedFilter
-from .filtered import Filtered, matched_states
+from ..analysis.cutoff import Gate
+from ..analysis.matched import require_matched
+from ..design.result import Design
+from .filtered import Filtered
 from .matched import chance_ceiling
 
 _DOUBLINGS = 6  # so 64 samples must repeat, which noise of even three levels does not do by chance
@@ -68,7 +70,7 @@ def _frozen(column: Array) -> Array:
 
 
 def growing_rows(
-    test: MatchedFilter, filtered: Filtered, cutoff: float, variance_ratio: float, min_height: float
+    design: Design, filtered: Filtered, gate: Gate, variance_ratio: float, min_height: float
 ) -> Array:
     """Mark where h rises above ``min_height`` at the mode's rate, and only the mode explains it.
 
@@ -77,9 +79,8 @@ def growing_rows(
     accounts for. So under a replay ∑ g − h is chi-square, times ``variance_ratio``: the residual's
     usual variance divided by the model's.
     """
-    h, h_uncut = (
-        np.sum(matched_states(test, filtered.scaled(x)) ** 2, axis=1) for x in (cutoff, None)
-    )
+    test = require_matched(design.matched_filter)
+    h, h_uncut = (filtered.matched(design, x) for x in (gate, Gate()))
     radius, size = spectral_radius(test.A), len(test.A)
     span = max(4, round(_TIME_CONSTANTS / (1 - radius)))
     energy = np.cumsum(np.minimum(filtered.judged, _MAX_STATISTIC))

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
+from ..analysis.cutoff import Gate
 from ..analysis.matched import require_matched
 from ..analysis.rule import Rule
 from ..analysis.warm_up import settling_steps
@@ -52,7 +53,7 @@ def warm_up(design: Design, evidence: Evidence) -> int:
 
 def threshold_for(design: Design, peak: float) -> int:
     """Return the threshold for logs whose matched statistic reached ``peak``."""
-    gaussian = require_matched(design._matched).level(Rule.mean_steps)
+    gaussian = require_matched(design.matched_filter).level(Rule.mean_steps)
     return math.ceil(max(LEAST_THRESHOLD, 2 * gaussian, OVER_PEAK * peak))
 
 
@@ -66,7 +67,7 @@ def chosen_from(design: Design, evidence: Evidence) -> Rule:
     own = design.rule or Rule()
     levels = {c: max(threshold_for(design, h), own.threshold or 0) for c, h in evidence.peaks}
     allowed = [c for c in levels if c >= (own.cutoff or 0)] or [max(levels)]
-    growths = {c: _growth_needed(levels[c], cutoff_stall(design, c).matched) for c in allowed}
+    growths = {c: _growth_needed(levels[c], cutoff_stall(design, Gate(c)).matched) for c in allowed}
     cutoff = next(c for c in allowed if growths[c] <= _NEARLY_BEST * min(growths.values()))
     windows = [x for x in evidence.counts if x[0] >= own.window] or [evidence.counts[-1]]
     window, count = next((x for x in windows if x[1] <= most_alarms(x[0])), windows[-1])

@@ -9,6 +9,7 @@ import scipy.special
 
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
+from ..analysis.cutoff import Gate
 from ..analysis.decision import window_counts
 from ..analysis.matched import require_matched
 from ..analysis.rule import Rule
@@ -18,7 +19,7 @@ from ..errors import ArgumentError, InfeasibleError, warn
 from ..model import checks
 from ..simulation.detection import DetectionSummary
 from . import rule_choice
-from .filtered import Filtered, matched_states
+from .filtered import Filtered
 from .outliers import dense_rows, quiet_level, rows_text
 from .recording import Recording
 from .replays import Suspects, growing_rows, repeated_rows
@@ -77,18 +78,16 @@ class Survey:
         grew or the rule fired. With ``learn_detections`` the caller states that those detections
         were false, and they count as normal operation.
         """
-        design, filtered, cutoff = self.design, self.filtered, self.earlier.peaks[0][0]
+        design, filtered, gate = self.design, self.filtered, Gate(self.earlier.peaks[0][0])
         variance_ratio, bursts = quiet_level(filtered.judged, filtered.counted, design.plant.p, 1)
         # An uncalibrated monitor ends a replay before h reaches any calibrated threshold.
         min_height = rule_choice.threshold_for(design, 0) if design.calibration else 0
-        growing = growing_rows(
-            require_matched(design._matched), filtered, cutoff, max(variance_ratio, 1), min_height
-        )
+        growing = growing_rows(design, filtered, gate, max(variance_ratio, 1), min_height)
         fired, causing = self._detections(lost_alarms)
         # The trial ends at a detection or at growth, but it needs some rows in which to find ξ.
         ends = np.flatnonzero(fired | (growing & (np.arange(len(fired)) >= FEWEST_ROWS)))
-        quiet, cutoffs = filtered.counted & ~bursts, (design._cutoff, cutoff)
-        running, trial = look_for_trial(design, filtered, quiet, ends, cutoffs, running)
+        quiet, gates = filtered.counted & ~bursts, (Gate.of(design.rule), gate)
+        running, trial = look_for_trial(design, filtered, quiet, ends, gates, running)
         if trial is not None and not trial.passed:
             raise InfeasibleError(f"The trial failed: {trial_failure(design, trial)}.")
         if running is False or learn_detections or not (growing | fired).any():
@@ -126,7 +125,7 @@ class Survey:
         if rule is None or rule.threshold is None:
             judged = np.arange(steps) == steps - 1
             rule = rule_choice.chosen_from(design, self.earlier)
-        h = self._matched(rule.cutoff)
+        h = self.filtered.matched(self.design, Gate.of(rule))
         alarms, counts = self._counts(rule.window, lost_alarms)
         high, crowded = judged & (h > rule.threshold), judged & (counts >= rule.beta)
         rises = scipy.ndimage.label(h > (rule.threshold or 0) / _RISE)[0]
@@ -145,10 +144,6 @@ class Survey:
                 "Better give such readings as NaN, both here and to the monitor."
             )
 
-    def _matched(self, cutoff: float | None) -> Array:
-        states = matched_states(require_matched(self.design._matched), self.filtered.scaled(cutoff))
-        return np.sum(states**2, axis=1)
-
     def _counts(self, window: int, lost_alarms: bool) -> tuple[Array, Array]:
         """Return the alarms, and their count in the window that ends at each row."""
         alarms = self.filtered.judged > threshold(self.earlier.alpha, self.design.plant.p)
@@ -160,9 +155,11 @@ class Survey:
 
         It is below 1 where the drift was set for the steps, or where a sensor is quantised.
         """
-        h = self._matched(self.earlier.peaks[0][0])[self.filtered.counted]
+        h = self.filtered.matched(self.design, Gate(self.earlier.peaks[0][0]))[
+            self.filtered.counted
+        ]
         usual = scipy.special.chdtri(
-            len(require_matched(self.design._matched).A), 1 - _QUIET_QUANTILE
+            len(require_matched(self.design.matched_filter).A), 1 - _QUIET_QUANTILE
         )
         return float(np.clip(np.quantile(h, _QUIET_QUANTILE) / usual, _MIN_VARIANCE_RATIO, 1))
 
@@ -172,7 +169,10 @@ class Survey:
         return Evidence(
             ((checksum, int(self.filtered.counted.sum())),),
             self.earlier.alpha,
-            tuple((c, float(self._matched(c).max())) for c, _ in self.earlier.peaks),
+            tuple(
+                (c, float(self.filtered.matched(self.design, Gate(c)).max()))
+                for c, _ in self.earlier.peaks
+            ),
             tuple((w, int(self._counts(w, lost_alarms)[1].max())) for w, _ in self.earlier.counts),
         )
 
@@ -199,7 +199,9 @@ class Survey:
             "detected"
         )
         advice = "lower delta, so that the signal needs less of the input's range"
-        rows = rule_choice.sets_threshold(self.design, self._matched(rule.cutoff))
+        rows = rule_choice.sets_threshold(
+            self.design, self.filtered.matched(self.design, Gate.of(rule))
+        )
         if not rows.any():
             return InfeasibleError(f"{text}. Check u_min and u_max, or {advice}.")
         return InfeasibleError(

@@ -19,14 +19,14 @@ from numpy.typing import ArrayLike
 
 from .._numerics.recursion import Recursion
 from .._numerics.values import Array
+from ..analysis.cutoff import Gate
 from ..analysis.matched import require_matched
-from ..analysis.room import estimate_response
 from ..design.calibration import VAGUE, Trial
 from ..design.result import Design
 from ..errors import ArgumentError
 from ..model.band import frequency_unit
-from .filtered import Filtered, matched_states
-from .generator_trace import generator_was_running, injection
+from .filtered import Filtered
+from .generator_trace import generator_was_running
 from .recording import Residuals
 
 _MAX_ROWS = 50_000  # only the beginning of a longer log is used
@@ -42,22 +42,20 @@ def look_for_trial(
     filtered: Filtered,
     quiet: Array,
     detections: Array,
-    cutoffs: Iterable[float | None],
+    gates: Iterable[Gate],
     running: bool | None,
 ) -> tuple[bool | None, Trial | None]:
-    """Return whether the generator was running under one of the cutoffs, and the trial if any.
+    """Return whether the generator was running under one of the gates, and the trial if any.
 
     ``running`` is what the caller stated, or None. A monitor switches the generator off at its
     first detection, so the later rows count only if they show that it stayed on.
     """
-    cutoffs = list(dict.fromkeys(cutoffs))
+    gates = list(dict.fromkeys(gates))
 
     def found_in(part: Filtered, stated: bool | None) -> tuple[bool | None, Trial | None]:
-        answers = {
-            x: generator_was_running(design, part, x) for x in cutoffs if stated is not False
-        }
-        cutoff = next((x for x in answers if answers[x]), cutoffs[0])
-        inferred = answers.get(cutoff, False)
+        answers = {x: generator_was_running(design, part, x) for x in gates if stated is not False}
+        gate = next((x for x in answers if answers[x]), gates[0])
+        inferred = answers.get(gate, False)
         if stated and inferred is False:
             raise ArgumentError(
                 "generator_running (--trial) says that the generator was on, but the inputs are "
@@ -67,7 +65,7 @@ def look_for_trial(
         on, rows = stated or inferred, quiet[: min(len(part.statistic), _MAX_ROWS)]
         if not on or not design.loss or rows.sum() < FEWEST_ROWS + _LAGS * design.plant.p:
             return on, None
-        trial = _measured(design, part.first(len(rows)), rows, cutoff)
+        trial = _measured(design, part.first(len(rows)), rows, gate)
         # A log without ξ also gives a large standard error. Then the caller's statement alone
         # does not make a trial.
         conclusive = inferred or not trial.passed or trial.standard_error < VAGUE
@@ -82,16 +80,16 @@ def look_for_trial(
     return later if later[0] or running is None else (running, None)
 
 
-def _measured(design: Design, filtered: Filtered, quiet: Array, cutoff: float | None) -> Trial:
-    scaled, test = filtered.scaled(cutoff), require_matched(design._matched)
+def _measured(design: Design, filtered: Filtered, quiet: Array, gate: Gate) -> Trial:
+    passed, test = filtered.passed(gate), require_matched(design.matched_filter)
     dither_variance = design.dither / (1 + design.dither) * design.injection_rms**2
-    rms = np.sqrt(np.mean(injection(design, scaled)[quiet] ** 2, axis=0) + dither_variance)
+    rms = np.sqrt(np.mean(filtered.injection(design, gate)[quiet] ** 2, axis=0) + dither_variance)
     with np.errstate(all="ignore"):  # a constant input gives an infinite standard error
-        found = _at_the_mode(design, filtered, scaled, quiet)
+        found = _at_the_mode(design, filtered, passed, quiet)
     # The amplification is estimated twice. The feedback predicts it in a loop whose oscillation is
     # still building up. The median of h measures it where the cutoff limits the oscillation.
     predicted = 1 / max(1 - 2 * (found.feedback - found.feedback_error), 1 / _MAX_AMPLIFICATION)
-    h = np.sum(matched_states(test, scaled)[quiet] ** 2, axis=1)
+    h = filtered.matched(design, gate)[quiet]
     usual = scipy.special.chdtri(len(test.A), 0.5) * max(1.0, found.white_noise)
     amplification = max(predicted, float(np.median(h) / usual))
     return Trial(int(quiet.sum()), tuple(rms.tolist()), found.response, found.error, amplification)
@@ -111,17 +109,17 @@ class _Estimate(NamedTuple):
     white_noise: float
 
 
-def _at_the_mode(design: Design, filtered: Filtered, scaled: Array, quiet: Array) -> _Estimate:
+def _at_the_mode(design: Design, filtered: Filtered, passed: Array, quiet: Array) -> _Estimate:
     plant, z = design.plant, design.certificate.eigenvalue
     residuals = Residuals(plant.kalman)
     zeta = design.certificate.eigenvector[-design.detector.order :]
-    direction = residuals.seen @ estimate_response(plant, z) @ design.detector.K @ zeta
+    direction = residuals.seen @ plant.kalman.response(z) @ design.detector.K @ zeta
     direction = direction / np.linalg.norm(direction)  # of the mode, in the residual
     model = Recursion(residuals.F, plant.kalman.B, residuals.seen, np.zeros((plant.p, plant.m)))
     u = filtered.log.signals[:, : plant.m]
     r_u = model.run(np.zeros(len(residuals.F)), u - u[0])[0]
 
-    columns, gains = _regressors(z, scaled, direction)
+    columns, gains = _regressors(z, passed, direction)
     columns = columns[quiet]
     targets = np.column_stack([filtered.whitened @ direction.conj(), r_u @ direction.conj()])[quiet]
     inverse = np.linalg.pinv(columns.conj().T @ columns, hermitian=True)
@@ -149,20 +147,20 @@ def _white_noise(whitened: Array, quiet: Array) -> float:
     return float(np.mean(errors**2))
 
 
-def _regressors(z: complex, scaled: Array, direction: Array) -> tuple[Array, Array]:
+def _regressors(z: complex, passed: Array, direction: Array) -> tuple[Array, Array]:
     """Return the regressors (the mode's state, then the filters), and the filters' gains at z."""
     pole, point = 1 / z.conjugate(), z / abs(z)
-    columns = [scipy.signal.lfilter([0, 1], [1, -pole], scaled @ direction.conj())]
+    columns = [scipy.signal.lfilter([0, 1], [1, -pole], passed @ direction.conj())]
     gains: list[ArrayLike] = []
     if z.imag:
         columns.append(columns[0].conj())
         gains.append([direction @ direction / (point - pole.conjugate())])
     for lag in range(1, _LAGS + 1):
-        columns.append(np.roll(scaled, lag, axis=0))
+        columns.append(np.roll(passed, lag, axis=0))
         gains.append(direction * point**-lag)
     for slow in _SLOW_POLES:
         if abs(slow - pole) > _MIN_POLE_DISTANCE * (1 - abs(pole)):
-            columns.append(scipy.signal.lfilter([0, 1], [1, -slow], scaled, axis=0))
+            columns.append(scipy.signal.lfilter([0, 1], [1, -slow], passed, axis=0))
             gains.append(direction / (point - slow))
     return np.column_stack(columns), np.concatenate(gains)
 

@@ -74,14 +74,14 @@ def _gaussian_doubts(log: LogFigures) -> list[str]:
     output = int(np.abs(log.residual_mean).argmax())
     if abs(log.residual_mean[output]) > max(_BIAS_TOLERANCE, _sigmas(outputs) / math.sqrt(samples)):
         found.append(
-            f"the residual of {log._output_name(output)} is biased, which calls for drift= or a "
+            f"the residual of {log.output_name(output)} is biased, which calls for drift= or a "
             "better operating point"
         )
     lag, output = worst_lag(log)
     by_chance = _sigmas((len(log.autocorrelation) - 1) * outputs) / math.sqrt(samples)
     if abs(log.autocorrelation[lag, output]) > max(_CORRELATION_TOLERANCE, by_chance):
         found.append(
-            f"the residual of {log._output_name(output)} is not white, so its alarms are not "
+            f"the residual of {log.output_name(output)} is not white, so its alarms are not "
             "independent"
         )
     if log.rule.matched and log.matched and log.matched.doubt:
@@ -105,7 +105,7 @@ def _remedies(log: LogFigures) -> list[str]:
             "If that was not a replay or a disturbance, the loop oscillates with the generator "
             f"on. {remedy(log._design)}."
         ]
-    calibrated = log._design and log._design._calibration_of(log.rule)
+    calibrated = log._design and log._design.calibration_of(log.rule)
     if calibrated and log.generator_running is not False and len(log.detections):
         return [
             "That may have been a replay. Only if you are sure that it was not, calibrate on this "
@@ -161,8 +161,8 @@ def _remarks(log: LogFigures) -> list[str]:
         if log._quantised and log._design and log._design.dither:
             advice = "A sensor is quantised, and the dither makes up for part of that"
         lines.append(
-            f"The residual has only {log._level:.2g} of the model's variance, so a replay will "
-            f"show later than predicted. {advice}."
+            f"The residual has only {log._level:.2g} of the model's variance, so a "
+            f"replay will show later than predicted. {advice}."
         )
     return lines
 

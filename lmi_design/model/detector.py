@@ -45,7 +45,7 @@ class Detector(Value):
 
     def __init__(self, A: Matrix, M: Matrix, K: Matrix) -> None:
         A, M, K = checks.state_space("AMK", A, M, K, ArgumentError)
-        self._assign(A=A, M=M, K=K)
+        self.assign(A=A, M=M, K=K)
 
     @property
     def order(self) -> int:

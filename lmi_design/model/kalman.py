@@ -52,11 +52,29 @@ class Kalman(Value):
         return cls(A, B, C, Sigma @ (whitener @ C).T @ whitener, Sigma, H, E, whitener)
 
     @cached_property
+    def gain(self) -> Array:
+        """AL, the gain from the residual to the next prediction."""
+        return self.A @ self.L
+
+    @cached_property
+    def dynamics(self) -> Array:
+        """A − ALC, by which the prediction forgets its past."""
+        return self.A - self.gain @ self.C
+
+    @cached_property
+    def colour(self) -> Array:
+        """The inverse of the whitener, which maps the whitened residual r̄ back to r."""
+        return self.H @ self.whitener.T
+
+    def response(self, z: complex) -> Array:
+        """Return how the applied input moves the prediction at z, while y does not respond."""
+        return np.linalg.solve(z * np.eye(len(self.A)) - self.dynamics, self.B)
+
+    @cached_property
     def at_rest(self) -> tuple[Array, Array]:
         """The matrices from a constant u, and from a constant y, to the steady-state prediction."""
-        gain = self.A @ self.L
-        settled = np.linalg.inv(np.eye(len(self.A)) - self.A + gain @ self.C)
-        return settled @ self.B, settled @ gain
+        settled = np.linalg.inv(np.eye(len(self.A)) - self.dynamics)
+        return settled @ self.B, settled @ self.gain
 
 
 @guarded("solving the Kalman filter's Riccati equation")

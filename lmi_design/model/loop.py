@@ -106,7 +106,7 @@ class Loop(Value):
         plant = self.plant
         if self.external:
             kalman = plant.kalman
-            return Path(kalman.A - kalman.A @ kalman.L @ kalman.C, kalman.B, kalman.C)
+            return Path(kalman.dynamics, kalman.B, kalman.C)
         if not plant.walks.size:
             return Path(plant.lqg.Gamma, plant.B, plant.C)
         # Take the state as the deviation from the steady state that cancels the drift. A walk that

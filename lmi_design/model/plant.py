@@ -178,14 +178,14 @@ class Plant(Value):
         fields = discretise(model, dt=dt, Q=Q, R=R, W=W, U=U, G=G, Wy=Wy, N=N, delay=delay, **site)
         if not isinstance(timing, Timing | None):
             raise PlantError("timing is set by the constructors. For dead time, pass delay=.")
-        self._assign(**fields | {"timing": fields["timing"] or timing})
+        self.assign(**fields | {"timing": fields["timing"] or timing})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A plant that an earlier release pickled may have no operating point, drift or range.
         super().__setstate__(site_fields(state["B"].shape[1], len(state["C"])) | state)
 
     @classmethod
-    def _from_model(cls, model: LinearModel, **options: Any) -> "Plant":
+    def from_model(cls, model: LinearModel, **options: Any) -> "Plant":
         """Return the plant for a model, with the keywords of :meth:`from_continuous`."""
         if not model.realised:
             return cls(**discretise(model, **options))
@@ -274,7 +274,7 @@ class Plant(Value):
         site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
         site |= {"u_min": u_min, "u_max": u_max}
         site |= {"input_names": input_names, "output_names": output_names}
-        return cls._from_model(
+        return cls.from_model(
             model, dt=dt, Q=Q, R=R, W=W, U=U, noise=noise, G=G, Wy=Wy, delay=delay, N=N, **site
         )
 
@@ -331,7 +331,7 @@ class Plant(Value):
         site |= {"u_min": u_min, "u_max": u_max}
         names = {"input_names": input_names, "output_names": output_names}
         site |= system_names(sys) | {key: x for key, x in names.items() if x is not None}
-        return cls._from_model(
+        return cls.from_model(
             linear_model(sys),
             dt=dt,
             Q=Q,

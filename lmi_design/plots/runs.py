@@ -101,7 +101,7 @@ def plot_detection_time(
         low, high = np.array([x.mean_interval for x in summaries]).T * (dt or 1)
         ax.fill_between(counts, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
         censored |= not all_detected.all()
-        if used.matched and result._engine.loop.design:
+        if used.matched and result.engine.loop.design:
             matched = result.summary(rule=used, test="matched")
             name = f"{label}, matched test{' (lower bound)' if matched.share < 1 else ''}"
             ax.axhline(matched.mean * (dt or 1), color=line.get_color(), linestyle="--", label=name)
@@ -156,11 +156,11 @@ def plot_inputs(
             raise ArgumentError("The inputs were not kept. Simulate with keep_trajectories=True.")
         run = checks.integer("run", run, 0, len(result.alarms) - 1)
         u, used = result.trajectories.u[run], chosen_rule(result, rule, overrides)
-        detected = result._times(used)[run] if result._engine.replayed else math.inf
+        detected = result.detection_times(rule=used)[run] if result.engine.replayed else math.inf
         u = u if whole else u[: _soon_after(detected, len(u))]
         for i, signal in enumerate(u.T):
             name = label if u.shape[1] == 1 else f"{label}, u[{i}]"
-            if names := result._engine.loop.model.input_names:
+            if names := result.engine.loop.model.input_names:
                 name = literal(names[i] if label == "input" else f"{label}, {names[i]}")
             (line,) = ax.plot(np.arange(len(u)) * (dt or 1), signal, linewidth=1, label=name)
         if detected < math.inf:
@@ -211,10 +211,14 @@ def plot_statistic(
     """
     (_, dt), ax = _labelled(result, ""), axes(ax)
     rule = chosen_rule(result, rule, overrides)
-    values, level = result.statistic, threshold(rule.alpha, result._engine.loop.model.p)
+    values, level = result.statistic, threshold(rule.alpha, result.engine.loop.model.p)
     if rule.matched:
-        values, level = result.matched_statistic, result._matched.threshold(rule)
-    times = np.sort(result._times(rule)) if result._engine.replayed else np.array([math.inf])
+        values, level = result.matched_statistic, result.matched_filter.threshold(rule)
+    times = (
+        np.sort(result.detection_times(rule=rule))
+        if result.engine.replayed
+        else np.array([math.inf])
+    )
     if not whole:  # stop soon after three quarters of the runs are detected
         values = values[:, : _soon_after(times[3 * (len(times) - 1) // 4], values.shape[1])]
     time = np.arange(values.shape[1]) * (dt or 1)

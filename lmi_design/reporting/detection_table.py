@@ -13,7 +13,7 @@ _SHOWN = 12  # the most channels that one line lists
 
 def detection_rows(result: SimulationResult, moved: Movement) -> list[tuple[str, str]]:
     """Return labelled lines on the rule's speed, and on how far each input and output moves."""
-    loop = result._engine.loop
+    loop = result.engine.loop
     inputs, outputs = movement_texts(loop.model, moved)
     return [
         ("detects falsely", how_often(result.rule, loop.design, result.dt)),

@@ -2,7 +2,7 @@
 
 import math
 
-from ..analysis.cutoff import injection_bound
+from ..analysis.cutoff import Gate
 from ..analysis.quiet import quiet_figures
 from ..analysis.rule import Rule
 from ..design.reach import clipping_note
@@ -16,7 +16,7 @@ from .verdict import Finding
 
 def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
     """Return what the generator adds at a steady setpoint and load, and what that costs."""
-    plant, quiet = design.plant, quiet_figures(design.loop, design.detector, rule.cutoff)
+    plant, quiet = design.plant, quiet_figures(design.loop, design.detector, Gate.of(rule))
     text = f"The signal added to the input has an RMS of {input_sizes(plant, quiet.injection)}."
     if quiet.error is not None and quiet.error_without is not None:
         text += (
@@ -24,7 +24,7 @@ def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
             f"against {output_sizes(plant, quiet.error_without)} without it."
         )
     if rule.cutoff is not None:
-        bound = injection_bound(design.loop, design.detector, rule.cutoff)
+        bound = Gate.of(rule).injection_bound(design.loop, design.detector)
         text += f" Whatever the sensors send, the signal stays within {input_sizes(plant, bound)}."
     if plant.has_range:
         text += " At a limit, the command also moves inwards by about the signal's amplitude."
@@ -58,7 +58,7 @@ def movement(design: Design, moved: Movement) -> Finding:
 
 def calibrated_delay(design: Design, rule: Rule) -> list[Finding]:
     """Return the calibration's delay, which is for the noise level of the real plant's log."""
-    if (calibration := design._calibration_of(rule)) is None:
+    if (calibration := design.calibration_of(rule)) is None:
         return []
     text = (
         f"To catch a replay at a steady setpoint: {delay_text(calibration, design.plant.dt)}. "

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import __version__
+from .._display import table
 from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.predictions import coverage, margins
 from ..design.result import Design, require_design
@@ -33,7 +34,7 @@ from ..simulation.worst import worst_attack
 from . import operation, verdict
 from .detection_table import detection_rows
 from .figures import figure, figures
-from .html import document, facts, fold, matrices, note, table
+from .html import document, facts, fold, matrices, note
 
 _WORST_RUNS = 200  # the most runs for the worst attacker: they are long, and a median needs no more
 _LONGEST_WINDOW = 10**6  # every simulated run is longer than the rule's window
@@ -141,7 +142,7 @@ def write_page(
         findings.append(verdict.Finding("Wiring", EXTERNAL_WIRING))
     if rule.cutoff is None and not plant.has_range:
         findings += verdict.guarantee(design, rule, sensor_coverage)
-    elif design._matched is not None:
+    elif design.matched_filter is not None:
         worst = worst_attack(design, rule=rule, runs=min(runs, _WORST_RUNS), seed=seed)
         findings.append(verdict.worst(worst, rule))
     findings += [
@@ -222,7 +223,7 @@ def _informed_findings(design: Design, rule: Rule, runs: int, seed: int) -> list
     if design.loop.closed:
         moved = result.movement()
     else:
-        moved = movement_by_input(result._engine, result.detection_times(), design.plant)
+        moved = movement_by_input(result.engine, result.detection_times(), design.plant)
     return [*findings, operation.movement(design, moved)]
 
 

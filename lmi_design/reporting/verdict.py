@@ -205,7 +205,7 @@ def false_detections(design: Design, rule: Rule, log: LogCheck | None) -> list[F
         f"Gaussian noise of the stated size, {drift}, no lost samples, and a monitor that is told "
         "the applied input."
     )
-    if calibration := design._calibration_of(rule):
+    if calibration := design.calibration_of(rule):
         text = f"The rule is {rule_text(rule, design.rule)}. {calibration.support}"
     elif log is None:
         text += " No log was checked against this. If the loop has steps or spikes, run calibrate."

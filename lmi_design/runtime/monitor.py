@@ -1,26 +1,31 @@
 """Run a design in a real loop, one sample at a time."""
 
+import copy
 import math
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._moved import forward
 from .._numerics.values import Array
-from ..analysis.decision import Cause, Decision, Window
+from .._pickles import upgraded_monitor
+from ..analysis.decision import Cause, Decision
 from ..analysis.matched import secret_start_factor
-from ..analysis.room import Room
 from ..analysis.rule import Rule, RuleFields, chosen_rule
+from ..analysis.step import MonitorStep, Runs
 from ..design.reach import require_usable
 from ..design.result import Design, require_design
 from ..errors import ArgumentError
 from ..model import checks
-from ..model.controller import Controller
-from .parts import Dither, Gate, Matched, Setpoints
-from .readings import ABSURD, finite, reading
-from .released import upgraded
+from ..model.controller import warn_if_unreachable
 
-_Dither, _Matched, _Setpoints = Dither, Matched, Setpoints  # their names in released pickles
+_FLOAT = np.dtype(float)
+_ABSURD = 1e100  # a sample or residual this large is no measurement, and would soon overflow
+_ABSURD_STATISTIC = _ABSURD**2
+_DRAWS = 256  # steps of dither that are drawn at once, which saves a call at each step
+__getattr__ = forward(__name__)
 
 
 class Sample(NamedTuple):
@@ -81,12 +86,6 @@ class Monitor:
     ----------
     rule
         The rule in use.
-    matched_statistic
-        The matched statistic h after the last step; None for the chi-square test alone.
-    cause
-        Which test declared the detection, or None before one. It is "growth" for the matched test.
-        For the count of alarms it is "lasting mismatch", or "lost samples" if at least half of the
-        alarms were missing samples.
     missed
         The number of samples that were missing, and so skipped.
 
@@ -99,24 +98,8 @@ class Monitor:
     True
     """
 
-    # The defaults for a design without an operating point, a range, a setpoint, an external
-    # controller or dither:
-    _u0: Array | None = None
-    _y0: Array | None = None
-    _room: Room | None = None
-    _reference: Array | None = None
-    _setpoints: Setpoints | None = None
-    _external = False
-    _dither: Dither | None = None
-    # The defaults for the chi-square test alone, with no cutoff, warm-up or secret start:
-    _matched: Matched | None = None
-    _gate: Gate | None = None
-    _starting = False
-    _secret: tuple[Array, np.random.Generator] | None = None
-    _latest: tuple[Array, Array] | None = None  # the last step's input, and ξ alone
-    matched_statistic: float | None = None
-    cause: Cause | None = None
     rule: Rule
+    missed: int
 
     def __init__(
         self,
@@ -130,40 +113,32 @@ class Monitor:
         rule: Rule | None = None,
         **overrides: Unpack[RuleFields],
     ) -> None:
-        plant = require_design(design).plant
-        self.rule = chosen_rule(design, rule, overrides)
-        require_usable(design, self.rule)
-        matched = design._matched if self.rule.matched else None
-        self._decision = Decision.of(self.rule, plant.p, matched, checks.missing_alarms(missing))
-        self.missed = 0
-        self._plant, self._switch_off = plant, switch_off
-        step = Controller.of_monitor(design.loop, design.detector)
-        self._n, self._m, self._p, self._size = len(plant.kalman.A), plant.m, plant.p, step.size
-        # A step is one matrix product, from ``_seen`` = (state, y) to (whitened residual, u, next
-        # state, ξ). The matrix is ``_armed`` while the generator is on, and ``_plain`` otherwise.
-        whitened = plant.kalman.whitener @ step.innovation
-        self._armed = np.vstack([whitened, step.command, step.update, step.injection])
-        self._plain = self._armed.copy()
-        self._plain[:, self._n : step.size] = 0
-        self._plain[plant.p + plant.m + self._n :] = 0
-        self._u0, self._y0 = (x if x.any() else None for x in (plant.u0, plant.y0))
-        self._external, self._room = design.external, design._room
-        self._from_command = np.vstack([np.eye(plant.m), plant.kalman.B])
-        rng = np.random.default_rng(seed if seed is None else checks.integer("seed", seed, 0))
-        if design.dither:
-            self._dither = Dither(step.from_dither[self._n :], rng, self.rule.cutoff)
-        if matched is not None:
-            self._matched = Matched(matched)
-        if self.rule.cutoff or self.rule.warm_up:
-            self._gate, self._starting = Gate(design, self.rule), bool(self.rule.warm_up)
+        self.rule = chosen_rule(require_design(design), rule, overrides)
+        step = monitor_step(design, self.rule, switch_off, missing)
+        self._use(Runs(step))
+        self._rng = np.random.default_rng(seed if seed is None else checks.integer("seed", seed, 0))
+        self._draws: list[Array] = []  # of the dither, not used yet
+        self._secret: Array | None = None  # the factor of the random start
         if secret_start:
-            self._secret = secret_start_factor(design.loop, design.detector, matched), rng
-        self._seen = np.zeros(step.size + plant.p)
-        self._commanded: Array | None = None
+            self._secret = secret_start_factor(design.loop, design.detector, step.test)
+        self._commanded: Array | None = None  # the input that the last step returned
+        self._starting = bool(self.rule.warm_up)  # whether the next sample sets the estimate
+        self._watch_setpoints, self.missed = True, 0
         self.reset(state)
 
+    def _use(self, runs: Runs) -> None:
+        """Keep the run, and shortcuts to what each step needs of it."""
+        self._runs, self._plant, self._decision = runs, runs.step.loop.plant, runs.latch.decision
+        self._m, self._p, self._external = self._plant.m, self._plant.p, runs.step.loop.external
+        self._u0, self._y0 = (x if x.any() else None for x in (self._plant.u0, self._plant.y0))
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(upgraded(state))
+        vars(self).update(state if "_runs" in state else upgraded_monitor(state))
+        self._use(self._runs)
+
+    def __copy__(self) -> "Monitor":
+        """Return a monitor that goes on independently from the same state."""
+        return copy.deepcopy(self, {id(self._plant): self._plant})
 
     def __repr__(self) -> str:
         return f"<Monitor of {self._plant!r}, detecting by {self.rule}>"
@@ -175,7 +150,7 @@ class Monitor:
 
     @threshold.setter
     def threshold(self, level: float) -> None:
-        self._decision.alarm_level = level
+        self._decision.alarm_level = float(level)
 
     @property
     def matched_threshold(self) -> float | None:
@@ -183,18 +158,32 @@ class Monitor:
         return self._decision.matched_level
 
     @matched_threshold.setter
-    def matched_threshold(self, level: float) -> None:
-        self._decision.matched_level = level
+    def matched_threshold(self, level: float | None) -> None:
+        self._decision.matched_level = None if level is None else float(level)
+
+    @property
+    def matched_statistic(self) -> float | None:
+        """The matched statistic h after the last step; None for the chi-square test alone."""
+        return None if self._runs.step.test is None else float(self._runs.h)
+
+    @property
+    def cause(self) -> Cause | None:
+        """Which test declared the detection, or None before one.
+
+        It is "growth" for the matched test. For the count of alarms it is "lasting mismatch", or
+        "lost samples" if at least half of the alarms were missing samples.
+        """
+        return self._runs.latch.cause(0)
 
     @property
     def detected(self) -> bool:
         """Whether a replay has been declared since the last reset."""
-        return self._detected
+        return self._runs.latch.all_detected
 
     @property
     def generator_on(self) -> bool:
         """Whether the generator is adding its signal to the input."""
-        return not (self._detected and self._switch_off)
+        return not self._runs.stopped
 
     @property
     def injection(self) -> Array:
@@ -203,18 +192,17 @@ class Monitor:
         It is ξ, plus any inward move of the command that kept ξ within the input's range. A command
         beyond the range counts as lying on its limit.
         """
-        if self._latest is None:
+        runs, plant = self._runs, self._plant
+        if self._commanded is None:
             return np.zeros(self._m)
-        wanted, xi = self._latest
-        if self._room is None or self._commanded is None:
-            return xi.copy()
-        plant = self._plant
-        return self._commanded - np.clip(wanted - xi + plant.u0, plant.u_min, plant.u_max)
+        if runs.step.room is None:
+            return runs.xi.copy()
+        return self._commanded - np.clip(runs.wanted - runs.xi + plant.u0, plant.u_min, plant.u_max)
 
     @property
     def state(self) -> Array:
         """A copy of the predicted state x̂⁻, followed by the generator's state ζ."""
-        return self._seen[: self._size].copy()
+        return self._runs.state.copy()
 
     def reset(self, state: ArrayLike | None = None) -> None:
         """Clear the detection and the window of alarms, and restart the generator and the tests.
@@ -227,32 +215,18 @@ class Monitor:
             A new state, as for :class:`Monitor`. By default the estimate is kept, so that the input
             does not jump.
         """
-        values = self._seen[: self._n].copy()
+        runs = self._runs
+        values = runs.estimate.copy()
         if state is not None:
-            values = checks.real_array("state", state, ArgumentError, limited=False).ravel()
-            if len(values) not in (self._plant.n, self._n, self._size):
-                raise ArgumentError(
-                    f"state has {len(values)} entries. Give the {self._n} of the estimate, or "
-                    f"{self._size} with the generator's."
-                )
-            if self._secret is not None and len(values) == self._size:
-                raise ArgumentError(
-                    "state sets the generator, which secret_start keeps secret. Give only the "
-                    f"{self._n} entries of the estimate."
-                )
-            self._commanded, self._latest, self._starting = None, None, False
-        self._seen[:] = 0
-        start = np.zeros(self._size - self._n + (len(self._matched.matrix) if self._matched else 0))
+            values = checked_state(runs.step, state, self._secret is not None)
+            self._commanded, self._starting = None, False
+        runs.state[...], runs.psi[...] = 0, 0
         if self._secret is not None:
-            start = self._secret[0] @ self._secret[1].standard_normal(len(start))
-        self._seen[self._n : self._size], psi = np.split(start, [self._size - self._n])
-        if self._matched is not None:
-            self._matched.seen[: len(psi)], self.matched_statistic = psi, float(psi @ psi)
-        self._seen[: len(values)] = values
-        self._matrix, self._detected, self.cause = self._armed, False, None
-        if self._gate is not None:
-            self._gate.waiting = self._gate.warm_up
-        self._window = Window(self._decision.beta)
+            start = self._secret @ self._rng.standard_normal(len(self._secret))
+            runs.zeta[...], runs.psi[...] = np.split(start, [len(runs.zeta)])
+        runs.state[: len(values)] = values
+        runs.h, runs.waiting = runs.psi @ runs.psi, self.rule.warm_up or 0
+        runs.clear_latch()
 
     def step(
         self,
@@ -287,94 +261,126 @@ class Monitor:
             ``(u, statistic, alarm, detected)``. The statistic and the alarm are those of the
             chi-square test.
         """
-        seen, p, m, n, size = self._seen, self._p, self._m, self._n, self._size
-        sample = reading("y", y, p)
-        actual = None if applied is None else reading("applied", applied, m)
-        added = self._reference
+        runs = self._runs
+        sample = _reading("y", y, self._p)
+        actual = None if applied is None else _reading("applied", applied, self._m)
         if self._external or command is not None or reference is not None:
-            added = self._added_input(command, reference)
+            runs.added[...] = self._added_input(command, reference)
         if actual is not None and self._commanded is not None:
-            seen[:n] += self._plant.kalman.B.dot(actual - self._commanded)
-
-        length = math.inf  # of the whitened residual
+            runs.estimate += self._plant.kalman.B.dot(actual - self._commanded)
         if sample is not None:
-            seen[size:] = sample if self._y0 is None else sample - self._y0
+            runs.y[...] = sample if self._y0 is None else sample - self._y0
             if self._starting:
-                self._start_at_rest(self._commanded if actual is None else actual, added)
-            out = self._matrix.dot(seen)
-            length = math.hypot(*out[:p].tolist())
-        lost = not length < ABSURD
-        if lost:  # take the prediction for the sample, so that the residual is zero
+                self._start_at_rest(self._commanded if actual is None else actual)
+            runs.observe()
+        if sample is None or not runs.g < _ABSURD_STATISTIC:
             self.missed += 1
-            seen[size:] = self._plant.kalman.C @ seen[:n]
-            out, length = self._matrix.dot(seen), 0.0
+            runs.observe(lost=True)
+        runs.decide()
+        if runs.noisy and not runs.stopped:
+            runs.noise[...] = self._draw()
+        runs.advance()
+        u = runs.u if self._u0 is None else runs.u + self._u0
+        if runs.step.room is not None:  # the sum may round to just outside the range
+            u = np.minimum(np.maximum(u, self._plant.u_min), self._plant.u_max)
+        self._commanded = u
+        # This skips the named tuple's own constructor, which would take a twentieth of the step.
+        return tuple.__new__(Sample, (u.copy(), runs.g, runs.latch.alarms, runs.latch.all_detected))
 
-        statistic, h, scale, residual = length * length, 0.0, 1.0, out[:p]
-        if self._gate is not None and (scale := self._gate.scale(statistic, lost)) < 1:
-            if self.generator_on:
-                zeta = self._gate.next_generator(seen[n:size], residual, scale)
-                out[p + m + n : p + m + size] = zeta
-            if scale == 0:  # in the warm-up, the filter has a higher gain
-                out[p + m : p + m + n] += self._gate.catch_up.dot(residual)
-            residual = scale * residual
-        if self._matched is not None:
-            self.matched_statistic = h = self._matched.step(residual)
-        judged = statistic if scale else 0.0  # the warm-up raises no alarms
-        alarm, fired = self._decision.step(self._window, judged, lost, h)
-        if fired and not self._detected:
-            self._detected, self.cause = True, self._decision.cause(h, self._window.lost)
-            if self._switch_off:
-                self._matrix, seen[n:size] = self._plain, 0
-                out = self._plain.dot(seen)
-        if added is not None:
-            out[p : p + len(added)] += added
-        return Sample(self._apply(out[p:]).copy(), statistic, alarm, self._detected)
+    def _draw(self) -> Array:
+        """Return one step's noise for the dither."""
+        if not self._draws:
+            self._draws = list(self._rng.standard_normal((_DRAWS, self._p)))
+        return self._draws.pop()
 
-    def _start_at_rest(self, held: Array | None, added: Array | None) -> None:
+    def _start_at_rest(self, held: Array | None) -> None:
         """Set the estimate to the steady state for this sample and the absolute input ``held``."""
-        plant, y = self._plant, self._seen[self._size :]
-        if held is None and self._external and added is not None:
-            held = plant.u0 + added[: self._m]
-        elif held is None:
-            held = plant.u0 + plant.targets.input @ y
+        plant, runs = self._plant, self._runs
+        if held is None:
+            held = plant.u0 + (runs.added if self._external else plant.targets.input @ runs.y)
         u = np.clip(held, plant.u_min, plant.u_max) - plant.u0
         from_u, from_y = plant.kalman.at_rest
-        self._seen[: self._n], self._starting = from_u @ u + from_y @ y, False
-
-    def _apply(self, out: Array) -> Array:
-        """Take (u, next state, ξ), keep u within its range, advance, and return the absolute u."""
-        seen, m, n, size, plant = self._seen, self._m, self._n, self._size, self._plant
-        u, next_state = out[:m], out[m : m + size]
-        self._latest = u, out[m + size :]
-        if self._room is not None:
-            wanted, u = u, self._room.applied(u[:, None], seen[n:size, None])[:, 0]
-            next_state[:n] += plant.kalman.B.dot(u - wanted)
-        seen[:size] = next_state
-        if self._dither is not None and self.generator_on:
-            seen[n:size] += self._dither.draw()
-        if self._u0 is not None:
-            u = u + self._u0
-            if self._room is not None:  # the sum may round to just outside the range
-                u = np.minimum(np.maximum(u, plant.u_min), plant.u_max)
-        self._commanded = u
-        return u
+        runs.estimate[...], self._starting = from_u @ u + from_y @ runs.y, False
 
     def _added_input(self, command: object, reference: object) -> Array:
-        """Return what a command or a setpoint adds to u, and through it to the next estimate."""
+        """Return what a command or a setpoint adds to u."""
         if not self._external:
             if command is not None:
                 raise ArgumentError(
                     "This design computes its own input, so it takes no command. To keep your "
                     'controller, synthesize with controller="external".'
                 )
-            wanted = finite("reference", reference, self._p)
-            self._setpoints = self._setpoints or Setpoints(self._plant)
-            self._reference = self._setpoints.added(wanted)
-            return self._reference
+            setpoint = _finite("reference", reference, self._p) - self._plant.y0
+            added = self._runs.step.from_reference.dot(setpoint)
+            if self._watch_setpoints and not self._holds_every_setpoint:  # warn once
+                self._watch_setpoints = not warn_if_unreachable(self._plant, setpoint[None])
+            return added
         if command is None or reference is not None:
             raise ArgumentError(
                 "This design keeps an external controller. Pass its output as command=, and give "
                 "any reference to that controller, not to the monitor."
             )
-        u = finite("command", command, self._m)
-        return self._from_command.dot(u if self._u0 is None else u - self._u0)
+        u = _finite("command", command, self._m)
+        return u if self._u0 is None else u - self._u0
+
+    @cached_property
+    def _holds_every_setpoint(self) -> bool:
+        return np.array_equal(self._plant.targets.reached, np.eye(self._p))
+
+
+def monitor_step(design: Design, rule: Rule, switch_off: bool, missing: str) -> MonitorStep:
+    """Check a monitor's options, and return the constants of its step."""
+    require_usable(design, rule)
+    test = design.matched_filter if rule.matched else None
+    decision = Decision.of(rule, design.plant.p, test, checks.missing_alarms(missing))
+    return MonitorStep(
+        design.loop, design.detector, rule, test, decision, design.room, bool(switch_off)
+    )
+
+
+def checked_state(step: MonitorStep, state: ArrayLike, secret_start: bool) -> Array:
+    """Check a caller's first state: that of the plant, the estimate, or that and ζ."""
+    plant, whole = step.loop.plant, len(step.advancing)
+    size = len(plant.kalman.A)
+    values = checks.real_array("state", state, ArgumentError, limited=False).ravel()
+    if len(values) not in (plant.n, size, whole):
+        raise ArgumentError(
+            f"state has {len(values)} entries. Give the {size} of the estimate, or {whole} with "
+            "the generator's."
+        )
+    if secret_start and len(values) == whole:
+        raise ArgumentError(
+            "state sets the generator, which secret_start keeps secret. Give only the "
+            f"{size} entries of the estimate."
+        )
+    return values
+
+
+def _finite(name: str, value: object, size: int) -> Array:
+    """Return a vector of ``size`` numbers. A missing or non-finite value is an error."""
+    vector = _reading(name, value, size)
+    if vector is None:
+        raise ArgumentError(
+            f"{name} must be finite, not {checks.shown(value)}. Pass its last good value."
+        )
+    return vector
+
+
+def _reading(name: str, value: Any, size: int) -> Array | None:
+    """Return a vector of ``size`` numbers, or None if it is missing or not finite."""
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (size,):
+        return value if math.hypot(*value.tolist()) < _ABSURD else None
+    if value is None or np.ma.is_masked(value):
+        return None
+    try:
+        vector = np.asarray(value)
+        if vector.dtype.kind in "cUS":
+            raise TypeError
+        vector = vector.astype(float, copy=False).reshape(size)
+    except OverflowError:  # an integer beyond any float is above the limit too
+        return _reading(name, np.full(np.shape(value), np.inf), size)
+    except (TypeError, ValueError):
+        raise ArgumentError(
+            f"{name} must be {size} real number(s), not {checks.shown(value)}."
+        ) from None
+    return vector if math.hypot(*vector.tolist()) < _ABSURD else None

@@ -7,8 +7,7 @@ import numpy as np
 
 from .._numerics.values import Array
 from ..model.plant import Plant
-from .engine import Block, Engine
-from .tampering import CEILING
+from .engine import CEILING, Block, Engine
 
 
 class Peaks(NamedTuple):
@@ -85,7 +84,7 @@ def _largest(
 ) -> list[Array]:
     """Return the largest magnitude of each signal that ``read`` picks, up to each run's time."""
     peaks = [np.zeros((len(times), size)) for size in sizes]
-    for block in engine:
+    for block in engine.blocks():
         undetected = (
             np.arange(block.steps.start, block.steps.stop)[:, None, None] <= times[block.runs]
         )

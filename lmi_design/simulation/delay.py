@@ -17,7 +17,7 @@ from ..model.external import ControllerModel
 from ..model.limits import Limits
 from ..model.plant import Plant
 from .attack import Attack
-from .detection import DetectionSummary, first_true
+from .detection import DetectionSummary
 from .engine import Engine
 from .wiring import Wiring
 
@@ -25,8 +25,6 @@ _DOUBLINGS = 20  # the length of a run in doubling times: about four times what 
 _LONGEST = 100_000  # the most steps in a run
 # Long runs are made fewer, down to _FEWEST_RUNS, which bounds the time and the memory.
 _MOST_SAMPLES, _FEWEST_RUNS = 2e7, 20
-_AT_ONCE = 2**21  # the rule is applied to this many samples at a time, which bounds the memory
-_CHECK_SPACING = 1.3  # whether all runs are detected is checked each time the steps grow by this
 
 
 def stand_in(design: Design, pinned: bool = False) -> Design:
@@ -41,7 +39,7 @@ def stand_in(design: Design, pinned: bool = False) -> Design:
     low, high = (np.where(np.isfinite(x), x, np.nan) for x in (plant.u_min, plant.u_max))
     command = np.fmax(low, high) if pinned else (low + high) / 2
     equivalent = Plant(
-        kalman.A - kalman.A @ kalman.L @ kalman.C,
+        kalman.dynamics,
         kalman.B,
         kalman.C,
         Q=0,
@@ -51,7 +49,7 @@ def stand_in(design: Design, pinned: bool = False) -> Design:
         u_min=plant.u_min,
         u_max=plant.u_max,
     )
-    gain = detector.K if design._room is None else design._room.gain
+    gain = detector.K if design.room is None else design.room.gain
     shapes = ((0, 0), (0, plant.p), (plant.m, 0), (plant.m, plant.p))
     found = replace(
         design,
@@ -61,9 +59,8 @@ def stand_in(design: Design, pinned: bool = False) -> Design:
         controller_model=ControllerModel(*map(np.zeros, shapes)),
         limits=Limits(),
     )
-    vars(found)["_matched"] = (
-        design._matched
-    )  # preset the cache: the stand-in keeps the design's test
+    # The stand-in keeps the design's own test, so that is put in its cache.
+    vars(found)["matched_filter"] = design.matched_filter
     return found
 
 
@@ -78,7 +75,7 @@ def for_quiet_plant(design: Design, rule: Rule, level: float) -> tuple[Design, R
     ``level`` is the share of the modelled variance that the plant has. Less noise acts as if the
     rule's levels and the input's range were that much larger.
     """
-    plant, test = design.plant, require_matched(design._matched)
+    plant, test = design.plant, require_matched(design.matched_filter)
     factor = (1 + design.dither) / (level + design.dither)
     low, high = (plant.u0 + math.sqrt(factor) * (x - plant.u0) for x in (plant.u_min, plant.u_max))
     alpha = scipy.special.chdtrc(plant.p, factor * threshold(rule.alpha, plant.p))
@@ -115,26 +112,6 @@ def delay_times(
     design: Design, rule: Rule, attack: Attack, steps: int, runs: int, seed: int
 ) -> Array:
     """Return the detection times of :func:`simulate`, but stop once every run is detected."""
-    test = design._matched if rule.matched else None
-    loop = Wiring(design, design.plant, cutoff=rule.cutoff, lossy=attack.lost is not None)
-    engine = Engine(loop, attack, None, steps, runs, seed)
-    decision, (g, h) = Decision.of(rule, design.plant.p, test), np.zeros((2, runs, steps))
-
-    def times(stop: int) -> Array:
-        """Return each run's detection time within the first ``stop`` steps, or ``inf``."""
-        lost = None if engine.lost is None else engine.lost[:stop]
-        parts = np.array_split(np.arange(runs), math.ceil(runs * stop / _AT_ONCE))
-        return np.concatenate(
-            [first_true(decision.firings(g[x, :stop], lost, h[x, :stop])) for x in parts]
-        )
-
-    next_check = 0.0
-    for block in engine.blocks(test):
-        g[block.runs, block.steps] = np.sum(block.signals[:, loop.r] ** 2, axis=1).T
-        if block.matched is not None:
-            h[block.runs, block.steps] = block.matched.T
-        if block.runs == slice(0, runs) and block.steps.stop > next_check:
-            next_check = _CHECK_SPACING * block.steps.stop
-            if np.isfinite(found := times(block.steps.stop)).all():
-                return found
-    return times(steps)
+    test = design.matched_filter if rule.matched else None
+    engine = Engine(Wiring(design, design.plant, rule), attack, None, steps, runs, seed)
+    return engine.detection_times(test, Decision.of(rule, design.plant.p, test))

@@ -10,7 +10,7 @@ import scipy.special
 from .._numerics.linalg import spectral_radius
 from .._numerics.silence import quiet
 from .._numerics.values import Array
-from ..analysis.cutoff import require_growth
+from ..analysis.cutoff import Gate
 from ..analysis.rule import Rule
 from ..design.predictions import miss_probability
 from ..design.result import Design
@@ -45,7 +45,7 @@ def design_for_detection(
 ) -> Design:
     """Return the cheapest design found that detects the ``wanted`` share by step ``deadline``."""
     check_attack(attack)
-    require_growth(rule.cutoff, designer.plant.p)
+    Gate.of(rule).require_growth(designer.plant.p)
     runs = _checked_runs(wanted, deadline, rule)
     attacks = [attack, *(replace(attack, sensors=x) for x in designer.limits.against or ())]
     if designer.limits.against and attack.sensors is not None:

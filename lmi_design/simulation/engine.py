@@ -2,29 +2,29 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._numerics.linalg import spectral_radius
 from .._numerics.values import Array
-from ..analysis.cutoff import scales
+from ..analysis.decision import Decision
 from ..analysis.matched import MatchedFilter
+from ..analysis.step import MonitorStep, Runs
 from ..errors import ArgumentError
 from .attack import Attack, InformedAttack, ReplayAttack
 from .forger import Forger
 from .steady_state import steady_state
-from .tampering import CEILING, Forgery, Playback
 from .wiring import Watcher, Wiring
 
-_SETTLING_STEPS = (
-    500  # steps in which a nonlinear loop settles, from the linear loop's steady state
-)
+_SETTLING_STEPS = 500  # in which a nonlinear loop settles, from the linear loop's steady state
 # The most runs in a chunk, and the most numbers that a chunk holds. Both bound the memory.
 _CHUNK_RUNS = 1024
 _CHUNK_NUMBERS = 2**23
 _BLOCK_STEPS = 16  # the most steps in a block
 _BLOCK_DECADES = 20  # the most growth in a block, so that a run at the ceiling cannot overflow
+CEILING = 1e60  # a diverging run is scaled back to this size; it keeps its direction and its alarms
 
 
 class Block(NamedTuple):
@@ -44,7 +44,7 @@ class Block(NamedTuple):
 
 
 class Engine:
-    """One seeded simulation, which yields its signals in blocks. Iterating again repeats it.
+    """One seeded simulation, which yields its signals in blocks. It can be repeated.
 
     ``saturation`` and ``quantum`` apply to absolute values. ``given`` holds the reference, the load
     and the sensor offset, with a row per step. Its first row also applies before step 0.
@@ -91,18 +91,29 @@ class Engine:
         steady = steady_state(loop, watchers)
         self.start = None if steady is None else steady.factor
         self.mean = None if steady is None else steady.mean
-        matrices = (loop.truth.A, loop.linear([])[0], loop.linear(self.replayed)[0])
+        matrices = (loop.truth.A, loop.linear([]).A, loop.linear(self.replayed).A)
         growth = max(2.0, *map(spectral_radius, matrices))
         self.block = max(1, min(_BLOCK_STEPS, int(_BLOCK_DECADES / math.log10(growth))))
 
-    def __iter__(self) -> Iterator[Block]:
-        return self.blocks(None)
-
-    def blocks(self, test: MatchedFilter | None) -> Iterator[Block]:
+    def blocks(self, test: MatchedFilter | None = None) -> Iterator[Block]:
         """Run the experiment. A matched filter watches the same runs without changing them."""
-        per_run = (
-            min(self.record, self.steps) * self.loop.truth.p + (_BLOCK_STEPS + 1) * self.loop.size
-        )
+        for batch in self._batches(test, None):
+            yield from batch.blocks()
+
+    def detection_times(self, test: MatchedFilter | None, decision: Decision) -> Array:
+        """Return the step at which each run is detected, or ``inf``. Stop as soon as all are."""
+        times = []
+        for batch in self._batches(test, decision):
+            for _ in batch.blocks():
+                if batch.monitor.latch.all_detected:
+                    break
+            times.append(batch.monitor.latch.detected_at)
+        return np.concatenate(times)
+
+    def _batches(self, test: MatchedFilter | None, decision: Decision | None) -> Iterator["_Batch"]:
+        loop, step = self.loop, replace(self.loop.step, test=test, decision=decision)
+        signals = loop.size + (loop.truth.p if step.gate.cutoff else 0)  # with the passed residual
+        per_run = min(self.record, self.steps) * loop.truth.p + (_BLOCK_STEPS + 1) * signals
         chunks = math.ceil(self.runs / max(1, min(_CHUNK_RUNS, _CHUNK_NUMBERS // per_run)))
         if self.watched is None and (test or self.forger):
             raise ArgumentError(
@@ -111,7 +122,7 @@ class Engine:
             )
         for i in range(chunks):
             runs = slice(self.runs * i // chunks, self.runs * (i + 1) // chunks)
-            yield from _Batch(self, runs, i, test).blocks()
+            yield _Batch(self, runs, i, step)
 
     def _watchers(self) -> list[Watcher]:
         """Return the filters whose first state is drawn jointly with the loop's.
@@ -120,7 +131,7 @@ class Engine:
         even if h is never asked for, so that asking for it changes no random draw.
         """
         loop, watchers = self.loop, [self.forger.error] if self.forger else []
-        if loop.design and (test := loop.design._matched):
+        if loop.design and (test := loop.design.matched_filter):
             watchers.append(
                 Watcher(test.A, test.B @ np.eye(loop.size)[loop.r], np.eye(len(test.A)))
             )
@@ -130,12 +141,11 @@ class Engine:
         """Draw the noises of step t, and fill in its given signals and y."""
         loop = self.loop
         rng.standard_normal(out=now[loop.noise])
-        if loop.cutoff:
-            now[loop.nu] *= _scales(now[loop.nu], loop.cutoff)
         if self.given is not None:
             now[loop.given] = self.given[max(t, 0), :, None]
-        np.dot(loop.measure, now[: loop.c.start], out=now[loop.y])
-        self.quantise(now[loop.y])
+        loop.measure(now)
+        if self.quantum is not None:
+            self.quantise(now[loop.y])
 
     def quantise(self, y: Array) -> None:
         """Round the measurements in place."""
@@ -145,52 +155,42 @@ class Engine:
             rounded = np.round((y + y0) / divisor) * self.quantum - y0
             y[:] = np.where(exact, y, rounded)
 
-    def stages(self, t: int) -> tuple[Array, Array]:
-        """Return the loop's ``decide`` and ``advance`` for step t."""
-        if self.lost is not None and t >= 0 and self.lost[t]:
-            return self.loop.coasting
-        return self.loop.decide, self.loop.advance
+    def control(self, t: int, now: Array, following: Array, monitor: Runs) -> None:
+        """Run the monitor, the controller and the actuators at step t."""
+        lost = self.lost is not None and t >= 0 and bool(self.lost[t])
+        limited = self.ends is not None or self.limit is not None
+        self.loop.control(now, following, monitor, lost, self._actuate if limited else None)
 
-    def control(self, t: int, now: Array) -> None:
-        """Fill in the applied input and the residuals, from the states and y."""
-        loop, u = self.loop, now[self.loop.u]
-        decided = now[loop.u.start : loop.e.stop]
-        np.dot(self.stages(t)[0], now[loop.c.start : loop.y.stop], out=decided)
-        if loop.cutoff:
-            np.multiply(now[loop.r], _scales(now[loop.r], loop.cutoff), out=now[loop.scaled])
-        if self.given is not None:
-            u += loop.feedforward[:, loop.given] @ now[loop.given]
-        if loop.room is not None:
-            u[:] = loop.room.applied(u, now[loop.zeta])
+    def _actuate(self, u: Array) -> None:
+        """Keep the input within the true range and the saturation, in place."""
         if self.ends is not None:
             np.minimum(np.maximum(u, self.ends[0]), self.ends[1], out=u)
         if self.limit is not None:
-            u0 = loop.model.u0[:, None]
+            u0 = self.loop.model.u0[:, None]
             np.clip(u, -self.limit - u0, self.limit - u0, out=u)
 
     @property
     def linear(self) -> bool:
         """Whether the normal loop is linear, so that its steady state is known."""
-        return all(x is None for x in (self.limit, self.ends, self.quantum, self.loop.cutoff))
-
-
-def _scales(samples: Array, cutoff: float) -> Array:
-    """Return the cutoff's factor on each column."""
-    return scales(np.einsum("ij,ij->j", samples, samples), cutoff)
+        return all(
+            x is None for x in (self.limit, self.ends, self.quantum, self.loop.step.gate.cutoff)
+        )
 
 
 class _Batch:
     """Some of an experiment's runs, stepped together. ``signals`` has a row per step of a block."""
 
-    def __init__(self, engine: Engine, runs: slice, index: int, test: MatchedFilter | None) -> None:
-        self.engine, self.runs, self.test = engine, runs, test
+    def __init__(self, engine: Engine, runs: slice, index: int, step: MonitorStep) -> None:
         loop, count = engine.loop, runs.stop - runs.start
+        self.engine, self.runs, self.monitor = engine, runs, Runs(step, count)
+        self.monitor.deciding = False  # nothing is declared before step 0
         self.rng = np.random.default_rng([engine.seed, index])
         attacker_rng = np.random.default_rng([engine.seed, index, 1])
         self.signals = np.zeros((engine.block + 1, loop.size, count))
         self.diverged, self.h = np.zeros(count, bool), np.empty((engine.block, count))
         watched = self._start()
-        self.psi = watched[-len(test.A) if test else 0 :]
+        if step.test is not None:
+            self.monitor.psi[:] = watched[-len(step.test.A) :]
         self.attacker: Playback | Forgery | None = None
         if engine.forger:
             copy = self.signals[0].copy()
@@ -226,25 +226,24 @@ class _Batch:
                 before = signals[done - 1].copy()
             if first >= 0:
                 before = signals[0].copy() if before is None else before
-                h = self.h[:done] if self.test else None
+                h = self.h[:done] if self.monitor.step.test else None
                 yield Block(self.runs, slice(first, last), signals[:done], self.diverged, h, before)
             signals[0, state], first = signals[done, state], last
 
     def _step(self, t: int, row: int) -> None:
-        engine, loop, test = self.engine, self.engine.loop, self.test
-        now, next_signals = self.signals[row], self.signals[row + 1]
+        engine, loop, monitor = self.engine, self.engine.loop, self.monitor
+        now, following = self.signals[row], self.signals[row + 1]
+        if t == 0:
+            monitor.clear_latch()
         engine.measure(t, now, self.rng)
         if self.attacker is not None:
             self.attacker.tamper(t, now)
-        engine.control(t, now)
-        np.dot(engine.stages(t)[1], now, out=next_signals[loop.state])
+        engine.control(t, now, following, monitor)
+        loop.move(now, following)
         if t >= 0 and engine.push is not None:
-            next_signals[loop.x] += (engine.push[0] @ engine.push[1][t])[:, None]
-        if test is not None:
-            self.psi = test.A.dot(self.psi) + test.B.dot(
-                now[loop.scaled if loop.cutoff else loop.r]
-            )
-            np.einsum("ij,ij->j", self.psi, self.psi, out=self.h[row])
+            following[loop.x] += (engine.push[0] @ engine.push[1][t])[:, None]
+        if monitor.step.test is not None:
+            self.h[row] = monitor.h
 
     def _hold_at_ceiling(self, now: Array) -> None:
         """Scale back the plant's state and the controller's, each in the runs where it diverges."""
@@ -256,3 +255,65 @@ class _Batch:
             # States that take no part in the divergence are left as they are.
             np.divide(part, size, out=part, where=np.abs(part) > math.sqrt(CEILING))
             self.diverged |= size > 1
+
+
+class Playback:
+    """Record y for the ``record`` steps before step 0, and then play it back in a loop."""
+
+    def __init__(self, engine: Engine, runs: int) -> None:
+        p = engine.loop.truth.p
+        self.y, self.record, self.spikes = engine.loop.y, engine.record, engine.spikes
+        self.sensors = engine.replayed if len(engine.replayed) < p else slice(None)
+        self.tape = np.empty((min(engine.record, engine.steps), p, runs))
+
+    def tamper(self, t: int, now: Array) -> None:
+        """Record the measurement among the signals ``now``, or from step 0 replace it."""
+        y = now[self.y]
+        if t >= 0:
+            y[self.sensors] = self.tape[t % self.record, self.sensors]
+            if self.spikes is not None:
+                y[self.sensors] += self.spikes[t, self.sensors, None]
+        elif 0 <= t + self.record < len(self.tape):
+            self.tape[t + self.record] = y
+
+
+class Forgery:
+    """Run the attacker's ``copy`` of the loop: on the true y until step 0, then on the forged y.
+
+    The attacker knows the sensors' rounding, the actuators' limits and the cutoff, so it steps its
+    copy as the engine steps the loop.
+    """
+
+    def __init__(
+        self, engine: Engine, forger: Forger, copy: Array, rng: np.random.Generator
+    ) -> None:
+        self.engine, self.forger, self.copy, self.rng = engine, forger, copy, rng
+        self.monitor, self.following = Runs(engine.loop.step, copy.shape[1]), copy.copy()
+
+    def tamper(self, t: int, now: Array) -> None:
+        """Observe the measurement among the signals ``now``, or from step 0 replace it."""
+        engine, loop, copy = self.engine, self.engine.loop, self.copy
+        controller, y = copy[loop.c], copy[loop.y]
+        y[:], copy[loop.given] = now[loop.y], now[loop.given]
+        if t >= 0:
+            self._forge(t)
+            now[loop.y][engine.replayed] = y[engine.replayed]
+        engine.control(t, copy, self.following, self.monitor)
+        controller[:] = self.following[loop.c]
+        if t < 0:
+            controller += self.forger.gain @ copy[loop.r]
+        np.clip(controller, -CEILING, CEILING, out=controller)
+
+    def _forge(self, t: int) -> None:
+        """Write the forged measurement of step t into the copy."""
+        engine, forger, draw = self.engine, self.forger, self.rng.standard_normal
+        controller, y = self.copy[engine.loop.c], self.copy[engine.loop.y]
+        if t == 0 and not forger.noise_free:
+            controller += forger.spread @ draw((forger.spread.shape[1], controller.shape[1]))
+        y[:] = forger.predict @ controller
+        if not forger.noise_free:
+            y += forger.colour @ draw(y.shape)
+            draw(out=self.copy[engine.loop.nu])
+        if engine.spikes is not None:
+            y[engine.replayed] += engine.spikes[t, engine.replayed, None]
+        engine.quantise(y)

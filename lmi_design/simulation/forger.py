@@ -30,8 +30,8 @@ class Forger(NamedTuple):
     def of(cls, loop: Wiring, noise_free: bool) -> "Forger":
         """Build the attacker of a wired loop."""
         kalman, size = loop.model.kalman, loop.c.stop - loop.c.start
-        A, C, _ = given_measurements(loop.loop, loop.detector)
-        secret = loop.advance[loop.own(loop.c)][: len(A), loop.nu]
+        A, C, _ = given_measurements(loop.step.loop, loop.step.detector)
+        secret = np.pad(loop.step.from_noise, ((len(kalman.A), 0), (0, 0)))
         posterior, gain, into, back = Posterior.of(A, C, secret)
         drive = np.zeros((len(A), loop.size))
         drive[:, loop.nu], drive[:, loop.r] = secret, -gain
@@ -43,4 +43,4 @@ class Forger(NamedTuple):
             padded @ psd_factor(posterior, variance_floor(posterior, A, usual_variances)),
         )
         predict = kalman.C @ np.eye(len(kalman.A), size)
-        return cls(gain, spread, error, predict, kalman.H @ kalman.whitener.T, noise_free)
+        return cls(gain, spread, error, predict, kalman.colour, noise_free)

@@ -10,6 +10,7 @@ import scipy.special
 
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
+from ..analysis.cutoff import Gate
 from ..analysis.decision import Cause, Decision
 from ..analysis.matched import MatchedFilter, require_matched
 from ..analysis.rule import OtherRuleFields, Rule, chosen_rule
@@ -26,8 +27,7 @@ from .detection import (
     mean_and_error,
     variance_increments,
 )
-from .engine import Engine
-from .tampering import CEILING
+from .engine import CEILING, Engine
 
 _AT_ONCE = 2**21  # a test is applied to this many samples at a time, which bounds the memory
 _CUSUM_VARIANCE_RATIO = 2.0  # the rise in the residual's covariance that ``cusum_times`` looks for
@@ -104,13 +104,18 @@ class SimulationResult:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if "rule" not in state:  # an earlier release kept only the threshold
-            alpha = scipy.special.chdtrc(self._engine.loop.model.p, self.threshold)
+            alpha = scipy.special.chdtrc(self.engine.loop.model.p, self.threshold)
             vars(self)["rule"] = Rule(alpha=alpha)
+
+    @property
+    def engine(self) -> Engine:
+        """The seeded experiment behind these runs, which plots and reports repeat."""
+        return self._engine
 
     @property
     def dt(self) -> float | None:
         """The sample period in seconds, or None if it is unknown."""
-        return self._engine.loop.model.dt
+        return self.engine.loop.model.dt
 
     @property
     def cost(self) -> float:
@@ -151,8 +156,8 @@ class SimulationResult:
     @property
     def causes(self) -> list[Cause | None]:
         """The test that fired first in each run, named as in :class:`Monitor`, or else None."""
-        decision, lost = self._decision(self.rule), self._engine.lost
-        lost = np.zeros(self._engine.steps, bool) if lost is None else lost
+        decision, lost = self._decision(self.rule), self.engine.lost
+        lost = np.zeros(self.engine.steps, bool) if lost is None else lost
         found: list[Cause | None] = [None] * len(self.alarms)
         for run, time in enumerate(self._times(self.rule)):
             if time < np.inf:
@@ -168,14 +173,15 @@ class SimulationResult:
         """
         h = np.empty(self.alarms.shape[::-1])
         with guarded("running the matched test"):
-            for block in self._engine.blocks(self._matched):
+            for block in self.engine.blocks(self.matched_filter):
                 h[block.steps, block.runs] = block.matched
         return h.T
 
     @property
-    def _matched(self) -> MatchedFilter:
-        design = self._engine.loop.design
-        return require_matched(design._matched if design else None)
+    def matched_filter(self) -> MatchedFilter:
+        """The filter of the matched test. Without a growing mode there is none, which raises."""
+        design = self.engine.loop.design
+        return require_matched(design.matched_filter if design else None)
 
     def matched_times(self, mean_steps: float | None = None) -> Array:
         """Return each run's first step at which the matched test fires, or ``inf``.
@@ -208,20 +214,20 @@ class SimulationResult:
 
     def _firings(self, rule: Rule) -> Callable[[slice], Array]:
         """Return a function that marks where the rule begins to fire in some of the runs."""
-        decision, lost = self._decision(rule), self._engine.lost
+        decision, lost = self._decision(rule), self.engine.lost
         h = self.matched_statistic if rule.matched else None
         return lambda rows: decision.firings(
             self.statistic[rows], lost, None if h is None else h[rows]
         )
 
     def _decision(self, rule: Rule) -> Decision:
-        loop = self._engine.loop
-        if loop.design is not None and rule.cutoff != loop.cutoff:
+        loop = self.engine.loop
+        if loop.design is not None and Gate.of(rule) != loop.step.gate:
             raise ArgumentError(
-                f"These runs were made with cutoff={loop.cutoff}, and the cutoff changes the loop "
-                "itself. Simulate again with the other rule."
+                f"These runs were made with cutoff={loop.step.gate.cutoff}, and the gate changes "
+                "the loop itself. Simulate again with the other rule."
             )
-        return Decision.of(rule, loop.model.p, self._matched if rule.matched else None)
+        return Decision.of(rule, loop.model.p, self.matched_filter if rule.matched else None)
 
     def _times(self, rule: Rule) -> Array:
         return self._first(self._firings(rule))
@@ -248,7 +254,7 @@ class SimulationResult:
             matched statistic crosses its threshold after a return to its mean.
         """
         rule = self._rule(beta, window, rule, overrides)
-        if self._engine.replayed:
+        if self.engine.replayed:
             raise ArgumentError(
                 "These runs are attacked, so no detection is false. Leave out attack=."
             )
@@ -272,7 +278,7 @@ class SimulationResult:
         ndarray
             One step per run.
         """
-        level, outputs = checks.number("threshold", threshold, 0), self._engine.loop.model.p
+        level, outputs = checks.number("threshold", threshold, 0), self.engine.loop.model.p
 
         def increments(rows: slice) -> Array:
             if self.log_likelihood_ratio is None:
@@ -313,7 +319,7 @@ class SimulationResult:
             counts as the full length.
         """
         times = self._times(self._rule(beta, window, rule, overrides))
-        return DetectionSummary.of(times, self._engine.steps, self.dt)
+        return DetectionSummary.of(times, self.engine.steps, self.dt)
 
     def peaks(
         self,
@@ -338,7 +344,7 @@ class SimulationResult:
         Peaks
             ``input`` and ``state``, each with one row per run.
         """
-        return peaks_before(self._engine, self._times(self._rule(beta, window, rule, overrides)))
+        return peaks_before(self.engine, self._times(self._rule(beta, window, rule, overrides)))
 
     def movement(self) -> Movement:
         """Return how far the inputs and the true outputs move before the rule detects.
@@ -349,10 +355,10 @@ class SimulationResult:
             ``inputs`` and ``outputs``, each with one row per run: the largest distance from their
             values when the attack began, in the plant's own units.
         """
-        return movement_before(self._engine, self._times(self.rule))
+        return movement_before(self.engine, self._times(self.rule))
 
     def __repr__(self) -> str:
-        engine, design = self._engine, self._engine.loop.design
+        engine, design = self.engine, self.engine.loop.design
         attack = f"a replay of {engine.record} recorded steps" if engine.record else "no attack"
         if engine.forger:
             attack = f"{'a noise-free' if engine.forger.noise_free else 'an'} informed forgery"

@@ -9,7 +9,7 @@ import numpy as np
 from .._numerics.linalg import guarded, psd_factor
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
-from ..analysis.cutoff import require_growth
+from ..analysis.cutoff import Gate
 from ..analysis.matched import require_matched
 from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.result import Design
@@ -124,24 +124,13 @@ def simulate(
     if isinstance(attack, ReplayAttack):
         checks.experiment(runs, attack.record, "record")
     rule, seed = chosen_rule(design, rule, overrides), checks.integer("seed", seed, 0)
-    require_growth(rule.cutoff, model.p)
+    Gate.of(rule).require_growth(model.p)
     if rule.matched:
-        require_matched(design._matched if isinstance(design, Design) else None)
+        require_matched(design.matched_filter if isinstance(design, Design) else None)
     try:
         given = _given_signals(model, truth, reference, load, steps)
-        wiring = Wiring(
-            design,
-            truth,
-            tracking=reference is not None,
-            driven=given is not None,
-            cutoff=rule.cutoff,
-            lossy=attack is not None and attack.lost is not None,
-        )
-        if (
-            given is not None
-            and not (isinstance(design, Design) and design.external)
-            and reference is not None
-        ):
+        wiring = Wiring(design, truth, rule, reference is not None, given is not None)
+        if given is not None and reference is not None and not wiring.step.loop.external:
             warn_if_unreachable(model, given[:, : model.p])
         engine = Engine(wiring, attack, saturation, steps, runs, seed, given, quantum)
         return _collect(engine, rule, keep_trajectories, progress)
@@ -201,7 +190,7 @@ def _collect(
     weights = [(psd_factor(loop.truth.W).T, loop.x), (psd_factor(loop.truth.U).T, loop.u)]
     if loop.costed is not None:
         weights = [(loop.costed, slice(None))]
-    for runs, steps, signals, at_ceiling, *_ in engine:
+    for runs, steps, signals, at_ceiling, *_ in engine.blocks():
         statistic[steps, runs] = _energy(signals[:, loop.r])
         if ratio is not None and loop.offset is not None:
             energy_gap = statistic[steps, runs] - _energy(signals[:, loop.e])

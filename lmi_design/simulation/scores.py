@@ -56,7 +56,9 @@ def own_scores(result: SimulationResult, outputs: int) -> Iterator[tuple[str, Ar
 def has_own_test(scheme: Scheme) -> bool:
     """Whether a scheme has a test beyond those on the chi-square statistic."""
     return (
-        scheme._matched is not None if isinstance(scheme, Design) else not isinstance(scheme, Plant)
+        scheme.matched_filter is not None
+        if isinstance(scheme, Design)
+        else not isinstance(scheme, Plant)
     )
 
 

@@ -24,13 +24,13 @@ class SteadyState(NamedTuple):
 
 def steady_state(loop: Wiring, watchers: list[Watcher]) -> SteadyState | None:
     """Return the steady state of the unsaturated loop, or None if it is unstable."""
-    (A, G), walks = loop.linear([]), loop.own(loop.walks)
+    (A, G, signals), walks = loop.linear([]), loop.own(loop.walks)
     if not spectral_radius(np.delete(np.delete(A, walks, 0), walks, 1)) < 1:
         return None
     size = len(A)
     settling = size - (walks.stop - walks.start)  # the number of the loop's other states
     if watchers:
-        drive = np.vstack([x.B for x in watchers]) @ loop.signals([])
+        drive = np.vstack([x.B for x in watchers]) @ signals
         A = scipy.linalg.block_diag(A, *(x.A for x in watchers))
         A[size:, :size] = drive[:, loop.state]
         G = np.vstack([G, drive[:, : loop.state.start]])

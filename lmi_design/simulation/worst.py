@@ -15,7 +15,7 @@ import numpy as np
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
-from ..analysis.cutoff import require_growth
+from ..analysis.cutoff import Gate
 from ..analysis.matched import require_matched
 from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.result import Design, require_design
@@ -102,8 +102,8 @@ def worst_attack(
     """
     rule = chosen_rule(require_design(design), rule, overrides)
     runs, seed = checks.integer("runs", runs, 1), checks.integer("seed", seed, 0)
-    require_growth(rule.cutoff, design.plant.p)
-    require_matched(design._matched)
+    Gate.of(rule).require_growth(design.plant.p)
+    require_matched(design.matched_filter)
     plain = InformedAttack(noise_free=True, sensors=sensors)
     if len(plain.replayed(design.plant)) < design.plant.p:
         design.loop.require_closed("An attack on only some sensors")
@@ -158,10 +158,10 @@ def _spikes(design: Design, forged: list[int], pattern: Array, size: float) -> A
     They have the direction to which the matched filter is most sensitive. Each has the sign that
     moves the filter's state ψ towards zero, so that the spikes themselves do not fire the test.
     """
-    kalman, test = design.plant.kalman, require_matched(design._matched)
+    kalman, test = design.plant.kalman, require_matched(design.matched_filter)
     basis = np.linalg.qr(kalman.whitener[:, forged])[0]
     whitened = size * basis @ np.linalg.svd(test.B @ basis)[2][0]
-    spike, psi_change = kalman.H @ kalman.whitener.T @ whitened, test.B @ whitened
+    spike, psi_change = kalman.colour @ whitened, test.B @ whitened
     if spike[np.argmax(np.abs(spike))] < 0:  # the SVD's sign differs between processors
         spike, psi_change = -spike, -psi_change
     signs, psi = np.zeros(len(pattern)), np.zeros(len(test.A))

@@ -24,7 +24,7 @@ def secret_response(design, drops, steps):
     start, h = monitor.matched_statistic, []
     # With the past known, a secret generator state comes with an estimate that has answered to it.
     mode = design.certificate.eigenvector.real
-    monitor._seen[: len(mode)] = mode * monitor.state[-1] / mode[-1]
+    monitor._runs.state[:] = mode * monitor.state[-1] / mode[-1]
     for t in range(steps):
         monitor.step(None if t in drops else np.zeros(design.plant.p))
         h.append(monitor.matched_statistic / start)
@@ -63,7 +63,7 @@ def test_each_window_allows_more_drops():
 def test_with_some_sensors_forged_a_drop_moves_the_loop_as_in_the_monitor(controller):
     """Without noise, the unknown part is the whole state of a loop whose sensor 0 reads zero."""
     design = ld.synthesize(replace(TANK, drift=[1e-3, 0]), 1.1, controller=controller)
-    unknown = next(unknown_parts(design.loop, design.detector, design._matched, [(0,)]))
+    unknown = next(unknown_parts(design.loop, design.detector, design.matched_filter, [(0,)]))
     monitor = ld.Monitor(design, test="matched", switch_off=False)
     x, total, e = np.array([1.0, -2, 3, 1]), np.zeros(2), np.zeros(len(unknown.start))
     e[:4] = x

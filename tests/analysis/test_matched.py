@@ -57,7 +57,7 @@ def test_two_methods_agree_at_ten_billion_steps(size):
 @pytest.mark.parametrize("name", DESIGNS)
 def test_false_detections_come_after_mean_steps(name):
     result = ld.simulate(DESIGNS[name], steps=1500, runs=2000, seed=1)
-    times, size = result.matched_times(1e3), len(DESIGNS[name]._matched.A)
+    times, size = result.matched_times(1e3), len(DESIGNS[name].matched_filter.A)
     assert np.minimum(times + 1, 1500).sum() / np.isfinite(times).sum() == pytest.approx(
         1e3, rel=0.1
     )

@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 
 import lmi_design as ld
-from lmi_design.analysis.decision import Decision, Window
+from lmi_design.analysis.decision import Decision, Latch
 from lmi_design.analysis.rule import RuleFields
 from lmi_design.cli import main
 from lmi_design.design.rule_text import fires_by_chance
@@ -77,19 +77,19 @@ def test_a_step_and_an_array_decide_alike(seed):
         matched_level=None if seed % 3 == 1 else 7.0,
         matched_mean=1,
     )
-    lost = rng.random((20, 80)) < 0.1
+    lost = np.tile(rng.random(80) < 0.1, (20, 1))
     g, h = rng.chisquare(1, lost.shape) * ~lost, rng.chisquare(1, lost.shape)
-    alarms, firings = decision.alarms(g, lost), decision.firings(g, lost, h)
+    counted = np.where(lost, decision.lost_alarms, (g > 2) & decision.counts_alarms)
+    firings, latch = decision.firings(g, lost[0], h), Latch(decision, len(g))
+    for t in range(80):
+        latch.step(g[:, t], lost[0, t], h[:, t])
     for run in range(len(g)):
-        clock = Window(decision.beta)
-        steps, causes = [], []
-        for x in zip(g[run], lost[run], h[run], strict=True):
-            steps.append(decision.step(clock, *x))
-            causes.append(decision.cause(x[2], clock.lost))
-        alarm, fired = np.array(steps).T
-        assert decision.causes(np.arange(80), g[run], lost[run], h[run]) == causes
-        assert alarm.tolist() == alarms[run].tolist()
-        assert np.flatnonzero(fired)[:1].tolist() == np.flatnonzero(firings[run])[:1].tolist()
+        windows = [counted[run, max(0, t + 1 - window) : t + 1] for t in range(80)]
+        grown = h[run] > (decision.matched_level or np.inf)
+        first = np.flatnonzero(grown | [x.sum() >= decision.beta for x in windows])[:1]
+        assert np.flatnonzero(firings[run])[:1].tolist() == first.tolist()
+        assert latch.detected_at[run] == min(first, default=np.inf)
+        assert [latch.cause(run)] == (decision.causes(first, g[run], lost[run], h[run]) or [None])
 
 
 def test_the_order_is_keyword_then_argument_then_design_then_default(motor_design, ruled):

@@ -48,7 +48,7 @@ def beside_the_monitor(kind, folder, name, precision="double"):
     ld.export_c(design, folder, name="loop", precision=precision, **options)
     # One seed gives the monitor and this test the same secret numbers.
     monitor, twin = ld.Monitor(design, seed=5, **options), np.random.default_rng(5)
-    secrets = len(monitor._secret[0]) if monitor._secret else 0
+    secrets = 0 if monitor._secret is None else len(monitor._secret)
     noises = plant.p if design.dither else 0
     secret, dither = twin.standard_normal(secrets), []
     x, applied = np.zeros((2, plant.n)), np.full((2, plant.m), np.nan)

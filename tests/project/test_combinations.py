@@ -123,7 +123,7 @@ def test_a_run_starts_in_the_steady_state_and_a_forger_keeps_to_the_bound(seed):
     start = ld.simulate(design, steps=1, runs=2000)
     for values, size in (
         (start.statistic, design.plant.p),
-        (start.matched_statistic, len(design._matched.A)),
+        (start.matched_statistic, len(design.matched_filter.A)),
     ):
         assert scipy.stats.kstest(values[:, 0], "chi2", (size,)).pvalue > RARE
     forged = ld.simulate(
@@ -178,7 +178,7 @@ def test_states_without_variance_do_not_disturb_the_start(extra):
         x = ld.examples.random_plant(3, 2, 2, seed=seed)
         design = ld.synthesize(ld.Plant(x.A, x.B, x.C, **extra), 1.05, method="analytic")
         h = ld.simulate(design, steps=1, runs=500).matched_statistic
-        assert scipy.stats.kstest(h[:, 0], "chi2", (len(design._matched.A),)).pvalue > RARE
+        assert scipy.stats.kstest(h[:, 0], "chi2", (len(design.matched_filter.A),)).pvalue > RARE
         assert (
             ld.simulate(
                 design, attack=ld.InformedAttack(), steps=1, runs=500

@@ -61,7 +61,8 @@ def surface():
 def test_public_names_stay_in_the_module_that_defined_them(release, module):
     found = import_module(module)
     for name in set(RELEASES[release]["modules"][module].split()) & set(ld.__all__):
-        assert getattr(found, name) is getattr(ld, name)
+        if (module, name) != ("lmi_design.reporting.operation", "quiet_operation"):  # a namesake
+            assert getattr(found, name) is getattr(ld, name)
     assert not hasattr(found, "no_such_name")
 
 
@@ -89,6 +90,8 @@ def test_released_flags_keep_their_defaults_and_choices(release):
 @pytest.mark.parametrize("release", RELEASES)
 def test_released_json_keys_are_printed(release, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    log = np.column_stack([np.arange(3000), *ld.examples.heater_log(3000)])
+    np.savetxt("log.csv", log, delimiter=",", header="t,u,y", comments="")
     for line, keys in RELEASES[release]["json_keys"].items():
         assert main([*line.split(), "--json"]) == 0
         printed = json.loads(capsys.readouterr().out)
@@ -130,6 +133,24 @@ def test_pickles_of_the_second_release_load_and_work():
     assert old["result"].summary(2, 5) == old["summary"]
     np.testing.assert_allclose(old["result"].peaks(2, 5).state, old["peaks"].state)
     assert "informed forgery" in str(old["informed"])
+
+
+def test_pickles_of_the_third_release_go_on_as_they_did():
+    old = pickle.loads((DATA / "released_4e395fa.pickle").read_bytes())
+    for monitor, command, expected in old["monitors"]:
+        y, steps = 50.1 if command else [0.1, 0.1], []
+        for t in range(140):
+            sample = monitor.step(None if t % 9 == 8 else y, **command)
+            steps.append(np.hstack([*sample, monitor.matched_statistic or 0]))
+        np.testing.assert_allclose(steps[::10], expected, rtol=1e-7, atol=1e-9)
+    for result, expected in old["results"]:
+        np.testing.assert_allclose(result.movement(), expected, rtol=1e-7)
+    assert old["design"].verify()
+    assert old["design"].calibration.rule == old["check"].rule
+    assert old["check"].needs_trial
+    assert str(old["check"])
+    assert str(old["worst"])
+    assert (old["log"].dt, old["error"].probe) == (1, {0: 1})
 
 
 def test_a_released_plant_file_opens_whole():

@@ -9,7 +9,7 @@ import pytest
 import scipy.signal
 
 import lmi_design as ld
-from lmi_design.analysis.cutoff import gain, power
+from lmi_design.analysis.cutoff import Gate
 from lmi_design.design.reach import cutoff_stall
 
 HEATER = ld.Plant.from_system(
@@ -26,8 +26,8 @@ LQG = ld.synthesize(HEATER, 1.02).with_rule(RULE)
 def test_the_gain_and_the_power_match_a_sample(cutoff, outputs):
     r = np.random.default_rng(0).normal(size=(400_000, outputs))
     scaled = r * np.minimum(1, cutoff / (r**2).sum(axis=1, keepdims=True))
-    assert gain(cutoff, outputs) == pytest.approx(np.mean(scaled * r), abs=4e-3)
-    assert power(cutoff, outputs) == pytest.approx(np.mean(scaled**2), abs=4e-3)
+    assert Gate(cutoff).gain(outputs) == pytest.approx(np.mean(scaled * r), abs=4e-3)
+    assert Gate(cutoff).power(outputs) == pytest.approx(np.mean(scaled**2), abs=4e-3)
 
 
 def test_a_sample_above_the_cutoff_is_scaled_for_the_generator_but_not_for_the_filter():
@@ -111,7 +111,7 @@ def test_the_growth_stalls_where_it_is_predicted_and_a_threshold_above_that_is_w
         design = EXTERNAL.with_rule(ld.Rule(test="matched", cutoff=9, threshold=1e4))
     result = ld.simulate(design, attack=ld.InformedAttack(), steps=700, runs=30)
     stalled = np.median(result.matched_statistic[:, 500:])
-    assert cutoff_stall(design, 9).matched == pytest.approx(stalled, rel=0.25)
+    assert cutoff_stall(design, Gate(9)).matched == pytest.approx(stalled, rel=0.25)
     said = float(re.search(r"about (\S+),", str(caught[0].message))[1])
     assert said == pytest.approx(stalled, rel=0.25)
     assert 'Use test="both"' in str(design)

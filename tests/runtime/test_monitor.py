@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import joblib
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 import truth
 
+import lmi_design as ld
 from lmi_design import ArgumentError, Monitor, ReplayAttack, simulate
 
 
@@ -104,3 +106,18 @@ def test_dropped_samples_raise_the_alarm_rate_of_the_rest_as_the_docs_say(motor_
         sample = monitor.step(None if rng.random() < 0.3 else plant.C @ x + noise[3])
         x, alarms = plant.A @ x + plant.B @ sample.u + noise[:3], alarms + sample.alarm
     assert 0.015 < alarms / (40_000 - monitor.missed) < 0.035
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_goes_on_alike_and_independently(tank, duplicate):
+    design = ld.synthesize(tank, 1.1, dither=0.1)
+    monitor = ld.Monitor(design, test="both", cutoff=20, warm_up=5, beta=4, secret_start=True)
+    for y in ([1, 2], None, [1, 2]):
+        monitor.step(y)
+    twin, state = duplicate(monitor), monitor.state
+    np.testing.assert_array_equal(twin.injection, monitor.injection)
+    steps = [np.hstack(monitor.step([3, 1])) for _ in range(300)]
+    assert monitor.detected
+    assert not twin.detected
+    np.testing.assert_array_equal(twin.state, state)
+    np.testing.assert_array_equal([np.hstack(twin.step([3, 1])) for _ in range(300)], steps)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...errors import FileError
-from ...model.checks import MAX_STATES
+from ...model.scalars import MAX_STATES
 from ..access import MAX_MATRIX_BYTES, FileName, reading, write_atomically
 
 _MAX_JSON_BYTES = 16 * MAX_MATRIX_BYTES  # five matrices at the size limit, in full digits
