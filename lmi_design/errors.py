@@ -1,12 +1,31 @@
-"""The errors that the toolbox raises. Every message names a cause and a remedy."""
+"""The errors that the toolbox raises. Every message names a cause and a remedy.
 
+A message marks each argument that it advises with backticks, as it is written in Python: `skip=`,
+or `continuous=True, dt=0.1`. A function is marked as `calibrate()`. The same holds for warnings and
+findings. Only the command line knows flags, and it puts them in place of these marks.
+"""
+
+import ast
 import contextlib
 import inspect
 import os
+import re
 import warnings
+from typing import cast
 
 # The frames of decorators such as ``guarded`` belong to this file, and a warning skips them too.
 _CONTEXTLIB_FILE = contextlib.contextmanager.__code__.co_filename
+MARK = re.compile(r"`([a-z_A-Z0-9]+(?:=[^`]*|\(\)))`")
+
+
+def marked_arguments(mark: str) -> dict[str, object]:
+    """Return the names and values in the text of one mark. A value that is left open is ``...``."""
+    filled = re.sub(r"=(?=, \w+=|$)", "=...", mark)
+    try:
+        call = cast(ast.Call, ast.parse(f"f({filled})", mode="eval").body)
+        return {str(x.arg): ast.literal_eval(x.value) for x in call.keywords}
+    except (SyntaxError, ValueError, AttributeError, TypeError):  # a file's text, and not a mark
+        return {}
 
 
 def warn(message: str) -> None:
@@ -20,6 +39,11 @@ def warn(message: str) -> None:
 class LMIDesignError(Exception):
     """Every error that the toolbox raises on purpose derives from this class.
 
+    Attributes
+    ----------
+    subject
+        The name of the argument whose value was refused, or None.
+
     Examples
     --------
     >>> import lmi_design as ld
@@ -29,6 +53,20 @@ class LMIDesignError(Exception):
     ...     print(str(error).split(',')[0])
     dt must be a finite number greater than 0
     """
+
+    subject: str | None = None
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        """The names of the arguments that are at fault, or that the remedy advises."""
+        advised = [name for mark in MARK.findall(str(self)) for name in marked_arguments(mark)]
+        return tuple(dict.fromkeys(filter(None, [self.subject, *advised])))
+
+
+def about(name: str, error: LMIDesignError) -> LMIDesignError:
+    """Return the error, with the argument ``name`` as its subject. A phrase is not a name."""
+    error.subject = name if name.isidentifier() else None
+    return error
 
 
 class PlantError(LMIDesignError, ValueError):

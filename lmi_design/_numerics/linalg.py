@@ -1,5 +1,9 @@
 """Linear algebra that checks its own answers and does not depend on units."""
 
+import itertools
+import re
+import sys
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -23,26 +27,49 @@ _LEAST_DIAGONAL = 1e-6  # of the largest: a residual is not judged against a sma
 _SERIES_END = 1e-12  # once a power of A is this small, the remaining terms are below round-off
 _GOOD_RESIDUAL = 1e-13  # a Lyapunov solution with a larger relative residual is computed again
 _WORST_RESIDUAL = 1e-7  # and above this it is refused
+# How numpy, scipy and cvxpy word a plain ValueError that comes from an overflow or from round-off.
+_BREAKDOWN = re.compile(r"\b(nans?|infs?|infinity|finite|singular|ill-conditioned|domain)\b", re.I)
+# The packages that the toolbox calls by itself. Any other is the caller's.
+_OWN = {"lmi_design", "numpy", "scipy", "cvxpy", "control", "pandas", *sys.stdlib_module_names}
 
 
 @contextmanager
 def guarded(task: str) -> Iterator[None]:
-    """Report a breakdown of the linear algebra as a NumericalError. Also a decorator."""
+    """Report a breakdown of the linear algebra as a NumericalError. Also a decorator.
+
+    An error from the caller's own code, such as a ``progress`` function, passes unchanged.
+    """
     try:
         with np.errstate(all="ignore"):
             yield
     except LMIDesignError:
         raise
-    except MemoryError:
-        raise NumericalError(
-            f"Memory ran out while {task}. Reduce the model, ask for less at a time, "
-            "or free some memory."
-        ) from None
-    except (ValueError, ArithmeticError) as error:  # LinAlgError is a ValueError
-        raise NumericalError(
-            f"Double precision broke down while {task} ({error}). Rescale the model, "
-            "remove its negligible dynamics, or ask for a less extreme delta."
+    except (MemoryError, ValueError, ArithmeticError) as error:
+        if _from_callers_code(error):
+            raise
+        if isinstance(error, MemoryError):
+            raise NumericalError(
+                f"Memory ran out while {task}. Reduce the model, ask for less at a time, "
+                "or free some memory."
+            ) from None
+        if isinstance(error, np.linalg.LinAlgError | ArithmeticError) or _BREAKDOWN.search(
+            str(error)
+        ):
+            raise NumericalError(
+                f"Double precision broke down while {task} ({error}). Rescale the model, "
+                "remove its negligible dynamics, or ask for a less extreme delta."
+            ) from error
+        raise LMIDesignError(
+            f"lmi_design failed while {task} ({error}). The fault is in the toolbox, so please "
+            "report it with the input that caused it."
         ) from error
+
+
+def _from_callers_code(error: BaseException) -> bool:
+    """Whether this package had called code that is neither its own nor one of its libraries'."""
+    modules = [x.f_globals.get("__name__", "") for x, _ in traceback.walk_tb(error.__traceback__)]
+    packages = [x.partition(".")[0] for x in modules]
+    return any(a == "lmi_design" and b not in _OWN for a, b in itertools.pairwise(packages))
 
 
 def spectral_radius(A: Array) -> float:

@@ -49,7 +49,7 @@ REGULATOR = Role(
     "regulator",
     "The plant is not stabilisable: no input reaches its mode at z = {}, so the mode cannot be "
     "stabilised. Add an actuator that does, or remove the mode from the model. "
-    'controller="external" needs no regulator.',
+    '`controller="external"` needs no regulator.',
     "W puts no cost on the mode at z = {}, on the unit circle, so the regulator does not "
     "stabilise it. Give that state some weight in W.",
 )
@@ -62,7 +62,7 @@ FILTER = Role(
 )
 _DRIFT_HINT = (
     " If it is a constant disturbance, or an integrator that was added to remove offsets, leave it "
-    "out and give the plant drift= or sensor_drift= instead."
+    "out and give the plant `drift=` or `sensor_drift=` instead."
 )
 
 

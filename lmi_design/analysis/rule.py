@@ -49,8 +49,8 @@ def _threshold(name: str, value: Any, rule: "Rule") -> float:
 
 def _needs_matched_test(name: str) -> ArgumentError:
     return ArgumentError(
-        f"{name} sets the matched test's threshold. Add test='matched' or test='both' "
-        "(--test), or find the chi-square test's beta with choose_beta."
+        f"{name} sets the matched test's threshold. Add `test='matched'` or `test='both'`, "
+        "or find the chi-square test's beta with choose_beta."
     )
 
 
@@ -95,7 +95,11 @@ _CUTOFF = Setting(
     since=3,
 )
 _THRESHOLD = Setting(
-    _threshold, "number", "H", "the matched test's threshold, in place of --mean-steps", since=3
+    _threshold,
+    "number",
+    "H",
+    "the matched test's threshold, in place of the mean number of steps",
+    since=3,
 )
 _WARM_UP = Setting(
     lambda name, x, rule: integer(name, x, 1, MAX_WINDOW),

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from .flag_values import with_flags
+
 _REDRAW_SECONDS = 0.5  # the clock shows whole seconds, and must run while the work reports nothing
 
 
@@ -22,7 +24,7 @@ def show(args: Namespace, text: str, data: dict[str, Any]) -> None:
     if args.json:
         print(json.dumps(_without_infinities(data), indent=1), flush=True)
     else:
-        text = "\n".join(map(printable, text.split("\n")))
+        text = "\n".join(map(printable, with_flags(text, args).split("\n")))
         encoding = sys.stdout.encoding or "ascii"
         print(text.encode(encoding, "replace").decode(encoding), flush=True)
 

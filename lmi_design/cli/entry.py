@@ -7,6 +7,7 @@ import warnings
 from ..errors import LMIDesignError
 from .arguments import build_parser
 from .console import printable
+from .flag_values import error_text, with_flags
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -20,10 +21,12 @@ def main(argv: list[str] | None = None) -> int:
         from . import commands
 
         with warnings.catch_warnings():  # shown at once, so that a later error does not hide them
-            warnings.showwarning = lambda message, *_, **__: print_message("warning", message)
+            warnings.showwarning = lambda message, *_, **__: print_message(
+                "warning", with_flags(str(message), args)
+            )
             commands.run(args)
     except LMIDesignError as error:
-        print_message("error", error)
+        print_message("error", error_text(error, args))
         return 1
     except KeyboardInterrupt:
         print_message("error", "interrupted")

@@ -1,11 +1,22 @@
 """Turn the words of a parsed flag into the value that the library takes."""
 
 import re
+import shlex
 from argparse import Namespace
 from typing import Any
 
-from ..errors import ArgumentError
+from ..errors import MARK, ArgumentError, LMIDesignError, marked_arguments
 from ..model.settings import settings
+from .argument_types import PLANT_ROLES
+
+# The arguments whose flags take no value: the flag for True, and the one for False.
+_SWITCHES = {
+    "continuous": ("--continuous", "--discrete"),
+    "day_first": ("--day-first", "--month-first"),
+    "generator_running": ("--trial", ""),
+    "learn_detections": ("--learn-detections", ""),
+}
+_COMMANDS = {"fit_noise()": "lmi-design fit", "calibrate()": "lmi-design calibrate"}
 
 
 def joined(value: Any) -> Any:
@@ -35,3 +46,37 @@ def _subsets(name: str, words: list[str]) -> str | list[list[int]]:
     if not all(re.fullmatch(r"[0-9]{1,9}(,[0-9]{1,9})*", word) for word in words):
         raise ArgumentError(f"--{name} takes all, each or any, or subsets such as: --{name} 0 1,2")
     return [[int(x) for x in word.split(",")] for word in words]
+
+
+def with_flags(text: str, args: Namespace) -> str:
+    """Put flags and commands in place of the Python arguments and functions that a text marks."""
+
+    def translated(mark: re.Match[str]) -> str:
+        arguments = marked_arguments(mark[1]).items()
+        flags = dict.fromkeys(flag(name, value, args) for name, value in arguments)
+        return " ".join(flags) or _COMMANDS.get(mark[1], mark[0])
+
+    return MARK.sub(translated, text)
+
+
+def error_text(error: LMIDesignError, args: Namespace) -> str:
+    """Return an error's message, which begins with the flag if that flag's value was refused."""
+    text, name = str(error), error.subject or ""
+    if isinstance(error, ArgumentError) and name in args and text.startswith(name):
+        text = flag(name, ..., args) + text.removeprefix(name)
+    return with_flags(text, args)
+
+
+def flag(name: str, value: Any, args: Namespace) -> str:
+    """Return the words that give an argument a value. Without a value, return the flag alone."""
+    if name in _SWITCHES:
+        on, off = _SWITCHES[name]
+        return f"{on} or {off}" if value is ... else on if value else off
+    if name == "variables" and isinstance(value, dict):
+        return " ".join(f"--use {role}={shlex.quote(x) if x else ''}" for role, x in value.items())
+    if name in ("u_min", "u_max") and "range" in args:
+        return "--range"
+    items = [] if value is ... else value if isinstance(value, tuple) else [value]
+    if name in PLANT_ROLES and name != "delay" and (name, value) != ("drift", "auto"):
+        return f"--set {name}={','.join(map(str, items)) or '...'}"
+    return shlex.join([f"--{name.replace('_', '-')}", *map(str, items)])

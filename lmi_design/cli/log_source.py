@@ -1,5 +1,6 @@
 """The log that a command names."""
 
+import shlex
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -16,6 +17,7 @@ from ..logs.reading.loading import load_log
 from ..logs.reading.lookup import NoColumnError
 from ..model.plant import Plant
 from .console import printable, show
+from .flag_values import flag
 
 Subject = TypeVar("Subject", bound=Design | Plant)
 READING_FLAGS = ("time", "decimal", "time_unit", "day_first", "header", "sheet")
@@ -32,10 +34,7 @@ def reading_flags(args: Namespace) -> list[str]:
     words = ["-u", *args.inputs] if args.inputs else []
     words += ["-y", *args.outputs] if args.outputs else []
     for name, value in reading_options(args).items():
-        if name == "day_first":
-            words.append("--day-first" if value else "--month-first")
-        else:
-            words += [f"--{name.replace('_', '-')}", str(value)]
+        words += shlex.split(flag(name, value, args))
     return words
 
 

@@ -11,8 +11,10 @@ from ..errors import ArgumentError, FileError, LMIDesignError
 from ..files.plants import load_plant, plant_file
 from ..files.reading import Reading, read_plant
 from ..model.plant import Plant
+from .argument_types import PLANT_ROLES
 
 _CONTROLLER_FORM = 'its state-space matrices as JSON, with the keys "A", "B", "C", "D" and "dt"'
+_READING_ARGUMENTS = {"system", "variables", "dt", "continuous", *PLANT_ROLES}
 
 
 def _by_role(flag: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -84,7 +86,7 @@ def _read_without_flags(flag: str, form: str) -> Iterator[None]:
     try:
         yield
     except LMIDesignError as error:
-        if "--" not in str(error):
+        if not _READING_ARGUMENTS.intersection(error.arguments):
             raise
         raise FileError(f"{error} Those flags do not apply to {flag}, so save {form}.") from None
 

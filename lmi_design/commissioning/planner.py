@@ -66,7 +66,7 @@ class Planner:
         if self.site.identification is None and usable.any() and not len(self._angles(goal)):
             advice += (
                 " At the frequencies that the deadline needs, the log does not confirm the given "
-                "plant. Correct it, or leave out plant= (--plant) to use the log's model."
+                "plant. Correct it, or leave out `plant=` to use the log's model."
             )
         return InfeasibleError(
             f"No design was found that meets the deadline of {duration(goal.steps, dt)} with a "

@@ -125,7 +125,7 @@ class Site(NamedTuple):
         if relative_error > _MAX_MODEL_ERROR:
             warn(
                 f"The log does not confirm the given plant: at the mode it may be off by "
-                f"{relative_error:.0%}, so the trial may fail. Leave out plant= (--plant) to use "
+                f"{relative_error:.0%}, so the trial may fail. Leave out `plant=` to use "
                 "the log's model."
             )
 
@@ -140,9 +140,9 @@ def _range_of_log(signals: Signals, middle: Array, u_min: Any, u_max: Any) -> di
         outside = np.mean((column < low - slack) | (column > high + slack))
         text = f"{name} lies outside its range of {low:g} to {high:g} in {outside:.0%} of the log"
         if not low <= middle[i] <= high:
-            raise ArgumentError(f"{text}. Give u_min and u_max (--range) in the log's units.")
+            raise ArgumentError(f"{text}. Give `u_min=, u_max=` in the log's units.")
         if outside > _MAX_OUTSIDE_SHARE:
-            warn(f"{text}, and the monitor will clip it. Check u_min and u_max (--range).")
+            warn(f"{text}, and the monitor will clip it. Check `u_min=, u_max=`.")
     return limits
 
 

@@ -141,7 +141,7 @@ def miss_probability(
     design, steps = require_design(design), checks.integer("steps", steps, 1, _MAX_MISS_STEPS)
     rule = chosen_rule(design, rule, {**overrides, "test": overrides.get("test") or "matched"})
     if not rule.matched:
-        raise ArgumentError("The bound is for the matched test. Leave out test=.")
+        raise ArgumentError("The bound is for the matched test. Leave out `test=`.")
     if rule.cutoff is not None:
         raise ArgumentError(
             "No bound is proved for a rule with a cutoff, since spikes can then slow the growth. "

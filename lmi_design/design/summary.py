@@ -246,12 +246,12 @@ def summary_notes(design: Claims) -> list[str]:
     if design.rule and design.rule.cutoff is not None and not design.rule.counts_alarms:
         notes.append(
             "The rule does not count alarms, so an attacker can hide behind samples above the "
-            'cutoff. Use test="both".'
+            'cutoff. Use `test="both"`.'
         )
     if design.plant.has_range and design.loss and not cmath.phase(design.certificate.eigenvalue):
         notes.append(
             "The mode is real, so an input limit blocks its growth in one direction. A replay "
-            "while the command rests on a limit may go undetected. Give band= for a mode that "
+            "while the command rests on a limit may go undetected. Give `band=` for a mode that "
             "oscillates."
         )
     if clipped := clipping_note(design):
@@ -275,7 +275,7 @@ def summary_notes(design: Claims) -> list[str]:
         and design.limits.radius * design.delta < 1
         and design.loss
     ):
-        notes.append("The pole radius binds, so a higher order= would lower the loss.")
+        notes.append("The pole radius binds, so a higher `order=` would lower the loss.")
     return notes + coverage_notes(design) + calibration_notes(design)
 
 
@@ -315,7 +315,7 @@ def coverage_notes(design: Claims) -> list[str]:
         return []
     names = design.plant.output_names
     named = "; ".join(f"{subset_name(x.sensors, p, names)} ({x.outcome})" for x in missed)
-    return [f'Not covered, if replayed alone: {named}. against="each" covers them.']
+    return [f'Not covered, if replayed alone: {named}. `against="each"` covers them.']
 
 
 def summary_text(design: Claims) -> str:

@@ -23,7 +23,7 @@ _LEAST_GROWTH = 20 * _ROUND_OFF  # of a growth rate, less 1, so that round-off c
 # A valid range below this many standard deviations of the residual gets a warning, because a step
 # of the setpoint may well leave it.
 _NARROW = 1e4
-_REMEDY = "Use precision='double' (--precision double)."
+_REMEDY = "Use `precision='double'`."
 
 
 def check_single(program: Program) -> ValidRange:

@@ -126,7 +126,7 @@ def check_name(name: object) -> None:
         or len(name) > 40
     ):
         raise ArgumentError(
-            f"name (--name) must be an identifier such as 'motor_1', not {checks.shown(name)}: an "
+            f"`name=` must be an identifier such as 'motor_1', not {checks.shown(name)}: an "
             "ASCII letter, then up to 39 letters, digits or single underscores between them."
         )
     if name.lower() in _TAKEN.split():

@@ -161,7 +161,7 @@ def _loose_model(scope: Scope, others: list[Found], asked: bool | None, dt: floa
         if continuous and asked and "A" not in scope.choices:
             raise PlantError(
                 f"{matrices} name a discrete model, and the caller says that it is continuous. "
-                f"Leave out continuous=, or to insist, pass {scope.how(matrices.choices)} too."
+                f"Leave out `continuous=`, or to insist, pass {scope.how(matrices.choices)} too."
             )
         if not (continuous and asked):
             continuous, reason = False, f"as the names {matrices} say"
@@ -174,13 +174,15 @@ def _loose_model(scope: Scope, others: list[Found], asked: bool | None, dt: floa
             continuous, reason = False, f"as a positive {source} implies"
     _warn_of_other_models(scope, matrices, others, objects, model)
     if continuous is None:
-        scope.rows["time base"] = "not stated: pass --continuous and --dt, or --discrete"
+        scope.rows["time base"] = (
+            "not stated: pass `continuous=True` and `dt=`, or `continuous=False`"
+        )
         other_choices = [f"Or pass {x.argument}." for x in others[:_MAX_MODELS_NAMED]]
         return model, dt, " ".join([UNSTATED, *other_choices])
     if not continuous and time.flag is None and looks_continuous(A):
         scope.warnings.append(
             "the model is read as discrete, but its poles look like those of a continuous one. "
-            "If it is, pass continuous=True (--continuous)."
+            "If it is, pass `continuous=True`."
         )
     model = replace(model, continuous=continuous, period=None if continuous else period)
     return _with_period(scope, model, reason, dt, period, source)
@@ -256,7 +258,7 @@ def _object_model(
     if asked not in (None, model.continuous):
         raise PlantError(
             f"the file says that the model is {'discrete' if asked else 'continuous'}, and the "
-            "caller says that it is not. Leave out continuous=."
+            "caller says that it is not. Leave out `continuous=`."
         )
     if model.has_delay and scope.choices.get("delay", "") is None:
         model = replace(
@@ -264,8 +266,8 @@ def _object_model(
         )
     if model.has_delay and ("delay" in given or "delay" in scope.choices):
         raise ArgumentError(
-            f"{found} has its own delays. Leave out delay, or to replace them, pass delay= with "
-            'variables={"delay": None} (--use delay=).'
+            f"{found} has its own delays. Leave out delay, or to replace them, pass `delay=` with "
+            '`variables={"delay": None}`.'
         )
     sizes = f"{len(model.A)} states, {model.m} input(s), {len(model.C)} output(s)"
     scope.rows["A, B, C, D"] = (
@@ -292,7 +294,7 @@ def _offsets(
     if point and not at_rest:
         scope.warnings.append(
             f"ignored the offsets of {found}, since they are not an equilibrium. Pass the "
-            "operating point as u0= and y0= (--set u0=... --set y0=...)."
+            "operating point as `u0=` and `y0=`."
         )
         return {}
     scope.rows |= dict.fromkeys(point, f"the offset of {found.name}")
@@ -318,13 +320,13 @@ def _with_period(
         if model.continuous:
             period_text = f"sampled with a zero-order hold, at {period_text}"
     elif model.continuous:
-        period_text = "it needs a period: pass --dt"
+        period_text = "it needs a period: pass `dt=`"
     else:
         period_text = "the period is unknown"
     kind = "continuous" if model.continuous else "discrete"
     scope.rows["time base"] = f"{kind}, {reason}; {period_text}"
     missing = model.continuous and step is None
-    advice = "A continuous system needs a sample period. Pass dt (--dt), in seconds."
+    advice = "A continuous system needs a sample period. Pass `dt=`, in seconds."
     return model, step, advice if missing else None
 
 

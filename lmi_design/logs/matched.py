@@ -113,7 +113,7 @@ class MatchedLog:
     def doubt(self) -> str | None:
         """Why the matched test cannot be relied on after this log, or None if it can."""
         if self.disturbed:
-            cause = "a slow bias, so the plant needs drift= (or more of it) before it can be used"
+            cause = "a slow bias, so the plant needs `drift=` (or more of it) before it can be used"
             if self.isolated:
                 cause = "isolated bursts, so it needs a cutoff before it can be used"
             elif self.period < np.inf:

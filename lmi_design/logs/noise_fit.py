@@ -135,6 +135,6 @@ def unit_walks(plant: Plant, where: object) -> Walks:
             chosen[free[first]] = True
     if where in ("actuators", "sensors") and not chosen.any():
         raise ArgumentError(
-            f'No drift at the {where} of this plant is detectable. Use drift="auto".'
+            f'No drift at the {where} of this plant is detectable. Use `drift="auto"`.'
         )
     return walks_on(chosen)

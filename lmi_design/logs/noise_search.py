@@ -73,7 +73,7 @@ class NoiseSearch:
             name = channel_name(plant.output_names, "Output", int(output))
             raise ArgumentError(
                 f"{name} shows no noise in the log, so none can be fitted. If its sensor is "
-                "quantised, set R to a twelfth of the squared step, and use dither=."
+                "quantised, set R to a twelfth of the squared step, and use `dither=`."
             )
         rates = np.abs(np.log(np.abs(np.linalg.eigvals(plant.A)) + 1e-9))
         self.long_enough = _SHORT_LOG * max(

@@ -150,7 +150,7 @@ def require_unbroken_rows(missing: Array, needed: int, least_run: int) -> None:
         rows = f"[{missing.argmin()}::{every}]"
         advice = (
             f"It is measured every {every} rows, so work at {every} times the period: keep u{rows} "
-            f"and y{rows}, or read the file with time= and that period as dt= (--time, --dt)"
+            f"and y{rows}, or read the file with `time=` and that period as `dt=`"
         )
     raise ArgumentError(
         f"The log has gaps in {missing.mean():.0%} of its measurements ({rows_text(missing)}), "

@@ -25,10 +25,10 @@ from .recording import Recording
 from .replays import Suspects, growing_rows, repeated_rows
 from .trial import FEWEST_ROWS, look_for_trial, remedy, trial_failure
 
-_LEAVE_OUT = "If they are not normal operation, leave them out with skip= (--skip)"
+_LEAVE_OUT = "If they are not normal operation, leave them out with `skip=`"
 _NOT_LEARNT = (
     "A rule that learnt this would not catch a replay. Find out what happened there, and leave "
-    "those rows out with skip= (--skip)."
+    "those rows out with `skip=`."
 )
 _RISE = 8  # the rows that led to a detection are those with h within this factor of the threshold
 _QUIET_QUANTILE = 0.25  # this quantile of h is low enough not to be raised by steps
@@ -111,7 +111,7 @@ class Survey:
             text += f" A wrong model can do that too; before those rows, {trial.model_text}."
         raise ArgumentError(
             f"{text} {_NOT_LEARNT} If you are sure that it was normal operation, pass "
-            "learn_detections=True (--learn-detections)."
+            "`learn_detections=True`."
         )
 
     def _detections(self, lost_alarms: bool) -> tuple[Array, Array]:
@@ -182,9 +182,9 @@ class Survey:
         if counts.max() <= rule_choice.most_alarms(rule.window):
             return
         rows = _alarm_stretches(alarms, counts > rule_choice.most_alarms(rule.window), rule.window)
-        advice = "Otherwise fit the noise and the drift with fit_noise, or improve the model"
+        advice = "Otherwise fit the noise and the drift with `fit_noise()`, or improve the model"
         if 2 * np.sum(alarms & rows & self.log.missing) > np.sum(alarms & rows):
-            advice = "They are mostly gaps, which missing='ignore' would pass over"
+            advice = "They are mostly gaps, which `missing='ignore'` would pass over"
         raise InfeasibleError(
             f"No rule that keeps this log quiet could catch a replay: {rows_text(rows)} raise up "
             f"to {counts.max()} alarms in {rule.window} steps, which leaves no margin below those "
@@ -206,7 +206,7 @@ class Survey:
             return InfeasibleError(f"{text}. Check u_min and u_max, or {advice}.")
         return InfeasibleError(
             f"{text}. That threshold is set by {rows_text(rows)}. {_LEAVE_OUT}. Otherwise move the "
-            f"mode away from their disturbance with band=, or {advice}."
+            f"mode away from their disturbance with `band=`, or {advice}."
         )
 
 

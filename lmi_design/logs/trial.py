@@ -58,7 +58,7 @@ def look_for_trial(
         inferred = answers.get(gate, False)
         if stated and inferred is False:
             raise ArgumentError(
-                "generator_running (--trial) says that the generator was on, but the inputs are "
+                "`generator_running=True` says that the generator was on, but the inputs are "
                 "explained better without its signal. Log the input that the monitor returned, not "
                 "the controller's command, and check that this is the design that ran."
             )
@@ -177,5 +177,6 @@ def remedy(design: Design) -> str:
         return "Correct the model's gain"
     return (
         "Correct the model at the mode, or move the mode to where the model is right: synthesize "
-        f"with band=(0, {angle / 2 / (dt or 1):.3g}) in {frequency_unit(dt)}, and run another trial"
+        f"with `band=(0, {angle / 2 / (dt or 1):.3g})` in {frequency_unit(dt)}, and run another "
+        "trial"
     )

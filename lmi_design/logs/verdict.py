@@ -58,7 +58,9 @@ def _gaussian_doubts(log: LogFigures) -> list[str]:
         and scipy.special.betainc(count, steps - count + 1, log.alpha) < _SIGNIFICANCE
     ):
         gaps = np.count_nonzero(log.alarms & log.missing)
-        why = f" ({gaps} of them are gaps, which missing='ignore' would pass over)" if gaps else ""
+        why = (
+            f" ({gaps} of them are gaps, which `missing='ignore'` would pass over)" if gaps else ""
+        )
         found.append(
             f"alarms are {log.alarm_rate / log.alpha:.3g} times as frequent as they should be{why}"
         )
@@ -74,7 +76,7 @@ def _gaussian_doubts(log: LogFigures) -> list[str]:
     output = int(np.abs(log.residual_mean).argmax())
     if abs(log.residual_mean[output]) > max(_BIAS_TOLERANCE, _sigmas(outputs) / math.sqrt(samples)):
         found.append(
-            f"the residual of {log.output_name(output)} is biased, which calls for drift= or a "
+            f"the residual of {log.output_name(output)} is biased, which calls for `drift=` or a "
             "better operating point"
         )
     lag, output = worst_lag(log)
@@ -109,7 +111,7 @@ def _remedies(log: LogFigures) -> list[str]:
     if calibrated and log.generator_running is not False and len(log.detections):
         return [
             "That may have been a replay. Only if you are sure that it was not, calibrate on this "
-            "log with learn_detections=True (--learn-detections)."
+            "log with `learn_detections=True`."
         ]
     lines = []
     if log.bursts.any():
@@ -121,14 +123,14 @@ def _remedies(log: LogFigures) -> list[str]:
         biased = True
     if log._level > _HIGH_VARIANCE or (biased and not log.plant.walks.size):
         lines.append(
-            "If the log is free of attacks and faults, fit the noise and the drift with fit_noise "
-            "(lmi-design fit), or improve the model."
+            "If the log is free of attacks and faults, fit the noise and the drift with `fit_noise()`, "
+            "or improve the model."
         )
     else:
         subject = "the design" if log._design else "a design for this plant"
         lines.append(
-            f"If the log is free of attacks and faults, calibrate {subject} on it (lmi-design "
-            "calibrate), which sets a rule that allows for this."
+            f"If the log is free of attacks and faults, use it in `calibrate()` for "
+            f"{subject}, which sets a rule that allows for this."
         )
     return lines
 
@@ -157,7 +159,7 @@ def _remarks(log: LogFigures) -> list[str]:
         if np.greater(used, _MARGIN_USED).any():
             lines.append("This log uses up much of the rule's margin, so calibrate on it as well.")
     if log._level < _LOW_VARIANCE and np.count_nonzero(~log.missing) >= _MIN_VARIANCE_SAMPLES:
-        advice = "A sensor is quantised, so use dither=" if log._quantised else "Fit the noise"
+        advice = "A sensor is quantised, so use `dither=`" if log._quantised else "Fit the noise"
         if log._quantised and log._design and log._design.dither:
             advice = "A sensor is quantised, and the dither makes up for part of that"
         lines.append(
@@ -183,7 +185,7 @@ def _trial_lines(log: LogFigures) -> list[str]:
     if log.generator_running is None:
         state = (
             "The generator's signal cannot be found in the inputs. If it was on, say so with "
-            "generator_running=True (--trial). A log made without the generator cannot show a "
+            "`generator_running=True`. A log made without the generator cannot show a "
             "replay."
         )
     if log._design and log._design.calibration and log._design.calibration.trial:

@@ -111,8 +111,8 @@ def _period(model: LinearModel, dt: Any, noise: str) -> float | None:
         raise PlantError(f"noise must be 'per_step' or 'intensity', not {checks.shown(noise)}.")
     if not model.continuous:
         if noise != "per_step":
-            raise PlantError("A discrete system takes Q and R per step. Leave out noise=.")
+            raise PlantError("A discrete system takes Q and R per step. Leave out `noise=`.")
         return agreed_period(model.period, dt)
     if checks.period(dt) is None:
-        raise PlantError("A continuous system needs a sample period. Pass dt (--dt), in seconds.")
+        raise PlantError("A continuous system needs a sample period. Pass `dt=`, in seconds.")
     return checks.period(dt)

@@ -87,6 +87,7 @@ def solve_filter(A: Array, B: Array, C: Array, Q: Array, R: Array, walks: Walks)
             f"The drift is not detectable: {len(C)} sensor(s) cannot tell its {walks.size} random "
             "walk(s) from each other and from the plant's own steady states. Give at most one walk "
             "per sensor, with zeros for the other channels. If the plant has an integrator, use "
-            "drift= and not sensor_drift=. If its steady-state gain is zero, use sensor_drift=."
+            "`drift=` and not `sensor_drift=`. If its steady-state gain is zero, use "
+            "`sensor_drift=`."
         )
     return Kalman.of(*walks.appended(A, B, C), scipy.linalg.block_diag(Q, walks.covariance), R)

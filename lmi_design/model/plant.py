@@ -177,7 +177,7 @@ class Plant(Value):
         site |= {"input_names": input_names, "output_names": output_names}
         fields = discretise(model, dt=dt, Q=Q, R=R, W=W, U=U, G=G, Wy=Wy, N=N, delay=delay, **site)
         if not isinstance(timing, Timing | None):
-            raise PlantError("timing is set by the constructors. For dead time, pass delay=.")
+            raise PlantError("timing is set by the constructors. For dead time, pass `delay=`.")
         self.assign(**fields | {"timing": fields["timing"] or timing})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -192,8 +192,8 @@ class Plant(Value):
         if options.get("G") is None or options.get("Wy") is None:
             warn(
                 "A transfer function's states have no meaning, so noise and cost on them are "
-                'arbitrary. Pass G="B" for noise at the inputs and Wy=1 for a cost on the outputs '
-                "(--set G=B --set Wy=1), which do not depend on the realisation."
+                'arbitrary. Pass `G="B"` for noise at the inputs and `Wy=1` for a cost on the '
+                "outputs, which do not depend on the realisation."
             )
         # In an unusual time unit the canonical states differ so much in size that equal weights on
         # them are beyond double precision. Balanced states are used only if the LQG then fails.

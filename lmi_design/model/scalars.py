@@ -9,7 +9,7 @@ import numbers
 from contextlib import suppress
 from typing import Any
 
-from ..errors import ArgumentError, LMIDesignError
+from ..errors import ArgumentError, LMIDesignError, about
 
 MAX_STATES = 2000
 """A plant may have at most this many states, inputs or outputs, and a generator this many states.
@@ -78,7 +78,8 @@ def number(
         wanted = f"of at least {low:g}" if closed else f"greater than {low:g}"
     else:
         wanted = f"from {low:g} to {high:g}" if closed else f"strictly between {low:g} and {high:g}"
-    raise error(f"{name} must be a finite number {wanted}, not {shown(value)}. {why}".strip())
+    text = f"{name} must be a finite number {wanted}, not {shown(value)}. {why}"
+    raise about(name, error(text.strip()))
 
 
 def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
@@ -87,7 +88,7 @@ def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
     if whole and not isinstance(value, bool) and low <= value <= high:
         return int(value)
     wanted = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
-    raise ArgumentError(f"{name} must be a whole number {wanted}, not {shown(value)}.")
+    raise about(name, ArgumentError(f"{name} must be a whole number {wanted}, not {shown(value)}."))
 
 
 def indices(name: str, value: Any, count: int) -> tuple[int, ...]:

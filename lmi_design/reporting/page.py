@@ -43,7 +43,7 @@ _DOUBLINGS, _MOST_STEPS = 12, 5000
 _NO_MODEL = verdict.Finding(
     "Detection",
     "Simulating a recorded replay, and computing the costs and the margins, need a model of the "
-    "controller. Give controller= (--controller) to get them.",
+    "controller. Give `controller=` to get them.",
     "The controller is unknown",
 )
 

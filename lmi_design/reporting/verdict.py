@@ -98,7 +98,7 @@ def worst(found: WorstAttack, rule: Rule) -> Finding:
     )
     if found.summary.share >= _SURE:
         return Finding("Guarantee", text)
-    remedy = "A lower beta narrows this gap." if rule.counts_alarms else 'Use test="both".'
+    remedy = "A lower beta narrows this gap." if rule.counts_alarms else 'Use `test="both"`.'
     return Finding("Guarantee", f"{text} {remedy}", "An attacker can hide within the window")
 
 
@@ -138,7 +138,7 @@ def guarantee(design: Design, rule: Rule, found: Coverage | None) -> list[Findin
         return [Finding("Guarantee", f"{text}.")]
     remedy = "Lower beta."
     if partial and not design.limits.against:
-        remedy = "Lower beta, or design with against=."
+        remedy = "Lower beta, or design with `against=`."
     return [Finding("Guarantee", f"{text}. {remedy}", "Some forgeries have no guarantee")]
 
 
@@ -168,7 +168,7 @@ def sensors(design: Design, found: Coverage | None) -> list[Finding]:
     named = "; ".join(f"{subset_name(x.sensors, p, found.names)} {x.outcome}" for x in missed)
     flag = "Not every sensor is covered"
     return [
-        Finding("Single sensors", f'Replayed alone, {named}. Design with against="each".', flag)
+        Finding("Single sensors", f'Replayed alone, {named}. Design with `against="each"`.', flag)
     ]
 
 
@@ -190,7 +190,7 @@ def margin(found: list[Margins]) -> Finding:
         text += f" The least phase margin is {phase:.0f}°."
     if worst_loop.disk >= _POOR_DISK and phase >= _POOR_PHASE:
         return Finding("Worst margin", text)
-    remedy = "Lower delta or lengthen the deadline, or set min_disk_margin (--min-disk-margin)."
+    remedy = "Lower delta or lengthen the deadline, or set `min_disk_margin=`."
     if plain.disk < _POOR_DISK:
         remedy = "It is poor without the generator too, so retune the controller."
     return Finding("Worst margin", f"{text} {remedy}", "The margin is poor")

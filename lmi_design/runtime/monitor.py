@@ -308,7 +308,7 @@ class Monitor:
             if command is not None:
                 raise ArgumentError(
                     "This design computes its own input, so it takes no command. To keep your "
-                    'controller, synthesize with controller="external".'
+                    'controller, synthesize with `controller="external"`.'
                 )
             setpoint = _finite("reference", reference, self._p) - self._plant.y0
             added = self._runs.step.from_reference.dot(setpoint)

@@ -212,7 +212,7 @@ def compare(
     if design.external:
         raise ArgumentError(
             "The watermarks are built for the toolbox's LQG, so compare cannot take a design with "
-            "an external controller. Synthesize one without controller=, and compare that."
+            "an external controller. Synthesize one without `controller=`, and compare that."
         )
     mean_steps = checks.integer("mean_steps", mean_steps, 100, checks.MAX_STEPS)
     runs, seed = checks.integer("runs", runs, _FEWEST_RUNS), checks.integer("seed", seed, 0)

@@ -114,7 +114,7 @@ def _checked_runs(wanted: float, deadline: int, rule: Rule) -> int:
         raise InfeasibleError(
             f"None found: steps 0 to {deadline} cannot hold {rule.beta} alarms, and the search "
             "does not count on the false alarms that a running window holds already. Allow more "
-            "time, lower beta, or use test='matched'."
+            "time, lower beta, or use `test='matched'`."
         )
     runs = runs_for(wanted, deadline, _RUNS)
     if (apart := steps_apart(rule, None)) < _CHANCE_DEADLINES * deadline:

@@ -208,7 +208,7 @@ class SimulationResult:
         if not found.counts_alarms and not test_chosen and (beta, window) != (None, None):
             warn(
                 "This simulation decides by the matched test, which beta and window do not change. "
-                "To count alarms, add test='chi-square'."
+                "To count alarms, add `test='chi-square'`."
             )
         return found
 

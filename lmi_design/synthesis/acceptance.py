@@ -117,8 +117,8 @@ def _failure(search: Search, method: str) -> LMIDesignError:
     if limits.band and not limits.robust and nearest is None and not search.caps_impossible:
         if method == "analytic" and (task.order == 1 or task.radius_binds):
             return ArgumentError(
-                "At order 1 or under a binding max_pole_radius, method='analytic' has only real "
-                "modes, and the band holds none. Use method='lmi'."
+                "At order 1 or under a binding max_pole_radius, `method='analytic'` has only real "
+                "modes, and the band holds none. Use `method='lmi'`."
             )
         return InfeasibleError(
             f"None found: method={method!r} put no mode with delta = {task.delta:.6g} within the "
@@ -135,18 +135,18 @@ def _failure(search: Search, method: str) -> LMIDesignError:
         if method == "nlp":
             return InfeasibleError(
                 "None found: no restart of the nonlinear program reached delta. A design "
-                "exists, so raise restarts, or use method='lmi'."
+                "exists, so raise restarts, or use `method='lmi'`."
             )
         status = search.steps[-1].status if search.steps else "not run"
         return NumericalError(
             f"No verified generator came out of method={method!r} (last solver status: "
-            f"{status}). Try method='analytic', or a less extreme delta."
+            f"{status}). Try `method='analytic'`, or a less extreme delta."
         )
     least, proved = search.cap_factor, search.caps_impossible
     if method == "analytic" and not proved:
         return ArgumentError(
-            "method='analytic' cannot honour max_injection_rms: the closed form ignores the caps, "
-            "and here it breaks them. Use method='lmi'."
+            "`method='analytic'` cannot honour max_injection_rms: the closed form ignores the caps, "
+            "and here it breaks them. Use `method='lmi'`."
         )
     text = (
         f"Proved impossible: to reach delta = {task.delta:.6g}, every generator within the other "
@@ -173,7 +173,7 @@ def _costliest_name(task: Task) -> str:
 
 def _margin_failure(task: Task, nearest: Candidate, wanted: float, method: str) -> InfeasibleError:
     best = math.floor(1000 * _OFFERED_MARGIN * wanted / (1 + nearest.shortfall)) / 1000
-    remedy = "Use method='lmi', raise restarts" if method == "nlp" else "Ask for that"
+    remedy = "Use `method='lmi'`, raise restarts" if method == "nlp" else "Ask for that"
     caps = ""
     if nearest.usage > CAP_AIM:
         caps = f", with {_rounded_up(math.sqrt(nearest.usage / CAP_AIM)):g} times max_injection_rms"

@@ -33,7 +33,7 @@ def solve_analytic(search: Search) -> None:
     if search.reached_bound:
         return
     if task.order == 1 or task.radius_binds:
-        search.stop_reason += " for a real eigenvalue only; method='lmi' may do better"
+        search.stop_reason += " for a real eigenvalue only; `method='lmi'` may do better"
         return
     for _, generator in best_pairs(task, search.least_loss):
         search.offer(task.judge(generator))

@@ -62,14 +62,14 @@ class Designer:
             self.loop.require_closed("A design with against or min_disk_margin")
         if self.limits.band and method == "determinant":
             raise ArgumentError(
-                "method='determinant' cannot honour band, since det(Delta) does not say where a "
-                "mode lies. Use method='lmi'."
+                "`method='determinant'` cannot honour band, since det(Delta) does not say where a "
+                "mode lies. Use `method='lmi'`."
             )
         if start is not None and method != "lmi":
-            raise ArgumentError("Only method='lmi' takes a start. Leave it out.")
+            raise ArgumentError("Only `method='lmi'` takes a start. Leave it out.")
         self.start = None if start is None else check_fit(self.plant, start)
         if (solver, restarts) != (None, None) and method != "nlp":
-            raise ArgumentError("Only method='nlp' takes solver and restarts. Leave them out.")
+            raise ArgumentError("Only `method='nlp'` takes solver and restarts. Leave them out.")
         self.restarts = Restarts(
             solver or "SLSQP", Restarts.restarts if restarts is None else restarts, seed
         )
@@ -176,14 +176,14 @@ class Designer:
         if self.method != "lmi":
             raise ArgumentError(
                 f"method={self.method!r} cannot honour against or min_disk_margin, and its design "
-                "does not meet them. Use method='lmi'."
+                "does not meet them. Use `method='lmi'`."
             )
         channels = math.prod(self.channel.response.shape)
         if channels > MOST_CHANNELS:
             raise ArgumentError(
                 f"With against or min_disk_margin, actuators times sensors is limited to "
-                f"{MOST_CHANNELS}, and here it is {channels}. Choose fewer with actuators= or "
-                "sensors=."
+                f"{MOST_CHANNELS}, and here it is {channels}. Choose fewer with `actuators=` or "
+                "`sensors=`."
             )
         from .robust.driver import continue_from, solve_robust
 

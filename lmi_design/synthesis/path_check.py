@@ -56,7 +56,7 @@ def refuse_missing_path(channel: Channel) -> None:
         if proved or _nearly_zero(path.A, path.B, path.C):
             raise InfeasibleError(
                 f"{_verdict(proved)} there is no path from the allowed actuators to the allowed "
-                "sensors. Add at least one to actuators= or sensors=.",
+                "sensors. Add at least one to `actuators=` or `sensors=`.",
                 proved,
             )
 

@@ -4,6 +4,7 @@ import ast
 import json
 import re
 import warnings
+from argparse import Namespace
 from contextlib import suppress
 
 import control
@@ -13,6 +14,7 @@ import scipy.sparse
 
 from lmi_design import ArgumentError, FileError, LMIDesignError, Plant, PlantError, load_plant
 from lmi_design.cli import main
+from lmi_design.cli.flag_values import with_flags
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 formats = pytest.mark.parametrize("suffix", [".json", ".mat"])
@@ -27,7 +29,8 @@ AD, BD = SAMPLED.A.tolist(), SAMPLED.B.tolist()
 def advised(path, message, capsys):
     """Load the file in each way that a message offers, from Python and from the shell."""
     plants = []
-    for python, shell in re.findall(r"((?:continuous|variables|system)=.*?) \((--.*?)\)", message):
+    for python in re.findall(r"`((?:continuous|variables|system)=[^`]+)`", message):
+        shell = with_flags(f"`{python}`", Namespace())
         call = ast.parse(f"f({python})").body[0].value
         options = {x.arg: ast.literal_eval(x.value) for x in call.keywords}
         with warnings.catch_warnings():
@@ -284,6 +287,6 @@ def test_an_entry_that_numpy_saved_as_none_is_passed_over(save):
 
 def test_a_resistance_can_be_ignored_as_the_warning_says(save):
     path = save(".mat", {"A": 0.5, "B": 1, "C": 1, "R": 7.8, "Ts": 0.1})
-    with pytest.warns(UserWarning, match=r'neither, pass variables={"R": None} \(--use R=\)'):
+    with pytest.warns(UserWarning, match=r'neither, pass `variables={"R": None}`'):
         load_plant(path)
     assert load_plant(path, variables={"R": None}).R.item() == 1

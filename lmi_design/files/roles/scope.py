@@ -122,17 +122,11 @@ class Scope:
             return None
 
     def how(self, choices: Choices, **keywords: object) -> str:
-        """Return the arguments that add these choices to the caller's, as text for a message.
-
-        The text gives the Python keywords, and then the command-line flags in parentheses.
-        """
-        merged = {**self.choices, **choices}
-        python = [f"{key}={value!r}" for key, value in keywords.items()]
-        shell = [_FLAGS.get((key, x), f"--{key} {x}") for key, x in keywords.items()]
-        if merged:
-            python.append(f"variables={json.dumps(merged).replace('null', 'None')}")
-            shell += [f"--use {role}={name or ''}" for role, name in merged.items()]
-        return f"{', '.join(python)} ({' '.join(shell)})"
+        """Return the arguments that add these choices to the caller's, as text for a message."""
+        arguments = [f"{key}={value!r}" for key, value in keywords.items()]
+        if merged := {**self.choices, **choices}:
+            arguments.append(f"variables={json.dumps(merged).replace('null', 'None')}")
+        return f"`{', '.join(arguments)}`"
 
     def two_readings(self, fact: str, *readings: tuple[str, str]) -> PlantError:
         """Return the error for a file that can be read in several ways.
@@ -141,12 +135,6 @@ class Scope:
         """
         options = " ".join(f"{what}, pass {arguments}." for what, arguments in readings)
         return PlantError(f"{fact}. {options}")
-
-
-_FLAGS: dict[tuple[str, object], str] = {
-    ("continuous", True): "--continuous",
-    ("continuous", False): "--discrete",
-}
 
 
 def has_shape(variable: Variable, *shapes: tuple[int, int]) -> bool:

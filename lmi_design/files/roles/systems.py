@@ -15,7 +15,7 @@ _MAX_LEVELS = 2000  # structs and cells that are opened
 _MAX_CELL_LENGTH = 64  # a longer cell is not searched
 
 _MAX_MODELS_NAMED = 20  # a message names at most this many models, to stay readable
-_SELECT_TOP_LEVEL = 'variables={"A": "A"} (--use A=A)'  # selects the matrices outside any struct
+_SELECT_TOP_LEVEL = '`variables={"A": "A"}`'  # selects the matrices outside any struct
 
 
 class NoModelError(FileError):
@@ -37,8 +37,8 @@ class Found(NamedTuple):
 
     @property
     def argument(self) -> str:
-        """The argument that selects this model, for Python and for the command line."""
-        return f"system={self.name!r} (--system {self.name})"
+        """The argument that selects this model, for a message."""
+        return f"`system={self.name!r}`"
 
 
 def find_system(top: Variables, system: object, choices: Choices) -> tuple[Found, list[Found]]:
@@ -129,7 +129,7 @@ def _named(top: Variables, system: str, choices: Choices) -> Found:
     if variable.kind not in ("struct", "cell"):
         raise FileError(
             f"{system!r:.40} is {described(variable)}, not a model or a struct. To name a matrix, "
-            'use variables={"A": "NAME"} (--use A=NAME).'
+            'use `variables={"A": "NAME"}`.'
         )
     inner = find_system(variable.members(), None, choices)[0]
     return Found(f"{system}.{inner.name}".rstrip("."), levels + inner.levels, inner.model)
@@ -139,5 +139,5 @@ def _no_model_error(top: Variables) -> FileError:
     missing = ", ".join(key for key in "ABC" if key not in top and key.lower() not in top)
     return NoModelError(
         f"it has no {missing}; it holds {listing(top)}. Save A, B and C in it, or name them, as in "
-        'variables={"A": "A1", "B": "B1", "C": "C1"} (--use A=A1 --use B=B1 --use C=C1).'
+        '`variables={"A": "A1", "B": "B1", "C": "C1"}`.'
     )

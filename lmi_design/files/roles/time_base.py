@@ -14,8 +14,8 @@ from .scope import Scope, described, has_shape
 
 _BOOLEANS = {"true": True, "false": False, "1": True, "0": False}
 UNSTATED = (
-    "nothing says whether the model is continuous or discrete. Pass continuous=True and "
-    "dt (--continuous --dt), or continuous=False (--discrete)."
+    "nothing says whether the model is continuous or discrete. Pass `continuous=True` and "
+    "`dt=`, or `continuous=False`."
 )
 
 # Sampling puts the poles in or just outside the unit circle, and mostly towards 1.
@@ -107,7 +107,7 @@ class TimeBase:
         if self.asked is not None and claims - {self.asked}:
             raise PlantError(
                 f"the file says that the model is {'discrete' if self.asked else 'continuous'}, "
-                "and the caller says that it is not. Leave out continuous=, or correct the file."
+                "and the caller says that it is not. Leave out `continuous=`, or correct the file."
             )
         return claims.pop() if claims else self.asked
 

@@ -58,7 +58,7 @@ def read_clock(table: Table, columns: list[Column], options: Options) -> Clock:
     if len(parts) == 1:
         return parts[0]
     if any(x.assumed for x in parts):
-        raise FileError(f"{table.source}: a part of the time has no unit. Pass time_unit=.")
+        raise FileError(f"{table.source}: a part of the time has no unit. Pass `time_unit=`.")
     return parts[0]._replace(seconds=np.sum([x.seconds for x in parts], axis=0))
 
 
@@ -89,10 +89,10 @@ def _by_period(table: Table, column: Column, readings: dict[str, Array], options
     for name, period in periods.items():
         if options.dt and abs(period / options.dt - 1) <= PERIOD_TOLERANCE:
             return readings[name]
-    shown = ", or ".join(f"a row every {x:.4g} s with {name}" for name, x in periods.items())
+    shown = ", or ".join(f"a row every {x:.4g} s with `{name}`" for name, x in periods.items())
     raise FileError(
         f"{table.source}: the times in {column.name or 'the column'!r:.40} can be read in two "
-        f"ways: {shown}. Pass the one that is meant (--time-unit)."
+        f"ways: {shown}. Pass the one that is meant."
     )
 
 
@@ -159,8 +159,8 @@ def _by_calendar(
     raise table.fault(
         column,
         row,
-        f"{_shown(cells, row)} can be read in two ways: {shown}. Pass day_first=True (--day-first) "
-        "or day_first=False (--month-first).",
+        f"{_shown(cells, row)} can be read in two ways: {shown}. Pass `day_first=True` "
+        "or `day_first=False`.",
     )
 
 

@@ -57,7 +57,7 @@ def find_layout(source: str, sample: list[Row], header_line: int | None) -> Layo
     """
     if header_line is not None and header_line not in (line for line, _ in sample):
         raise FileError(
-            f"{source} has nothing on line {header_line}. Give header= (--header) as the line of "
+            f"{source} has nothing on line {header_line}. Give `header=` as the line of "
             "the names, counted from 1."
         )
     rows = [x for x in sample if x[0] > (header_line or 0) and not is_comment(x[1])]
@@ -70,7 +70,7 @@ def find_layout(source: str, sample: list[Row], header_line: int | None) -> Layo
         if len(named) <= max(layout.kinds, default=0):
             raise FileError(
                 f"{source} has {len(named)} names on line {header_line}, but {layout.width} "
-                "columns. Add the missing names, or leave out header= and give the columns by "
+                "columns. Add the missing names, or leave out `header=` and give the columns by "
                 "number."
             )
         headers = [named, *(x for x in headers if x != named)]
@@ -86,7 +86,7 @@ def _usual_shape(source: str, rows: list[Row]) -> tuple[int, dict[int, Kind]]:
     if not valued:
         raise NoDataError(
             f"{source} has no rows of numbers near its start. If its header is very long, give "
-            "the line of the names as header= (--header)."
+            "the line of the names as `header=`."
         )
     later = valued[len(valued) // 2 if len(valued) > 10 else 0 :]
     width = max(Counter(map(len, later)).items(), key=lambda x: x[::-1])[0]

@@ -75,7 +75,7 @@ def _listing(table: Table) -> str:
     if not any(x.name for x in table.columns):
         return (
             f"It has no header for its {count} columns, so give a number from 0 to {count - 1}, or "
-            "the line of the names as header= (--header)."
+            "the line of the names as `header=`."
         )
     shown = enumerate(table.columns[:_MOST_LISTED])
     return f"Its columns are {', '.join(f'{i} {x.name!r:.30}' for i, x in shown)}."

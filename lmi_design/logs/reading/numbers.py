@@ -113,7 +113,7 @@ def _decimal_mark(table: Table, texts: list[tuple[Column, list[str]]]) -> str:
         return "."
     column, row, cell = doubtful
     raise table.fault(
-        column, row, f'{cell!r:.40} can be read in two ways. Pass decimal="," or "." (--decimal).'
+        column, row, f'{cell!r:.40} can be read in two ways. Pass `decimal=","` or `decimal="."`.'
     )
 
 
@@ -181,7 +181,7 @@ def _converted(table: Table, column: Column, cells: list[str], mark: str) -> Num
 
 def _fault(text: str, mark: str) -> str:
     if kind_of(text) == "stamp":
-        return "is a time, not a number. Check the columns, and name that of the times as time=."
+        return "is a time, not a number. Check the columns, and name that of the times as `time=`."
     if _number(text, ".,".replace(mark, "")) is not None:
         return f"has another decimal mark than {mark!r}. Use one mark throughout."
     return f"is not a number with the decimal mark {mark!r}. Correct it, or leave the cell empty."

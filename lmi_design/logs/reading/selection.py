@@ -35,7 +35,7 @@ def open_tables(path: Path, options: Options) -> Tables:
     if sheet is None:
         return dict(list(tables.items())[:_MOST_TABLES])
     if "" in tables:
-        raise ArgumentError(f"{path} is a text file, which has no sheets. Leave out sheet=.")
+        raise ArgumentError(f"{path} is a text file, which has no sheets. Leave out `sheet=`.")
     names = [x for x in tables if x == sheet]
     names = names or [x for x in tables if x.casefold() == str(sheet).strip().casefold()]
     names = names or [x for i, x in enumerate(tables) if str(i) == str(sheet)]
@@ -57,9 +57,7 @@ def select(path: Path, u: list[Any] | None, y: list[Any] | None, options: Option
         except (FileError, ArgumentError) as error:
             errors.append(error)
     if len(found) > 1:
-        raise FileError(
-            f"{path} has such columns in {_listed(found)}. Name one with sheet= (--sheet)."
-        )
+        raise FileError(f"{path} has such columns in {_listed(found)}. Name one with `sheet=`.")
     faults = [x for x in errors if not isinstance(x, NoColumnError | NoDataError)]
     if not found:
         missing = [x for x in errors if isinstance(x, NoColumnError)]

@@ -81,7 +81,7 @@ def unnamed_time(
     if not found:
         return None, None
     columns, title = [table.columns[i] for i in found], table.title(found[0])
-    advice = f"Pass time={columns[0].name or found[0]!r} (--time)"
+    advice = f"Pass `time={columns[0].name or found[0]!r}`"
     scratch = Table(table.source, table.columns, european=table.european)
     try:
         clock = read_clock(scratch, columns, options)
@@ -107,7 +107,7 @@ def unnamed_time(
     elif times.turned and grid is not None:
         table.warn(f"{title} falls steadily. If it is the time, the newest row is first. {advice}")
     if grid is None and is_time and np.ptp(times.seconds) > 0:
-        table.warn(f"{title!r:.40} shows that the rows are not evenly spaced. {advice}, and dt=")
+        table.warn(f"{title!r:.40} shows that the rows are not evenly spaced. {advice}, and `dt=`")
     elif grid is not None and len(grid.gaps):
         table.warn(f"{title!r:.40} shows {lost_rows(times, grid)}. {advice} to leave gaps for them")
     period = None

@@ -89,7 +89,7 @@ def steady_grid(table: Table, times: Times, dt: float | None) -> Grid | None:
         raise FileError(
             f"{table.source}: the period can be read in two ways. It is {lossy:g} s if "
             f"{len(grids[0].gaps):,} rows were lost at even intervals, or {coarse:g} s if the "
-            "clock is coarse. Pass the one that is meant as dt= (--dt)."
+            "clock is coarse. Pass the one that is meant as `dt=`."
         )
     return min(grids, key=lambda x: abs(x.period - (dt or 0)), default=None)
 
@@ -104,7 +104,7 @@ def wrong_period(table: Table, period: float, dt: float) -> FileError:
     units = [k for k, x in UNITS.items() if abs(period * x / dt - 1) <= PERIOD_TOLERANCE]
     advice = "Sample the model at the period of the log."
     if units:
-        advice += f' Or if the times are in {units[0]}, pass time_unit="{units[0]}" (--time-unit).'
+        advice += f' Or if the times are in {units[0]}, pass `time_unit="{units[0]}"`.'
     return FileError(
         f"{table.source} has a row every {period:.4g} s, but the model's period is {dt:g} s. "
         f"{advice}"
@@ -119,7 +119,7 @@ def irregular(table: Table, times: Times) -> FileError:
     low, middle, high = np.quantile(strides, [0.1, 0.5, 0.9])
     return FileError(
         f"{table.source} has no steady period: most rows are {low:.3g} to {high:.3g} s apart, with "
-        f"a median of {middle:.3g} s. To resample it, pass the loop's period as dt= (--dt). Inputs "
+        f"a median of {middle:.3g} s. To resample it, pass the loop's period as `dt=`. Inputs "
         "are then held, and a step without a measurement is a gap."
     )
 

@@ -68,8 +68,8 @@ def solve_nlp(search: Search, options: Restarts) -> None:
         q = min(max(q, _MARGIN_ORDERS[0]), _MARGIN_ORDERS[1])
     if q * (q + p + m) > MAX_VARIABLES:
         raise ArgumentError(
-            f"method='nlp' at order {q} has {q * (q + p + m)} variables, above its limit of "
-            f"{MAX_VARIABLES}. Pass order=2, or use method='lmi'."
+            f"`method='nlp'` at order {q} has {q * (q + p + m)} variables, above its limit of "
+            f"{MAX_VARIABLES}. Pass `order=2`, or use `method='lmi'`."
         )
     for restart in range(options.restarts):
         start = _random_start(task, q, np.random.default_rng([options.seed, restart]))

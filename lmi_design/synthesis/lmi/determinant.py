@@ -24,13 +24,13 @@ def solve_determinant(search: Search) -> None:
         raise NumericalError(
             f"Gamma is numerically singular (its singular values run from {sizes[0]:.1e} to "
             f"{sizes[-1]:.1e}), so det(Delta) says nothing and Theorem 2 does not apply. "
-            "Use method='lmi', which does not need Gamma to have full rank."
+            "Use `method='lmi'`, which does not need Gamma to have full rank."
         )
     idle_pole = _IDLE_POLE * task.radius
     if order > 1 and idle_pole == 0:
         raise ArgumentError(
-            "method='determinant' needs a generator of full rank, so it cannot honour "
-            "max_pole_radius=0 above order 1. Use method='lmi'."
+            "`method='determinant'` needs a generator of full rank, so it cannot honour "
+            "max_pole_radius=0 above order 1. Use `method='lmi'`."
         )
     log_target = (len(Gamma) + order) * np.log(task.delta) - np.log(sizes).sum()
     log_target -= (order - 1) * np.log(idle_pole or 1.0)
@@ -39,7 +39,7 @@ def solve_determinant(search: Search) -> None:
         raise NumericalError(
             f"Gamma is numerically singular for Theorem 2: the generator would have to raise "
             f"det(Delta) by a factor of 1e{log_target / np.log(10):.0f}, through a gain of "
-            f"{np.linalg.norm(G):.1e} at z = 0. Use method='lmi'."
+            f"{np.linalg.norm(G):.1e} at z = 0. Use `method='lmi'`."
         )
     for a in real_starts(G, task.cap_rows):
         search.run(RealRoot(task, G, float(np.exp(log_target)), a, 1))

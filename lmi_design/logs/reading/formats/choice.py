@@ -30,7 +30,7 @@ def file_tables(path: Path, header_line: int | None) -> Tables:
     ) or controls > _MOST_CONTROLS * len(start)
     if (binary and path.suffix.lower() in (".mat", ".npz")) or is_octave_text(start):
         if header_line is not None:
-            raise ArgumentError(f"{path} has no lines. Leave out header= (--header).")
+            raise ArgumentError(f"{path} has no lines. Leave out `header=`.")
         return array_tables(path)
     if start.startswith(b"PK\3\4"):
         return workbook_tables(path, header_line)
