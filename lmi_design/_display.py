@@ -1,5 +1,6 @@
 """Results as HTML for a notebook, and as pandas frames. All text is escaped here."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 _STYLE = "<style>.lmi-design th, .lmi-design td { text-align: left; vertical-align: top }</style>"
 # The last two keep MathJax from reading the text between two dollar signs as a formula.
 _CLASSES = "lmi-design tex2jax_ignore mathjax_ignore"
+_MAX_PLAIN_SECONDS = 600  # a shorter time is printed in seconds
 
 
 def table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
@@ -49,3 +51,23 @@ def data_frame(columns: Mapping[str, object], index: list[str]) -> "DataFrame":
             "to_pandas() needs pandas, which is not installed. Run: pip install pandas"
         ) from None
     return pandas.DataFrame(columns, copy=True).set_index(index)
+
+
+def figure(value: float) -> str:
+    """Format a cost with at least five significant digits."""
+    return f"{value:.2f}" if 100 <= value < 1e7 else f"{value:.5g}"
+
+
+def duration(steps: float, dt: float | None) -> str:
+    """Format a number of steps, with the time in a fitting unit where the period is known."""
+    if dt is None or math.isinf(steps):
+        return f"{steps:.4g} steps"
+    for unit, seconds in (
+        ("years", 31_557_600),
+        ("days", 86_400),
+        ("hours", 3600),
+        ("minutes", 60),
+    ):
+        if steps * dt >= max(2 * seconds, _MAX_PLAIN_SECONDS):
+            return f"{steps:.4g} steps ({steps * dt / seconds:.3g} {unit})"
+    return f"{steps:.4g} steps ({steps * dt:.3g} s)"

@@ -20,12 +20,8 @@ class Value:
             if isinstance(item, np.ndarray):
                 item.flags.writeable = False
 
-    def assign(self, **items: Any) -> None:
-        vars(self).update(items)
-        Value.__post_init__(self)
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.assign(**state)
+        assign(self, state)
 
     def _content(self) -> tuple[Any, ...]:
         items = (getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
@@ -39,3 +35,9 @@ class Value:
 
     def __hash__(self) -> int:
         return hash(self._content())
+
+
+def assign(value: Value, items: dict[str, Any]) -> None:
+    """Set the fields of a value that is being built or unpickled."""
+    vars(value).update(items)
+    Value.__post_init__(value)

@@ -5,9 +5,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from ..design.findings import design_findings, verdict_text
 from ..design.result import Design
 from ..design.rule_text import how_often, rule_text
-from ..design.summary import summary_notes, too_slow, uncovered_sensors
+from ..design.summary import uncovered_sensors
 from ..design.verification import Verification
 from ..errors import warn
 from ..export.writing import export_c, random_number_notes
@@ -15,7 +16,7 @@ from ..files.designs import encode_generator, load_design, read_design
 from ..model import checks
 from ..model.limits import Limits
 from ..reporting.detection_table import detection_rows
-from ..reporting.page import write_report
+from ..reporting.page import write_page
 from ..simulation.deadline import synthesize_for_detection
 from ..simulation.run import simulate
 from ..synthesis.delta_search import synthesize_for_loss
@@ -58,6 +59,7 @@ def _figures(design: Design) -> dict[str, Any]:
         "rule": None if design.rule is None else asdict(design.rule),
         "dearest_subset": design.dearest_subset,
         "uncovered_sensors": uncovered_sensors(design),
+        "findings": [x._asdict() for x in design_findings(design)],
         "order": design.detector.order,
         "injection_rms": design.injection_rms.tolist(),
         **encode_generator(design),
@@ -87,8 +89,9 @@ def _synthesize(args: Namespace) -> None:
             )
         if args.output is not None:
             design.save(args.output)
-    if warning := too_slow(design):
-        warn(warning)
+    for finding in design_findings(design):
+        if finding.name == "Speed":
+            warn(finding.text)
     saved = "" if args.output is None else f"\nSaved to {args.output}"
     show(
         args,
@@ -155,7 +158,7 @@ def _report(args: Namespace) -> None:
     with progress("loading") as bar:
         design, log = with_report_log(args, read_design(args.file))
         rule = named_rule(args, design)
-        write_report(
+        findings = write_page(
             design,
             args.output,
             title=f"Replay detector: {Path(args.file).name}",
@@ -166,7 +169,8 @@ def _report(args: Namespace) -> None:
             log=log,
         )
     text = f"Wrote {args.output}\n  {'rule':<18}{rule_text(rule, design.rule)}"
-    show(args, text, {"output": args.output, "rule": asdict(rule)})
+    data = {"output": args.output, "rule": asdict(rule), "verdict": [x._asdict() for x in findings]}
+    show(args, f"{text}\n{verdict_text(findings)}", data)
 
 
 def _export(args: Namespace) -> None:
@@ -188,5 +192,6 @@ def _export(args: Namespace) -> None:
     lines.append(f"  {'rule':<18}{rule_text(rule, design.rule)}")
     lines.append(f"  {'detects falsely':<18}{how_often(rule, design, design.plant.dt)}")
     data = {"files": list(map(str, paths)), "rule": asdict(rule)}
-    lines += summary_notes(design) + random_number_notes(design, name, args.secret_start)
+    lines += [x.text for x in design_findings(design, rule)]
+    lines += random_number_notes(design, name, args.secret_start)
     show(args, "\n".join(lines), data)

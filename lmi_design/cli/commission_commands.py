@@ -6,7 +6,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ..commissioning.commission import checked_goal, commissioned
+from ..commissioning.commission import commissioned
+from ..design.deadline import Deadline
+from ..design.findings import verdict_text
 from ..errors import ArgumentError, FileError
 from ..export.writing import check_destination, check_name, export_c, random_number_notes
 from ..files.plant_json import encode_plant
@@ -16,9 +18,9 @@ from ..identification.assembly import identified
 from ..identification.identify import checked_estimate
 from ..identification.result import Identification
 from ..identification.signals import Signals
+from ..logs.log import Log, checked_log_alone
 from ..model.limits import Limits
 from ..reporting.page import write_page
-from ..reporting.verdict import Finding, headline
 from .console import progress, show
 from .flag_values import given_settings
 from .log_commands import check_picture, draw
@@ -26,7 +28,7 @@ from .log_source import read_log, reading_flags
 from .plant_source import check_plant_output, named_controller, optional_plant
 
 
-def _signals(args: Namespace) -> Signals:
+def _timed_log(args: Namespace) -> Log:
     """Read the command's log, which must have a known period."""
     log = read_log(args, args.dt)
     if log.dt is None:
@@ -34,7 +36,7 @@ def _signals(args: Namespace) -> Signals:
             "The period of the log is not known. Name its column of times with --time, or give "
             "--dt in seconds."
         )
-    return Signals.of(log.u, log.y, log.dt, log.input_names, log.output_names)
+    return checked_log_alone(log.u, log.y, log.dt, log.input_names, log.output_names)
 
 
 def _figures(identification: Identification) -> dict[str, Any]:
@@ -54,7 +56,7 @@ def run_identify(args: Namespace) -> None:
     check_plant_output(args.output, args.log)
     check_picture(args.plot, args.log)
     with progress("identifying"):
-        signals = _signals(args)
+        signals = Signals.of(_timed_log(args))
         identification = identified(signals, checked_estimate(signals, args.order, lambda: None))
         if args.output is not None:
             save_plant(identification.plant, args.output)
@@ -97,15 +99,13 @@ def run_commission(args: Namespace) -> None:
     folder, name = _destination(args)
     limits = given_settings(args, Limits)
     with progress("reading") as bar:
-        signals = _signals(args)
-        deadline = {"steps": None, "seconds": None} | args.deadline
-        goal = checked_goal(deadline["steps"], deadline["seconds"], args.probability, signals.dt)
+        log = _timed_log(args)
         design, identification = commissioned(
-            signals,
-            goal,
-            *_range(args, signals.u.shape[1]),
+            log,
+            Deadline.checked(args.probability, log.dt, **args.deadline),
+            *_range(args, log.u.shape[1]),
             bar,
-            plant=optional_plant(args, signals.dt),
+            plant=optional_plant(args, log.dt),
             controller=named_controller(args.controller),
             skip=args.skip,
             missing=args.missing,
@@ -134,16 +134,10 @@ def run_commission(args: Namespace) -> None:
         design,
         f"Wrote {', '.join(files)}",
         *random_number_notes(design, name, secret_start=False),
-        _verdict(findings),
+        verdict_text(findings, without="Trial"),  # the next step is the trial
         _next_step(args, folder, name),
     ]
     show(args, "\n\n".join(str(x) for x in parts if x), data)
-
-
-def _verdict(findings: list[Finding]) -> str:
-    """Return the report's verdict as text. The trial is left to :func:`_next_step`."""
-    lines = (f"  {x.name}: {x.text}" for x in findings if x.name != "Trial")
-    return "\n".join(["Verdict", *lines, headline(findings)])
 
 
 def _next_step(args: Namespace, folder: Path, name: str) -> str:

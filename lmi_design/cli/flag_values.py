@@ -74,6 +74,8 @@ def flag(name: str, value: Any, args: Namespace) -> str:
         return f"{on} or {off}" if value is ... else on if value else off
     if name == "variables" and isinstance(value, dict):
         return " ".join(f"--use {role}={shlex.quote(x) if x else ''}" for role, x in value.items())
+    if name in ("u", "y"):
+        return f"-{name}"
     if name in ("u_min", "u_max") and "range" in args:
         return "--range"
     items = [] if value is ... else value if isinstance(value, tuple) else [value]

@@ -15,6 +15,7 @@ from ..files.rule_json import encode_calibration, encode_trial
 from ..identification.result import Identification
 from ..logs.calibration import calibrate
 from ..logs.check import LogCheck, check_log
+from ..logs.log import checked_log
 from ..logs.noise_fit import noise_fit
 from ..logs.outliers import spans
 from ..model.plant import Plant
@@ -37,6 +38,7 @@ def _figures(check: LogCheck) -> dict[str, Any]:
     found["matched_peak"] = None if check.matched is None else float(check.matched.statistic.max())
     found |= {"rule": asdict(check.rule), "causes": check.causes, "bursts": spans(check.bursts)}
     found |= {"needs_trial": check.needs_trial, "trial": encode_trial(check.trial)}
+    found["findings"] = [x._asdict() for x in check.findings]
     return found | {"steps": len(check.alarms), "missing": int(check.missing.sum())}
 
 
@@ -45,7 +47,8 @@ def run_fit(args: Namespace) -> None:
     check_plant_output(args.output, args.plant, args.log)
     with progress("fitting"):
         plant, reading = named_plant(args)
-        plant, (u, y) = with_log(args, plant)
+        plant, log = with_log(args, plant)
+        plant, (u, y) = checked_log(plant, *log)
         fit = noise_fit(plant, u, y, args.drift, lambda trials: None)
         fitted = fit.plant
         check = check_log(fitted, u, y, missing="ignore")

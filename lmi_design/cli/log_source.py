@@ -4,22 +4,19 @@ import shlex
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from ..design.result import Design
 from ..errors import ArgumentError
-from ..logs.frames import require_order, with_names
-from ..logs.log import Log
+from ..logs.log import Log, Subject, matched_to, plant_of
 from ..logs.reading.loading import load_log
 from ..logs.reading.lookup import NoColumnError
-from ..model.plant import Plant
 from .console import printable, show
 from .flag_values import flag
 
-Subject = TypeVar("Subject", bound=Design | Plant)
 READING_FLAGS = ("time", "decimal", "time_unit", "day_first", "header", "sheet")
 
 
@@ -87,16 +84,8 @@ def read_log(args: Namespace, dt: float | None) -> Log:
 
 def with_log(args: Namespace, subject: Subject) -> tuple[Subject, Log]:
     """Return the plant or design, and its log. Unnamed signals take the names of the columns."""
-    plant = subject.plant if isinstance(subject, Design) else cast(Plant, subject)
-    log = read_log(args, plant.dt)
-    m, p = log.u.shape[1], log.y.shape[1]
-    if (m, p) != (plant.m, plant.p):
-        raise ArgumentError(
-            f"The plant has {plant.m} input(s) and {plant.p} output(s), but -u names {m} "
-            f"column(s) and -y {p}. Name one for each."
-        )
-    require_order(plant, log.input_names, log.output_names)
-    return with_names(subject, log.input_names, log.output_names), log
+    log = read_log(args, plant_of(subject).dt)
+    return matched_to(subject, log), log
 
 
 def with_report_log(args: Namespace, design: Design) -> tuple[Design, Log | None]:

@@ -68,7 +68,7 @@ def named_plant(args: Namespace) -> tuple[Plant, Reading | None]:
     return Plant(example.A, example.B, example.C, dt=example.dt, **keywords), None
 
 
-def optional_plant(args: Namespace, dt: float) -> Plant | None:
+def optional_plant(args: Namespace, dt: float | None) -> Plant | None:
     """Return the plant of ``--plant`` at the log's period, or None without that flag."""
     if args.plant is not None:
         return file_reading(Namespace(**vars(args) | {"dt": dt})).plant()

@@ -11,23 +11,21 @@ from .._numerics.linalg import guarded
 from .._numerics.threads import blas_threads_for
 from ..analysis.cutoff import Gate
 from ..analysis.quiet import quiet_figures
+from ..design.deadline import Deadline
+from ..design.findings import sensor_findings, warned
 from ..design.result import Design
-from ..design.summary import coverage_notes
 from ..errors import ArgumentError, warn
 from ..identification.result import Identification
 from ..identification.signals import Signals
-from ..logs.calibration import calibrate
-from ..logs.survey import skipped_rows
-from ..model import checks
+from ..logs.calibration import calibrated
+from ..logs.log import Log, checked_log_alone
+from ..logs.survey import NormalLog
 from ..model.inputs import PerActuator, System
 from ..model.limits import Limits
 from ..model.names import Names, channel_name
 from ..model.plant import Plant
 from ..model.settings import settings
-from ..simulation.deadline import deadline_steps
-from ..simulation.detection_deadline import runs_for
 from ..synthesis.options import LimitFields
-from .growth import CalibrationLog, Goal
 from .planner import Planner
 from .site import Site
 
@@ -63,8 +61,9 @@ def commission(
 
     It identifies the plant, puts the growing mode where the model is trusted and the log is quiet,
     finds the cheapest generator that meets the deadline, and calibrates its rule. A quantised
-    sensor gets dither, and the inputs are weighted by their ranges. The design still needs a trial:
-    a log made with the generator on, and passed to :func:`calibrate`. See docs/logs.md.
+    sensor gets dither. Each input is weighted by its range, unless ``plant`` is a Plant. The
+    design still needs a trial: a log made with the generator on, and passed to :func:`calibrate`.
+    See docs/logs.md.
 
     Parameters
     ----------
@@ -80,6 +79,7 @@ def commission(
         for a replay during which the setpoint stays where it is.
     plant
         Your own model, in place of an identified one. Only its noise and its drift are fitted.
+        A :class:`Plant` keeps its own weights.
     controller
         A model of your controller, as for :func:`synthesize`. It adds the costs and the margins.
     skip, missing
@@ -112,8 +112,8 @@ def commission(
     >>> ld.Monitor(design).step(50.0, command=48.0).u.tolist()
     [48.0]
     """
-    signals = Signals.of(u, y, dt, input_names, output_names)
-    goal = checked_goal(steps, seconds, probability, signals.dt)
+    log = checked_log_alone(u, y, dt, input_names, output_names)
+    goal = Deadline.checked(probability, log.dt, steps, seconds)
     options: dict[str, Any] = {
         "plant": plant,
         "controller": controller,
@@ -123,20 +123,13 @@ def commission(
     with tqdm(
         bar_format="{desc}: {elapsed}", disable=None, leave=False, delay=1, miniters=0
     ) as bar:
-        return commissioned(signals, goal, u_min, u_max, bar, **options, **limits).design
-
-
-def checked_goal(steps: Any, seconds: Any, probability: Any, dt: float) -> Goal:
-    """Check a deadline and its probability."""
-    goal = Goal(deadline_steps(steps, seconds, dt), checks.number("probability", probability, 0, 1))
-    runs_for(goal.probability, goal.steps, 1)  # raises if the goal is too large to simulate
-    return goal
+        return commissioned(log, goal, u_min, u_max, bar, **options, **limits).design
 
 
 @guarded("commissioning the monitor")
 def commissioned(
-    signals: Signals,
-    goal: Goal,
+    log: Log,
+    goal: Deadline,
     u_min: Any,
     u_max: Any,
     bar: Any,
@@ -155,29 +148,23 @@ def commissioned(
         raise ArgumentError(
             "commission keeps your own controller. Give its model, or leave it out."
         )
-    skip = list(checks.listed("skip", skip, checks.MAX_POINTS))
-    lost_alarms = checks.missing_alarms(missing)
-    skipped = skipped_rows(skip, len(signals.y))[:, None]
-    kept = Signals.of(signals.u, np.where(skipped, np.nan, signals.y), *signals[2:])
+    goal.runs(1)  # raises if the goal is too large to simulate
+    normal = NormalLog.of(log, skip, missing)
+    y = np.where(normal.kept[:, None], log.y, np.nan)
+    signals = Signals.of(Log(log.u, y, log.dt, log.input_names, log.output_names))
 
     def stage(name: str) -> Callable[[], object]:
         bar.set_description_str(name, refresh=False)
         return lambda: bar.update(0)
 
-    given_plant = plant
-    if not isinstance(plant, Plant | None):
-        given_plant = Plant.from_system(plant, dt=signals.dt, G="B", Wy=1)
-    site = Site.of(kept, u_min, u_max, given_plant, stage("identifying"))
-    log = CalibrationLog(signals.u, signals.y, skip, lost_alarms)
-    planner = Planner(site, log, "external" if controller is None else controller, limits)
+    site = Site.of(signals, u_min, u_max, plant, stage("identifying"))
+    planner = Planner(site, normal, "external" if controller is None else controller, limits)
     with blas_threads_for(site.plant.n):
         design = planner.design(goal, stage("designing"))
         if design is None:
             raise planner.failure(goal, stage("looking for a deadline that can be met"))
         stage("calibrating")
-        design = calibrate(
-            design, signals.u, signals.y, skip=skip, missing=missing, generator_running=False
-        )
+        design = calibrated(design, normal, running=False, learn=False)
     _warn_of_weaknesses(design, site)
     return Commissioned(design, site.identification)
 
@@ -193,5 +180,5 @@ def _warn_of_weaknesses(design: Design, site: Site) -> None:
             f"{channel_name(plant.input_names, 'input', i)} in quiet operation. A longer deadline "
             "needs less."
         )
-    for note in coverage_notes(design):
-        warn(note)
+    for finding in sensor_findings(warned(design)):
+        warn(finding.text)

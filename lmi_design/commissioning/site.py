@@ -17,7 +17,7 @@ from ..identification.identify import checked_estimate
 from ..identification.result import Identification
 from ..identification.signals import Signals
 from ..identification.text import TRUSTED
-from ..logs.frames import require_order
+from ..logs.log import Log, matched_to
 from ..logs.noise_fit import noise_fit
 from ..model.input_range import checked_range
 from ..model.names import channel_name
@@ -52,7 +52,7 @@ class Site(NamedTuple):
         signals: Signals,
         u_min: Any,
         u_max: Any,
-        plant: Plant | None,
+        plant: Any,
         progress: Callable[[], object],
     ) -> "Site":
         """Identify the plant, or fit the noise of the user's own and compare it with the log."""
@@ -62,7 +62,9 @@ class Site(NamedTuple):
         spans = np.where(
             np.isfinite(widths), widths, np.ptp(np.nanquantile(signals.u, [0, 1], axis=0), axis=0)
         )
-        fields: dict[str, Any] = ranges | {"U": (spans.max() / spans) ** 2}
+        fields: dict[str, Any] = dict(ranges)
+        if not isinstance(plant, Plant):  # in percent of the range, so that the units do not matter
+            fields["U"] = (100 / spans) ** 2
         if plant is None:
             found = checked_estimate(signals, None, progress, widths)
             model = identified(signals, found)
@@ -75,6 +77,10 @@ class Site(NamedTuple):
                 found.angles,
                 found.relative_error,
                 TRUSTED,
+            )
+        if not isinstance(plant, Plant):
+            plant = Plant.from_system(
+                plant, dt=signals.dt, G="B", Wy=1 / np.nanvar(signals.y, axis=0)
             )
         plant = noise_fit(
             _matched_to_log(plant, signals, fields),
@@ -148,12 +154,7 @@ def _range_of_log(signals: Signals, middle: Array, u_min: Any, u_max: Any) -> di
 
 def _matched_to_log(plant: Plant, signals: Signals, fields: dict[str, Any]) -> Plant:
     """Give the user's model the log's period and names, and an operating point if it has none."""
-    if (plant.m, plant.p) != (signals.u.shape[1], signals.y.shape[1]):
-        raise ArgumentError(
-            f"The plant has {plant.m} input(s) and {plant.p} output(s), but u has "
-            f"{signals.u.shape[1]} column(s) and y {signals.y.shape[1]}. Give one for each."
-        )
-    require_order(plant, signals.input_names, signals.output_names)
+    matched_to(plant, Log(*signals))
     if not (plant.u0.any() or plant.y0.any()):
         fields = fields | {
             "u0": np.nanmedian(signals.u, axis=0),

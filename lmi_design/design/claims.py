@@ -105,7 +105,18 @@ class Claims(Value):
             return Room.for_mode(self.loop, self.detector, self.certificate.eigenvalue, zeta)
 
     def calibration_of(self, rule: Rule | None) -> Calibration | None:
-        """Return the design's calibration if it was made for ``rule``, or else None."""
+        """Return the calibration whose figures hold under a rule.
+
+        Parameters
+        ----------
+        rule
+            The rule in use.
+
+        Returns
+        -------
+        Calibration or None
+            The design's calibration if it was made for that rule.
+        """
         return self.calibration if self.calibration and self.calibration.rule == rule else None
 
     @property

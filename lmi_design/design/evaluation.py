@@ -12,6 +12,7 @@ from ..model.limits import Limits
 from ..model.loop import Loop
 from ..model.plant import Plant, as_plant
 from .certificate import certify
+from .findings import warned
 from .history import History
 from .result import Design, design_for
 
@@ -75,6 +76,5 @@ def evaluate(
     if loss > 0 and reached > channel.natural_growth * (1 + _GROWTH_ROUND_OFF):
         bound = lower_bound(channel, reached).value
     history = History((), "the detector was given")
-    return design_for(
-        loop, detector, target, loss, growth, bound, certificate, history, "evaluate", Limits()
-    )
+    figures = target, loss, growth, bound
+    return warned(design_for(loop, detector, *figures, certificate, history, "evaluate", Limits()))

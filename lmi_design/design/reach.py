@@ -100,21 +100,10 @@ def _can_detect(design: Claims, rule: Rule, stall: Stall) -> bool:
     return bool(rule.counts_alarms and count + _COUNT_DEVIATIONS * math.sqrt(count) >= rule.beta)
 
 
-def _range_shortfall(design: Claims) -> float:
+def range_shortfall(design: Claims) -> float:
     """Return the factor by which the narrowest input's range must widen to hold the signal."""
     widths = design.plant.u_max - design.plant.u_min
     return float(np.max(2 * _FITTING_RMS * design.injection_rms / widths))
-
-
-def clipping_note(design: Claims) -> str | None:
-    """Return a warning if the input's range clips the signal even in normal operation."""
-    if not design.plant.has_range or (shortfall := _range_shortfall(design)) <= 1:
-        return None
-    return (
-        "The signal does not fit within u_min and u_max even in normal operation: it needs a range "
-        f"{shortfall:.3g} times as wide. The loss and the growth rate assume that nothing is "
-        "clipped, so they do not hold, and a replay may go undetected. Lower delta."
-    )
 
 
 @guarded("finding how far a replay can grow")
@@ -128,10 +117,11 @@ def require_usable(design: Claims, rule: Rule) -> None:
         require_matched(design.matched_filter)
     stall = range_stall(design)
     if stall is not None and not _can_detect(design, rule, stall):
+        shortfall = range_shortfall(design)
         enough = (
             x
             for x in _RANGE_FACTORS
-            if x >= _range_shortfall(design)
+            if x >= shortfall
             and _can_detect(design, rule, Stall(stall.matched * x**2, stall.amplitude * x))
         )
         factor = next(enough, _RANGE_FACTORS[-1])

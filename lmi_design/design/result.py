@@ -10,8 +10,9 @@ from ..errors import ArgumentError
 from ..model.interconnect import closed_loop_system, controller_system
 from ..model.loop import Loop
 from .claims import Claims
+from .findings import design_findings
 from .reach import require_usable
-from .summary import TITLE, summary_notes, summary_rows, summary_text
+from .summary import TITLE, summary_rows, summary_text
 from .verification import Verification, verify_design
 
 if TYPE_CHECKING:
@@ -191,7 +192,9 @@ class Design(Claims):
         return summary_text(self)
 
     def _repr_html_(self) -> str:
-        return notebook_html(TITLE, summary_rows(self), notes=summary_notes(self))
+        return notebook_html(
+            TITLE, summary_rows(self), notes=[x.text for x in design_findings(self)]
+        )
 
     def __repr__(self) -> str:
         return (

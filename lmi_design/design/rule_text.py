@@ -3,10 +3,10 @@
 import math
 from dataclasses import replace
 
+from .._display import duration
 from ..analysis.chi_square import hazard_bound
 from ..analysis.rule import Rule
 from .claims import Claims
-from .summary import duration
 
 _PRACTICALLY_NEVER_STEPS = 1e30  # longer than the age of the universe at any sample rate
 _MIN_STEPS_APART = 999  # below this, a typical run of 1,000 steps would hold a false detection

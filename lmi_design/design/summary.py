@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Iterable
 
+from .._display import duration, figure
 from ..analysis.cutoff import Gate
 from ..analysis.quiet import quiet_figures
 from ..model.band import frequency_unit
@@ -12,50 +13,15 @@ from ..model.plant import Plant
 from ..model.subsets import subset_name
 from .calibration import Calibration
 from .claims import Claims
-from .reach import clipping_note
+from .findings import design_findings
 
 TITLE = "Replay detector"
-EXTERNAL_WIRING = (
-    "The growth rate holds only if your controller does not read the applied input. Feed its "
-    "observer or integrator with the controller's own clipped command."
-)
-TRIAL_NEEDED = (
-    "Only a trial can show a model error at the growing mode's frequency, which would make the "
-    "loop oscillate. Run the monitor with the generator on while you watch it, and calibrate on "
-    "that log."
-)
 _MAX_QUIET_STATES = 200  # above this, the whole loop's covariance takes too long for a summary
-# A doubling time is too slow to be of use if it is long both in steps and, where known, in seconds.
-_SLOW_STEPS = 1e4
-_SLOW_SECONDS = 60
-_HIGH_COST_RATIO = 101  # a rise of over 100 times the cost suggests that δ is too large for dt
-_SAME_MODE_TOLERANCE = 1e-6  # two growth rates within this share differ only by round-off
-_MAX_PLAIN_SECONDS = 600  # a shorter time is printed in seconds
 _FEEDTHROUGH = {
     "sampled before": "y is sampled just before the input changes",
     "one step later": "the input is applied one step later: u computed from y(t) acts from t + 1",
     "behind a delay": "the dead time already keeps y(t) from depending on u(t)",
 }
-
-
-def figure(value: float) -> str:
-    """Format a cost with at least five significant digits."""
-    return f"{value:.2f}" if 100 <= value < 1e7 else f"{value:.5g}"
-
-
-def duration(steps: float, dt: float | None) -> str:
-    """Format a number of steps, with the time in a fitting unit where the period is known."""
-    if dt is None or math.isinf(steps):
-        return f"{steps:.4g} steps"
-    for unit, seconds in (
-        ("years", 31_557_600),
-        ("days", 86_400),
-        ("hours", 3600),
-        ("minutes", 60),
-    ):
-        if steps * dt >= max(2 * seconds, _MAX_PLAIN_SECONDS):
-            return f"{steps:.4g} steps ({steps * dt / seconds:.3g} {unit})"
-    return f"{steps:.4g} steps ({steps * dt:.3g} s)"
 
 
 def timing_rows(plant: Plant) -> list[tuple[str, str]]:
@@ -216,80 +182,6 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     return rows
 
 
-def too_slow(design: Claims) -> str | None:
-    """Return a warning if the residual grows, but too slowly to be of use."""
-    steps, dt = design.doubling_time, design.plant.dt
-    if not _SLOW_STEPS < steps < math.inf or (dt is not None and steps * dt < _SLOW_SECONDS):
-        return None
-    return (
-        f"The residual doubles only every {duration(steps, dt)}, so a replay may go unnoticed for "
-        "several times that. Raise delta or the budget, or set a deadline."
-    )
-
-
-def summary_notes(design: Claims) -> list[str]:
-    """Return the warnings and remarks that follow the summary's table."""
-    notes = []
-    if design.growth_rate <= 1:
-        notes.append("The residual does not grow, so a replay stays invisible to this detector.")
-    elif design.growth_rate < design.delta:
-        notes.append("The growth rate falls short of delta.")
-    elif design.loss == 0:
-        notes.append("No generator is needed: the plain LQG loop already exposes a replay.")
-    if design.growth_rate > abs(design.certificate.eigenvalue) * (1 + _SAME_MODE_TOLERANCE):
-        notes.append(
-            "The growth rate and the doubling time are those of a faster mode outside the band. "
-            "The tests watch that mode too, so they also respond at its frequency."
-        )
-    if design.external:
-        notes.append(EXTERNAL_WIRING)
-    if design.rule and design.rule.cutoff is not None and not design.rule.counts_alarms:
-        notes.append(
-            "The rule does not count alarms, so an attacker can hide behind samples above the "
-            'cutoff. Use `test="both"`.'
-        )
-    if design.plant.has_range and design.loss and not cmath.phase(design.certificate.eigenvalue):
-        notes.append(
-            "The mode is real, so an input limit blocks its growth in one direction. A replay "
-            "while the command rests on a limit may go undetected. Give `band=` for a mode that "
-            "oscillates."
-        )
-    if clipped := clipping_note(design):
-        notes.append(f"Warning: {clipped}")
-    if slow := too_slow(design):
-        notes.append(slow)
-    if design.loop.closed and design.cost > _HIGH_COST_RATIO * design.nominal_cost > 0:
-        ratio = design.cost / design.nominal_cost - 1
-        if design.external:
-            what = f"the rise in cost is {ratio:,.0f} times the cost without the generator"
-        else:
-            what = f"the loss is {ratio:,.0f} times the LQG cost"
-        notes.append(
-            f"Warning: {what}. "
-            "Delta is a rate per step, so a fast sample rate calls for a delta close to 1. "
-            "Lower it, or set a budget with synthesize_for_loss."
-        )
-    if (
-        design.limits.order is None
-        and not design.limits.robust
-        and design.limits.radius * design.delta < 1
-        and design.loss
-    ):
-        notes.append("The pole radius binds, so a higher `order=` would lower the loss.")
-    return notes + coverage_notes(design) + calibration_notes(design)
-
-
-def calibration_notes(design: Claims) -> list[str]:
-    """Return the notes on what the calibration's logs show, and on whether a trial is needed."""
-    calibration = design.calibration_of(design.rule)
-    if calibration is None:
-        changed = "The rule was changed after the calibration, so the logs may not support it."
-        return [changed] if design.calibration else []
-    if calibration.trial or not design.loss:
-        return [calibration.support]
-    return [calibration.support, TRIAL_NEEDED]
-
-
 def uncovered_sensors(design: Claims) -> list[int] | None:
     """Return the sensors whose lone replay does not grow at δ, or None if that is not known."""
     if design.plant.p == 1:
@@ -298,27 +190,7 @@ def uncovered_sensors(design: Claims) -> list[int] | None:
     return None if found is None else [x.sensors[0] for x in found if not x.covered]
 
 
-def coverage_notes(design: Claims) -> list[str]:
-    """Return the notes on sensors whose replay alone is not exposed, if the plant has several."""
-    p, promised = design.plant.p, {x[0] for x in design.limits.against or () if len(x) == 1}
-    if p == 1 or len(promised) == p:
-        return []
-    if not design.loop.closed:
-        return [
-            "A replay of only some sensors is not covered: whether it grows depends on the "
-            "controller."
-        ]
-    if design.single_sensors is None:
-        return ["A replay of only some sensors may not be covered. coverage(design) checks each."]
-    missed = [x for x in design.single_sensors if not x.covered]
-    if not missed:
-        return []
-    names = design.plant.output_names
-    named = "; ".join(f"{subset_name(x.sensors, p, names)} ({x.outcome})" for x in missed)
-    return [f'Not covered, if replayed alone: {named}. `against="each"` covers them.']
-
-
 def summary_text(design: Claims) -> str:
     """Return the summary that ``print(design)`` shows."""
     rows = [f"  {label:<16}{value}" for label, value in summary_rows(design)]
-    return "\n".join([TITLE, *rows, *summary_notes(design)])
+    return "\n".join([TITLE, *rows, *(x.text for x in design_findings(design))])

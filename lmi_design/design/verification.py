@@ -18,7 +18,7 @@ from ..model.band import frequency_unit
 from ..model.detector import check_fit
 from ..model.subsets import subset_name
 from .claims import Claims
-from .summary import coverage_notes
+from .findings import sensor_findings
 
 # A synthesis reaches δ with no tolerance. These relative tolerances allow for the different
 # round-off of a machine that verifies the design later.
@@ -95,7 +95,7 @@ class Verification:
         return self.ok
 
     def __str__(self) -> str:
-        notes = coverage_notes(self._design) if self._design and self.ok else []
+        notes = [x.text for x in sensor_findings(self._design)] if self._design and self.ok else []
         lines = [f"{'ok' if c.passed else 'FAILED':<8}{c.name}: {c.detail}" for c in self.checks]
         return "\n".join(lines + notes)
 

@@ -13,7 +13,7 @@ from ..errors import ArgumentError, FileError, LMIDesignError, PlantError, warn
 from ..model import checks
 from ..model.linear import LinearModel
 from ..model.names import checked_names
-from ..model.plant import Plant
+from ..model.plant import Plant, plant_from_model
 from .access import FileName, as_path
 from .formats.containers import file_variables
 from .model_objects import READABLE, object_model, object_offsets
@@ -60,7 +60,7 @@ class Reading:
         with _errors_naming(self.file):
             if self.unsettled:
                 raise PlantError(self.unsettled)
-            plant = Plant.from_model(self.model, **self.options)
+            plant = plant_from_model(Plant, self.model, **self.options)
         with suppress(TypeError, ArgumentError):  # "timing" may be another program's variable
             return with_timing(plant, None if plant.timing else self.timing)
         return plant

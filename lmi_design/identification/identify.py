@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from .._numerics.linalg import guarded
 from .._numerics.threads import blas_threads_for
 from .._numerics.values import Array
+from ..logs.log import checked_log_alone
 from ..model import checks
 from ..model.names import Names
 from . import excitation
@@ -71,7 +72,7 @@ def identify(
     >>> bool(found.relative_error(0.1) < 0.05)
     True
     """
-    signals = Signals.of(u, y, dt, input_names, output_names)
+    signals = Signals.of(checked_log_alone(u, y, dt, input_names, output_names))
     return identified(signals, checked_estimate(signals, order, lambda: None))
 
 

@@ -1,16 +1,14 @@
 """A caller's log, checked for an identification."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from .._numerics.values import Array
 from ..errors import ArgumentError
-from ..logs.frames import frame_names
+from ..logs.log import Log
 from ..logs.outliers import require_unbroken_rows
-from ..logs.recording import signal_pair
-from ..model import checks
-from ..model.names import channel_name, checked_names
+from ..model.names import channel_name
 from .slow_sensor import require_fresh_readings
 
 _MOST_CHANNELS = 12  # the search takes minutes beyond this
@@ -29,12 +27,9 @@ class Signals(NamedTuple):
     output_names: tuple[str, ...] | None
 
     @classmethod
-    def of(cls, u: Any, y: Any, dt: Any, input_names: Any, output_names: Any) -> "Signals":
-        """Check the arguments, and refuse a log from which no plant can be identified."""
-        dt = checks.number("dt", dt, 0, why="It is the time between two rows, in seconds.")
-        input_names = frame_names(u) if input_names is None else input_names
-        output_names = frame_names(y) if output_names is None else output_names
-        u, y = signal_pair(u, y, dt)
+    def of(cls, log: Log) -> "Signals":
+        """Refuse a checked log from which no plant can be identified."""
+        (u, y), dt, inputs, outputs = log, cast(float, log.dt), log.input_names, log.output_names
         channels, whole = u.shape[1] + y.shape[1], int(np.sum(~np.isnan(y).any(axis=1)))
         if channels > _MOST_CHANNELS:
             hint = "Transpose them" if len(u) < channels else "Identify each loop separately"
@@ -42,14 +37,14 @@ class Signals(NamedTuple):
                 f"u and y have {channels} columns in all, above the limit of {_MOST_CHANNELS}. "
                 f"Each row must be one step. {hint}."
             )
-        require_unbroken_rows(np.isnan(y).any(axis=1), _FEWEST_ROWS * channels, _SHORTEST_RUN)
+        require_unbroken_rows(
+            np.asarray(np.isnan(y).any(axis=1)), _FEWEST_ROWS * channels, _SHORTEST_RUN
+        )
         if whole < _FEWEST_ROWS * channels:
             raise ArgumentError(
                 f"The log has {whole} whole rows, too few for a model. Record at least "
                 f"{max(_ADVISED_ROWS, _FEWEST_ROWS * channels)}, with steps in each input."
             )
-        inputs = checked_names("input_names", input_names, u.shape[1])
-        outputs = checked_names("output_names", output_names, y.shape[1])
         _require_movement(u, inputs, "input")
         _require_movement(y, outputs, "output")
         require_fresh_readings(u, y, dt, outputs)

@@ -16,10 +16,8 @@ from ..model import checks
 from ..simulation.attack import InformedAttack
 from ..simulation.delay import affordable, delays, for_quiet_plant, horizon, simulable
 from ..simulation.detection import DetectionSummary
-from . import rule_choice
-from .frames import with_frame_names
-from .recording import Recording
-from .survey import Survey
+from .log import checked_log
+from .survey import NormalLog, Survey
 
 _RUNS = 200  # simulated replays that confirm the rule
 _SEED = 314_159  # fixed, so that a calibration is repeatable
@@ -86,19 +84,18 @@ def calibrate(
     >>> rule.beta, rule.window
     (125, 500)
     """
-    design = with_frame_names(require_design(design), u, y)
+    design, log = checked_log(require_design(design), u, y)
     require_matched(design.matched_filter)
-    lost_alarms = checks.missing_alarms(missing)
     running = checks.answer("generator_running", generator_running)
-    earlier = rule_choice.earlier_evidence(design)
-    survey = Survey(design, earlier, Recording.of(design.plant, u, y), skip)
     learn = bool(checks.answer("learn_detections", learn_detections))
-    trial = survey.validate(running, lost_alarms, learn) or getattr(
-        design.calibration, "trial", None
-    )
-    evidence = earlier.joined(survey.evidence(lost_alarms))
-    rule = rule_choice.chosen_from(design, evidence)
-    survey.require_few_alarms(rule, lost_alarms)
+    return calibrated(design, NormalLog.of(log, skip, missing), running, learn)
+
+
+def calibrated(design: Design, log: NormalLog, running: bool | None, learn: bool) -> Design:
+    """Do the work of :func:`calibrate`, on arguments that have been checked."""
+    survey = Survey(design, log)
+    trial = survey.validate(running, learn) or getattr(design.calibration, "trial", None)
+    rule, evidence = survey.rule()
     variance_ratio = survey.quiet_variance_ratio()
     summary = replay_delays(design, rule, variance_ratio)
     if summary.share < _MIN_DETECTED_SHARE:

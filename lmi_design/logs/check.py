@@ -13,17 +13,18 @@ from .._numerics.values import Array
 from ..analysis.cutoff import Gate
 from ..analysis.decision import Decision, window_counts
 from ..analysis.rule import Rule, RuleFields, chosen_rule
+from ..design.findings import Finding
 from ..design.result import Design
 from ..model import checks
 from ..model.plant import Plant, as_plant
 from .figures import LogFigures
 from .filtered import Filtered
-from .frames import with_frame_names
+from .log import checked_log, plant_of
 from .matched import MatchedLog
 from .outliers import quanta, quiet_level
 from .recording import Recording
 from .trial import look_for_trial
-from .verdict import doubts, verdict_text
+from .verdict import log_findings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,12 +111,17 @@ class LogCheck(LogFigures):
     @cached_property
     def believable(self) -> bool:
         """Whether the log is consistent with the rule. A design also needs a passed trial."""
-        return not doubts(self) and not self.needs_trial
+        return not self.findings[0].flag and not self.needs_trial
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """The lines of the ``verdict``, each with its name and any flag."""
+        return log_findings(self)
 
     @cached_property
     def verdict(self) -> str:
         """The judgement of ``believable`` in words, with its reasons and remedies."""
-        return verdict_text(self)
+        return "\n".join(x.text for x in self.findings)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the statistic, the alarms and the detections.
@@ -224,13 +230,13 @@ def check_log(
     >>> ld.check_log(tank, log.u[0], 2 * log.y[0]).believable
     False
     """
-    subject = with_frame_names(design if isinstance(design, Design) else as_plant(design), u, y)
+    subject, signals = checked_log(design if isinstance(design, Design) else as_plant(design), u, y)
     checked_design = subject if isinstance(subject, Design) else None
-    plant = subject.plant if isinstance(subject, Design) else subject
+    plant = plant_of(subject)
     rule = chosen_rule(design, rule, overrides)
     test = checked_design.matched_filter if checked_design else None
     decision = Decision.of(rule, plant.p, test, checks.missing_alarms(missing))
-    log = Recording.of(plant, u, y)
+    log = Recording.of(plant, *signals)
     filtered = Filtered.of(plant, log, rule.warm_up, state)
     g = filtered.judged
     variance_ratio, bursts = quiet_level(g, filtered.counted, plant.p, 1)

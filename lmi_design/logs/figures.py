@@ -73,13 +73,10 @@ class LogFigures:
         """The sample period in seconds, or None if it is not known."""
         return self.plant.dt
 
-    def output_name(self, output: int) -> str:
-        return channel_name(self.plant.output_names, "output", output)
-
     def rows(self) -> list[tuple[str, str]]:
         """Return the printed figures, each as a pair of a label and a text."""
         lag, output = worst_lag(self)
-        name = self.output_name(output)
+        name = output_name(self, output)
         first = f", the first at step {self.detections[0]}" if len(self.detections) else ""
         if self.causes:
             first += f", by {self.causes[0]}"
@@ -121,3 +118,8 @@ def worst_lag(log: LogFigures) -> tuple[int, int]:
         np.abs(log.autocorrelation[1:]).argmax(), log.autocorrelation[1:].shape
     )
     return int(lag) + 1, int(output)
+
+
+def output_name(log: LogFigures, output: int) -> str:
+    """Return the name of an output, or its number."""
+    return channel_name(log.plant.output_names, "output", output)

@@ -15,7 +15,7 @@ from ..model import checks
 from ..model.drift import Walks
 from ..model.inputs import System
 from ..model.plant import Plant, as_plant
-from .frames import with_frame_names
+from .log import checked_log
 from .quiet_fit import QuietFit, fit_quiet
 from .recording import Recording
 
@@ -73,13 +73,8 @@ def fit_noise(
     """
     hidden = None if progress is True else True
     with tqdm(desc="fitting", unit=" evaluations", disable=hidden, leave=False, delay=1) as bar:
-        fit = noise_fit(
-            with_frame_names(as_plant(plant), u, y),
-            u,
-            y,
-            drift,
-            progress if callable(progress) else bar.update,
-        )
+        plant, log = checked_log(as_plant(plant), u, y)
+        fit = noise_fit(plant, log.u, log.y, drift, progress if callable(progress) else bar.update)
     if fit.set_aside:
         warn(fit.set_aside)
     return fit.plant
@@ -88,8 +83,8 @@ def fit_noise(
 @guarded("fitting the noise")
 def noise_fit(
     plant: Plant,
-    u: ArrayLike,
-    y: ArrayLike,
+    u: Array,
+    y: Array,
     drift: object,
     progress: Callable[[int], object],
     quick: bool = False,

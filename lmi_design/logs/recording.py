@@ -1,20 +1,16 @@
 """A log of inputs and outputs, and the Kalman filter's residual over it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._numerics.linalg import spectral_radius
 from .._numerics.recursion import Recursion, run_switched, stretches
 from .._numerics.values import Array
-from ..errors import ArgumentError
-from ..model import checks
 from ..model.kalman import Kalman
 from ..model.plant import Plant
-from .frames import NameList, check_indexes, frame_values, is_frame
 
-MAX_LOG_NUMBERS = 2 * 10**8
 _MAX_START_NUMBERS = 4e6  # limits the size of the regression for the filter's first estimate
 
 
@@ -31,9 +27,8 @@ class Recording(NamedTuple):
     joins: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, plant: Plant, u: Any, y: Any) -> "Recording":
-        """Check a caller's absolute signals. A missing input keeps its last value."""
-        u, y = signal_pair(u, y, plant.dt, plant)
+    def of(cls, plant: Plant, u: Array, y: Array) -> "Recording":
+        """Take the absolute signals of a checked log. A missing input keeps its last value."""
         missing, unknown = np.asarray(np.isnan(y).any(axis=1)), np.isnan(u)
         u = held_inputs(u)
         signals = np.hstack([u - plant.u0, y - plant.y0])
@@ -50,29 +45,6 @@ class Recording(NamedTuple):
         return Recording(self.signals[kept], self.missing[kept], self.held, tuple(joins.tolist()))
 
 
-def signal_pair(
-    u: Any, y: Any, dt: float | None, plant: Plant | None = None
-) -> tuple[Array, Array]:
-    """Return u and y with a row per step and NaN for gaps. They must fit the plant, if any."""
-    check_indexes(u, y, dt)
-    if plant is None:
-        u, y = _signal("u", u, None, "input", None), _signal("y", y, None, "output", None)
-    else:
-        u = _signal("u", u, plant.m, "input", plant.input_names)
-        y = _signal("y", y, plant.p, "output", plant.output_names)
-    if len(u) != len(y):
-        raise ArgumentError(
-            f"u has {len(u)} rows and y has {len(y)}. Give both one row per step: the "
-            "measurement, and the input that was applied after it."
-        )
-    u, y = (np.where(np.abs(x) < 1e100, x, np.nan) for x in (u, y))
-    if np.isnan(y).any(axis=1).all() or np.isnan(u).all(axis=0).any():
-        raise ArgumentError(
-            "The log has no whole sample, since some column is empty. Check the columns."
-        )
-    return u, y
-
-
 def held_inputs(u: Array) -> Array:
     """Give a missing input its last value, or at the start its first."""
     unknown = np.isnan(u)
@@ -80,34 +52,6 @@ def held_inputs(u: Array) -> Array:
         return u
     last = np.maximum.accumulate(np.where(unknown, -1, np.arange(len(u))[:, None]))
     return np.take_along_axis(u, np.where(last < 0, unknown.argmin(axis=0), last), axis=0)
-
-
-def _signal(name: str, value: Any, width: int | None, channel: str, order: NameList) -> Array:
-    shape = getattr(value, "shape", None) or checks.leading_shape(value)
-    if math.prod(shape) > MAX_LOG_NUMBERS:
-        raise ArgumentError(
-            f"{name} is above the limit of {MAX_LOG_NUMBERS:.0e} numbers. Split the log."
-        )
-    try:
-        value = frame_values(name, value, order) if is_frame(value) else value
-        given = np.ma.asarray(value) if np.ma.isMaskedArray(value) else np.asarray(value)
-        if given.dtype.kind not in "biufO":
-            raise TypeError
-        array = np.ma.filled(given.astype(float, copy=False), np.nan)
-    except ArgumentError:
-        raise
-    except (TypeError, ValueError, OverflowError):
-        raise ArgumentError(
-            f"{name} must be an array of real numbers, with NaN for a gap."
-        ) from None
-    rows = array[:, None] if array.ndim == 1 and width in (1, None) else array
-    if rows.ndim != 2 or width not in (rows.shape[1], None) or not rows.size:
-        hint = " Transpose it." if rows.ndim == 2 and len(rows) == width else ""
-        raise ArgumentError(
-            f"{name} has shape {array.shape}. Give one row per step and one column per {channel}"
-            f"{f' ({width})' if width else ''}.{hint}"
-        )
-    return np.asarray(rows)
 
 
 class Residuals:

@@ -12,6 +12,7 @@ from ..analysis.warm_up import settling_steps
 from ..design.calibration import Evidence
 from ..design.reach import cutoff_stall
 from ..design.result import Design
+from ..errors import warn
 
 _CUTOFFS = (1, 1.5, 2, 3, 5, 8, 16, 40, 100)  # the candidates, as multiples of the lowest cutoff
 LEAST_THRESHOLD = 64  # twice the Gaussian level for 1e8 steps, which allows for a gain error
@@ -30,9 +31,17 @@ _MAX_WARM_UP_SHARE = 1 / 4  # of the window, since the test does not run during 
 
 def earlier_evidence(design: Design) -> Evidence:
     """Return what earlier logs showed, or else zeros under each rule that may be chosen."""
-    if design.calibration is not None:
-        return design.calibration.evidence
     own = design.rule or Rule()
+    if design.calibration is not None:
+        earlier = design.calibration.evidence
+        most_cutoff, most_window = earlier.peaks[-1][0], earlier.counts[-1][0]
+        measured = (own.cutoff or 0) <= most_cutoff and own.window <= most_window
+        if design.rule is None or (measured and own.alpha == earlier.alpha):
+            return earlier
+        warn(
+            "The design's rule was changed beyond what its earlier logs were measured for, so they "
+            "no longer count. Calibrate the result on them again."
+        )
     cutoff = own.cutoff or threshold(Rule.alpha, design.plant.p)
     window = max(_MIN_WINDOW, own.window, math.ceil(_WINDOW_GROWTH / math.log(design.growth_rate)))
     return Evidence(
@@ -66,12 +75,13 @@ def chosen_from(design: Design, evidence: Evidence) -> Rule:
     """Return the rule for that evidence. It lowers no level of the design's own rule."""
     own = design.rule or Rule()
     levels = {c: max(threshold_for(design, h), own.threshold or 0) for c, h in evidence.peaks}
-    allowed = [c for c in levels if c >= (own.cutoff or 0)] or [max(levels)]
+    allowed = [c for c in levels if c >= (own.cutoff or 0)]
     growths = {c: _growth_needed(levels[c], cutoff_stall(design, Gate(c)).matched) for c in allowed}
     cutoff = next(c for c in allowed if growths[c] <= _NEARLY_BEST * min(growths.values()))
-    windows = [x for x in evidence.counts if x[0] >= own.window] or [evidence.counts[-1]]
+    windows = [x for x in evidence.counts if x[0] >= own.window]
     window, count = next((x for x in windows if x[1] <= most_alarms(x[0])), windows[-1])
-    beta = max(math.ceil(max(_MIN_BETA_SHARE, own.beta / own.window) * window), _OVER_COUNT * count)
+    own_beta = math.ceil(own.beta * window / own.window)
+    beta = max(math.ceil(_MIN_BETA_SHARE * window), own_beta, _OVER_COUNT * count)
     rule = Rule("both", evidence.alpha, min(beta, window), window, cutoff=cutoff)
     return replace(rule, threshold=levels[cutoff], warm_up=warm_up(design, evidence))
 

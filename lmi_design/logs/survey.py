@@ -1,7 +1,7 @@
 """Examine one log for a calibration: check it, measure its peaks, and name the rows at fault."""
 
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -20,9 +20,10 @@ from ..model import checks
 from ..simulation.detection import DetectionSummary
 from . import rule_choice
 from .filtered import Filtered
+from .log import Log
 from .outliers import dense_rows, quiet_level, rows_text
-from .recording import Recording
-from .replays import Suspects, growing_rows, repeated_rows
+from .recording import Recording, held_inputs
+from .replays import growing_rows, repeated_rows
 from .trial import FEWEST_ROWS, look_for_trial, remedy, trial_failure
 
 _LEAVE_OUT = "If they are not normal operation, leave them out with `skip=`"
@@ -36,23 +37,44 @@ _MIN_VARIANCE_RATIO = 1e-4  # a floor on the quiet variance, as a share of the m
 _SENTINEL = 1000  # standard deviations; ten times the largest ordinary spike
 
 
-class Survey:
-    """One log, filtered in the stretches from which the rule is to be set.
+class NormalLog(NamedTuple):
+    """A checked log of normal operation, and a mask of the rows to learn from.
 
-    The filter restarts in each stretch. ``earlier`` is the evidence of earlier logs, which also
-    lists the candidate cutoffs and windows. Where a method takes ``lost_alarms``, that says whether
-    a missing sample counts as an alarm.
+    ``lost_alarms`` says whether a missing sample counts as an alarm.
     """
 
-    def __init__(self, design: Design, earlier: Evidence, log: Recording, skip: Any) -> None:
-        self.design, self.earlier, self.log = design, earlier, log
-        self.kept = ~skipped_rows(skip, len(log.missing))
-        u, y = np.hsplit(log.signals, [design.plant.m])
-        y = np.where((log.missing | ~self.kept)[:, None], np.nan, y)
-        for suspects in repeated_rows(u, y):
-            self._report(suspects)
-        steps = rule_choice.warm_up(design, earlier)
-        self.filtered = Filtered.in_stretches(design.plant, log, self.kept, steps)
+    log: Log
+    kept: Array
+    lost_alarms: bool
+
+    @classmethod
+    def of(cls, log: Log, skip: Any, missing: Any) -> "NormalLog":
+        """Refuse a log with a clear replay, and leave out the rows where there may be one."""
+        lost_alarms, kept = checks.missing_alarms(missing), ~_skipped_rows(skip, len(log.y))
+        unused = np.isnan(log.y).any(axis=1) | ~kept
+        y = np.where(unused[:, None], np.nan, log.y)
+        for suspects in repeated_rows(held_inputs(log.u), y):
+            text = f"In {rows_text(suspects.rows)} of the log, {suspects.reason}."
+            if suspects.clear:
+                raise ArgumentError(f"{text} {_NOT_LEARNT}")
+            warn(f"{text} That may be a replay, so those rows were not learnt.")
+            kept &= ~suspects.rows
+        return cls(log, kept, lost_alarms)
+
+
+class Survey:
+    """One log, filtered in the stretches from which a design's rule is to be set.
+
+    The filter restarts in each stretch. ``earlier`` is the evidence of earlier logs, which also
+    lists the candidate cutoffs and windows.
+    """
+
+    def __init__(self, design: Design, normal: NormalLog) -> None:
+        self.design, self.earlier = design, rule_choice.earlier_evidence(design)
+        self.log = Recording.of(design.plant, *normal.log)
+        self.kept, self.lost_alarms = normal.kept, normal.lost_alarms
+        steps = rule_choice.warm_up(design, self.earlier)
+        self.filtered = Filtered.in_stretches(design.plant, self.log, self.kept, steps)
         needed = self.earlier.counts[0][0] + steps
         if (usable := np.count_nonzero(self.kept & ~self.log.missing)) < needed:
             raise ArgumentError(
@@ -61,17 +83,14 @@ class Survey:
                 "and loads that the loop will meet."
             )
 
-    def _report(self, suspects: Suspects) -> None:
-        """Refuse a log with a clear replay, and leave out the rows where there may be one."""
-        text = f"In {rows_text(suspects.rows)} of the log, {suspects.reason}."
-        if suspects.clear:
-            raise ArgumentError(f"{text} {_NOT_LEARNT}")
-        warn(f"{text} That may be a replay, so those rows were not learnt.")
-        self.kept &= ~suspects.rows
+    def rule(self) -> tuple[Rule, Evidence]:
+        """Return the rule for this log and the earlier ones, and their evidence."""
+        evidence = self.earlier.joined(self._evidence())
+        rule = rule_choice.chosen_from(self.design, evidence)
+        self._require_few_alarms(rule)
+        return rule, evidence
 
-    def validate(
-        self, running: bool | None, lost_alarms: bool, learn_detections: bool
-    ) -> Trial | None:
+    def validate(self, running: bool | None, learn_detections: bool) -> Trial | None:
         """Return the trial if the log is one, and refuse a log that must not set the rule.
 
         A log is refused if its trial failed, or if the generator may have been on and the residual
@@ -83,7 +102,7 @@ class Survey:
         # An uncalibrated monitor ends a replay before h reaches any calibrated threshold.
         min_height = rule_choice.threshold_for(design, 0) if design.calibration else 0
         growing = growing_rows(design, filtered, gate, max(variance_ratio, 1), min_height)
-        fired, causing = self._detections(lost_alarms)
+        fired, causing = self._detections()
         # The trial ends at a detection or at growth, but it needs some rows in which to find ξ.
         ends = np.flatnonzero(fired | (growing & (np.arange(len(fired)) >= FEWEST_ROWS)))
         quiet, gates = filtered.counted & ~bursts, (Gate.of(design.rule), gate)
@@ -114,7 +133,7 @@ class Survey:
             "`learn_detections=True`."
         )
 
-    def _detections(self, lost_alarms: bool) -> tuple[Array, Array]:
+    def _detections(self) -> tuple[Array, Array]:
         """Mark the rows at which the design's calibrated rule fires, and those that led to it.
 
         A rule that was not calibrated fires at ordinary steps too. Then only the log's last row is
@@ -126,7 +145,7 @@ class Survey:
             judged = np.arange(steps) == steps - 1
             rule = rule_choice.chosen_from(design, self.earlier)
         h = self.filtered.matched(self.design, Gate.of(rule))
-        alarms, counts = self._counts(rule.window, lost_alarms)
+        alarms, counts = self._counts(rule.window)
         high, crowded = judged & (h > rule.threshold), judged & (counts >= rule.beta)
         rises = scipy.ndimage.label(h > (rule.threshold or 0) / _RISE)[0]
         causing = np.isin(rises, rises[high])
@@ -144,10 +163,10 @@ class Survey:
                 "Better give such readings as NaN, both here and to the monitor."
             )
 
-    def _counts(self, window: int, lost_alarms: bool) -> tuple[Array, Array]:
+    def _counts(self, window: int) -> tuple[Array, Array]:
         """Return the alarms, and their count in the window that ends at each row."""
         alarms = self.filtered.judged > threshold(self.earlier.alpha, self.design.plant.p)
-        alarms |= self.log.missing & self.kept & lost_alarms
+        alarms |= self.log.missing & self.kept & self.lost_alarms
         return alarms, window_counts(alarms[None], window)[0]
 
     def quiet_variance_ratio(self) -> float:
@@ -163,7 +182,7 @@ class Survey:
         )
         return float(np.clip(np.quantile(h, _QUIET_QUANTILE) / usual, _MIN_VARIANCE_RATIO, 1))
 
-    def evidence(self, lost_alarms: bool) -> Evidence:
+    def _evidence(self) -> Evidence:
         """Return the log's peak of h for each cutoff, and its most alarms for each window."""
         checksum = zlib.crc32(np.ascontiguousarray(self.log.signals).tobytes())
         return Evidence(
@@ -173,12 +192,12 @@ class Survey:
                 (c, float(self.filtered.matched(self.design, Gate(c)).max()))
                 for c, _ in self.earlier.peaks
             ),
-            tuple((w, int(self._counts(w, lost_alarms)[1].max())) for w, _ in self.earlier.counts),
+            tuple((w, int(self._counts(w)[1].max())) for w, _ in self.earlier.counts),
         )
 
-    def require_few_alarms(self, rule: Rule, lost_alarms: bool) -> None:
+    def _require_few_alarms(self, rule: Rule) -> None:
         """Refuse a log whose alarms would hide those of a replay."""
-        alarms, counts = self._counts(rule.window, lost_alarms)
+        alarms, counts = self._counts(rule.window)
         if counts.max() <= rule_choice.most_alarms(rule.window):
             return
         rows = _alarm_stretches(alarms, counts > rule_choice.most_alarms(rule.window), rule.window)
@@ -216,7 +235,7 @@ def _alarm_stretches(alarms: Array, crowded: Array, window: int) -> Array:
     return dense_rows(alarms & inside)
 
 
-def skipped_rows(skip: Any, steps: int) -> Array:
+def _skipped_rows(skip: Any, steps: int) -> Array:
     """Mark the rows that ``skip`` names."""
     marked = np.zeros(steps, bool)
     for item in checks.listed("skip", skip, checks.MAX_POINTS):

@@ -1,14 +1,15 @@
 """Judge from a log's figures whether a rule can be believed, and say what would cure it."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.special
 
 from ..analysis.false_detection import false_detection_rate
+from ..design.findings import NO_TRIAL, Finding
 from ..design.rule_text import how_often
-from ..design.summary import TRIAL_NEEDED
-from .figures import LogFigures, worst_lag
+from .figures import LogFigures, output_name, worst_lag
 from .outliers import rows_text
 from .trial import remedy, trial_failure
 
@@ -26,7 +27,7 @@ _MIN_EXPECTED_ALARMS = 3  # a log with fewer is too short to show an alarm rate
 _MIN_VARIANCE_SAMPLES = 100  # a low variance is not reported from fewer samples
 
 
-def doubts(log: LogFigures) -> list[str]:
+def _doubts(log: LogFigures) -> list[str]:
     """Return the reasons why this log contradicts the rule, or cannot support it."""
     found = _gaussian_doubts(log) if log.rule.cutoff is None else _doubts_with_cutoff(log)
     if log._design and log.trial and not log.trial.passed:
@@ -76,14 +77,14 @@ def _gaussian_doubts(log: LogFigures) -> list[str]:
     output = int(np.abs(log.residual_mean).argmax())
     if abs(log.residual_mean[output]) > max(_BIAS_TOLERANCE, _sigmas(outputs) / math.sqrt(samples)):
         found.append(
-            f"the residual of {log.output_name(output)} is biased, which calls for `drift=` or a "
+            f"the residual of {output_name(log, output)} is biased, which calls for `drift=` or a "
             "better operating point"
         )
     lag, output = worst_lag(log)
     by_chance = _sigmas((len(log.autocorrelation) - 1) * outputs) / math.sqrt(samples)
     if abs(log.autocorrelation[lag, output]) > max(_CORRELATION_TOLERANCE, by_chance):
         found.append(
-            f"the residual of {log.output_name(output)} is not white, so its alarms are not "
+            f"the residual of {output_name(log, output)} is not white, so its alarms are not "
             "independent"
         )
     if log.rule.matched and log.matched and log.matched.doubt:
@@ -123,8 +124,8 @@ def _remedies(log: LogFigures) -> list[str]:
         biased = True
     if log._level > _HIGH_VARIANCE or (biased and not log.plant.walks.size):
         lines.append(
-            "If the log is free of attacks and faults, fit the noise and the drift with `fit_noise()`, "
-            "or improve the model."
+            "If the log is free of attacks and faults, fit the noise and the drift with "
+            "`fit_noise()`, or improve the model."
         )
     else:
         subject = "the design" if log._design else "a design for this plant"
@@ -135,72 +136,78 @@ def _remedies(log: LogFigures) -> list[str]:
     return lines
 
 
-def _approval(log: LogFigures, claim: str) -> list[str]:
+def _approval(log: LogFigures, claim: str) -> str:
     samples = np.count_nonzero(~log.missing)
     reason = "the alarms and the residual are as the model predicts"
     if log.rule.cutoff is not None:
         reason = "it never fires"
     if log.needs_trial:
-        return [
+        return (
             f"{claim} has nothing against it here, since {reason}. But this log cannot approve it."
-        ]
-    return [
+        )
+    return (
         f"{claim} can be believed as far as this log goes: {reason}. {samples:,} samples say "
         "nothing of rarer disturbances."
-    ]
+    )
 
 
-def _remarks(log: LogFigures) -> list[str]:
-    lines = []
+def _remarks(log: LogFigures) -> Iterator[Finding]:
     if log.rule.cutoff is None and not log.rule.matched and log.matched and log.matched.disturbed:
-        lines.append(f"Do not switch to the matched test yet: {log.matched.doubt}.")
+        yield Finding(
+            "Matched test", f"Do not switch to the matched test yet: {log.matched.doubt}."
+        )
     if log.rule.cutoff is not None and log.matched and not len(log.detections):
         used = log.matched.statistic.max() / log.matched.threshold, log.worst_window / log.beta
         if np.greater(used, _MARGIN_USED).any():
-            lines.append("This log uses up much of the rule's margin, so calibrate on it as well.")
+            text = "This log uses up much of the rule's margin, so calibrate on it as well."
+            yield Finding("Rule's margin", text)
     if log._level < _LOW_VARIANCE and np.count_nonzero(~log.missing) >= _MIN_VARIANCE_SAMPLES:
         advice = "A sensor is quantised, so use `dither=`" if log._quantised else "Fit the noise"
         if log._quantised and log._design and log._design.dither:
             advice = "A sensor is quantised, and the dither makes up for part of that"
-        lines.append(
+        yield Finding(
+            "Noise level",
             f"The residual has only {log._level:.2g} of the model's variance, so a "
-            f"replay will show later than predicted. {advice}."
+            f"replay will show later than predicted. {advice}.",
         )
-    return lines
 
 
-def _trial_lines(log: LogFigures) -> list[str]:
+def _trial(log: LogFigures) -> Finding | None:
+    design = log._design
+    if design and not design.loss:
+        return None
+    if log.trial is not None and not log.trial.passed:
+        return Finding(
+            "Trial", f"It failed, over {log.trial.steps:,} quiet steps.", "The trial failed"
+        )
     if log.trial is not None:
         lead = "Before the detection" if len(log.detections) else "The trial passed:"
-        return [f"{lead} {log.trial}."] if log.trial.passed else []
-    if log._design and not log._design.loss:
-        return []
+        return Finding("Trial", f"{lead} {log.trial}.")
+    passed_before = design and design.calibration and design.calibration.trial
     if log.generator_running and len(log.detections):
-        return ["The generator was on, but a trial needs more quiet steps before a detection."]
-    if log.generator_running:
-        return [
-            "The generator was on, but the log has too few quiet steps to judge it. Record more."
-        ]
-    state = "The log was made without the generator, so it cannot show a replay."
-    if log.generator_running is None:
-        state = (
-            "The generator's signal cannot be found in the inputs. If it was on, say so with "
-            "`generator_running=True`. A log made without the generator cannot show a "
-            "replay."
-        )
-    if log._design and log._design.calibration and log._design.calibration.trial:
-        return [f"{state} The design has passed a trial on another log."]
-    return [f"{state} {TRIAL_NEEDED}"]
+        text = "The generator was on, but a trial needs more quiet steps before a detection."
+    elif log.generator_running:
+        text = "The generator was on, but the log has too few quiet steps to judge it. Record more."
+    else:
+        text = "The log was made without the generator, so it cannot show a replay."
+        if log.generator_running is None:
+            text = (
+                "The generator's signal cannot be found in the inputs. If it was on, say so with "
+                "`generator_running=True`. A log made without the generator cannot show a replay."
+            )
+        elsewhere = "The design has passed a trial on another log."
+        text += f" {elsewhere if passed_before else NO_TRIAL.text}"
+    return Finding("Trial", text, "" if passed_before else NO_TRIAL.flag)
 
 
-def verdict_text(log: LogFigures) -> str:
-    """Return the verdict, its reasons, and what the log cannot show."""
+def log_findings(log: LogFigures) -> list[Finding]:
+    """Return the verdict with its reasons and remedies first, and then what the log cannot show."""
     claim = "The rule"
     if log.rule.cutoff is None:
         rate = how_often(log.rule, log._design, log.dt)
         claim = f"The advertised rate of false detections, {rate},"
-    if found := doubts(log):
-        lines = [f"{claim} cannot be believed on this log: {'; '.join(found)}.", *_remedies(log)]
-    else:
-        lines = _approval(log, claim)
-    return "\n".join(lines + _remarks(log) + _trial_lines(log))
+    first = Finding("Log", _approval(log, claim))
+    if doubts := _doubts(log):
+        lines = [f"{claim} cannot be believed on this log: {'; '.join(doubts)}.", *_remedies(log)]
+        first = Finding("Log", "\n".join(lines), "The log does not support the rule")
+    return [first, *_remarks(log), *filter(None, [_trial(log)])]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._numerics.values import Array, Value
+from .._numerics.values import Array, Value, assign
 from ..errors import ArgumentError
 from . import checks
 from .inputs import Matrix
@@ -45,7 +45,7 @@ class Detector(Value):
 
     def __init__(self, A: Matrix, M: Matrix, K: Matrix) -> None:
         A, M, K = checks.state_space("AMK", A, M, K, ArgumentError)
-        self.assign(A=A, M=M, K=K)
+        assign(self, {"A": A, "M": M, "K": K})
 
     @property
     def order(self) -> int:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._numerics.values import Array, Value
+from .._numerics.values import Array, Value, assign
 from ..errors import LMIDesignError, PlantError, warn
 from .discretise import discretise, site_fields
 from .drift import Walks
@@ -178,38 +178,11 @@ class Plant(Value):
         fields = discretise(model, dt=dt, Q=Q, R=R, W=W, U=U, G=G, Wy=Wy, N=N, delay=delay, **site)
         if not isinstance(timing, Timing | None):
             raise PlantError("timing is set by the constructors. For dead time, pass `delay=`.")
-        self.assign(**fields | {"timing": fields["timing"] or timing})
+        assign(self, fields | {"timing": fields["timing"] or timing})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A plant that an earlier release pickled may have no operating point, drift or range.
         super().__setstate__(site_fields(state["B"].shape[1], len(state["C"])) | state)
-
-    @classmethod
-    def from_model(cls, model: LinearModel, **options: Any) -> "Plant":
-        """Return the plant for a model, with the keywords of :meth:`from_continuous`."""
-        if not model.realised:
-            return cls(**discretise(model, **options))
-        if options.get("G") is None or options.get("Wy") is None:
-            warn(
-                "A transfer function's states have no meaning, so noise and cost on them are "
-                'arbitrary. Pass `G="B"` for noise at the inputs and `Wy=1` for a cost on the '
-                "outputs, which do not depend on the realisation."
-            )
-        # In an unusual time unit the canonical states differ so much in size that equal weights on
-        # them are beyond double precision. Balanced states are used only if the LQG then fails.
-        plant = cls(**discretise(model, **options))
-        balanced_model = rebalanced(model, options.get("dt"))
-        if balanced_model is not None and not plant._solvable():
-            balanced_plant = cls(**discretise(balanced_model, **options))
-            return balanced_plant if balanced_plant._solvable() else plant
-        return plant
-
-    def _solvable(self) -> bool:
-        """Whether the LQG controller can be computed."""
-        try:
-            return self.lqg is not None
-        except LMIDesignError:
-            return False
 
     @classmethod
     def from_continuous(
@@ -274,8 +247,8 @@ class Plant(Value):
         site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
         site |= {"u_min": u_min, "u_max": u_max}
         site |= {"input_names": input_names, "output_names": output_names}
-        return cls.from_model(
-            model, dt=dt, Q=Q, R=R, W=W, U=U, noise=noise, G=G, Wy=Wy, delay=delay, N=N, **site
+        return plant_from_model(
+            cls, model, dt=dt, Q=Q, R=R, W=W, U=U, noise=noise, G=G, Wy=Wy, delay=delay, N=N, **site
         )
 
     @classmethod
@@ -331,7 +304,8 @@ class Plant(Value):
         site |= {"u_min": u_min, "u_max": u_max}
         names = {"input_names": input_names, "output_names": output_names}
         site |= system_names(sys) | {key: x for key, x in names.items() if x is not None}
-        return cls.from_model(
+        return plant_from_model(
+            cls,
             linear_model(sys),
             dt=dt,
             Q=Q,
@@ -403,6 +377,34 @@ class Plant(Value):
 
     def __repr__(self) -> str:
         return f"Plant(n={self.n}, m={self.m}, p={self.p}, dt={self.dt})"
+
+
+def plant_from_model(cls: type[Plant], model: LinearModel, **options: Any) -> Plant:
+    """Return the plant for a model, with the keywords of :meth:`Plant.from_continuous`."""
+    if not model.realised:
+        return cls(**discretise(model, **options))
+    if options.get("G") is None or options.get("Wy") is None:
+        warn(
+            "A transfer function's states have no meaning, so noise and cost on them are "
+            'arbitrary. Pass `G="B"` for noise at the inputs and `Wy=1` for a cost on the '
+            "outputs, which do not depend on the realisation."
+        )
+    # In an unusual time unit the canonical states differ so much in size that equal weights on
+    # them are beyond double precision. Balanced states are used only if the LQG then fails.
+    plant = cls(**discretise(model, **options))
+    balanced_model = rebalanced(model, options.get("dt"))
+    if balanced_model is not None and not _solvable(plant):
+        balanced_plant = cls(**discretise(balanced_model, **options))
+        return balanced_plant if _solvable(balanced_plant) else plant
+    return plant
+
+
+def _solvable(plant: Plant) -> bool:
+    """Whether the LQG controller can be computed."""
+    try:
+        return plant.lqg is not None
+    except LMIDesignError:
+        return False
 
 
 def as_plant(plant: Plant | System) -> Plant:

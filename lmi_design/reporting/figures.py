@@ -12,18 +12,19 @@ from .. import plots
 from ..design.result import Design
 from ..errors import LMIDesignError
 from ..simulation.result import SimulationResult
-from ..synthesis.tradeoff import tradeoff
+from ..synthesis.designer import Designer
+from ..synthesis.tradeoff import tradeoff_curve
 
 
 def _replay_figures(design: Design, result: SimulationResult, record: int) -> Iterator[str]:
-    yield figure(
+    yield picture(
         "The alarm probability during a replay.",
         lambda ax: plots.plot_alarm_probability(
             design, result.alarms.shape[1], record=record, result=result, rule=result.rule, ax=ax
         ),
     )
-    yield figure("The statistic during a replay.", lambda ax: plots.plot_statistic(result, ax=ax))
-    yield figure(
+    yield picture("The statistic during a replay.", lambda ax: plots.plot_statistic(result, ax=ax))
+    yield picture(
         "The detection time against the number of alarms needed.",
         lambda ax: plots.plot_detection_time(result, ax=ax),
     )
@@ -33,14 +34,15 @@ def figures(design: Design, simulated: tuple[SimulationResult, int] | None) -> I
     """Yield the plots. ``simulated`` holds the simulated replays and their recording's length."""
     if simulated is not None:
         yield from _replay_figures(design, *simulated)
-    yield figure(
+    yield picture(
         "The controller's poles. Those outside the unit circle expose a replay.",
         lambda ax: plots.plot_eigenvalues(design, ax=ax),
     )
     try:
         # From a fifth to twice the design's growth, on a logarithmic scale.
         deltas = design.delta ** np.linspace(0.2, 2, 10)
-        curve = tradeoff(design.plant, deltas, method="analytic", **design.loop.keywords)
+        designer = Designer(design.plant, method="analytic", **design.loop.keywords)
+        curve = tradeoff_curve(designer, deltas.tolist())
     except LMIDesignError as error:
         yield f"<p>There is no loss curve: {escape(str(error))}</p>"
     else:
@@ -51,14 +53,14 @@ def figures(design: Design, simulated: tuple[SimulationResult, int] | None) -> I
             )
             plots.plot_tradeoff(curve, ax=ax)
 
-        yield figure("What other growth rates cost, without limits.", loss_curve)
+        yield picture("What other growth rates cost, without limits.", loss_curve)
     if len(design.history) > 1:
-        yield figure(
+        yield picture(
             "The loss at each step of the search.", lambda ax: plots.plot_convergence(design, ax=ax)
         )
 
 
-def figure(caption: str, draw: Callable[[Any], object]) -> str:
+def picture(caption: str, draw: Callable[[Any], object]) -> str:
     """Return one plot with its caption."""
     from matplotlib.figure import Figure
 

@@ -16,7 +16,6 @@ h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .2rem 1.4rem .2rem 0 }
 th { white-space: nowrap } tr + tr { border-top: 1px solid #eef }
-.note { background: #fff4d6; border-left: 4px solid #d99a00; padding: .5rem .8rem }
 .plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr));
          gap: 1rem }
 figure { margin: 0 } img { width: 100% } figcaption, footer { color: #556; font-size: .9rem }
@@ -50,11 +49,6 @@ def facts(rows: Iterable[Sequence[str]]) -> str:
         warning = f'<span class="flag">{escape(flag[0])}.</span> ' if any(flag) else ""
         items.append(f"<dt>{escape(name)}</dt><dd>{warning}{escape(text)}</dd>")
     return f"<dl>{''.join(items)}</dl>"
-
-
-def note(text: str) -> str:
-    """Return a paragraph that stands out."""
-    return f'<p class="note">{escape(text)}</p>'
 
 
 def fold(title: str, *body: str) -> str:

@@ -2,16 +2,15 @@
 
 import math
 
+from .._display import figure
 from ..analysis.cutoff import Gate
 from ..analysis.quiet import quiet_figures
 from ..analysis.rule import Rule
-from ..design.reach import clipping_note
+from ..design.findings import NO_TRIAL, Finding
 from ..design.result import Design
-from ..design.summary import TRIAL_NEEDED, delay_text, figure
-from ..logs.check import LogCheck
+from ..design.summary import delay_text
 from ..simulation.damage import Movement
 from .detection_table import input_sizes, movement_texts, output_sizes
-from .verdict import Finding
 
 
 def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
@@ -29,8 +28,6 @@ def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
     if plant.has_range:
         text += " At a limit, the command also moves inwards by about the signal's amplitude."
     found = [Finding("Quiet operation", text)]
-    if clipped := clipping_note(design):
-        found.append(Finding("Range", clipped, "The signal does not fit the input's range"))
     if not quiet.cost or not quiet.cost_without:
         return found
     rise = quiet.cost / quiet.cost_without - 1
@@ -68,12 +65,9 @@ def calibrated_delay(design: Design, rule: Rule) -> list[Finding]:
     return [Finding("Delay", text)]
 
 
-def trial(design: Design, log: LogCheck | None) -> list[Finding]:
-    """Return what a trial showed, or ask for one."""
-    latest = getattr(log, "trial", None) or getattr(design.calibration, "trial", None)
-    if not design.loss:
-        return []
-    if latest is None:
-        return [Finding("Trial", TRIAL_NEEDED, "There has been no trial")]
+def trial(design: Design) -> list[Finding]:
+    """Return what the design's own trial showed, or ask for one."""
+    if (latest := getattr(design.calibration, "trial", None)) is None:
+        return [NO_TRIAL] if design.loss else []
     flag = "" if latest.passed else "The trial failed"
     return [Finding("Trial", f"Over {latest.steps:,} quiet steps, {latest}.", flag)]

@@ -13,16 +13,17 @@ from numpy.typing import ArrayLike
 from .. import __version__
 from .._display import table
 from ..analysis.rule import Rule, RuleFields, chosen_rule
+from ..design.findings import Finding, design_findings, headline, merged
 from ..design.predictions import coverage, margins
 from ..design.result import Design, require_design
-from ..design.summary import EXTERNAL_WIRING, summary_notes, summary_rows
+from ..design.summary import summary_rows
 from ..design.verification import Verification
 from ..errors import ArgumentError
 from ..files.access import FileName, write_atomically
 from ..identification.result import Identification
 from ..identification.text import rows as model_rows
 from ..logs.check import LogCheck, check_log
-from ..logs.frames import with_frame_names, with_names
+from ..logs.log import with_names
 from ..model import checks
 from ..model.detector import Detector
 from ..simulation.attack import InformedAttack, ReplayAttack
@@ -33,14 +34,14 @@ from ..simulation.run import simulate
 from ..simulation.worst import worst_attack
 from . import operation, verdict
 from .detection_table import detection_rows
-from .figures import figure, figures
-from .html import document, facts, fold, matrices, note
+from .figures import figures, picture
+from .html import document, facts, fold, matrices
 
 _WORST_RUNS = 200  # the most runs for the worst attacker: they are long, and a median needs no more
 _LONGEST_WINDOW = 10**6  # every simulated run is longer than the rule's window
 # A simulated run lasts this many doubling times, but at most this many steps, and then one window.
 _DOUBLINGS, _MOST_STEPS = 12, 5000
-_NO_MODEL = verdict.Finding(
+_NO_MODEL = Finding(
     "Detection",
     "Simulating a recorded replay, and computing the costs and the margins, need a model of the "
     "controller. Give `controller=` to get them.",
@@ -115,17 +116,14 @@ def write_page(
     model: Identification | None = None,
     rule: Rule | None = None,
     **overrides: Unpack[RuleFields],
-) -> list[verdict.Finding]:
+) -> list[Finding]:
     """Write the report, with a section on the ``model`` if there is one, and return its verdict."""
     if isinstance(log, LogCheck) and rule is None and not overrides and log.rule == Rule():
         rule = log.rule  # both were left at their defaults, which differ if the design has a rule
     rule = chosen_rule(require_design(design), rule, overrides)
     checks.experiment(runs, checks.integer("window", rule.window, 1, _LONGEST_WINDOW), "window")
-    if isinstance(log, LogCheck):
-        design = with_names(design, log.plant.input_names, log.plant.output_names)
-    elif isinstance(log, tuple | list) and len(log) == 2:
-        design = with_frame_names(design, *log)
-    log_check = _checked_log(design, log, rule)
+    log_check = None if log is None else _checked_log(design, log, rule)
+    design = design if log_check is None else replace(design, plant=log_check.plant)
     progress("verifying")
     verification, closed, plant = design.verify(), design.loop.closed, design.plant
     progress("margins")
@@ -138,8 +136,6 @@ def write_page(
         findings, details, simulated = _replay_findings(design, rule, runs, seed)
     findings = operation.calibrated_delay(design, rule) + findings
     findings += _informed_findings(design, rule, runs, seed)
-    if design.external:
-        findings.append(verdict.Finding("Wiring", EXTERNAL_WIRING))
     if rule.cutoff is None and not plant.has_range:
         findings += verdict.guarantee(design, rule, sensor_coverage)
     elif design.matched_filter is not None:
@@ -151,7 +147,8 @@ def write_page(
     ]
     findings += [verdict.margin(loop_margins)] if loop_margins else []
     findings += verdict.false_detections(design, rule, log_check)
-    findings += operation.trial(design, log_check)
+    own = (x for x in design_findings(design, rule) if x.name != "Single sensors")
+    findings = merged(findings, operation.trial(design), own)
     if sensor_coverage is not None:
         details += [
             "<h2>Coverage</h2><p>An attacker may choose which sensors to replay.</p>",
@@ -166,20 +163,19 @@ def write_page(
         ]
     progress("plotting")
     if log_check is not None:
-        picture = figure("The test over the log.", lambda ax: log_check.plot(ax=ax))
-        details += ["<h2>Log</h2>", facts(log_check.rows()), f"<p>{escape(log_check.verdict)}</p>"]
-        details.append(f'<div class="plots">{picture}<div></div></div>')
+        plot = picture("The test over the log.", lambda ax: log_check.plot(ax=ax))
+        details += ["<h2>Log</h2>", facts(log_check.rows())]
+        details.append(f'<div class="plots">{plot}<div></div></div>')
     if model is not None:
-        picture = figure("The model's response.", lambda ax: model.plot(ax=ax))
+        plot = picture("The model's response.", lambda ax: model.plot(ax=ax))
         details += ["<h2>Model</h2>", facts(model_rows(model, model.plant))]
-        details.append(f'<div class="plots">{picture}<div></div></div>')
+        details.append(f'<div class="plots">{plot}<div></div></div>')
     poor = " poor" if any(x.flag for x in findings) else ""
     body = [
         f"<h1>{escape(title)}</h1><h2>Verdict</h2>",
-        f'<p class="headline{poor}">{escape(verdict.headline(findings))}</p>',
+        f'<p class="headline{poor}">{escape(headline(findings))}</p>',
         facts(findings),
         "<h2>Design</h2>",
-        *map(note, summary_notes(design)),
         facts(summary_rows(design)),
         *details,
         f'<h2>Plots</h2><div class="plots">{"".join(figures(design, simulated))}</div>',
@@ -192,13 +188,14 @@ def write_page(
     return findings
 
 
-def _checked_log(design: Design, log: object, rule: Rule) -> LogCheck | None:
-    """Return the check of the log under the report's rule, or None without a log."""
+def _checked_log(design: Design, log: object, rule: Rule) -> LogCheck:
+    """Return the check of the log under the report's rule. Its plant may have gained names."""
     if isinstance(log, tuple | list) and len(log) == 2:
         return check_log(design, *log, rule=rule)
-    if not isinstance(log, LogCheck | None):
+    if not isinstance(log, LogCheck):
         raise ArgumentError("log must be the pair (u, y), or the result of check_log.")
-    if log is not None and (log.plant != design.plant or log.rule != rule):
+    plant = with_names(design.plant, log.plant.input_names, log.plant.output_names)
+    if log.plant != plant or log.rule != rule:
         raise ArgumentError(
             "That log was checked with another plant or rule than this report's. Pass log=(u, y)."
         )
@@ -210,7 +207,7 @@ def _steps(design: Design, rule: Rule) -> int:
     return math.ceil(min(_MOST_STEPS, _DOUBLINGS * design.doubling_time)) + rule.window
 
 
-def _informed_findings(design: Design, rule: Rule, runs: int, seed: int) -> list[verdict.Finding]:
+def _informed_findings(design: Design, rule: Rule, runs: int, seed: int) -> list[Finding]:
     """Return the findings on an informed attack, which need no model of the controller."""
     attack, steps = InformedAttack(), _steps(design, rule)
     result = simulate(
@@ -229,7 +226,7 @@ def _informed_findings(design: Design, rule: Rule, runs: int, seed: int) -> list
 
 def _replay_findings(
     design: Design, rule: Rule, runs: int, seed: int
-) -> tuple[list[verdict.Finding], list[str], tuple[SimulationResult, int]]:
+) -> tuple[list[Finding], list[str], tuple[SimulationResult, int]]:
     """Return the findings on a replay, its section, and the runs with their recording's length."""
     steps = _steps(design, rule)
     attack, plant = ReplayAttack(max(ReplayAttack.record, 2 * steps)), design.plant
@@ -237,7 +234,7 @@ def _replay_findings(
     result = run(design, attack=attack)
     idle = Detector(0.0, np.zeros((1, plant.p)), np.zeros((plant.m, 1)))
     plain = run(replace(design, detector=idle, dither=0.0), attack=attack, test="chi-square")
-    findings = verdict.detection(design, result.summary(), plain.summary())
+    findings = verdict.detection(result.summary(), plain.summary())
     section = [
         "<h2>Detection</h2>",
         f"<p>{runs} simulated replays of a {attack.record}-step recording, with seed {seed}.</p>",

@@ -1,19 +1,18 @@
 """The findings that open the report, each flagged if an engineer should act on it."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from .._display import duration
 from ..analysis.coverage import Coverage
 from ..analysis.margins import Margins
 from ..analysis.rule import Rule
+from ..design.findings import Finding, sensor_findings
 from ..design.predictions import worst_miss_curve
 from ..design.result import Design
 from ..design.rule_text import fires_by_chance, how_often, rule_text
-from ..design.summary import duration, too_slow
 from ..logs.check import LogCheck
-from ..logs.verdict import doubts
 from ..model.names import channel_name
 from ..model.subsets import Subset, subset_name
 from ..simulation.detection import DetectionSummary
@@ -30,22 +29,6 @@ _STEPS_PER_DROP = 4  # twice what a dropped sample usually costs
 _SLOWEST_DOUBLING, _LONGEST_BOUND = 1e4, 10**5
 
 
-class Finding(NamedTuple):
-    """One line of the verdict. ``flag`` names the concern, if there is one."""
-
-    name: str
-    text: str
-    flag: str = ""
-
-
-def headline(findings: list[Finding]) -> str:
-    """Return the verdict in a sentence."""
-    flags = dict.fromkeys(x.flag[0].lower() + x.flag[1:] for x in findings if x.flag)
-    if flags:
-        return f"Before you deploy, look into this: {'; '.join(flags)}."
-    return "A replay is detected, and nothing below is flagged. The assumptions still apply."
-
-
 def _speed(summary: DetectionSummary) -> str:
     share = f"{summary.detected} of {summary.runs} runs"
     if summary.median == math.inf:
@@ -54,11 +37,10 @@ def _speed(summary: DetectionSummary) -> str:
     return f"Detected in {share}: {summary.percentiles}."
 
 
-def detection(design: Design, replay: DetectionSummary, plain: DetectionSummary) -> list[Finding]:
+def detection(replay: DetectionSummary, plain: DetectionSummary) -> list[Finding]:
     """Return how soon a replay of all sensors is detected, with the generator and without."""
-    flag = "Detection is very slow" if too_slow(design) else ""
     return [
-        Finding("Replay of all sensors", _speed(replay), flag or _undetected(replay)),
+        Finding("Replay of all sensors", _speed(replay), _undetected(replay)),
         Finding(
             "Without a generator",
             f"{_speed(plain)} Any detection here is by the chi-square test, at the jump where "
@@ -143,33 +125,12 @@ def guarantee(design: Design, rule: Rule, found: Coverage | None) -> list[Findin
 
 
 def sensors(design: Design, found: Coverage | None) -> list[Finding]:
-    """Return which single sensors can be replayed without growth at δ."""
-    p = design.plant.p
-    if p == 1:
-        return []
-    if found is None:
-        return [
-            Finding(
-                "Single sensors",
-                "Whether a replay of one sensor grows depends on the controller.",
-                "Coverage is unknown",
-            )
-        ]
-    missed = [x for x in found if not x.covered and len(x.sensors) < p]
-    if not missed:
-        rest = " Other subsets were not tried." if len(found) < 2**p - 1 else ""
-        return [
-            Finding(
-                "Single sensors",
-                "A replay of any one sensor grows at δ too, though it may be detected later than "
-                f"above.{rest}",
-            )
-        ]
-    named = "; ".join(f"{subset_name(x.sensors, p, found.names)} {x.outcome}" for x in missed)
-    flag = "Not every sensor is covered"
-    return [
-        Finding("Single sensors", f'Replayed alone, {named}. Design with `against="each"`.', flag)
-    ]
+    """Return which single sensors can be replayed without growth at δ, or that none can."""
+    if (missed := sensor_findings(design, found)) or found is None:
+        return missed
+    rest = " Other subsets were not tried." if len(found) < 2**design.plant.p - 1 else ""
+    text = "A replay of any one sensor grows at δ too, though it may be detected later than above."
+    return [Finding("Single sensors", text + rest)]
 
 
 def margin(found: list[Margins]) -> Finding:
@@ -210,11 +171,4 @@ def false_detections(design: Design, rule: Rule, log: LogCheck | None) -> list[F
     elif log is None:
         text += " No log was checked against this. If the loop has steps or spikes, run calibrate."
     flag = "The rule fires too often by chance" if fires_by_chance(rule, design) else ""
-    if log is None:
-        return [Finding("False detections", text, flag)]
-    outcome = (
-        f"{len(log.alarms):,} steps, with alarms on {log.alarm_rate:.2%} and "
-        f"{len(log.detections)} detection(s)."
-    )
-    doubt = "The log does not support the rule" if doubts(log) else ""
-    return [Finding("False detections", text, flag), Finding("Log", outcome, doubt)]
+    return [Finding("False detections", text, flag), *(log.findings if log else ())]

@@ -1,34 +1,47 @@
 """Choose δ from a deadline."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 import scipy.special
 
-from .._numerics.linalg import guarded
+from .._numerics.linalg import guarded, spectral_radius
+from .._numerics.silence import quiet
 from .._numerics.values import Array
+from ..analysis.cutoff import Gate
 from ..analysis.rule import Rule, RuleFields, chosen_rule
-from ..design.predictions import alarm_probability
+from ..design.deadline import Deadline, assured_share
+from ..design.findings import warned
+from ..design.predictions import alarm_probability, miss_probability
 from ..design.result import Design
-from ..errors import ArgumentError, InfeasibleError
+from ..design.rule_text import steps_apart
+from ..errors import ArgumentError, InfeasibleError, NumericalError, warn
 from ..model import checks
+from ..model.controller import Controller
 from ..model.inputs import System
+from ..model.limits import Limits
 from ..model.plant import Plant
 from ..model.settings import settings
 from ..synthesis.designer import Designer
-from ..synthesis.ladder import Ladder
+from ..synthesis.ladder import SIMULATED_TOLERANCE, Ladder
 from ..synthesis.options import Options
-from .attack import InformedAttack, ReplayAttack
-from .detection_deadline import design_for_detection
+from .attack import InformedAttack, ReplayAttack, check_attack
+from .delay import delays
 from .run import simulate
 
 # The formula for the alarm probability ignores the input's range, so a simulation checks it. The
 # simulated share replaces the formula's value only if it is lower by more than sampling error.
-_RUNS = 500
+_ALARM_RUNS = 500
 _STANDARD_ERRORS = 3
 _FIRST_GROWTH = 0.3  # the search starts at δ − 1 = this / deadline
-_LONGEST_DEADLINE = 10**6  # steps
+_RUNS = 4000  # the usual number of runs that judge a design
+_CHANCE_DEADLINES = 10  # false detections fewer deadlines apart than this get a warning
+_SUGGESTED_PERCENT = 98  # of the probability reached: an error suggests a goal just below it
+_TIME_CONSTANTS = 8  # of the closed loop, after which it has forgotten its state
+_SEED = 271_828  # not a seed that a user is likely to check the result with
 
 
 class DeadlineOptions(Options, RuleFields, total=False):
@@ -99,27 +112,28 @@ def synthesize_for_detection(
     overrides = {name: others.pop(name, None) for name in settings(Rule)}
     has_rule = rule is not None or any(x is not None for k, x in overrides.items() if k != "alpha")
     rule = chosen_rule(None, rule, overrides)
-    wanted = checks.number("probability", probability, rule.alpha, 1)
+    checks.number("probability", probability, rule.alpha, 1)
     designer = Designer(plant, **others)
     designer.loop.require_closed("A deadline")
-    deadline = deadline_steps(steps, seconds, designer.plant.dt)
+    goal = Deadline.checked(probability, designer.plant.dt, steps, seconds)
     if not has_rule:
         if attack is not None:
             raise ArgumentError("attack= needs the rule that detects it. Give rule=Rule(...).")
-        return _design_for_alarms(designer, wanted, deadline, rule.alpha, record)
+        return warned(_design_for_alarms(designer, goal, rule.alpha, record))
     if attack is not None and record is not None:
         raise ArgumentError("Give the recording once: leave out record=, and set it in the attack.")
     if attack is None:
         attack = ReplayAttack(
-            max(ReplayAttack.record, 2 * deadline + 1) if record is None else record
+            max(ReplayAttack.record, 2 * goal.steps + 1) if record is None else record
         )
-    return design_for_detection(designer, wanted, deadline, rule, attack)
+    return warned(_design_for_detection(designer, goal, rule, attack))
 
 
 def _design_for_alarms(
-    designer: Designer, wanted: float, deadline: int, alpha: float, record: int | None
+    designer: Designer, goal: Deadline, alpha: float, record: int | None
 ) -> Design:
-    """Return the cheapest design found whose alarm probability is ``wanted`` from the deadline."""
+    """Return the cheapest design found whose alarm probability is reached by the deadline."""
+    deadline, wanted = goal
     horizon = 2 * deadline + 1
     if record is not None and checks.integer("record", record, 1) < horizon:
         raise ArgumentError(
@@ -158,19 +172,107 @@ def _alarms_within_range(
     curves = []
     for sensors in (None, *(design.limits.against or ())):
         attack = ReplayAttack(record or max(ReplayAttack.record, steps), sensors=sensors)
-        result = simulate(design, attack=attack, steps=steps, runs=_RUNS, alpha=alpha)
+        result = simulate(design, attack=attack, steps=steps, runs=_ALARM_RUNS, alpha=alpha)
         share = result.alarms.mean(axis=0)
-        curves.append(share + _STANDARD_ERRORS * np.sqrt(share * (1 - share) / _RUNS))
+        curves.append(share + _STANDARD_ERRORS * np.sqrt(share * (1 - share) / _ALARM_RUNS))
     return curves
 
 
-def deadline_steps(steps: int | None, seconds: float | None, dt: float | None) -> int:
-    """Return a deadline in steps."""
-    if (steps is None) == (seconds is None):
-        raise ArgumentError("Give the deadline once: either steps= or seconds=.")
-    if seconds is not None:
-        if dt is None:
-            raise ArgumentError("seconds= needs a plant with a sample period. Give steps= instead.")
-        seconds = checks.number("seconds", seconds, dt, dt * _LONGEST_DEADLINE, closed=True)
-        steps = math.floor(seconds / dt + 1e-9)
-    return checks.integer("steps", steps, 1, _LONGEST_DEADLINE)
+def _design_for_detection(
+    designer: Designer,
+    goal: Deadline,
+    rule: Rule,
+    attack: ReplayAttack | InformedAttack,
+) -> Design:
+    """Return the cheapest design found whose rule detects the attack in time."""
+    deadline, wanted = goal
+    check_attack(attack)
+    Gate.of(rule).require_growth(designer.plant.p)
+    runs = _checked_runs(goal, rule)
+    attacks = [attack, *(replace(attack, sensors=x) for x in designer.limits.against or ())]
+    if designer.limits.against and attack.sensors is not None:
+        attacks.append(replace(attack, sensors=None))
+    guaranteed = rule.matched and isinstance(attack, InformedAttack) and attack.noise_free
+    guaranteed = guaranteed and rule.cutoff is None
+    ladder, reached = Ladder(designer, SIMULATED_TOLERANCE), {}
+
+    def assured(design: Design, tried: ReplayAttack | InformedAttack) -> float:
+        """Return a lower confidence limit on the share that the design detects in time."""
+        share = 1.0
+        if guaranteed:  # this attacker may also drop samples, which the simulated one does not
+            forged = tried.replayed(design.plant)
+            share -= miss_probability(design, deadline + 1, sensors=forged, rule=rule)[-1]
+            if share < wanted:
+                return float(share)
+        short = _shortened(tried, design, deadline)
+        hits = delays(design, rule, short, deadline + 1, runs, _SEED).detected
+        return min(float(share), float(assured_share(hits, runs))) if hits else 0.0
+
+    def surplus(design: Design) -> float:
+        """Return by how much the assured share exceeds the goal, in log odds."""
+        if design.delta not in reached:
+            reached[design.delta] = 0.0
+            with quiet(), suppress(NumericalError):  # a huge δ overflows
+                reached[design.delta] = min(assured(design, x) for x in attacks)
+        return float(np.diff(scipy.special.logit([wanted, max(reached[design.delta], 1e-6)]))[0])
+
+    best = ladder.cheapest(
+        surplus, _first_guess(wanted, deadline, rule, guaranteed), thorough=False
+    )
+    if surplus(best) >= 0:
+        return best.with_rule(rule)
+    share = math.floor(_SUGGESTED_PERCENT * reached[best.delta]) / 100
+    lower = f"Lower the probability to {share:g}, allow" if share > rule.alpha else "Allow"
+    others = "" if designer.limits == Limits() else ", or relax the limits"
+    if attack.sensors is not None:
+        others += ", or add those sensors to against"
+    if guaranteed and rule.beta > 1:
+        others += (
+            f". The attacker may drop {rule.beta - 1} samples unnoticed, so a lower beta helps too"
+        )
+    raise InfeasibleError(
+        f"None found: the best design (delta = {best.delta:.6g}) is sure to "
+        f"detect only {reached[best.delta]:.1%} of attacks by step {deadline}, not {wanted:.1%}. "
+        f"{lower} more time{others}."
+    )
+
+
+def _first_guess(wanted: float, deadline: int, rule: Rule, guaranteed: bool) -> float:
+    """Return the δ − 1 at which the guarantee for one real mode is met."""
+    steps = deadline + 1 - (2 * (rule.beta - 1) if guaranteed else 0)
+    level = scipy.special.chdtri(1, min(10 / rule.mean_steps, 0.1))  # near the matched threshold
+    level = rule.threshold or level
+    if not rule.matched:  # the mode's share of the residual is about δ² − 1, and β alarms take time
+        level = scipy.special.chdtri(1, rule.alpha) * deadline / (4 * rule.beta) + 1
+        steps -= rule.beta // 2
+    missed = scipy.special.chdtri(1, wanted + (1 - wanted) / 5)  # a margin for the confidence
+    return math.expm1(max(math.log(level / missed), 1) / (2 * max(steps, 2)))
+
+
+def _checked_runs(goal: Deadline, rule: Rule) -> int:
+    """Return the number of runs. Refuse a rule that cannot fire in time, and warn of a lax one."""
+    deadline = goal.steps
+    if not rule.matched and rule.beta > deadline + 1:
+        raise InfeasibleError(
+            f"None found: steps 0 to {deadline} cannot hold {rule.beta} alarms, and the search "
+            "does not count on the false alarms that a running window holds already. Allow more "
+            "time, lower beta, or use `test='matched'`."
+        )
+    runs = goal.runs(_RUNS)
+    if (apart := steps_apart(rule, None)) < _CHANCE_DEADLINES * deadline:
+        warn(
+            f"This rule detects falsely about once in {apart:.3g} steps, so chance "
+            "alone helps to meet the deadline. Raise beta, mean_steps or threshold."
+        )
+    return runs
+
+
+def _shortened(
+    attack: ReplayAttack | InformedAttack, design: Design, deadline: int
+) -> ReplayAttack | InformedAttack:
+    """Drop the part of a recording that is never played, and that the loop has forgotten."""
+    if isinstance(attack, InformedAttack) or design.plant.walks.size:
+        return attack
+    loop = Controller.of(design.loop, design.detector).around(design.plant)[0]
+    memory = math.ceil(_TIME_CONSTANTS / (1 - spectral_radius(loop)))
+    return replace(attack, record=min(attack.record, deadline + 1 + memory))

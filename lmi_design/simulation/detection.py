@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.special
 
+from .._display import duration
 from .._numerics.values import Array
-from ..design.summary import duration
 
 _Z = 1.959963984540054  # the normal quantile of a two-sided 95% interval
 _LARGEST_INCREMENT = 1e6  # of a CUSUM, so that one huge term cannot swamp the running sum's digits

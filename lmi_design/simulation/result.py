@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import scipy.special
 
+from .._display import figure
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
 from ..analysis.cutoff import Gate
@@ -15,7 +16,6 @@ from ..analysis.decision import Cause, Decision
 from ..analysis.matched import MatchedFilter, require_matched
 from ..analysis.rule import OtherRuleFields, Rule, chosen_rule
 from ..design.rule_text import rule_text
-from ..design.summary import figure
 from ..errors import ArgumentError, warn
 from ..model import checks
 from ..model.subsets import subset_name

@@ -145,8 +145,8 @@ def _failure(search: Search, method: str) -> LMIDesignError:
     least, proved = search.cap_factor, search.caps_impossible
     if method == "analytic" and not proved:
         return ArgumentError(
-            "`method='analytic'` cannot honour max_injection_rms: the closed form ignores the caps, "
-            "and here it breaks them. Use `method='lmi'`."
+            "`method='analytic'` cannot honour max_injection_rms: the closed form ignores the "
+            "caps, and here it breaks them. Use `method='lmi'`."
         )
     text = (
         f"Proved impossible: to reach delta = {task.delta:.6g}, every generator within the other "

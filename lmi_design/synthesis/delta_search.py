@@ -6,6 +6,7 @@ from typing import Unpack
 from .._numerics.linalg import guarded
 from ..analysis.bound import least_loss_to_grow
 from ..analysis.performance import plain_cost
+from ..design.findings import warned
 from ..design.result import Design
 from ..errors import ArgumentError, InfeasibleError
 from ..model import checks
@@ -68,7 +69,7 @@ def synthesize_for_loss(
     affordable = [design for design in ladder.designs.values() if spent(design) <= budget]
     best = max(affordable, key=lambda design: design.delta, default=None) or ladder.free_design()
     if best is not None:
-        return best
+        return warned(best)
     if not ladder.designs:
         raise ladder.slowest_error()
     slowest = ladder.designs[min(ladder.designs)]

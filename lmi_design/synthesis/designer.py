@@ -14,9 +14,10 @@ from ..analysis.bound import cap_multipliers, lower_bound
 from ..analysis.channel import Channel
 from ..analysis.margins import disk_margins
 from ..analysis.rule import Rule
-from ..design.reach import clipping_note, require_usable
+from ..design.findings import warned
+from ..design.reach import require_usable
 from ..design.result import Design
-from ..errors import ArgumentError, InfeasibleError, warn
+from ..errors import ArgumentError, InfeasibleError
 from ..model import checks
 from ..model.detector import Detector, check_fit
 from ..model.inputs import Channels, ControllerChoice, PerActuator, Subsets, System
@@ -361,7 +362,4 @@ def synthesize(
         min_disk_margin=min_disk_margin,
         band=band,
     )
-    design = designer.design(delta)
-    if clipped := clipping_note(design):
-        warn(clipped)
-    return design
+    return warned(designer.design(delta))

@@ -12,7 +12,7 @@ from .designer import Designer
 from .path_check import refuse_missing_path
 
 # The search runs in x = log(δ − δ₀). δ₀ is 1, or the growth rate without a generator if higher.
-_SLOWEST, _FASTEST = math.log(1e-10), math.log(1e6)  # the range of x
+_SLOWEST, _FASTEST = math.log(1e-10), 1e6  # the least x, and the largest δ − δ₀
 _SAME_OPTIMUM = 1.0  # within this distance in x, a design is continued, not searched anew
 _NO_DESIGN = 10.0  # the value of a condition where there is no design; positive, to end a search
 _FIRST_STRIDE, _STRIDE_FACTOR = 0.5, 1.5  # the steps in x grow until they bracket a crossing
@@ -22,7 +22,7 @@ _BELOW_FREE = 1e-9  # of δ₀ − 1: the zero-loss design aims this far below �
 _ROBUST_TOLERANCE, _ITERATED_TOLERANCE, _EXACT_TOLERANCE = 1e-3, 1e-4, 1e-8
 
 # The secant search for a deadline
-_USUAL_SLOPE = 4.0  # of the log odds per unit of x, since a miss gets δ times rarer at each step
+USUAL_SLOPE = 4.0  # of the log odds per unit of x, since a miss gets δ times rarer at each step
 _SLOPE_RANGE = 4  # a measured slope is kept within this factor of the usual one
 _SECANT_STEPS = 6  # twice what a smooth case needs; after that the search brackets
 _CLEAR_OF_NOISE = 0.1  # in x; over a shorter step, a simulation's noise would decide the slope
@@ -37,19 +37,28 @@ _JUMP_WIDTH = 1e-3  # the accuracy in x to which a jump is located
 _WIDE_BRACKET = 10  # times the tolerance: a wider gap below the answer is searched too
 
 Excess = Callable[[Design], float]
+SIMULATED_TOLERANCE = 0.02  # in x, where a simulation judges: its own error is about as large
 
 
 class Ladder:
-    """The designs tried so far, by x = log(δ − δ₀). δ₀ is the growth rate that costs nothing."""
+    """The designs tried so far, by x = log(δ − δ₀). δ₀ is the growth rate that costs nothing.
 
-    def __init__(self, designer: Designer) -> None:
-        self.designer = designer
+    Every search for a budget or a deadline runs on this. ``tolerance`` is its accuracy in x, which
+    by default suits the method. No δ − δ₀ above ``fastest`` is tried.
+    """
+
+    def __init__(
+        self, designer: Designer, tolerance: float | None = None, fastest: float = _FASTEST
+    ) -> None:
+        self.designer, self.highest = designer, math.log(fastest)
         self.free = designer.free_growth
         self.designs: dict[float, Design] = {}
         self.errors: dict[float, LMIDesignError] = {}
         self._searched: list[float] = []  # where a design had the full search
         limits = designer.limits
-        if limits.robust:
+        if tolerance is not None:
+            self.tolerance = tolerance
+        elif limits.robust:
             self.tolerance = _ROBUST_TOLERANCE
         elif limits.max_injection_rms or limits.band or designer.method == "nlp":
             self.tolerance = _ITERATED_TOLERANCE
@@ -90,8 +99,8 @@ class Ladder:
         """
         function, x, stride = self._function(excess), math.log(first), _FIRST_STRIDE
         sign = 1 if function(x) <= 0 else -1
-        while _SLOWEST < x < _FASTEST:
-            last, x = x, min(max(x + sign * stride, _SLOWEST), _FASTEST)
+        while _SLOWEST < x < self.highest:
+            last, x = x, min(max(x + sign * stride, _SLOWEST), self.highest)
             if (function(x) > 0) == (sign > 0):
                 scipy.optimize.brentq(function, last, x, xtol=self.tolerance, disp=False)
                 return
@@ -118,7 +127,7 @@ class Ladder:
 
     def _by_secants(self, surplus: Excess, first: float) -> bool:
         """Seek the δ at which ``surplus``, in log odds, is just above 0. Return True if found."""
-        x, slope, tried = math.log(first), _USUAL_SLOPE, dict[float, float]()
+        x, slope, tried = math.log(first), USUAL_SLOPE, dict[float, float]()
         for _ in range(_SECANT_STEPS):
             design = self.at(x)
             if design is None:
@@ -130,12 +139,15 @@ class Ladder:
                 if abs(x - y) < near and (value >= 0) != (other >= 0):
                     return True
                 if abs(x - y) > _CLEAR_OF_NOISE:
-                    slope = max((value - other) / (x - y), _USUAL_SLOPE / _SLOPE_RANGE)
-                    slope = min(slope, _SLOPE_RANGE * _USUAL_SLOPE)
-            if 0 <= value <= 2 * _USUAL_SLOPE * self.tolerance:
+                    slope = max((value - other) / (x - y), USUAL_SLOPE / _SLOPE_RANGE)
+                    slope = min(slope, _SLOPE_RANGE * USUAL_SLOPE)
+            if 0 <= value <= 2 * USUAL_SLOPE * self.tolerance:
                 return True
             tried[x] = value
-            x += min(max((_USUAL_SLOPE * self.tolerance - value) / slope, -1), 1)
+            x += min(max((USUAL_SLOPE * self.tolerance - value) / slope, -1), 1)
+            x = min(x, self.highest)
+            if x in tried:
+                break
         return False
 
     def _look_below(self, excess: Excess) -> None:

@@ -12,6 +12,7 @@ from .._display import data_frame, notebook_html
 from .._numerics.linalg import guarded
 from .._numerics.values import Array, Value
 from ..analysis.bound import lower_bound
+from ..design.findings import warned
 from ..design.result import Design
 from ..errors import ArgumentError, InfeasibleError, NumericalError
 from ..model import checks
@@ -137,7 +138,14 @@ def tradeoff(
     targets = [checks.growth_target(x) for x in checks.listed("deltas", deltas, checks.MAX_POINTS)]
     if not targets:
         raise ArgumentError("deltas is empty. Give at least one growth rate above 1.")
-    designer = Designer(plant, **options)
+    curve = tradeoff_curve(Designer(plant, **options), targets)
+    for design in filter(None, curve.designs):
+        warned(design)
+    return curve
+
+
+def tradeoff_curve(designer: Designer, targets: list[float]) -> Tradeoff:
+    """Do the work of :func:`tradeoff`, without its warnings."""
     points = [_point(designer, delta) for delta in targets]
     loss, bound, designs, failures = zip(*points, strict=True)
     # A bound holds for every faster growth too. That gives one where round-off prevented it.

@@ -11,7 +11,7 @@ import scipy.stats
 import truth
 
 import lmi_design as ld
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 
 TANK, SPRING = ld.examples.quadruple_tank(), ld.examples.lightly_damped()
 PI = control.ss(np.eye(2), np.eye(2), 0.05 * np.eye(2), 0.5 * np.eye(2), TANK.dt)

@@ -143,7 +143,7 @@ def test_a_log_shows_that_the_plant_needs_drift_and_the_advice_works():
     check = ld.check_log(REAL, u, y, test="matched")
     assert check.needs_drift
     assert not check.believable
-    assert "needs drift=" in check.verdict
+    assert "`drift=`" in check.verdict
     assert "Do not switch to the matched test" in ld.check_log(REAL, u, y).verdict
     mended = ld.check_log(
         ld.synthesize(ld.fit_noise(TANK, u, y, progress=False), 1.03), u, y, test="matched"
@@ -168,7 +168,7 @@ def test_a_periodic_disturbance_is_not_blamed_on_drift():
     ("call", "words"),
     [
         (lambda: ld.Monitor(REAL, test="cusum"), "test must be"),
-        (lambda: ld.Monitor(REAL, mean_steps=1e4), "Add test="),
+        (lambda: ld.Monitor(REAL, mean_steps=1e4), "`test="),
         (lambda: ld.Monitor(REAL, test="both", mean_steps=np.nan), "mean_steps must"),
         (
             lambda: ld.Monitor(ld.evaluate(TANK, ld.Detector(0.5, [0, 0], [0, 0])), test="both"),

@@ -12,7 +12,7 @@ import scipy.io
 import lmi_design as ld
 from lmi_design.analysis.decision import Decision, Latch
 from lmi_design.analysis.rule import RuleFields
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 from lmi_design.design.rule_text import fires_by_chance
 from lmi_design.model.settings import Setting
 
@@ -39,9 +39,9 @@ def log(motor_design):
         ({"beta": 0}, "beta"),
         ({"beta": 11, "window": 10}, "beta"),
         ({"window": 2.5}, "window"),
-        ({"mean_steps": 1e6}, "Add test='matched'"),
+        ({"mean_steps": 1e6}, "`test='matched'`"),
         ({"test": "matched", "mean_steps": 9}, "mean_steps"),
-        ({"threshold": 50}, "threshold sets.*Add test='matched'"),
+        ({"threshold": 50}, "threshold sets.*`test='matched'`"),
         ({"test": "both", "threshold": 0}, "threshold"),
         ({"test": "both", "threshold": 50, "mean_steps": 1e4}, "Give one"),
         ({"cutoff": np.nan}, "cutoff"),
@@ -203,7 +203,7 @@ def test_a_rule_that_never_fires_by_chance_is_put_in_words(motor_design, tmp_pat
 def test_a_beta_that_the_designs_test_would_ignore_is_warned_of(motor_design):
     design = motor_design.with_rule(ld.Rule(test="matched"))
     result = ld.simulate(design, attack=ld.InformedAttack(), steps=300, runs=20)
-    with pytest.warns(UserWarning, match="add test='chi-square'"):
+    with pytest.warns(UserWarning, match="`test='chi-square'`"):
         result.summary(5)
     assert result.summary(5, test="chi-square").mean == result.detection_times(5).mean()
 

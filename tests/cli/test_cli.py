@@ -8,8 +8,8 @@ from html.parser import HTMLParser
 import pytest
 
 from lmi_design import History, load_design, simulate
-from lmi_design.cli import main
 from lmi_design.cli.arguments import build_parser
+from lmi_design.cli.entry import main
 
 
 @pytest.fixture

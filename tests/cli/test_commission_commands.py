@@ -7,7 +7,7 @@ import ordinary
 import pytest
 
 import lmi_design as ld
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 
 COLUMNS = "-u heater -y temperature --time time"
 

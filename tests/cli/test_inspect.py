@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 
 
 @pytest.fixture

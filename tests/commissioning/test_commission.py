@@ -83,7 +83,7 @@ def test_a_model_that_the_log_contradicts_is_pointed_out():
 
 def test_a_poor_model_is_named_as_the_cause_of_a_missed_deadline():
     no_dead_time = control.tf(2, [30, 1])
-    with pytest.raises(ld.InfeasibleError, match=r"not confirm the given plant.*leave out plant="):
+    with pytest.raises(ld.InfeasibleError, match=r"not confirm the given plant.*`plant=`"):
         ld.commission(*LOG, **SITE, steps=60, plant=no_dead_time)
 
 
@@ -99,7 +99,7 @@ def test_several_sensors_are_not_covered_alone_and_inputs_are_weighed_by_their_r
     y[:, 1] = np.round(y[:, 1] / 0.1) * 0.1
     with pytest.warns(UserWarning, match="controller"):
         design = ld.commission(u, y, dt=1, u_min=[-10, -20], u_max=[10, 20], steps=50)
-    assert np.diag(design.plant.U).tolist() == [4, 1]
+    assert np.diag(design.plant.U).tolist() == [25, 6.25]
     assert design.dither > 0
 
 

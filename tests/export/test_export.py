@@ -13,7 +13,7 @@ import scipy.io
 from targets import CORTEX_M4, STRICT, run, target, tool
 
 import lmi_design as ld
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 
 MOTOR, TANK = ld.examples.dc_motor(), ld.examples.quadruple_tank()
 SITE = replace(TANK, u0=[3, 3], y0=[6.2, 6.3], drift=1e-3)

@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse
 
 from lmi_design import ArgumentError, FileError, LMIDesignError, Plant, PlantError, load_plant
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 from lmi_design.cli.flag_values import with_flags
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -10,7 +10,7 @@ import pytest
 from ordinary import calibrated, logged, synthesized
 
 import lmi_design as ld
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 
 
 def named_rows(error):
@@ -95,7 +95,7 @@ def test_gaps_count_unless_the_monitor_ignores_them():
     y[1000:1080] = np.nan
     assert ld.calibrate(synthesized(), u, y).rule.beta >= 160
     y[1000:1300] = np.nan
-    with pytest.raises(ld.InfeasibleError, match="mostly gaps, which missing='ignore'"):
+    with pytest.raises(ld.InfeasibleError, match="`missing='ignore'`"):
         ld.calibrate(synthesized(), u, y)
     assert ld.calibrate(synthesized(), u, y, missing="ignore").rule.beta == 125
 

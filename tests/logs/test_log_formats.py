@@ -67,7 +67,7 @@ def test_a_sheet_is_chosen_by_its_columns_or_by_name(workbook):
     other = [["a", "b"], [1, 2], [3, 4]]
     placed(ld.load_log(workbook(Other=other, Data=sheet()), u="u", y="y", time="time"))
     path = workbook(Monday=sheet()[:5], Tuesday=sheet())
-    with pytest.raises(ld.FileError, match=r"'Monday', 'Tuesday'. Name one with sheet="):
+    with pytest.raises(ld.FileError, match=r"'Monday', 'Tuesday'.*`sheet=`"):
         ld.load_log(path, u="u", y="y")
     for name in ("tuesday", 2):
         placed(ld.load_log(path, u="u", y="y", time=0, sheet=name))
@@ -160,7 +160,7 @@ def test_an_iddata_needs_no_names(write):
     assert (log.y[:, 0].tolist(), log.dt) == (Y.tolist(), 30)
     assert (log.input_names, log.output_names) == (("pump",), ("level",))
     placed(ld.load_log(write(z=iddata(Ts=cell([[[]]]), SamplingInstants=cell([[T]])))))
-    with pytest.raises(ld.FileError, match=r"'z.1', 'z.2'. Name one with sheet="):
+    with pytest.raises(ld.FileError, match=r"'z.1', 'z.2'.*`sheet=`"):
         ld.load_log(write(z=iddata(2)))
     assert ld.load_log(write(z=iddata(2)), sheet="z.2", u="pump").u.shape == (6, 1)
     with pytest.raises(ld.FileError, match=r"every 0\.5 s, but the model's period is 2 s"):

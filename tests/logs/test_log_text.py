@@ -87,7 +87,7 @@ def test_a_footer_or_a_cut_line_is_left_out_with_a_warning(save, end):
         (PLAIN.replace("1.5,-", "about 1.5,-"), {}, "line 2: 'about 1.5' is not a number"),
         (PLAIN.replace("1,2,", "1,"), {}, "line 3.*not a row of 3"),
         (GERMAN.replace("1021,5", "1021.5"), {}, "line 3.*another decimal mark"),
-        ("t;u;y\n0;1,500;2\n1;3;4,250\n", {}, "line 2.*two ways.*--decimal"),
+        ("t;u;y\n0;1,500;2\n1;3;4,250\n", {}, "line 2.*two ways.*`decimal="),
         (
             GERMAN.replace(";", ",").replace(",22", ",22,0").replace("1,2,", "1,2,0,"),
             {},

@@ -174,14 +174,14 @@ def test_the_unit_of_time(read, header, options, dt):
     ],
 )
 def test_a_period_with_two_readings_is_asked_for(read, stamps, unit, dt):
-    with pytest.raises(FileError, match=f'two ways.*every {dt} s with time_unit="{unit}"'):
+    with pytest.raises(FileError, match=f'two ways.*every {dt} s with `time_unit="{unit}"`'):
         read(stamps)
     assert read(stamps, time_unit=unit).dt == pytest.approx(dt)
     assert steps(read(stamps, dt=dt)) == KEPT.tolist()
 
 
 def test_a_period_in_another_unit_is_pointed_out(read):
-    with pytest.raises(FileError, match=r'every 20 s.*pass time_unit="ms"'):
+    with pytest.raises(FileError, match=r'every 20 s.*`time_unit="ms"`'):
         read(20 * KEPT, dt=0.02)
 
 
@@ -278,7 +278,7 @@ def test_a_measurement_in_every_second_row_is_read_at_its_own_period(read):
 
 def test_times_that_were_not_named_are_still_looked_at(read):
     stamps = dated("%Y-%m-%d %H:%M:%S")
-    with pytest.warns(UserWarning, match=r"3 lost row.*before line 9. Pass time='when'"):
+    with pytest.warns(UserWarning, match=r"3 lost row.*before line 9.*`time='when'`"):
         assert len(read(stamps, "when", time=None).y) == len(KEPT)
     for column, dt in ((stamps[:7], 1), (range(7), None)):
         with pytest.warns(UserWarning, match="turned the rows round"):

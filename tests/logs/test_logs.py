@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import lmi_design as ld
 from lmi_design._numerics.recursion import Recursion
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 from lmi_design.logs import noise_fit
 from lmi_design.logs.noise_search import NoiseSearch
 from lmi_design.logs.recording import Recording

@@ -10,7 +10,8 @@ import ordinary
 import pytest
 
 import lmi_design as ld
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
+from lmi_design.logs.log import checked_log
 from lmi_design.logs.noise_fit import noise_fit
 from lmi_design.logs.outliers import bursts, quanta, rows_text, spans, wild_samples
 
@@ -97,8 +98,7 @@ def test_the_command_names_the_rows(tmp_path, capsys):
 
 def test_the_quick_fit_is_close_to_the_exact_one():
     exact = ordinary.synthesized().plant
-    quick = noise_fit(
-        ordinary.model(), *ordinary.logged(), "auto", lambda _: None, quick=True
-    ).plant
+    model, log = checked_log(ordinary.model(), *ordinary.logged())
+    quick = noise_fit(model, *log, "auto", lambda _: None, quick=True).plant
     assert pytest.approx(exact.R, rel=0.05) == quick.R
     assert pytest.approx(exact.kalman.H, rel=0.05) == quick.kalman.H

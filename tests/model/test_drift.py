@@ -11,7 +11,7 @@ import scipy.linalg
 import truth
 
 import lmi_design as ld
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 replace = dataclasses.replace

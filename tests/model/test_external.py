@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 
 import lmi_design as ld
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 
 a = np.exp(-1 / 20)
 A = np.eye(4, k=1)

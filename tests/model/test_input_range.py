@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 
 import lmi_design as ld
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 
 HEATER = ld.Plant.from_system(
     control.tf(2, [20, 1]), dt=1, delay=2, G="B", Q=0.05, R=0.01, Wy=1, u0=40, y0=60, drift=1e-3
@@ -122,8 +122,8 @@ def test_a_replay_at_a_limit_is_caught_as_soon_as_one_within_the_range(controlle
 
 
 def test_a_real_mode_is_said_to_be_half_blocked_at_a_limit():
-    assert "Give band=" in str(ld.synthesize(RANGED, 1.02))
-    assert "Give band=" not in str(ld.synthesize(RANGED, 1.02, band=BAND))
+    assert "`band=`" in str(ld.synthesize(RANGED, 1.02))
+    assert "`band=`" not in str(ld.synthesize(RANGED, 1.02, band=BAND))
 
 
 def test_plain_lqg_watermarks_and_a_true_plant_keep_to_their_ranges():

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import lmi_design as ld
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 
 TANK = ld.examples.quadruple_tank()
 NAMED = replace(TANK, input_names=["pump A", "_pump $B^$"], output_names=["left", "<right>"])

@@ -13,6 +13,7 @@ import lmi_design as ld
 from lmi_design._numerics import canonical
 from lmi_design._numerics.linalg import psd_factor
 from lmi_design.export.program import Program
+from lmi_design.runtime.monitor import monitor_step
 
 examples = ld.examples
 
@@ -64,7 +65,8 @@ def results(design, folder):
         result = ld.simulate(design, attack=attack, steps=15, runs=3, keep_trajectories=True)
         found |= {f"y {attack}": result.trajectories.y, f"h {attack}": result.matched_statistic}
     monitor = ld.Monitor(design, test="matched", secret_start=True, seed=1)
-    found |= {f"export {k}": x for k, x in Program.of(design, monitor, True).matrices.items()}
+    step = monitor_step(design, monitor.rule, True, "alarm")
+    found |= {f"export {k}": x for k, x in Program.of(design, step, None, True).matrices.items()}
     found["monitor"] = [monitor.step(np.ones(plant.p)).u for _ in range(5)]
     design.save(folder / "d.mat")
     saved = scipy.io.loadmat(folder / "d.mat")

@@ -12,7 +12,7 @@ import released
 from targets import tool
 
 import lmi_design
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 
 ROOT = Path(__file__).parents[2]
 

@@ -10,8 +10,8 @@ import pytest
 import truth
 
 import lmi_design as ld
-from lmi_design.cli import main
-from lmi_design.design.summary import duration
+from lmi_design._display import duration
+from lmi_design.cli.entry import main
 from lmi_design.reporting import verdict as findings
 from lmi_design.simulation.detection import DetectionSummary
 
@@ -23,7 +23,8 @@ def verdict(design, tmp_path, **options):
     page = (tmp_path / "r.html").read_text("utf-8")
     assert "<summary>Plant and gains</summary>" in page
     first = page[: page.index("</dl>")]
-    rows = re.findall(r'<dt>(.*?)</dt><dd>(?:<span class="flag">(.*?)</span>)?(.*?)</dd>', first)
+    row = r'<dt>(.*?)</dt><dd>(?:<span class="flag">(.*?)</span>)?(.*?)</dd>'
+    rows = re.findall(row, first, re.DOTALL)
     headline = re.search(r'class="headline.*?">(.*?)<', first)[1]
     return headline, {name: (flag, html.unescape(text)) for name, flag, text in rows}
 
@@ -40,7 +41,7 @@ def test_a_good_design_has_no_flag_and_true_figures(tank, tmp_path):
     assert ld.miss_probability(design, promised + 1, mean_steps=1e6)[-1] <= 0.05
     assert "in 0 of 100" in found["Without a generator"][1]
     assert "Gaussian" in found["False detections"][1]
-    assert "2,000 steps" in found["Log"][1]
+    assert "2,000 samples" in found["Log"][1]
 
 
 def test_a_poor_design_has_each_fault_flagged(tank, tmp_path):
@@ -85,7 +86,7 @@ def test_the_command_line_warns_and_shows_no_meaningless_figure(tank_design, tmp
 @pytest.mark.parametrize("share", [1, 0.9])
 def test_any_attack_going_undetected_is_flagged(share, motor_design):
     found = DetectionSummary.of(np.where(np.arange(100) < 100 * share, 5, np.inf), 50, None)
-    lines = [findings.detection(motor_design, found, found)[0], findings.at_a_limit(found)]
+    lines = [findings.detection(found, found)[0], findings.at_a_limit(found)]
     lines.append(findings.informed(motor_design, found))
     assert ["undetected" in x.flag for x in lines] == [share < 1] * 3
 

@@ -114,7 +114,7 @@ def test_the_growth_stalls_where_it_is_predicted_and_a_threshold_above_that_is_w
     assert cutoff_stall(design, Gate(9)).matched == pytest.approx(stalled, rel=0.25)
     said = float(re.search(r"about (\S+),", str(caught[0].message))[1])
     assert said == pytest.approx(stalled, rel=0.25)
-    assert 'Use test="both"' in str(design)
+    assert '`test="both"`' in str(design)
 
 
 def test_a_cutoff_that_ends_all_growth_is_refused():

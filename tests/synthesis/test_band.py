@@ -8,7 +8,7 @@ import pytest
 import truth
 
 import lmi_design as ld
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 
 MOTOR, TANK = ld.examples.dc_motor(), ld.examples.quadruple_tank()
 
@@ -172,7 +172,7 @@ def test_a_band_past_nyquist_is_warned_of_and_the_whole_range_is_no_limit():
 def test_what_cannot_honour_it_says_so_and_the_advice_cures():
     with pytest.raises(ld.ArgumentError, match="cannot honour band"):
         ld.synthesize(MOTOR, 1.03, band=(10, 40), method="determinant")
-    with pytest.raises(ld.ArgumentError, match="Use method='lmi'"):
+    with pytest.raises(ld.ArgumentError, match="`method='lmi'`"):
         ld.synthesize(MOTOR, 1.03, band=(10, 40), method="analytic", max_pole_radius=0.5)
     assert ld.synthesize(MOTOR, 1.03, band=(10, 40), max_pole_radius=0.5).verify()
     with pytest.raises(ld.InfeasibleError, match=r"raise order.*widen the band"):

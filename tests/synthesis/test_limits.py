@@ -120,7 +120,7 @@ def test_the_closed_form_says_that_it_cannot_honour_a_cap(tank):
 def test_the_closed_form_says_when_it_leaves_out_complex_pairs():
     design = synthesize(examples.lightly_damped(), 1.02, method="analytic", max_pole_radius=0.9)
     assert "real eigenvalue only" in str(design)
-    assert "higher order=" in str(design)
+    assert "`order=`" in str(design)
     assert_within(design, max_pole_radius=0.9, order=2)
 
 
@@ -149,7 +149,7 @@ def test_channels_without_a_path_are_proved_impossible():
         ({"sensors": [0, 0]}, "twice"),
         ({"sensors": [True, False]}, "whole number"),
         ({"method": "newton"}, "no method"),
-        ({"restarts": 3}, "Only method='nlp'"),
+        ({"restarts": 3}, "`method='nlp'`"),
         ({"method": "nlp", "solver": "BFGS"}, "no solver"),
         ({"method": "nlp", "order": 200}, "order=2"),
     ],

@@ -10,7 +10,7 @@ import scipy.linalg
 import truth
 
 import lmi_design as ld
-from lmi_design.cli import main
+from lmi_design.cli.entry import main
 from lmi_design.design.certificate import certify_subset
 
 replace = dataclasses.replace
@@ -74,7 +74,7 @@ def test_what_is_not_covered_is_named_everywhere(tank_design, tmp_path):
     ld.write_report(tank_design, tmp_path / "r.html", runs=5)
     for text in (tank_design, tank_design.verify(), (tmp_path / "r.html").read_text("utf-8")):
         assert "sensor 0 (grows at only 1.0144" in str(text)
-        assert "sensor 1 (does not grow)" in str(text)
+        assert "sensor 1 (does not grow" in str(text)
     assert "covered" not in str(EVERY)
     assert "depends on the controller" in str(ld.synthesize(TANK, 1.05, controller="external"))
 
