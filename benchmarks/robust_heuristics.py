@@ -10,7 +10,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from lmi_design import InfeasibleError, synthesize
-from lmi_design.synthesis.robust import orders, settings
+from lmi_design.synthesis.robust import driver, tuning
 from lmi_design.synthesis.robust.descent import Descent
 
 from .cases import DELTA, fresh_case
@@ -18,12 +18,12 @@ from .common import machine, table
 
 # For each heuristic: the object and attribute to patch, the replacement, and the scenario to run.
 WITHOUT: dict[str, tuple[Any, str, Any, str]] = {
-    "Anchors": (settings, "ANCHOR_SEARCHES", 0, "subsets"),
-    "Complex anchor points": (settings, "ANCHOR_PAIRS", 0, "subsets"),
-    "Moves between anchor points": (settings, "ANCHOR_MOVES", 0, "subsets"),
-    "Random starts": (settings, "EFFORT", 0, "low order"),
+    "Anchors": (tuning, "ANCHOR_SEARCHES", 0, "subsets"),
+    "Complex anchor points": (tuning, "ANCHOR_PAIRS", 0, "subsets"),
+    "Moves between anchor points": (tuning, "ANCHOR_MOVES", 0, "subsets"),
+    "Random starts": (tuning, "EFFORT", 0, "low order"),
     "Curvature by BFGS": (Descent, "_learn", lambda *_: None, "margin"),
-    "Added states": (orders, "_grown", lambda *_: None, "margin"),
+    "Added states": (driver, "_grown", lambda *_: None, "margin"),
 }
 
 

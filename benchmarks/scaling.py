@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from lmi_design import Plant, examples, synthesize
 from lmi_design._numerics.linalg import spectral_radius
-from lmi_design._numerics.threads import blas_threads_for
+from lmi_design._numerics.process_state import blas_threads_for
 
 from .cases import DELTA
 from .common import fresh, machine, table, timed, warm_up

@@ -5,6 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from ._numerics.values import Array
 from .errors import MissingPackageError
 
 if TYPE_CHECKING:
@@ -15,6 +18,7 @@ _STYLE = "<style>.lmi-design th, .lmi-design td { text-align: left; vertical-ali
 # The last two keep MathJax from reading the text between two dollar signs as a formula.
 _CLASSES = "lmi-design tex2jax_ignore mathjax_ignore"
 _MAX_PLAIN_SECONDS = 600  # a shorter time is printed in seconds
+_MAX_LISTED = 8  # stretches that a message names
 
 
 def table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
@@ -71,3 +75,19 @@ def duration(steps: float, dt: float | None) -> str:
         if steps * dt >= max(2 * seconds, _MAX_PLAIN_SECONDS):
             return f"{steps:.4g} steps ({steps * dt / seconds:.3g} {unit})"
     return f"{steps:.4g} steps ({steps * dt:.3g} s)"
+
+
+def spans(marked: Array) -> list[tuple[int, int]]:
+    """Return the first and the last row of each marked stretch."""
+    edges = np.flatnonzero(np.diff(marked.astype(np.int8), prepend=0, append=0)).tolist()
+    return [(first, stop - 1) for first, stop in zip(edges[::2], edges[1::2], strict=True)]
+
+
+def rows_text(marked: Array) -> str:
+    """Name the marked rows, as in "rows 7, 30 to 45 and 90"."""
+    found = spans(marked)
+    names = [f"{a}" if a == b else f"{a} to {b}" for a, b in found[:_MAX_LISTED]]
+    if len(found) > _MAX_LISTED:
+        names.append(f"{len(found) - _MAX_LISTED} more stretches")
+    listed = names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+    return f"row {listed}" if np.count_nonzero(marked) == 1 else f"rows {listed}"

@@ -11,100 +11,179 @@ from typing import Any
 
 _PREFIX = "lmi_design."
 
-# Each module path of an earlier release, and the modules that define its names.
-MOVED = {
-    "analysis.alarms": "design.predictions",
-    "analysis.decision": "",
-    "runtime.monitor": "",
-    "analysis.certificate": "design.certificate",
-    "analysis.evaluation": "design.evaluation",
-    "analysis.figures": "analysis.performance",
-    "analysis.level_set": "_numerics.level_set",
-    "analysis.response": "_numerics.response",
-    "analysis.stability_margins": "analysis.margins design.predictions",
-    "analysis.verification": "design.verification",
-    "checks": "model.checks",
-    "cli": "cli.console",
-    "commands": "cli.commands",
-    "controller": "model.controller",
-    "design": "design.result design.claims",
-    "detector": "model.detector",
-    "files.containers": "files.formats.containers",
-    "files.formats.table": "logs.reading.table logs.reading.cells",
-    "files.logs": "logs.reading.loading",
-    "history": "design.history",
-    "interconnect": "model.interconnect",
-    "limits": "model.limits",
-    "linalg": "_numerics.linalg _numerics.silence",
-    "lqg": "model.lqg",
-    "monitor": "runtime.monitor",
-    "plant": "model.plant",
-    "report": "reporting.page",
-    "riccati": "_numerics.riccati",
-    "runtime.generator_trace": "logs.generator_trace",
-    "runtime.likelihood": "logs.likelihood",
-    "runtime.log_check": "logs.check",
-    "runtime.log_verdict": "logs.verdict logs.figures",
-    "runtime.matched_log": "logs.matched",
-    "runtime.noise_fit": "logs.noise_fit",
-    "runtime.readings": "runtime.monitor",
-    "runtime.released": "_pickles",
-    "simulation.tampering": "simulation.engine",
-    "logs.frames": "logs.log",
-    "commissioning.growth": "commissioning.planner",
-    "simulation.detection_deadline": "simulation.deadline",
-    "runtime.parts": "_pickles",
-    "runtime.recording": "logs.recording",
-    "simulation.describe": "reporting.detection_table",
-    "simulation.loop": "simulation.wiring",
-    "summary": "design.summary",
-    "synthesis.analytic": "synthesis.closed_form",
-    "synthesis.complex_pair": "synthesis.lmi.complex_pair",
-    "synthesis.determinant": "synthesis.lmi.determinant",
-    "synthesis.finish": "synthesis.acceptance",
-    "synthesis.lmi": "synthesis.lmi.starts",
-    "synthesis.lmis": "synthesis.lmi.programs",
-    "synthesis.nlp": "synthesis.baselines.nlp",
-    "synthesis.paths": "synthesis.path_check",
-    "synthesis.placed_poles": "synthesis.lmi.placed_poles",
-    "synthesis.questions": "synthesis.delta_search synthesis.tradeoff simulation.deadline",
-    "synthesis.real_root": "synthesis.lmi.real_root",
-    "synthesis.sdp": "synthesis.lmi.solver",
-    "synthesis.task": "synthesis.problem",
-    "synthesis.trust_region": "synthesis.lmi.trust_region",
-    "synthesis.watermarks": "synthesis.baselines.watermarks",
-    "systems": "model.systems model.sampling",
-    "threads": "_numerics.threads",
-    "values": "_numerics.values",
-    "watermark": "model.watermark",
+# Each module, and the released paths whose names it now defines.
+_EARLIER_PATHS = {
+    "_numerics.level_set": "_numerics.arc analysis.level_set",
+    "_numerics.linalg": "_numerics.walks linalg",
+    "_numerics.process_state": "_numerics.silence _numerics.threads linalg threads",
+    "_numerics.response": "_numerics.reduction analysis.response",
+    "_numerics.riccati": "riccati",
+    "_numerics.values": "values",
+    "_pickles": "runtime.parts runtime.released",
+    "analysis.bound": "analysis.channel analysis.interpolation",
+    "analysis.chi_square": "analysis.alarm_curve",
+    "analysis.margins": "analysis.stability_margins",
+    "analysis.performance": "analysis.figures analysis.noisy_loop analysis.partial",
+    "cli.commands": "cli.inspect_command commands",
+    "cli.console": "cli",
+    "cli.log_commands": "cli.commission_commands",
+    "cli.shared_arguments": "cli.argument_types",
+    "cli.sources": "cli.log_source cli.plant_source cli.rule_source",
+    "design.claims": "analysis.certificate design design.certificate design.history history",
+    "design.findings": "reporting.verdict",
+    "design.quiet": "analysis.quiet",
+    "design.predictions": "analysis.alarms analysis.stability_margins",
+    "design.result": "analysis.evaluation design design.evaluation",
+    "design.summary": "design.rule_text summary",
+    "design.verification": "analysis.verification",
+    "detection.decision": "analysis.decision",
+    "detection.false_detection": "analysis.false_detection",
+    "detection.gate": "analysis.cutoff",
+    "detection.informed": "analysis.dropped analysis.informed",
+    "detection.matched": "analysis.matched analysis.run_length",
+    "detection.room": "analysis.room",
+    "detection.rule": "analysis.rule",
+    "detection.warm_up": "analysis.warm_up",
+    "export.precision": "export.valid_range",
+    "export.writing": "export.text",
+    "field.calibrate": "logs.calibration logs.survey",
+    "field.check": "logs.check runtime.log_check",
+    "field.commission": "commissioning.commission commissioning.growth commissioning.planner",
+    "field.filtered": "logs.filtered logs.recording runtime.recording",
+    "field.identification.changes": "identification.changes identification.signals "
+    "identification.slow_sensor",
+    "field.identification.estimate": "identification.estimate identification.step_test",
+    "field.identification.excitation": "identification.excitation",
+    "field.identification.fit": "identification.fit identification.search",
+    "field.identification.identified": "identification.result identification.text",
+    "field.identification.identify": "identification.assembly identification.identify "
+    "identification.plausibility identification.validation",
+    "field.identification.regression": "identification.basis identification.regression",
+    "field.identification.structure": "identification.realisation identification.structure",
+    "field.identification.uncertainty": "identification.uncertainty",
+    "field.log": "logs.frames logs.log",
+    "field.matched_log": "logs.matched logs.replays runtime.matched_log",
+    "field.noise_fit": "logs.noise_fit logs.quiet_fit runtime.noise_fit",
+    "field.noise_search": "logs.likelihood logs.noise_search logs.spectrum runtime.likelihood",
+    "field.outliers": "logs.outliers",
+    "field.rule_choice": "logs.rule_choice",
+    "field.site": "commissioning.mode commissioning.site",
+    "field.trial": "logs.generator_trace logs.trial runtime.generator_trace",
+    "field.verdict": "logs.figures logs.verdict runtime.log_verdict",
+    "files.access": "files.formats.json_text files.formats.text",
+    "files.designs": "files.matlab_export files.rule_json",
+    "files.formats.containers": "files.containers",
+    "files.formats.mat": "files.formats.mat5 files.formats.mat5_stream files.formats.mat73 "
+    "files.formats.mat_io",
+    "files.formats.variables": "files.containers",
+    "files.logs.arrays": "logs.reading.formats.arrays logs.reading.formats.matlab_signals",
+    "files.logs.clock": "logs.reading.clock",
+    "files.logs.dates": "logs.reading.dates",
+    "files.logs.delimited": "logs.reading.formats.delimited logs.reading.formats.pairs "
+    "logs.reading.formats.regular_text",
+    "files.logs.grid": "logs.reading.grid",
+    "files.logs.layout": "logs.reading.layout logs.reading.rows",
+    "files.logs.loading": "files.logs logs.log logs.reading.inspection logs.reading.loading",
+    "files.logs.options": "logs.reading.options logs.reading.units",
+    "files.logs.selection": "logs.reading.formats.choice logs.reading.lookup "
+    "logs.reading.selection logs.reading.time_columns",
+    "files.logs.table": "files.formats.table logs.reading.cells logs.reading.numbers "
+    "logs.reading.table",
+    "files.logs.tags": "logs.reading.tags",
+    "files.logs.timeline": "logs.reading.placing logs.reading.timeline",
+    "files.logs.workbook": "logs.reading.formats.workbook",
+    "files.model_objects": "files.identified_models files.object_fields",
+    "files.plants": "files.reading",
+    "files.roles.matrices": "files.roles.systems",
+    "files.roles.weights": "files.roles.extras",
+    "model.checks": "checks model.input_range model.inputs model.names",
+    "model.controller": "controller interconnect model.interconnect",
+    "model.detector": "detector",
+    "model.discretise": "model.sampling model.timing systems",
+    "model.kalman": "model.drift",
+    "model.limits": "limits model.band model.subsets",
+    "model.loop": "model.external",
+    "model.lqg": "lqg model.targets",
+    "model.plant": "plant",
+    "model.realisation": "model.systems model.transfer systems",
+    "model.scalars": "model.settings",
+    "model.watermark": "watermark",
+    "monitor": "runtime.monitor runtime.readings",
+    "plots.design_plots": "plots.designs",
+    "plots.log_plots": "plots.logs plots.responses",
+    "plots.run_plots": "plots.runs",
+    "reporting.opening": "reporting.detection_table reporting.operation reporting.verdict "
+    "simulation.describe",
+    "reporting.page": "report reporting.figures reporting.html",
+    "simulation.attack": "simulation.signals",
+    "simulation.comparison": "simulation.scores",
+    "simulation.deadline_search": "simulation.deadline simulation.detection_deadline "
+    "synthesis.questions",
+    "simulation.engine": "simulation.forger simulation.tampering",
+    "simulation.outcomes": "simulation.damage simulation.detection simulation.result",
+    "simulation.simulation_result": "simulation.result",
+    "simulation.wiring": "simulation.likelihood simulation.loop simulation.steady_state",
+    "synthesis.acceptance": "synthesis.finish",
+    "synthesis.baselines.nlp": "synthesis.nlp",
+    "synthesis.baselines.watermarks": "synthesis.watermarks",
+    "synthesis.closed_form": "synthesis.analytic synthesis.scan",
+    "synthesis.delta_search": "synthesis.ladder synthesis.questions",
+    "synthesis.designer": "synthesis.options",
+    "synthesis.lmi.complex_pair": "synthesis.complex_pair synthesis.lmi.placed_poles "
+    "synthesis.lmi.trust_region synthesis.placed_poles synthesis.trust_region",
+    "synthesis.lmi.programs": "synthesis.lmi.cone_step synthesis.lmis",
+    "synthesis.lmi.real_root": "synthesis.determinant synthesis.lmi.determinant "
+    "synthesis.real_root",
+    "synthesis.lmi.solver": "synthesis.sdp",
+    "synthesis.lmi.starts": "synthesis.lmi",
+    "synthesis.path_check": "synthesis.paths",
+    "synthesis.problem": "synthesis.realisations synthesis.task",
+    "synthesis.robust.anchors": "synthesis.robust.starts",
+    "synthesis.robust.driver": "synthesis.robust.orders",
+    "synthesis.robust.iterate": "synthesis.robust.normal_form synthesis.robust.trail",
+    "synthesis.robust.task": "synthesis.robust_task synthesis.sensitivities",
+    "synthesis.robust.tuning": "synthesis.robust.settings",
+    "synthesis.tradeoff": "synthesis.questions",
 }
 # Each renamed class, by its released path, and its present name.
-RENAMED = {"simulation.loop.Loop": "Wiring"}
+_RENAMED = {"simulation.loop.Loop": "Wiring"}
 # Classes that are gone, but that a pickled monitor holds. ``_pickles`` reads their attributes.
-_GONE = (
-    "analysis.decision.Window runtime.monitor._Dither runtime.monitor._Matched "
-    "runtime.monitor._Setpoints runtime.parts.Dither runtime.parts.Gate runtime.parts.Matched "
-    "runtime.parts.Setpoints"
+_GONE = {
+    "analysis.decision": ("Window",),
+    "runtime.monitor": ("_Dither", "_Matched", "_Setpoints"),
+    "runtime.parts": ("Dither", "Gate", "Matched", "Setpoints"),
+}
+
+MOVED: dict[str, list[str]] = {}  # each released path, and the modules that define its names
+for _module, _paths in _EARLIER_PATHS.items():
+    for _path in _paths.split():
+        MOVED.setdefault(_path, []).append(_module)
+_FOLDERS = (
+    "commissioning",
+    "identification",
+    "logs",
+    "logs.reading",
+    "logs.reading.formats",
+    "runtime",
 )
+MOVED |= {folder: [] for folder in _FOLDERS}
 
 
 def forward(old: str) -> Callable[[str], Any]:
     """Return a ``__getattr__`` for the module ``old`` that looks up each name through ``MOVED``."""
+    path = old.removeprefix(_PREFIX)
 
     def find(name: str) -> Any:
-        # ``from package import submodule`` calls this first. Python imports the submodule only if
-        # this raises AttributeError.
-        submodule = "__path__" in vars(sys.modules[old]) and find_spec(f"{old}.{name}")
-        if not submodule and (name == "__all__" or not name.startswith("__")):
-            new_modules = [
-                import_module(_PREFIX + x) for x in MOVED[old.removeprefix(_PREFIX)].split()
-            ]
-            if name == "__all__":
-                return [x for module in new_modules for x in vars(module) if not x.startswith("_")]
-            if f"{old.removeprefix(_PREFIX)}.{name}" in _GONE.split():
+        if name == "__all__" or not name.startswith("__"):
+            if "__path__" in vars(sys.modules[old]) and find_spec(f"{old}.{name}"):
+                return import_module(f"{old}.{name}")
+            if name in _GONE.get(path, ()):
                 return import_module(_PREFIX + "_pickles").Record
-            name = RENAMED.get(f"{old.removeprefix(_PREFIX)}.{name}", name)
-            for module in new_modules:
+            modules = [import_module(_PREFIX + x) for x in MOVED[path]]
+            if name == "__all__":
+                return [x for module in modules for x in vars(module) if not x.startswith("_")]
+            name = _RENAMED.get(f"{path}.{name}", name)
+            for module in modules:
                 if hasattr(module, name):
                     return getattr(module, name)
         raise AttributeError(f"module {old!r} has no attribute {name!r}")
@@ -113,14 +192,21 @@ def forward(old: str) -> Callable[[str], Any]:
 
 
 class _Finder(MetaPathFinder, Loader):
-    """An import hook that supplies a forwarding module for each released path that has no file."""
+    """An import hook that supplies a module for each released path that has no file."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        moved = name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MOVED
-        return ModuleSpec(name, self) if moved else None
+        old = name.removeprefix(_PREFIX)
+        if not name.startswith(_PREFIX) or old not in MOVED:
+            return None
+        return ModuleSpec(name, self, is_package=old in _FOLDERS)
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = forward(module.__name__)
+        old = module.__name__.removeprefix(_PREFIX)
+        changed = old in _GONE or any(x.rpartition(".")[0] == old for x in _RENAMED)
+        if len(MOVED[old]) == 1 and not changed:  # the module itself, so that it can be patched
+            sys.modules[module.__name__] = import_module(_PREFIX + MOVED[old][0])
+        else:
+            vars(module)["__getattr__"] = forward(module.__name__)
 
 
 sys.meta_path.append(_Finder())

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.special
 
 from ._numerics.values import Array
-from .analysis.decision import Decision
-from .analysis.matched import MatchedFilter
-from .analysis.rule import Rule
-from .analysis.step import MonitorStep, Runs
-from .design.evaluation import evaluate
+from .design.result import evaluate
+from .detection.decision import Decision
+from .detection.matched import MatchedFilter
+from .detection.rule import Rule
+from .detection.step import MonitorStep, Runs
 from .model.detector import Detector
 from .model.loop import Loop
 from .model.plant import Plant

@@ -13,7 +13,7 @@ import scipy.io
 from hypothesis import HealthCheck, settings
 
 from lmi_design import examples, synthesize
-from lmi_design.synthesis.robust import settings as search_settings
+from lmi_design.synthesis.robust import tuning
 
 # cvxpy makes many small objects. Collecting them at the usual rate takes a sixth of the time.
 gc.set_threshold(100_000)
@@ -58,8 +58,8 @@ def design(request):
 @pytest.fixture
 def few_starts(monkeypatch):
     """Shorten the search with subsets, for tests that check its limits and not its loss."""
-    monkeypatch.setattr(search_settings, "ANCHOR_SEARCHES", 3)
-    monkeypatch.setattr(search_settings, "RANDOM_STARTS", 3)
+    monkeypatch.setattr(tuning, "ANCHOR_SEARCHES", 3)
+    monkeypatch.setattr(tuning, "RANDOM_STARTS", 3)
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import numpy as np
 
 import lmi_design as ld
 from lmi_design._numerics.values import Array
-from lmi_design.analysis.decision import excursions
+from lmi_design.detection.decision import excursions
 
 from .operation import Guard, Log, replay_delay, run
 from .rigs import RIGS, Rig

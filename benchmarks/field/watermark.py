@@ -16,14 +16,13 @@ import numpy as np
 import lmi_design as ld
 from lmi_design._numerics.recursion import Recursion
 from lmi_design._numerics.values import Array
-from lmi_design.analysis.cutoff import Gate
-from lmi_design.analysis.room import Room
-from lmi_design.logs import rule_choice
-from lmi_design.logs.filtered import Filtered
-from lmi_design.logs.recording import Recording
-from lmi_design.runtime.monitor import Sample
-from lmi_design.simulation.detection import cusum
-from lmi_design.simulation.likelihood import watermark_filter
+from lmi_design.detection.gate import Gate
+from lmi_design.detection.room import Room
+from lmi_design.field import rule_choice
+from lmi_design.field.filtered import Filtered, Recording
+from lmi_design.monitor import Sample
+from lmi_design.simulation.outcomes import cusum
+from lmi_design.simulation.wiring import watermark_filter
 
 from .operation import Log
 

@@ -16,7 +16,7 @@ from .linalg import (
     state_scales,
     symmetric,
 )
-from .silence import quiet
+from .process_state import quiet
 from .values import Array
 
 _POLE_MARGIN = 1e-13  # a solution with a pole this near the unit circle does not stabilise

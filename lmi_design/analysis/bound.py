@@ -1,14 +1,17 @@
-"""Lower bounds on the loss of every generator. docs/theory.md proves them."""
+"""The path from the generator to the residual, and the lower bounds that follow from it."""
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from .._numerics.arc import WHOLE, Arc
+from .._numerics import canonical
 from .._numerics.level_set import (
+    WHOLE,
+    Arc,
     Matrices,
     Minimum,
     gain_crossings,
@@ -16,12 +19,138 @@ from .._numerics.level_set import (
     pair_crossings,
     zoom,
 )
-from .._numerics.reduction import reduced
-from .._numerics.response import Response, largest_gain
+from .._numerics.linalg import inverse_root
+from .._numerics.response import Response, largest_gain, reduced
 from .._numerics.values import Array
 from ..errors import NumericalError
-from .channel import Channel
-from .interpolation import blaschke_floor, pair_energy, pair_kernel
+from ..model.limits import Limits, Subset
+from ..model.loop import Loop, as_loop
+from ..model.plant import Plant
+from .performance import replay_path
+
+# --------------------------------------------------------------------------------------------------
+# Ḡ(z), the whitened path from the injected signal to the residual under replay.
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """Ḡ on the allowed actuators and sensors. It does not depend on δ.
+
+    A whitened generator (Ã, M̄, K̄) has the loss ‖K̄ (zI − Ã)⁻¹ M̄‖₂², and is the detector with
+    M̃ = M̄ ``from_sensors`` and K̃ = ``to_actuators`` K̄. Each row 𝒞ⱼ of ``cap_rows`` maps the
+    whitened signal to that of one capped actuator, divided by its cap.
+    """
+
+    loop: Loop
+    limits: Limits
+    response: Response
+    to_actuators: Array
+    from_sensors: Array
+    cap_rows: Array
+    replayed: Subset | None = None
+
+    @classmethod
+    def of(cls, loop: Loop | Plant, limits: Limits, replayed: Subset | None = None) -> "Channel":
+        """Whiten and factorise the path, for a replay of some sensors or by default of all."""
+        loop = as_loop(loop)
+        plant, (Gamma, B, C) = loop.plant, replay_path(loop, replayed)
+        whitener = plant.kalman.whitener
+        actuators, sensors = limits.usable_actuators(plant.m), limits.usable_sensors(plant.p)
+        to_actuators = np.zeros((plant.m, len(actuators)))
+        to_actuators[actuators] = inverse_root(loop.S[np.ix_(actuators, actuators)]).T
+        # The rows of E H^½ that the generator reads, split into a triangle and orthonormal rows.
+        basis, triangle = canonical.qr(whitener @ plant.R[:, sensors])
+        # Dither multiplies X by 1 + dither and leaves Δ alone, so it divides Ḡ by the root of that.
+        basis, triangle = basis / np.sqrt(1 + loop.dither), triangle * np.sqrt(1 + loop.dither)
+        from_sensors = np.zeros((len(sensors), plant.p))
+        from_sensors[:, sensors] = np.linalg.inv(triangle).T
+        response = Response.of(Gamma, B @ to_actuators, basis.T @ whitener @ C)
+        caps = np.array(limits.caps(plant.m))
+        capped = [i for i in actuators if np.isfinite(caps[i])]
+        cap_rows = to_actuators[capped] / caps[capped, None]
+        return cls(loop, limits, response, to_actuators, from_sensors, cap_rows, replayed)
+
+    @property
+    def plant(self) -> Plant:
+        """The plant of the loop."""
+        return self.loop.plant
+
+    @cached_property
+    def arc(self) -> Arc:
+        """The angles at which the mode may grow."""
+        return Arc.of(self.limits.band, self.plant.dt)
+
+    @property
+    def restricted(self) -> bool:
+        """Whether some actuator or sensor is left out."""
+        return self.response.shape != (self.plant.p, self.plant.m)
+
+    def weighted_inputs(self, multipliers: Array) -> Array:
+        """Return the factor on Ḡ's inputs that whitens with S + Λ in place of S.
+
+        Its product with its own transpose is (I + ∑ λⱼ𝒞ⱼᵀ𝒞ⱼ)⁻¹. A tiny cap makes that sum too
+        ill-conditioned to factorise. So S + Λ is factorised instead, which is well-conditioned once
+        its diagonal is scaled to 1.
+        """
+        actuators = self.limits.usable_actuators(self.plant.m)
+        caps = np.array(self.limits.caps(self.plant.m))[actuators]
+        added = np.zeros(len(actuators))
+        added[np.isfinite(caps)] = multipliers / caps[np.isfinite(caps)] ** 2
+        S = self.loop.S[np.ix_(actuators, actuators)]
+        whitened = self.to_actuators[actuators]
+        return np.linalg.solve(whitened, inverse_root(S + np.diag(added)).T)
+
+    @cached_property
+    def whole_response(self) -> Response:
+        """Ḡ on every actuator and sensor, factorised on first use and then kept."""
+        return Channel.of(self.loop, Limits(), self.replayed).response
+
+    @property
+    def natural_growth(self) -> float:
+        """The growth rate with no generator: ρ(Γ), or that of its modes within the band."""
+        return self.arc.growth(self.response.poles)
+
+
+# --------------------------------------------------------------------------------------------------
+# The least loss that a generator needs to put an eigenvalue of Δ at a given point.
+
+_NEARLY_SINGULAR = 1e-7  # with 1 − |𝒢_T / 𝒢_H|² below this, round-off would decide the loss
+
+
+def pair_energy(aHa: Array, aTa: Array, gram_h: Array, gram_t: Array) -> Array:
+    """Return the closed-form loss of a complex pair, or ``inf`` where round-off would decide it.
+
+    The loss is 2 (𝒢_H aᴴa − Re(conj(𝒢_T) aᵀa)) / (𝒢_H² − |𝒢_T|²).
+    """
+    with np.errstate(all="ignore"):
+        ratio = gram_t / gram_h
+        determinant = 1 - np.abs(ratio) ** 2
+        energy = 2 * (aHa - (aTa * ratio.conj()).real) / (gram_h * determinant)
+        return np.where(determinant > _NEARLY_SINGULAR, energy, np.inf)
+
+
+def pair_kernel(b: Array, z: Array, blaschke: Array | float = 0.0) -> tuple[Array, Array]:
+    """Return 𝒢_H = ν₁bᴴb and 𝒢_T = ν₂bᵀb, for the vectors b = Ḡ(z)a along the last axis.
+
+    ``blaschke`` is the value at z of the all-pass Ω that has the generator's poles. It is 0 when
+    the poles are free.
+    """
+    gram_h = np.sum(np.abs(b) ** 2, axis=-1) * (1 - np.abs(blaschke) ** 2) / (np.abs(z) ** 2 - 1)
+    return gram_h, np.sum(b * b, axis=-1) * (1 - blaschke**2) / (z**2 - 1)
+
+
+def blaschke_floor(delta: float, radius: float, order: int | None) -> float:
+    """Return Ω_min to the power q, or 0 if the radius and the order do not both bind.
+
+    That is the least gain on |z| = δ of an all-pass with q poles within the radius.
+    """
+    if order is None or radius * delta >= 1:
+        return 0.0
+    return float(((1 - radius * delta) / (delta - radius)) ** order)
+
+
+# --------------------------------------------------------------------------------------------------
+# Lower bounds on the loss of every generator. docs/theory.md proves them.
 
 _FARTHEST = 1e3  # times δ; out there the loss only rises, as the fourth power of the rate
 _EDGE_SLACK = 1e-8  # the share by which a sampled bound is lowered, for what refining can miss

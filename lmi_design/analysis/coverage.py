@@ -9,11 +9,10 @@ from .._numerics.linalg import spectral_radius
 from ..errors import ArgumentError
 from ..model import checks
 from ..model.detector import Detector
+from ..model.limits import Subset, subset_name
 from ..model.loop import Loop
-from ..model.subsets import Subset, subset_name
 from .chi_square import weighted_tail
-from .partial import MARGINAL, Attacked
-from .performance import replay_matrix
+from .performance import MARGINAL, Attacked, replay_matrix
 
 _GROWTH_TOLERANCE = 1e-6  # of δ − 1: the round-off that verification allows a growth rate
 

@@ -8,14 +8,13 @@ import numpy as np
 import scipy.optimize
 
 from .._numerics.level_set import Minimum, global_minimum, offset_crossings
-from .._numerics.reduction import reduced
-from .._numerics.response import Response
+from .._numerics.response import Response, reduced
 from .._numerics.values import Array
 from ..errors import ArgumentError
+from ..model.checks import channel_name
 from ..model.controller import Controller
 from ..model.detector import Detector
 from ..model.loop import Loop
-from ..model.names import channel_name
 from ..model.plant import Plant
 
 _CROSSING_DENSITY = 12  # angles per distance to a pole, since crossings are found from samples

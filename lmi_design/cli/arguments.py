@@ -10,10 +10,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
 from .. import __version__
-from ..analysis.rule import Rule
+from ..detection.rule import Rule
 from . import shared_arguments as shared
-from .argument_types import budget, deadline, numbers
 from .console import printable
+from .shared_arguments import budget, deadline, numbers
 
 DEFAULT_PROBABILITY = 0.95  # of a detection by the deadline, as in ``commission``
 

@@ -1,34 +1,112 @@
-"""What each ``lmi-design`` command does: call the library, and print text or JSON."""
+"""The commands that start from a plant or a design."""
 
 from argparse import Namespace
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from ..design.findings import design_findings, verdict_text
 from ..design.result import Design
-from ..design.rule_text import how_often, rule_text
-from ..design.summary import uncovered_sensors
+from ..design.summary import how_often, rule_text, timing_rows, uncovered_sensors
 from ..design.verification import Verification
-from ..errors import warn
+from ..errors import ArgumentError, LMIDesignError, warn
 from ..export.writing import export_c, random_number_notes
+from ..files.access import as_path, reading
 from ..files.designs import encode_generator, load_design, read_design
+from ..files.formats.octave_text import is_octave_text
+from ..files.logs.loading import file_contents
+from ..files.logs.options import Options
+from ..files.roles.matrices import NoModelError
 from ..model import checks
 from ..model.limits import Limits
-from ..reporting.detection_table import detection_rows
+from ..reporting.opening import detection_rows
 from ..reporting.page import write_page
-from ..simulation.deadline import synthesize_for_detection
+from ..simulation.deadline_search import synthesize_for_detection
 from ..simulation.run import simulate
 from ..synthesis.delta_search import synthesize_for_loss
 from ..synthesis.designer import synthesize
-from .commission_commands import run_commission, run_identify
 from .console import progress, show
 from .flag_values import given_settings, joined
-from .inspect_command import run_inspect
-from .log_commands import run_calibrate, run_check, run_fit
-from .log_source import with_report_log
-from .plant_source import check_output, named_controller, named_plant, named_true_plant
-from .rule_source import deadline_keywords, named_attack, named_rule
+from .log_commands import run_calibrate, run_check, run_commission, run_fit, run_identify
+from .sources import (
+    check_output,
+    deadline_keywords,
+    file_reading,
+    log_line,
+    named_attack,
+    named_controller,
+    named_log,
+    named_plant,
+    named_rule,
+    named_true_plant,
+    reading_flags,
+    reading_options,
+    with_report_log,
+)
+
+# --------------------------------------------------------------------------------------------------
+# ``lmi-design inspect``, for the file of a plant or of a log.
+
+_HEAD_BYTES = 4096  # the bytes that are read to recognise a file's format
+
+
+def run_inspect(args: Namespace) -> None:
+    """Describe a file. A format that can hold a plant is read as a log only if it has no model."""
+    has_plant_flags = (
+        args.use
+        or args.set
+        or any(x is not None for x in (args.system, args.delay, args.continuous))
+    )
+    if has_plant_flags and reading_flags(args):
+        raise ArgumentError("Some flags read a plant, and others a log. Give those of one kind.")
+    if not has_plant_flags and (reading_flags(args) or not _may_hold_a_plant(as_path(args.plant))):
+        _inspect_log(args)
+        return
+    try:
+        _inspect_plant(args)
+    except NoModelError as error:
+        if has_plant_flags or args.plant.lower().endswith(".json"):
+            raise
+        try:
+            _inspect_log(args)
+        except LMIDesignError:
+            raise error from None
+        if not args.json:
+            show(args, f"It was read as a log, since it holds no plant. {error}", {})
+
+
+def _may_hold_a_plant(path: Path) -> bool:
+    """Whether the file's format is one that ``load_plant`` reads or has advice for."""
+    if path.suffix.lower() in (".mat", ".npz", ".json") or not path.is_file():
+        return True
+    with reading(path, "text"), path.open("rb") as file:
+        start = file.read(_HEAD_BYTES)
+    # The signatures are those of gzip, of Octave's binary files and of HDF5.
+    return is_octave_text(start) or start.startswith((b"\x1f\x8b", b"Octave-1-", b"\x89HDF"))
+
+
+def _inspect_plant(args: Namespace) -> None:
+    with progress("reading"):
+        found = file_reading(args)
+        if found.unsettled is None:
+            found = replace(found, rows=found.rows | dict(timing_rows(found.plant())))
+    show(args, str(found), {"read": found.rows})
+
+
+def _inspect_log(args: Namespace) -> None:
+    options = reading_options(args)
+    if "time" in options:
+        options["time"] = options["time"].split(",")
+    with progress("reading"):
+        tables = file_contents(as_path(args.plant), Options.of(dt=args.dt, **options))
+        lines, data = [str(x) for x in tables], {"tables": [x._asdict() for x in tables]}
+        if args.inputs or args.outputs:
+            lines.append(log_line(args.plant, named_log(args, args.plant, args.dt)))
+    show(args, "\n".join(lines), data)
+
+
+# --------------------------------------------------------------------------------------------------
+# What each ``lmi-design`` command does: call the library, and print text or JSON.
 
 
 def run(args: Namespace) -> None:

@@ -6,8 +6,8 @@ from argparse import Namespace
 from typing import Any
 
 from ..errors import MARK, ArgumentError, LMIDesignError, marked_arguments
-from ..model.settings import settings
-from .argument_types import PLANT_ROLES
+from ..model.scalars import settings
+from .shared_arguments import PLANT_ROLES
 
 # The arguments whose flags take no value: the flag for True, and the one for False.
 _SWITCHES = {

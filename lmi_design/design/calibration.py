@@ -4,7 +4,7 @@ import cmath
 import math
 from dataclasses import dataclass
 
-from ..analysis.rule import Rule
+from ..detection.rule import Rule
 
 # A trial fails if the generator's variance has tripled. That happens at two thirds of the model
 # error at which the loop oscillates.

@@ -1,26 +1,184 @@
-"""The figures that a design states. verification.py checks them, and summary.py prints them."""
+"""What a design states, and its evidence. verification.py checks it, and summary.py prints it."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from .._numerics.linalg import guarded
+import numpy as np
+
+from .._numerics import canonical
+from .._numerics.level_set import WHOLE, Arc
+from .._numerics.linalg import guarded, lyapunov, state_scales
 from .._numerics.values import Array, Value
 from ..analysis.coverage import Exposure, exposure
-from ..analysis.cutoff import Gate
-from ..analysis.matched import MatchedFilter
-from ..analysis.performance import injection_rms, loop_cost, plain_cost
-from ..analysis.room import Room
-from ..analysis.rule import Rule
+from ..analysis.performance import cut_loop, injection_rms, loop_cost, plain_cost, replay_matrix
+from ..detection.gate import Gate
+from ..detection.matched import MatchedFilter
+from ..detection.room import Room
+from ..detection.rule import Rule
 from ..model.detector import Detector
-from ..model.external import ControllerModel
-from ..model.limits import Limits
-from ..model.loop import Loop
+from ..model.limits import Limits, Subset
+from ..model.loop import ControllerModel, Loop
 from ..model.plant import Plant
-from ..model.subsets import Subset
 from .calibration import Calibration
-from .certificate import Certificate
-from .history import History
+
+# --------------------------------------------------------------------------------------------------
+# Evidence for a design that anyone can check with a few matrix products.
+
+
+@dataclass(frozen=True, eq=False)
+class SubsetCertificate(Value):
+    """This is the growing mode of the loop while only some sensors are replayed.
+
+    Attributes
+    ----------
+    sensors
+        The replayed sensors.
+    eigenvalue
+        The eigenvalue of a mode that shows in the residual.
+    eigenvector
+        Its eigenvector, over the plant's state and then the controller's.
+    """
+
+    sensors: Subset
+    eigenvalue: complex
+    eigenvector: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate(Value):
+    """A certificate shows that a design is stable, exposes a replay, and has a valid bound.
+
+    Attributes
+    ----------
+    lyapunov
+        A Lyapunov matrix X ≻ 0 with X − Ã X Ãᵀ ≻ 0. It shows that Ã is Schur stable, and so that
+        the loop is stable in normal operation.
+    eigenvalue
+        The eigenvalue z of Δ whose modulus is the growth rate. With a band, it is the fastest mode
+        within the band.
+    eigenvector
+        The right eigenvector of Δ for z.
+    multipliers
+        The Lagrange multipliers of the RMS caps in the lower bound. It is empty if the bound uses
+        none.
+    subsets
+        One entry for each subset in ``against``, with its ``sensors``, ``eigenvalue`` and
+        ``eigenvector``.
+    bound_subset
+        The subset of sensors whose replay sets the lower bound, or None for all sensors together.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> round(abs(design.certificate.eigenvalue), 6)
+    1.03
+    """
+
+    lyapunov: Array
+    eigenvalue: complex
+    eigenvector: Array
+    multipliers: tuple[float, ...] = ()
+    subsets: tuple[SubsetCertificate, ...] = ()
+    bound_subset: Subset | None = None
+
+
+def certify(loop: Loop, detector: Detector, arc: Arc = WHOLE, delta: float = 1.0) -> Certificate:
+    """Compute the certificate of a detector whose Ã is Schur, for its fastest mode on the arc."""
+    values, vectors = np.linalg.eig(replay_matrix(loop, detector))
+    mode = canonical.eigenpair(values, vectors, arc.nearest(values, delta))
+    X = lyapunov(detector.A, np.diag(state_scales(detector.A) ** 2))
+    return Certificate(X, *mode)
+
+
+def certify_subset(
+    loop: Loop, detector: Detector, replayed: Subset, arc: Arc = WHOLE, delta: float = 1.0
+) -> SubsetCertificate:
+    """Return the fastest mode on the arc that shows in the residual under a partial replay.
+
+    Its eigenvector is over the states of the whole loop.
+    """
+    visible_modes = np.linalg.eigvals(replay_matrix(loop, detector, replayed))
+    values, vectors = np.linalg.eig(cut_loop(loop, detector, replayed).Gamma)
+    index = int(np.argmin(np.abs(values - visible_modes[arc.nearest(visible_modes, delta)])))
+    return SubsetCertificate(replayed, *canonical.eigenpair(values, vectors, index))
+
+
+# --------------------------------------------------------------------------------------------------
+# The record of how a design was found.
+
+
+@dataclass(frozen=True)
+class Step:
+    """This is the record of one subproblem of a synthesis.
+
+    Attributes
+    ----------
+    kind
+        Which subproblem was solved.
+    status
+        The status that the solver reported. It is only recorded, and plays no part in accepting the
+        result.
+    trial_loss
+        The loss of the subproblem's generator, recomputed from its matrices, or None if it gave no
+        generator.
+    accepted
+        Whether the iteration moved to that generator.
+    loss
+        The least loss so far of a generator within the limits, or None until there is one.
+    """
+
+    kind: str
+    status: str
+    trial_loss: float | None
+    accepted: bool
+    loss: float | None
+
+
+@dataclass(frozen=True)
+class History:
+    """A history lists the subproblems of a synthesis in order, and says why it stopped.
+
+    It can be indexed and iterated over like the tuple ``steps``.
+
+    Attributes
+    ----------
+    steps
+        One record per subproblem, with its ``kind``, ``status``, ``trial_loss``, whether it was
+        ``accepted``, and the best ``loss`` so far. With ``against`` or ``min_disk_margin``, only
+        the subproblems that led to the returned design are listed.
+    stop_reason
+        Why the search ended, in words.
+    other_subproblems
+        The number of further subproblems, solved for starting points and orders that were not
+        chosen.
+
+    Examples
+    --------
+    >>> import lmi_design as ld
+    >>> design = ld.synthesize(ld.examples.dc_motor(), 1.03)
+    >>> design.history[0].kind, design.history.stop_reason
+    ('real root', 'the loss reached the lower bound')
+    """
+
+    steps: tuple[Step, ...]
+    stop_reason: str
+    other_subproblems: int = 0
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __iter__(self) -> Iterator[Step]:
+        return iter(self.steps)
+
+    def __getitem__(self, index: int) -> Step:
+        return self.steps[index]
+
+
+# --------------------------------------------------------------------------------------------------
+# The figures that a design states.
 
 OPTIMALITY_GAP = 1e-4  # a loss within this share of the lower bound counts as optimal
 # The most work for checking each sensor in a summary, as sensors times states cubed: about 1 s.

@@ -12,9 +12,9 @@ from typing import NamedTuple, TypeVar
 
 from .._display import duration
 from ..analysis.coverage import Exposure
-from ..analysis.rule import Rule
+from ..detection.rule import Rule
 from ..errors import warn
-from ..model.subsets import subset_name
+from ..model.limits import subset_name
 from .claims import Claims
 from .reach import range_shortfall
 

@@ -6,19 +6,18 @@ import numpy as np
 
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
-from ..analysis.alarm_curve import alarm_curve
-from ..analysis.chi_square import threshold
+from ..analysis.chi_square import alarm_curve, threshold
 from ..analysis.coverage import Coverage, exposure
-from ..analysis.cutoff import Gate
-from ..analysis.informed import miss_curve, unknown_parts
 from ..analysis.margins import Margins, channel_margins, names_at
-from ..analysis.matched import require_matched
-from ..analysis.quiet import QuietOperation, quiet_figures
-from ..analysis.rule import Rule, RuleFields, chosen_rule
+from ..detection.gate import Gate
+from ..detection.informed import miss_curve, unknown_parts
+from ..detection.matched import require_matched
+from ..detection.rule import Rule, RuleFields, chosen_rule
 from ..errors import ArgumentError, warn
 from ..model import checks
-from ..model.inputs import Channels, Subsets
-from ..model.subsets import Subset, listed_subsets
+from ..model.limits import Subset, listed_subsets
+from ..model.scalars import Channels, Subsets
+from .quiet import QuietOperation, quiet_figures
 from .result import Design, require_design
 
 _MAX_MISS_STEPS = 10**6  # the size limit on a curve of miss probabilities

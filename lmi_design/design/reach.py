@@ -13,9 +13,9 @@ import scipy.stats
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
-from ..analysis.cutoff import Gate, mode_samples
-from ..analysis.matched import require_matched
-from ..analysis.rule import Rule
+from ..detection.gate import Gate, mode_samples
+from ..detection.matched import require_matched
+from ..detection.rule import Rule
 from ..errors import InfeasibleError, warn
 from .claims import Claims
 

@@ -5,18 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._numerics.arc import Arc
+from .._numerics.level_set import Arc
 from .._numerics.linalg import guarded, spectral_radius, state_scales, symmetric
 from .._numerics.values import Array
-from ..analysis.bound import lower_bound
-from ..analysis.channel import Channel
+from ..analysis.bound import Channel, lower_bound
 from ..analysis.margins import disk_margins
-from ..analysis.partial import cut_loop
-from ..analysis.performance import injection_rms, replay_matrix, true_loss
+from ..analysis.performance import cut_loop, injection_rms, replay_matrix, true_loss
 from ..errors import VerificationError
-from ..model.band import frequency_unit
 from ..model.detector import check_fit
-from ..model.subsets import subset_name
+from ..model.limits import frequency_unit, subset_name
 from .claims import Claims
 from .findings import sensor_findings
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from .. import __version__
 from .._numerics.values import Array
-from ..analysis.decision import Decision
-from ..analysis.matched import secret_start_factor
-from ..analysis.rule import Rule
-from ..analysis.step import MonitorStep
 from ..design.result import Design
-from ..design.rule_text import how_often, rule_text
+from ..design.summary import how_often, rule_text
+from ..detection.decision import Decision
+from ..detection.matched import secret_start_factor
+from ..detection.rule import Rule
+from ..detection.step import MonitorStep
 from ..errors import ArgumentError
 
 NO_LIMIT = 1e30  # stands for an input's missing limit, and is finite in single precision

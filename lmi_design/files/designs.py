@@ -1,26 +1,149 @@
-"""Save and load designs. docs/files.md describes the format."""
+"""Design files, as JSON and for MATLAB."""
 
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
 import scipy.io
 
-from ..design.certificate import Certificate, SubsetCertificate
-from ..design.history import History, Step
+from ..analysis.chi_square import threshold
+from ..design.calibration import Calibration, Evidence, Trial
+from ..design.claims import Certificate, History, Step, SubsetCertificate
 from ..design.result import Design, design_for
+from ..detection.rule import Rule, alarm_rate, chosen_rule
 from ..errors import ArgumentError, FileError, InfeasibleError, PlantError, VerificationError, warn
 from ..model import checks
+from ..model.controller import Controller
 from ..model.detector import Detector, check_fit
-from ..model.external import ControllerModel
-from ..model.limits import Limits
-from ..model.loop import Loop
-from ..model.subsets import Subset
-from .access import FileName, as_path, reading, write_atomically
-from .formats.json_text import read_json, write_json
-from .formats.text import decode
-from .matlab_export import matlab_variables
-from .plant_json import decode_plant, encode_plant
-from .rule_json import decode_calibration, decode_rule, encode_calibration, encode_rule
+from ..model.limits import Limits, Subset
+from ..model.loop import ControllerModel, Loop
+from ..model.scalars import settings
+from .access import FileName, as_path, decode, read_json, reading, write_atomically, write_json
+from .plant_json import decode_plant, encode_plant, site_in_use
+
+# --------------------------------------------------------------------------------------------------
+# A design's rule and its calibration as plain JSON values.
+
+_DELAYS = ("delay", "late_delay", "plain_delay")
+
+
+def encode_rule(rule: Rule) -> dict[str, Any]:
+    """Return the fields that are set."""
+    return {name: x for name, x in asdict(rule).items() if x is not None}
+
+
+def decode_rule(stored: dict[str, Any]) -> Rule:
+    """Return the rule that :func:`encode_rule` describes."""
+    if unknown := stored.keys() - settings(Rule).keys():
+        name = next(iter(unknown))
+        raise ArgumentError(f"its rule has the unknown field {checks.shown(name)}")
+    for name in settings(Rule):  # a missing field is an error, since the default may be wrong
+        if getattr(Rule, name) is not None and stored.get(name) is None:
+            raise ArgumentError(f"its rule has no {name!r}")
+    return Rule(**stored)
+
+
+def encode_trial(trial: Trial | None) -> dict[str, Any] | None:
+    """Return a trial's fields, with the response as its real and imaginary parts."""
+    if trial is None:
+        return None
+    return asdict(trial) | {"response": [trial.response.real, trial.response.imag]}
+
+
+def encode_calibration(calibration: Calibration) -> dict[str, Any]:
+    """Return the rule that was set, the evidence, the delays and the trial."""
+    found = {"rule": encode_rule(calibration.rule), **asdict(calibration.evidence)}
+    found |= {name: getattr(calibration, name) for name in _DELAYS}
+    return found | {"trial": encode_trial(calibration.trial)}
+
+
+def decode_calibration(stored: dict[str, Any]) -> Calibration:
+    """Return the calibration that :func:`encode_calibration` describes."""
+
+    def count(value: Any) -> int:
+        return checks.integer("a count in its calibration", value, 0)
+
+    evidence = Evidence(
+        tuple((count(a), count(b)) for a, b in stored["logs"]),
+        alarm_rate(stored["alpha"]),
+        tuple((_non_negative(a), _non_negative(b)) for a, b in stored["peaks"]),
+        tuple((count(a), count(b)) for a, b in stored["counts"]),
+    )
+    rule, trial = decode_rule(stored["rule"]), stored["trial"]
+    known = rule.cutoff in dict(evidence.peaks) and rule.window in dict(evidence.counts)
+    if not known or rule.threshold is None:
+        raise ArgumentError("its calibration does not fit the rule that it set")
+    if trial is not None:
+        real, imaginary = checks.real_array("response", trial["response"], ArgumentError).tolist()
+        trial = Trial(
+            count(trial["steps"]),
+            tuple(map(_non_negative, trial["injection_rms"])),
+            complex(real, imaginary),
+            _non_negative(trial["standard_error"]),
+            _non_negative(trial["amplification"]),
+        )
+    delay, late, plain = (_non_negative(stored[name]) for name in _DELAYS)
+    return Calibration(rule, evidence, delay, late, plain, trial)
+
+
+def _non_negative(value: Any) -> float:
+    return checks.number("a figure in its calibration", value, 0, closed=True)
+
+
+# --------------------------------------------------------------------------------------------------
+# A design as MATLAB variables.
+
+
+def matlab_variables(design: Design, rule: Rule | None = None) -> dict[str, Any]:
+    """Return the variables of the ``.mat`` export, which docs/deployment.md lists.
+
+    They are the plant, the gains, the generator, the design's figures and the monitor. The whole
+    controller is included if it is known.
+    """
+    plant, loop = design.plant, design.loop
+    found = {
+        **{name: getattr(plant, name) for name in "ABCQRWU"},
+        **site_in_use(plant),
+        "D": np.zeros((plant.p, plant.m)),
+        "Ts": plant.dt or -1.0,
+        "K": loop.K,
+        **{name: getattr(plant.kalman, name) for name in "LH"},
+        **{f"{name}_tilde": getattr(design.detector, name) for name in "AMK"},
+        **{name: getattr(design, name) for name in ("delta", "loss", "growth_rate", "lower_bound")},
+        **({"dither": design.dither} if design.dither else {}),
+    }
+    if loop.closed:
+        parts = Controller.of(loop, design.detector).state_space()
+        found |= dict(zip(("Ac", "Bc", "Cc", "Dc"), parts, strict=True))
+        found["nominal_cost"] = design.nominal_cost
+    return found | _monitor_variables(design, chosen_rule(design, rule, {}))
+
+
+def _monitor_variables(design: Design, rule: Rule) -> dict[str, Any]:
+    """Return the monitor as a state-space model, and the parameters of its tests.
+
+    The model is stable, and maps (y, applied u) to (command, whitened residual).
+    """
+    plant, controller = design.plant, Controller.of_monitor(design.loop, design.detector)
+    A, B = np.hsplit(np.hstack([controller.advance, controller.from_input]), [controller.size])
+    outputs = np.vstack([controller.command, plant.kalman.whitener @ controller.innovation])
+    C, D = np.hsplit(np.pad(outputs, ((0, 0), (0, plant.m))), [controller.size])
+    found: dict[str, Any] = {"A_monitor": A, "B_monitor": B, "C_monitor": C, "D_monitor": D}
+    for name in ("alpha", "beta", "window", "cutoff", "warm_up"):
+        if getattr(rule, name) is not None:
+            found[name] = float(getattr(rule, name))
+    found["test"] = rule.test
+    found["threshold"] = threshold(rule.alpha, plant.p)
+    if (test := design.matched_filter) is not None:
+        found |= {"A_matched": test.A, "B_matched": test.B}
+        found["matched_threshold"] = test.level_of(rule)
+        if rule.threshold is None:
+            found["mean_steps"] = rule.mean_steps
+    return found
+
+
+# --------------------------------------------------------------------------------------------------
+# Save and load designs. docs/files.md describes the format.
 
 FORMAT = "lmi_design.design"
 VERSION = 3

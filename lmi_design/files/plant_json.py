@@ -8,8 +8,8 @@ import numpy as np
 from .._numerics.values import Array
 from ..errors import ArgumentError
 from ..model import checks
+from ..model.discretise import Feedthrough, Timing
 from ..model.plant import Plant
-from ..model.timing import Feedthrough, Timing
 
 RANGE = ("u_min", "u_max")
 NAMES = ("input_names", "output_names")

@@ -1,13 +1,16 @@
-"""Turn what a caller passes into clean numbers and arrays, or say what is wrong with it."""
+"""What a caller may pass, and the checks of it."""
 
 import math
 import numbers
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._numerics.values import Array
 from ..errors import ArgumentError, LMIDesignError, PlantError
+from . import scalars
 from .scalars import MAX_STATES as MAX_STATES
 from .scalars import MAX_WINDOW as MAX_WINDOW
 from .scalars import indices as indices
@@ -16,6 +19,33 @@ from .scalars import listed as listed
 from .scalars import number as number
 from .scalars import per_actuator as per_actuator
 from .scalars import shown as shown
+
+# --------------------------------------------------------------------------------------------------
+# The types that public functions accept.
+
+
+class Sparse(Protocol):
+    """A scipy.sparse matrix."""
+
+    def toarray(self) -> Array:
+        """Return the dense matrix."""
+
+
+class System(Protocol):
+    """A linear system of python-control or scipy.signal."""
+
+    @property
+    def dt(self) -> float | bool | None:
+        """The sample period, or the library's marker for a continuous or unknown time base."""
+
+
+Matrix: TypeAlias = ArrayLike | Sparse
+ControllerChoice: TypeAlias = Literal["lqg", "external"] | System
+Signal: TypeAlias = ArrayLike | Callable[[int], ArrayLike]
+
+
+# --------------------------------------------------------------------------------------------------
+# Turn what a caller passes into clean numbers and arrays, or say what is wrong with it.
 
 MAX_STEPS = 10**7  # the longest predicted curve or recording
 MAX_SAMPLES = 10**10  # the largest simulation, as runs times steps
@@ -192,3 +222,107 @@ def answer(name: str, value: object) -> bool | None:
     if not isinstance(value, bool | np.bool_ | None):
         raise ArgumentError(f"{name} must be True, False or None, not {shown(value)}.")
     return None if value is None else bool(value)
+
+
+# --------------------------------------------------------------------------------------------------
+# The names of a plant's inputs and outputs.
+
+Names = Sequence[str] | str
+_MAX_NAME_LENGTH = 200  # in characters
+
+
+class _Kept(tuple[str, ...]):
+    """Names that have been checked for a plant.
+
+    The type lets ``dataclasses.replace`` change the number of channels: names of this type are then
+    dropped, whereas a caller's own list of the wrong length is an error.
+    """
+
+    __slots__ = ()
+
+
+def checked_names(argument: str, value: Any, count: int) -> tuple[str, ...] | None:
+    """Return one distinct name per channel, or None."""
+    if value is None or (isinstance(value, _Kept) and len(value) != count):
+        return None
+    names = (
+        [value] if isinstance(value, str) else scalars.listed(argument, value, scalars.MAX_STATES)
+    )
+    if not all(isinstance(x, str) and x.strip() and len(x) <= _MAX_NAME_LENGTH for x in names):
+        raise PlantError(
+            f"{argument} is {scalars.shown(value)}. Give strings of 1 to {_MAX_NAME_LENGTH} "
+            "characters."
+        )
+    found = _Kept(" ".join(x.split()) for x in names)
+    if len(found) != count or len(set(found)) != count:
+        raise PlantError(
+            f"{argument} is {scalars.shown(value)}. Give {count} name(s), one for each channel and "
+            "all different."
+        )
+    return found
+
+
+def channel_name(names: Sequence[str] | None, kind: str, index: int) -> str:
+    """Return a channel's name, or a label such as "sensor 0" if there are no names."""
+    return names[index] if names else f"{kind} {index}"
+
+
+def system_names(sys: Any) -> dict[str, Any]:
+    """Return a python-control system's signal labels, unless they are its default ones."""
+    found = {}
+    for kind, letter in (("input", "u"), ("output", "y")):
+        labels = list(getattr(sys, f"{kind}_labels", ()))
+        if labels != [f"{letter}[{i}]" for i in range(len(labels))]:
+            found[f"{kind}_names"] = labels
+    return found
+
+
+# --------------------------------------------------------------------------------------------------
+# The range of each actuator.
+
+
+def checked_range(
+    u_min: Any, u_max: Any, count: int, names: Sequence[str] | None
+) -> dict[str, Array]:
+    """Return each input's absolute limits, which are infinite where it has none."""
+    low, high = _limits("u_min", u_min, count, -math.inf), _limits("u_max", u_max, count)
+    if (empty := np.flatnonzero(low >= high)).size:
+        i = int(empty[0])
+        raise PlantError(
+            f"u_min is {low[i]:g} and u_max is {high[i]:g} for {channel_name(names, 'input', i)}, "
+            "which leaves it no range. Give u_min below u_max."
+        )
+    return {"u_min": low, "u_max": high}
+
+
+def range_fields(
+    u0: Array, u_min: Any, u_max: Any, names: Sequence[str] | None
+) -> dict[str, Array]:
+    """Return the limits from :func:`checked_range`, and check that ``u0`` lies within them."""
+    low, high = checked_range(u_min, u_max, len(u0), names).values()
+    if (outside := np.flatnonzero((u0 < low) | (u0 > high))).size:
+        i = int(outside[0])
+        raise PlantError(
+            f"The operating point u0 = {u0[i]:g} of {channel_name(names, 'input', i)} lies outside "
+            f"its range, {low[i]:g} to {high[i]:g}. The limits are absolute values, so give u0 and "
+            "y0 as well."
+        )
+    return {"u_min": low, "u_max": high}
+
+
+def _limits(name: str, value: Any, count: int, unlimited: float = math.inf) -> Array:
+    """Return one limit per input, with the value ``unlimited`` for an input that has none."""
+    if isinstance(value, np.ndarray):
+        check_size(name, value.shape)
+        value = value.ravel().tolist()
+    items = listed(name, value, MAX_STATES)
+    if not all(x is None or (isinstance(x, numbers.Real) and x == x) for x in items):
+        raise PlantError(f"{name} is {shown(value)}. Give numbers, with None or inf for no limit.")
+    limited = np.array([x is not None and x != unlimited for x in items], bool)
+    if not limited.any():  # accept any length, so that dataclasses.replace can change B
+        return np.full(count, unlimited)
+    if len(items) not in (1, count):
+        raise PlantError(f"{name} has {len(items)} values. Give one, or one per input ({count}).")
+    limits = np.full(len(items), unlimited)
+    limits[limited] = real_array(name, [items[i] for i in np.flatnonzero(limited)])
+    return np.zeros(count) + limits

@@ -6,7 +6,7 @@ from typing import Any
 from .._numerics.values import Array, Value, assign
 from ..errors import ArgumentError
 from . import checks
-from .inputs import Matrix
+from .checks import Matrix
 from .plant import Plant
 
 

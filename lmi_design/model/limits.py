@@ -1,14 +1,131 @@
-"""Engineering limits on the generator."""
+"""The limits that a user may put on a generator. The command line loads this without numpy."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypedDict
 
-from ..errors import ArgumentError
-from .band import checked_band
-from .scalars import MAX_STATES, indices, integer, number, per_actuator
-from .settings import Setting, settings
-from .subsets import Subset, partial_replays
+from ..errors import ArgumentError, warn
+from . import scalars
+from .scalars import (
+    MAX_STATES,
+    Channels,
+    PerActuator,
+    Setting,
+    Subsets,
+    indices,
+    integer,
+    number,
+    per_actuator,
+    settings,
+    shown,
+)
+
+# --------------------------------------------------------------------------------------------------
+# Check the band of frequencies in which the growing mode must lie.
+
+# An upper end up to this factor above the Nyquist frequency is taken for a rounded value of it.
+_NYQUIST_ROUNDING = 1.001
+
+
+def frequency_unit(dt: float | None) -> str:
+    """Return the unit of frequency for a plant whose sample period is ``dt``."""
+    return "rad per step" if dt is None else "rad/s"
+
+
+def checked_band(name: str, value: Any, dt: float | None) -> tuple[float, float] | None:
+    """Return the band as (low, high), or None if it allows every frequency.
+
+    ``high`` is ``inf`` for a band with no upper limit.
+    """
+    unit, nyquist = frequency_unit(dt), math.pi / (dt or 1)
+    ends = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        raise ArgumentError(
+            f"{name} must be two frequencies (low, high) in {unit}, not {shown(value)}."
+        )
+    low, high = ends
+    why = f"It is a frequency in {unit}."
+    low = number(f"The low end of {name}", low, 0, closed=True, why=why)
+    if high is None or (isinstance(high, float) and high == math.inf):
+        high = math.inf
+    else:
+        high = number(f"The high end of {name}", high, 0, closed=True, why=why)
+    if not low < high:
+        raise ArgumentError(
+            f"{name} runs from {low:g} to {high:g}. Give low first, and make it less than high."
+        )
+    if low >= nyquist:
+        raise ArgumentError(
+            f"{name} starts at {low:g} {unit}, but no mode is faster than the Nyquist frequency of "
+            f"{nyquist:.6g}. Lower it, or sample faster."
+        )
+    if _NYQUIST_ROUNDING * nyquist < high < math.inf:
+        warn(
+            f"{name} ends at {high:g} {unit}, above the Nyquist frequency of {nyquist:.6g}, so it "
+            "has no upper limit. Check its unit, or end it at inf."
+        )
+        high = math.inf
+    return None if low == 0 and high >= nyquist else (low, high)
+
+
+# --------------------------------------------------------------------------------------------------
+# The subsets of sensors that an attacker may replay.
+
+MAX_SENSORS_FOR_ANY = 8
+MAX_SUBSETS = 2**MAX_SENSORS_FOR_ANY - 1
+
+Subset = tuple[int, ...]
+
+
+def listed_subsets(name: str, value: Any, p: int) -> list[Subset]:
+    """Return the distinct subsets that "all", "each", "any" or a list of subsets stands for."""
+    if isinstance(value, str):
+        if value not in ("all", "each", "any"):
+            raise ArgumentError(
+                f'{name} is {scalars.shown(value)}. Give "all", "each", "any", or a list of '
+                "subsets such as [[0], [1, 2]]."
+            )
+        if value == "any" and p > MAX_SENSORS_FOR_ANY:
+            raise ArgumentError(
+                f'{name}="any" is limited to {MAX_SENSORS_FOR_ANY} sensors, and the plant has {p}. '
+                'Give "each", or list the subsets that an attacker can reach.'
+            )
+        sizes = {"all": [p], "each": [1, p], "any": range(1, p + 1)}[value]
+        return list(dict.fromkeys(x for k in sizes for x in itertools.combinations(range(p), k)))
+    items = scalars.listed(name, value, scalars.MAX_STATES)
+    if not items or not all(map(scalars.is_collection, items)):
+        raise ArgumentError(
+            f"{name} must list subsets of sensors, and is {scalars.shown(value)}. Write [[0], [1]] "
+            "for two single sensors, or [[0, 1]] for both together."
+        )
+    return list(dict.fromkeys(scalars.indices(f"a subset in {name}", x, p) for x in items))
+
+
+def partial_replays(against: Any, p: int) -> tuple[Subset, ...]:
+    """Return the subsets of ``against`` that leave some sensor live, the smallest first."""
+    found = [x for x in listed_subsets("against", against, p) if len(x) < p]
+    if len(found) > MAX_SUBSETS:
+        raise ArgumentError(
+            f"against has {len(found)} subsets, above the limit of {MAX_SUBSETS}. List fewer."
+        )
+    return tuple(sorted(found, key=lambda x: (len(x), x)))
+
+
+def subset_name(subset: Subset, p: int, names: Sequence[str] | None) -> str:
+    """Return "sensor 1", "sensors 0 and 2" or "all sensors", using ``names`` if there are any."""
+    if len(subset) == p:
+        return "all sensors"
+    *first, last = (names[i] if names else str(i) for i in subset)
+    listed = f"{', '.join(first)} and {last}" if first else last
+    if names:
+        return listed
+    return f"sensors {listed}" if first else f"sensor {listed}"
+
+
+# --------------------------------------------------------------------------------------------------
+# Engineering limits on the generator.
 
 _MAX_SUBSETS_SHOWN = 6  # a longer list is printed as a count, to keep the line short
 
@@ -197,3 +314,16 @@ class Limits:
 
         given = asdict(self).items()
         return ", ".join(f"{name}={text(x)}" for name, x in given if x is not None) or "none"
+
+
+class LimitFields(TypedDict, total=False):
+    """The limits of :func:`synthesize`."""
+
+    order: int | None
+    max_pole_radius: float | None
+    max_injection_rms: PerActuator | None
+    actuators: Channels | None
+    sensors: Channels | None
+    against: Subsets
+    min_disk_margin: float | None
+    band: tuple[float, float] | None

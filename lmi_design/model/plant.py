@@ -9,17 +9,13 @@ from numpy.typing import ArrayLike
 
 from .._numerics.values import Array, Value, assign
 from ..errors import LMIDesignError, PlantError, warn
-from .discretise import discretise, site_fields
-from .drift import Walks
-from .inputs import Matrix, PerActuator, System
-from .kalman import Kalman, solve_filter
+from .checks import Matrix, Names, System, system_names
+from .discretise import Timing, discretise, site_fields
+from .kalman import Kalman, Walks, solve_filter
 from .linear import LinearModel
-from .lqg import LQG, Regulator, join
-from .names import Names, system_names
-from .realisation import rebalanced
-from .systems import linear_model
-from .targets import Targets
-from .timing import Timing
+from .lqg import LQG, Regulator, Targets, join
+from .realisation import linear_model, rebalanced
+from .scalars import PerActuator
 
 Noise = Literal["per_step", "intensity"]
 

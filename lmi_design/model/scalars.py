@@ -6,8 +6,10 @@ The command line imports this module, so it must not import numpy.
 import itertools
 import math
 import numbers
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Any
+from dataclasses import fields
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from ..errors import ArgumentError, LMIDesignError, about
 
@@ -19,6 +21,10 @@ A larger size is refused before anything is allocated for it.
 
 MAX_WINDOW = 10**9  # the longest window of a rule, in steps
 _MAX_SHOWN_LENGTH = 60  # the most characters of a caller's value that a message repeats
+
+Channels: TypeAlias = int | Iterable[int]
+PerActuator: TypeAlias = float | Iterable[float | None]
+Subsets: TypeAlias = Literal["all", "each", "any"] | Iterable[Iterable[int]]
 
 
 def is_collection(value: Any) -> bool:
@@ -115,3 +121,40 @@ def per_actuator(name: str, value: Any, count: int) -> tuple[float, ...]:
         else number(name, x, 0, closed=True)
         for x in items
     )
+
+
+# --------------------------------------------------------------------------------------------------
+# The description of a setting, from which it is checked, saved and given a flag.
+
+
+class Setting(NamedTuple):
+    """The description of one field of :class:`Limits` or :class:`Rule`.
+
+    Attributes
+    ----------
+    check
+        Takes the field's name, a caller's value, and the object that the value must suit, such as
+        the plant. Returns the value to keep.
+    words
+        How the command line parses the flag's arguments: the name of a type, or a tuple of choices.
+    metavar, help
+        The flag's placeholder and its help text.
+    since
+        The first version of the design file format that holds the field.
+    """
+
+    check: Callable[[str, Any, Any], Any]
+    words: Literal["integer", "number", "numbers", "subsets"] | tuple[str, ...]
+    metavar: str | None
+    help: str
+    since: int = 1
+
+    @property
+    def metadata(self) -> dict[str, "Setting"]:
+        """The ``metadata`` that attaches this description to a dataclass field."""
+        return {"setting": self}
+
+
+def settings(holder: Any) -> dict[str, Setting]:
+    """Return the description of each field of a dataclass, by name."""
+    return {x.name: x.metadata["setting"] for x in fields(holder)}

@@ -4,10 +4,9 @@ Each function draws on ``ax``, or on a new figure, and returns the axes.
 matplotlib is imported on first use. Times are in seconds where the period is known.
 """
 
-from .designs import plot_alarm_probability, plot_convergence, plot_eigenvalues, plot_tradeoff
-from .logs import plot_log
-from .responses import plot_response
-from .runs import Results, plot_detection_time, plot_inputs, plot_statistic
+from .design_plots import plot_alarm_probability, plot_convergence, plot_eigenvalues, plot_tradeoff
+from .log_plots import plot_log, plot_response
+from .run_plots import Results, plot_detection_time, plot_inputs, plot_statistic
 
 __all__ = [
     "Results",

@@ -1,41 +1,168 @@
-"""One self-contained HTML page about a design."""
+"""The report."""
 
+import base64
+import io
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from html import escape
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import __version__
-from .._display import table
-from ..analysis.rule import Rule, RuleFields, chosen_rule
+from .. import __version__, plots
+from .._display import table as table
+from .._numerics.values import Array
 from ..design.findings import Finding, design_findings, headline, merged
 from ..design.predictions import coverage, margins
 from ..design.result import Design, require_design
 from ..design.summary import summary_rows
 from ..design.verification import Verification
-from ..errors import ArgumentError
+from ..detection.rule import Rule, RuleFields, chosen_rule
+from ..errors import ArgumentError, LMIDesignError
+from ..field.check import LogCheck, check_log
+from ..field.identification.identified import Identification
+from ..field.identification.identified import rows as model_rows
+from ..field.log import with_names
 from ..files.access import FileName, write_atomically
-from ..identification.result import Identification
-from ..identification.text import rows as model_rows
-from ..logs.check import LogCheck, check_log
-from ..logs.log import with_names
 from ..model import checks
 from ..model.detector import Detector
 from ..simulation.attack import InformedAttack, ReplayAttack
-from ..simulation.damage import movement_by_input
 from ..simulation.delay import delays, simulable, stand_in
-from ..simulation.result import SimulationResult
+from ..simulation.outcomes import movement_by_input
 from ..simulation.run import simulate
+from ..simulation.simulation_result import SimulationResult
 from ..simulation.worst import worst_attack
-from . import operation, verdict
-from .detection_table import detection_rows
-from .figures import figures, picture
-from .html import document, facts, fold, matrices
+from ..synthesis.designer import Designer
+from ..synthesis.tradeoff import tradeoff_curve
+from . import opening
+from .opening import detection_rows
+
+# --------------------------------------------------------------------------------------------------
+# The pieces of the page. Every text that comes from elsewhere is escaped here.
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccd }
+.scroll, pre { overflow-x: auto } pre { background: #f4f6f8; padding: .7rem; font-size: .85rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { text-align: left; vertical-align: top; padding: .2rem 1.4rem .2rem 0 }
+th { white-space: nowrap } tr + tr { border-top: 1px solid #eef }
+.plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr));
+         gap: 1rem }
+figure { margin: 0 } img { width: 100% } figcaption, footer { color: #556; font-size: .9rem }
+footer { margin-top: 2rem } details { margin-top: 1.2rem }
+summary { font-weight: 600; cursor: pointer }
+.headline { font-size: 1.15rem; padding: .7rem .9rem; background: #e6f4ea;
+            border-left: 4px solid #1e7e34 }
+.headline.poor { background: #fdeaea; border-color: #b3261e }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .45rem 1.4rem }
+dt { font-weight: 600 } dd { margin: 0; min-width: 0 } .flag { color: #b3261e; font-weight: 600 }
+@media (max-width: 36rem) { dl { display: block } dd { margin-bottom: .6rem } }
+"""
+
+
+def document(title: str, body: Iterable[str]) -> str:
+    """Return a whole page, which may load nothing from outside."""
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
+        "<body>\n" + "\n".join(body) + "\n</body></html>\n"
+    )
+
+
+def facts(rows: Iterable[Sequence[str]]) -> str:
+    """Return labelled lines. A third cell, if it is not empty, is a warning that goes first."""
+    items = []
+    for name, text, *flag in rows:
+        warning = f'<span class="flag">{escape(flag[0])}.</span> ' if any(flag) else ""
+        items.append(f"<dt>{escape(name)}</dt><dd>{warning}{escape(text)}</dd>")
+    return f"<dl>{''.join(items)}</dl>"
+
+
+def fold(title: str, *body: str) -> str:
+    """Return a part that opens on a click."""
+    return f"<details><summary>{escape(title)}</summary>{''.join(body)}</details>"
+
+
+def matrices(named: dict[str, Array]) -> str:
+    """Return matrices as text. A large one is abridged."""
+    texts = (
+        f"{name} =\n{np.array2string(x, precision=8, threshold=2500, max_line_width=200)}"
+        for name, x in named.items()
+    )
+    return "<pre>" + escape("\n\n".join(texts)) + "</pre>"
+
+
+# --------------------------------------------------------------------------------------------------
+# The report's plots, as images inside the page.
+
+
+def _replay_figures(design: Design, result: SimulationResult, record: int) -> Iterator[str]:
+    yield picture(
+        "The alarm probability during a replay.",
+        lambda ax: plots.plot_alarm_probability(
+            design, result.alarms.shape[1], record=record, result=result, rule=result.rule, ax=ax
+        ),
+    )
+    yield picture("The statistic during a replay.", lambda ax: plots.plot_statistic(result, ax=ax))
+    yield picture(
+        "The detection time against the number of alarms needed.",
+        lambda ax: plots.plot_detection_time(result, ax=ax),
+    )
+
+
+def figures(design: Design, simulated: tuple[SimulationResult, int] | None) -> Iterator[str]:
+    """Yield the plots. ``simulated`` holds the simulated replays and their recording's length."""
+    if simulated is not None:
+        yield from _replay_figures(design, *simulated)
+    yield picture(
+        "The controller's poles. Those outside the unit circle expose a replay.",
+        lambda ax: plots.plot_eigenvalues(design, ax=ax),
+    )
+    try:
+        # From a fifth to twice the design's growth, on a logarithmic scale.
+        deltas = design.delta ** np.linspace(0.2, 2, 10)
+        designer = Designer(design.plant, method="analytic", **design.loop.keywords)
+        curve = tradeoff_curve(designer, deltas.tolist())
+    except LMIDesignError as error:
+        yield f"<p>There is no loss curve: {escape(str(error))}</p>"
+    else:
+
+        def loss_curve(ax: Any) -> None:
+            ax.plot(
+                design.delta, design.loss, "*", color="C3", ms=13, zorder=3, label="this design"
+            )
+            plots.plot_tradeoff(curve, ax=ax)
+
+        yield picture("What other growth rates cost, without limits.", loss_curve)
+    if len(design.history) > 1:
+        yield picture(
+            "The loss at each step of the search.", lambda ax: plots.plot_convergence(design, ax=ax)
+        )
+
+
+def picture(caption: str, draw: Callable[[Any], object]) -> str:
+    """Return one plot with its caption."""
+    from matplotlib.figure import Figure
+
+    figure, image = Figure(figsize=(5.8, 3.9), layout="constrained"), io.BytesIO()
+    draw(figure.subplots())
+    figure.savefig(image, format="png", dpi=140, bbox_inches="tight", metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return (
+        f'<figure><img src="{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# One self-contained HTML page about a design.
 
 _WORST_RUNS = 200  # the most runs for the worst attacker: they are long, and a median needs no more
 _LONGEST_WINDOW = 10**6  # every simulated run is longer than the rule's window
@@ -134,21 +261,21 @@ def write_page(
     findings, simulated = [_NO_MODEL], None
     if closed:
         findings, details, simulated = _replay_findings(design, rule, runs, seed)
-    findings = operation.calibrated_delay(design, rule) + findings
+    findings = opening.calibrated_delay(design, rule) + findings
     findings += _informed_findings(design, rule, runs, seed)
     if rule.cutoff is None and not plant.has_range:
-        findings += verdict.guarantee(design, rule, sensor_coverage)
+        findings += opening.guarantee(design, rule, sensor_coverage)
     elif design.matched_filter is not None:
         worst = worst_attack(design, rule=rule, runs=min(runs, _WORST_RUNS), seed=seed)
-        findings.append(verdict.worst(worst, rule))
+        findings.append(opening.worst(worst, rule))
     findings += [
-        *verdict.sensors(design, sensor_coverage),
-        *operation.quiet_operation(design, rule),
+        *opening.sensors(design, sensor_coverage),
+        *opening.quiet_operation(design, rule),
     ]
-    findings += [verdict.margin(loop_margins)] if loop_margins else []
-    findings += verdict.false_detections(design, rule, log_check)
+    findings += [opening.margin(loop_margins)] if loop_margins else []
+    findings += opening.false_detections(design, rule, log_check)
     own = (x for x in design_findings(design, rule) if x.name != "Single sensors")
-    findings = merged(findings, operation.trial(design), own)
+    findings = merged(findings, opening.trial(design), own)
     if sensor_coverage is not None:
         details += [
             "<h2>Coverage</h2><p>An attacker may choose which sensors to replay.</p>",
@@ -213,15 +340,15 @@ def _informed_findings(design: Design, rule: Rule, runs: int, seed: int) -> list
     result = simulate(
         simulable(design), attack=attack, steps=steps, runs=runs, seed=seed, rule=rule
     )
-    findings = [verdict.informed(design, result.summary())]
+    findings = [opening.informed(design, result.summary())]
     if design.plant.has_range:
         pinned = delays(stand_in(design, pinned=True), rule, attack, steps, runs, seed)
-        findings.append(verdict.at_a_limit(pinned))
+        findings.append(opening.at_a_limit(pinned))
     if design.loop.closed:
         moved = result.movement()
     else:
         moved = movement_by_input(result.engine, result.detection_times(), design.plant)
-    return [*findings, operation.movement(design, moved)]
+    return [*findings, opening.movement(design, moved)]
 
 
 def _replay_findings(
@@ -234,7 +361,7 @@ def _replay_findings(
     result = run(design, attack=attack)
     idle = Detector(0.0, np.zeros((1, plant.p)), np.zeros((plant.m, 1)))
     plain = run(replace(design, detector=idle, dither=0.0), attack=attack, test="chi-square")
-    findings = verdict.detection(result.summary(), plain.summary())
+    findings = opening.detection(result.summary(), plain.summary())
     section = [
         "<h2>Detection</h2>",
         f"<p>{runs} simulated replays of a {attack.record}-step recording, with seed {seed}.</p>",

@@ -8,17 +8,17 @@ import scipy.special
 
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
-from ..analysis.decision import Decision
-from ..analysis.matched import require_matched
-from ..analysis.rule import Rule
 from ..design.result import Design
+from ..detection.decision import Decision
+from ..detection.matched import require_matched
+from ..detection.rule import Rule
 from ..model.detector import Detector
-from ..model.external import ControllerModel
 from ..model.limits import Limits
+from ..model.loop import ControllerModel
 from ..model.plant import Plant
 from .attack import Attack
-from .detection import DetectionSummary
 from .engine import Engine
+from .outcomes import DetectionSummary
 from .wiring import Wiring
 
 _DOUBLINGS = 20  # the length of a run in doubling times: about four times what a detection takes

@@ -9,20 +9,20 @@ import numpy as np
 from .._numerics.linalg import guarded, psd_factor
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
-from ..analysis.cutoff import Gate
-from ..analysis.matched import require_matched
-from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.result import Design
+from ..detection.gate import Gate
+from ..detection.matched import require_matched
+from ..detection.rule import Rule, RuleFields, chosen_rule
 from ..errors import ArgumentError, NumericalError
 from ..model import checks
+from ..model.checks import Signal, System
 from ..model.controller import warn_if_unreachable
-from ..model.inputs import PerActuator, Signal, System
 from ..model.plant import Plant, as_plant
+from ..model.scalars import PerActuator
 from ..model.watermark import Watermark
-from .attack import InformedAttack, ReplayAttack, check_attack
+from .attack import InformedAttack, ReplayAttack, check_attack, over_time
 from .engine import Engine
-from .result import SimulationResult, Trajectories
-from .signals import over_time
+from .simulation_result import SimulationResult, Trajectories
 from .wiring import Scheme, Wiring
 
 

@@ -1,23 +1,75 @@
-"""Plant, controller and signal source, wired over one stacked vector of signals."""
+"""The simulated loop: its wiring, and the steady state from which it starts."""
 
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from .._numerics.linalg import lyapunov, psd_factor
+from .._numerics.linalg import (
+    AboutRest,
+    inverse_root,
+    lyapunov,
+    psd_factor,
+    spectral_radius,
+    symmetric,
+    variance_floor,
+)
+from .._numerics.riccati import FILTER, solve_riccati
 from .._numerics.values import Array
 from .._pickles import upgraded_wiring
-from ..analysis.room import Room
-from ..analysis.rule import Rule
-from ..analysis.step import MonitorStep, Runs
 from ..design.result import Design
+from ..detection.room import Room
+from ..detection.rule import Rule
+from ..detection.step import MonitorStep, Runs
 from ..model.detector import Detector
 from ..model.loop import Loop
 from ..model.plant import Plant
 from ..model.watermark import Watermark
-from .likelihood import watermark_filter
+
+# --------------------------------------------------------------------------------------------------
+# The likelihood ratio of a replay, for a defender who knows the watermark.
+
+
+class WatermarkFilter(NamedTuple):
+    """The filter whose output e is white under replay, as the residual r̄ is without one.
+
+    With ``noise`` for the unit noise that drives the watermark, the filter is::
+
+        next state = A state + from_noise noise + from_residual r̄
+        e = whitener (r̄ + C state)
+
+    Under replay, r̄ plus the response r̄_ξ to the live watermark equals the recorded residual plus
+    the response to the recorded watermark. A Kalman filter predicts that sum, and e is its whitened
+    prediction error. The state is that of the live response minus that of the Kalman filter. The
+    log-likelihood ratio of a step is (‖r̄‖² − ‖e‖²) / 2 + ``offset``, where ``offset`` is
+    −½ log det H_e.
+    """
+
+    A: Array
+    from_noise: Array
+    from_residual: Array
+    C: Array
+    whitener: Array
+    offset: float
+
+
+def watermark_filter(watermark: Watermark, loop: Loop) -> WatermarkFilter:
+    """Build the filter of a watermark in a loop of its plant."""
+    plant, (Gamma, B, C), q = watermark.plant, loop.path, len(watermark.A)
+    A = np.block([[Gamma, B @ watermark.K], [np.zeros((q, len(Gamma))), watermark.A]])
+    N = np.pad(watermark.N, ((len(Gamma), 0), (0, 0)))
+    C = np.pad(plant.kalman.whitener @ C, ((0, 0), (0, q)))
+    covariance = solve_riccati(A.T, C.T, N @ N.T, np.eye(plant.p), FILTER)
+    whitener = inverse_root(symmetric(C @ covariance @ C.T) + np.eye(plant.p))
+    gain = A @ covariance @ C.T @ whitener.T @ whitener
+    offset = float(np.log(np.diag(whitener)).sum())
+    return WatermarkFilter(A - gain @ C, N, -gain, C, whitener, offset)
+
+
+# --------------------------------------------------------------------------------------------------
+# Plant, controller and signal source, wired over one stacked vector of signals.
 
 Scheme = Design | Watermark | Plant
 
@@ -197,3 +249,64 @@ def _step_of(scheme: Scheme, rule: Rule) -> MonitorStep:
         room = Room.for_signal(plant, scheme.K, lyapunov(scheme.A, scheme.N @ scheme.N.T))
     detector = Detector(scheme.A, np.zeros((len(scheme.A), plant.p)), scheme.K)
     return MonitorStep(Loop(plant), detector, room=room, noise_gain=scheme.N)
+
+
+# --------------------------------------------------------------------------------------------------
+# The joint steady state of a loop and of the filters that watch it, from which runs start.
+
+
+class SteadyState(NamedTuple):
+    """The distribution from which runs start, with the drift's random walks at zero.
+
+    ``factor`` times its transpose is the covariance, and ``mean`` maps the given signals to the
+    mean. The rows of both are the loop's states, and then the watchers' outputs.
+    """
+
+    factor: Array
+    mean: Array
+
+
+def steady_state(loop: Wiring, watchers: list[Watcher]) -> SteadyState | None:
+    """Return the steady state of the unsaturated loop, or None if it is unstable."""
+    (A, G, signals), walks = loop.linear([]), loop.own(loop.walks)
+    if not spectral_radius(np.delete(np.delete(A, walks, 0), walks, 1)) < 1:
+        return None
+    size = len(A)
+    settling = size - (walks.stop - walks.start)  # the number of the loop's other states
+    if watchers:
+        drive = np.vstack([x.B for x in watchers]) @ signals
+        A = scipy.linalg.block_diag(A, *(x.A for x in watchers))
+        A[size:, :size] = drive[:, loop.state]
+        G = np.vstack([G, drive[:, : loop.state.start]])
+    A, G, _, others = AboutRest.of(A, G, walks)
+    mean, G = np.linalg.solve(np.eye(len(A)) - A, G[:, loop.given]), G[:, loop.noise]
+    # Work with x − x̂, which can be many orders of magnitude smaller than x.
+    shear, n = np.zeros_like(A), loop.truth.n
+    if n == loop.model.n:
+        shear[:n, n : 2 * n] = np.eye(n)
+    forward, back = np.eye(len(A)) - shear, np.eye(len(A)) + shear
+    A, G = forward @ A @ back, forward @ G
+    # Draw the watchers' outputs, not their states, whose coordinates are arbitrary.
+    to_outputs = scipy.linalg.block_diag(np.eye(settling), *(x.C for x in watchers))
+    X, inner = to_outputs @ lyapunov(A, G @ G.T) @ to_outputs.T, slice(settling)
+    with_walks = others[inner, :size].T  # puts the walks back, at zero
+    floor = _loop_floor(X[inner, inner], A[inner, inner], n if n == loop.model.n else 0)
+    floors = [
+        np.zeros(len(x.C)) if x.like is None else (with_walks @ floor)[loop.own(x.like)]
+        for x in watchers
+    ]
+    factor = psd_factor(X, np.concatenate([floor, *floors]))
+    factor[inner] = back[inner, inner] @ factor[inner]
+    placed = scipy.linalg.block_diag(with_walks, np.eye(len(to_outputs) - settling))
+    return SteadyState(placed @ factor, placed @ to_outputs @ mean)
+
+
+def _loop_floor(X: Array, A: Array, n: int) -> Array:
+    """Return the variances below which the states (x − x̂, x̂, ...) may hold only round-off.
+
+    For the states of a delay, x − x̂ is exactly zero. So each entry of x − x̂ and of x̂ is compared
+    with the variance of the same entry of x.
+    """
+    variances = np.diag(X).copy()
+    variances[: 2 * n] = np.tile(variances[:n] + variances[n : 2 * n], 2)
+    return variance_floor(X, A, variances)

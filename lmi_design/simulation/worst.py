@@ -15,15 +15,15 @@ import numpy as np
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
-from ..analysis.cutoff import Gate
-from ..analysis.matched import require_matched
-from ..analysis.rule import Rule, RuleFields, chosen_rule
 from ..design.result import Design, require_design
+from ..detection.gate import Gate
+from ..detection.matched import require_matched
+from ..detection.rule import Rule, RuleFields, chosen_rule
 from ..model import checks
-from ..model.inputs import Channels
+from ..model.scalars import Channels
 from .attack import InformedAttack
 from .delay import affordable, delays, horizon, simulable
-from .detection import DetectionSummary
+from .outcomes import DetectionSummary
 
 _SLOWER = 2  # these attackers delay the detection, so runs are this many times the usual length
 _TRIAL_RUNS = 40  # runs that rank each attacker; the worst is then judged on other runs

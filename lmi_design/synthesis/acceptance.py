@@ -5,21 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._numerics.arc import Arc
+from .._numerics.level_set import Arc
 from .._numerics.linalg import spectral_radius
-from ..analysis.channel import Channel
+from ..analysis.bound import Channel
 from ..analysis.performance import replay_matrix, true_loss
-from ..design.certificate import Certificate, certify, certify_subset
-from ..design.history import History
+from ..design.claims import Certificate, History, certify, certify_subset
 from ..design.result import Design, design_for
 from ..design.verification import verify_design
 from ..errors import ArgumentError, InfeasibleError, LMIDesignError, NumericalError
 from ..model.detector import Detector
-from ..model.limits import Limits
+from ..model.limits import Limits, Subset, subset_name
 from ..model.loop import Loop
-from ..model.subsets import Subset, subset_name
-from .problem import CAP_AIM, Candidate, Task
-from .realisations import padded
+from .problem import CAP_AIM, Candidate, Task, padded
 from .search import Search
 
 # Relative changes of the gain, tried in turn until the growth rate is clear of round-off.

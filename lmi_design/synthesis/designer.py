@@ -1,37 +1,58 @@
-"""Run a method for any δ on one factorisation of the plant."""
+"""``synthesize``, and the designer behind it."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from .._numerics.linalg import guarded
-from .._numerics.threads import blas_threads_for
-from ..analysis.bound import cap_multipliers, lower_bound
-from ..analysis.channel import Channel
+from .._numerics.process_state import blas_threads_for
+from ..analysis.bound import Channel, cap_multipliers, lower_bound
 from ..analysis.margins import disk_margins
-from ..analysis.rule import Rule
 from ..design.findings import warned
 from ..design.reach import require_usable
 from ..design.result import Design
+from ..detection.rule import Rule
 from ..errors import ArgumentError, InfeasibleError
 from ..model import checks
+from ..model.checks import ControllerChoice, System
 from ..model.detector import Detector, check_fit
-from ..model.inputs import Channels, ControllerChoice, PerActuator, Subsets, System
-from ..model.limits import Limits
+from ..model.limits import LimitFields, Limits
 from ..model.loop import Loop
 from ..model.plant import Plant, as_plant
+from ..model.scalars import Channels, PerActuator, Subsets
 from .acceptance import finish, without_generator
 from .baselines.nlp import Restarts, solve_nlp
 from .closed_form import solve_analytic
-from .options import Method, Solver
 from .path_check import require_path
 from .problem import Generator, Task, whitened
-from .robust_task import robust_task
+from .robust.task import robust_task
 from .search import NO_GENERATOR, Search
+
+# --------------------------------------------------------------------------------------------------
+# The keywords that every synthesis function takes.
+
+Method = Literal["lmi", "analytic", "determinant", "nlp"]
+Solver = Literal["SLSQP", "trust-constr"]
+
+
+class Options(LimitFields, total=False):
+    """The limits of :func:`synthesize`, with its options for the method and the loop."""
+
+    method: Method
+    controller: ControllerChoice | None
+    dither: float
+    start: Detector | None
+    solver: Solver | None
+    restarts: int | None
+    seed: int
+
+
+# --------------------------------------------------------------------------------------------------
+# Run a method for any δ on one factorisation of the plant.
 
 METHODS = get_args(Method)
 MOST_CHANNELS = 400  # actuators times sensors; above this, one cone program takes seconds
@@ -201,7 +222,7 @@ class Designer:
 
             return lambda search: solve_lmi(search, self.start, self.restarts.seed)
         if self.method == "determinant":
-            from .lmi.determinant import solve_determinant
+            from .lmi.real_root import solve_determinant
 
             return solve_determinant
         if self.method == "nlp":

@@ -9,10 +9,10 @@ import scipy.sparse.csgraph
 from .._numerics.linalg import balanced, reachable_basis
 from .._numerics.response import Response, largest_gain
 from .._numerics.values import Array
-from ..analysis.channel import Channel
+from ..analysis.bound import Channel
 from ..errors import InfeasibleError, NoPathError, NumericalError
+from ..model.limits import Subset, subset_name
 from ..model.plant import Plant
-from ..model.subsets import Subset, subset_name
 
 _EXACT_STATES = 12  # up to here, rational arithmetic is quick
 _TOO_WEAK = 1e-13  # of the size of its terms: round-off would decide a smaller gain

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Protocol
 
 from ..analysis.bound import least_cap_factor
-from ..design.history import History, Step
+from ..design.claims import History, Step
 from .problem import Candidate, Task
 
 PENALTIES = (8.0, 200.0, 1e4)  # on broken limits, tried in turn while a limit stays broken

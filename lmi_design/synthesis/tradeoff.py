@@ -16,10 +16,9 @@ from ..design.findings import warned
 from ..design.result import Design
 from ..errors import ArgumentError, InfeasibleError, NumericalError
 from ..model import checks
-from ..model.inputs import System
+from ..model.checks import System
 from ..model.plant import Plant
-from .designer import Designer
-from .options import Options
+from .designer import Designer, Options
 from .path_check import require_path
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ import truth
 
 from lmi_design import Detector, Limits, Plant, evaluate, examples, synthesize
 from lmi_design._numerics.level_set import gain_crossings, global_minimum, pair_crossings
-from lmi_design._numerics.reduction import reduced
-from lmi_design._numerics.response import Response
+from lmi_design._numerics.response import Response, reduced
 from lmi_design.analysis.bound import (
+    Channel,
     _doubled,
     conjugate_bound,
     conjugate_floor,
@@ -17,7 +17,6 @@ from lmi_design.analysis.bound import (
     one_sided_optimum,
     peak_bound,
 )
-from lmi_design.analysis.channel import Channel
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,7 @@ def test_the_flags_that_an_error_advises_are_taken_or_said_not_to_apply(run, mon
         given.update(options)
         raise ld.ArgumentError("far enough")
 
-    monkeypatch.setattr("lmi_design.cli.commission_commands.commissioned", stop)
+    monkeypatch.setattr("lmi_design.cli.log_commands.commissioned", stop)
     line = f"commission run.csv {COLUMNS} --range 0,100 --deadline 80 -o guard"
     assert "--continuous" in run(f"{line} --plant lag.json")[2]
     assert "Give that file" in run(f"{line} --continuous")[2]

@@ -242,7 +242,7 @@ def test_a_process_model_with_several_channels(save, monkeypatch):
         for row in zip(gains, delays, strict=True)
     ]
     found = {"sys": wrap(model("idproc", Structure=objects(entries)))}  # mat-io cannot write it
-    monkeypatch.setattr("lmi_design.files.reading.file_variables", lambda _: (found, True))
+    monkeypatch.setattr("lmi_design.files.plants.file_variables", lambda _: (found, True))
     plant = load_plant(save(".mat", {}), dt=1, **FREE)
     since = np.maximum(np.arange(1, 41)[:, None, None] - delays, 0)
     np.testing.assert_allclose(

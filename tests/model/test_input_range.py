@@ -185,3 +185,17 @@ def test_a_signal_that_the_range_clips_is_pointed_out_and_the_advice_holds_it(tm
     wider = ld.synthesize(coupled(0.5 * factor), 3)
     assert ld.simulate(wider, attack=ld.ReplayAttack(), runs=50, steps=100).summary().share == 1
     assert "does not fit" not in str(ld.synthesize(coupled(1), 1.02))
+
+
+def test_every_way_to_a_design_that_is_clipped_warns_alike():
+    plant = ld.Plant(0.9, 1, 1, u_min=-1, u_max=1)
+    with pytest.warns(UserWarning, match="u_min") as first:
+        design = ld.synthesize(plant, 1.2)
+    for way in (
+        lambda: ld.synthesize_for_loss(plant, design.loss),
+        lambda: ld.tradeoff(plant, [1.2]),
+        lambda: ld.evaluate(plant, design.detector),
+    ):
+        with pytest.warns(UserWarning, match="u_min") as other:
+            way()
+        assert [str(x.message) for x in other] == [str(x.message) for x in first]

@@ -6,7 +6,7 @@ import tracemalloc
 import pytest
 
 import lmi_design as ld
-from lmi_design.files.formats import json_text
+from lmi_design.files import access
 
 HUGE = 10**19
 ASKS = {
@@ -51,9 +51,9 @@ def test_an_absurd_size_is_refused_by_name(motor_design, cause):
 
 def test_an_oversized_json_matrix_is_never_parsed(tmp_path, monkeypatch):
     wide = "[" + ",".join(["[" + "0," * 2999 + "0]"] * 1500) + "]"
-    path, sizes, loads = tmp_path / "plant.json", [], json_text.json.loads
+    path, sizes, loads = tmp_path / "plant.json", [], access.json.loads
     monkeypatch.setattr(
-        json_text.json, "loads", lambda text, **x: sizes.append(len(text)) or loads(text, **x)
+        access.json, "loads", lambda text, **x: sizes.append(len(text)) or loads(text, **x)
     )
     path.write_text(f'{{"note": "[\\"", "A": {wide}, "B": 1, "C": 1, "dt": 1}}')
     with pytest.raises(ld.PlantError, match=r"\(1500, 3000\), above the size limit"):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lmi_design import Plant, PlantError, synthesize
-from lmi_design.model.transfer import Ratio
+from lmi_design.model.realisation import Ratio
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 s, FREE = control.tf("s"), {"G": "B", "Wy": 1}

@@ -13,7 +13,7 @@ import lmi_design as ld
 from lmi_design._numerics import canonical
 from lmi_design._numerics.linalg import psd_factor
 from lmi_design.export.program import Program
-from lmi_design.runtime.monitor import monitor_step
+from lmi_design.monitor import monitor_step
 
 examples = ld.examples
 

@@ -1,4 +1,3 @@
-import inspect
 import re
 import shlex
 import subprocess
@@ -46,6 +45,7 @@ def test_the_readmes_commands_work():
     assert f"lmi-design {second}\n" in blocks("docs/guide_log.md", "sh")  # which is run below
 
 
+@pytest.mark.guides
 def test_the_guide_for_a_model_runs(capsys, monkeypatch):
     monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
     exec("\n".join(blocks("docs/guide_model.md", "python")), {})
@@ -67,7 +67,8 @@ def practise(monkeypatch):
     return run
 
 
-def test_the_guide_for_a_log_ends_with_a_replay_caught_in_time(practise, capsys, monkeypatch):
+@pytest.mark.guides
+def test_the_guide_for_a_log_ends_with_a_replay_caught_in_time(practise, capsys):
     for line in "".join(blocks("docs/guide_log.md", "sh")).splitlines():
         practise(line)
     out = capsys.readouterr().out
@@ -76,16 +77,10 @@ def test_the_guide_for_a_log_ends_with_a_replay_caught_in_time(practise, capsys,
     commissioned = lmi_design.load_design("guard/design.json")
     assert commissioned.calibration.trial
 
-    # The command has just made this design, so the Python version only has to ask for the same.
-    def commission(*log, **asked):
-        assert asked == {"dt": 1, "u_min": 0, "u_max": 100, "seconds": 120}
-        inspect.signature(real).bind(*log, **asked)
-        return commissioned
-
-    real = lmi_design.commission
-    monkeypatch.setattr(lmi_design, "commission", commission)
-    exec(blocks("docs/guide_log.md", "python")[1], {})
-    assert "The trial passed" in capsys.readouterr().out
+    found = {}
+    exec(blocks("docs/guide_log.md", "python")[1], found)
+    assert found["design"].calibration.trial.passed
+    assert (found["design"].delta, found["design"].rule) == (commissioned.delta, commissioned.rule)
 
     users_own = "void set_heater(double u);\nvoid go_to_safe_state(void);\n"
     users_own += "void random_normals(double *x, int count);\n"

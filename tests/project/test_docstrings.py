@@ -3,12 +3,18 @@
 import doctest
 import inspect
 import re
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 import released
 
-PUBLIC = {name: x for name, x in released.public_objects() if callable(x)}
+import lmi_design as ld
+
+REFERENCE = (Path(__file__).parents[2] / "docs/api.md").read_text("utf-8")
+# A user never builds these, so they document their attributes and need no example.
+RESULTS = re.findall(r"^   (\w+)$", REFERENCE.split("## Other results")[1], re.MULTILINE)
+PUBLIC = {name: x for name, x in released.public_objects() if callable(x) and name not in RESULTS}
 # Helpers of these classes that only the package calls.
 INTERNAL = ("InformedAttack", "Limits", "ReplayAttack")
 METHODS = {
@@ -48,3 +54,8 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
         runner.run(case)
     plt.close("all")
     assert (runner.failures, runner.tries > 0) == (0, True)
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_a_result_is_importable_and_documents_its_attributes(name):
+    assert "Attributes\n----------" in inspect.getdoc(getattr(ld, name))

@@ -12,8 +12,8 @@ import truth
 import lmi_design as ld
 from lmi_design._display import duration
 from lmi_design.cli.entry import main
-from lmi_design.reporting import verdict as findings
-from lmi_design.simulation.detection import DetectionSummary
+from lmi_design.reporting import opening as findings
+from lmi_design.simulation.outcomes import DetectionSummary
 
 
 def verdict(design, tmp_path, **options):

@@ -18,7 +18,7 @@ from lmi_design import (
     synthesize_for_loss,
     white_watermark,
 )
-from lmi_design.simulation.detection import DetectionSummary
+from lmi_design.simulation.outcomes import DetectionSummary
 
 
 def test_cost_and_false_alarms_match_their_formulas(design):

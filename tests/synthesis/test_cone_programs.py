@@ -8,13 +8,12 @@ import truth
 import lmi_design as ld
 from lmi_design.synthesis.designer import Designer
 from lmi_design.synthesis.lmi import solver
-from lmi_design.synthesis.lmi.cone_step import Affine, shortest
+from lmi_design.synthesis.lmi.programs import Affine, shortest
 from lmi_design.synthesis.problem import Generator, whitened
 from lmi_design.synthesis.robust.anchors import Anchors
 from lmi_design.synthesis.robust.descent import Descent
-from lmi_design.synthesis.robust.iterate import Iterate
-from lmi_design.synthesis.robust.trail import Trail
-from lmi_design.synthesis.robust_task import robust_task
+from lmi_design.synthesis.robust.iterate import Iterate, Trail
+from lmi_design.synthesis.robust.task import robust_task
 
 TANK, MOTOR = ld.examples.quadruple_tank(), ld.examples.dc_motor()
 
@@ -136,7 +135,7 @@ def test_with_one_input_the_anchors_program_is_exact():
 
 
 def test_the_learnt_curvature_is_that_of_the_loss():
-    """At fixed poles the loss is the sum of the squares of K̄, so its curvature stays I."""
+    """At fixed poles the loss is the sum of the squares of K̄, so its curvature is I."""
     start = Iterate.of(
         task_of(TANK, against="each"),
         Generator(np.full((1, 1), 0.9), np.ones((1, 2)), -np.ones((2, 1))),
@@ -144,9 +143,11 @@ def test_the_learnt_curvature_is_that_of_the_loss():
     )
     descent = Descent(start, free_poles=False)
     solved, step, places = descent.propose()
+    descent.curvature, s = np.diag([2.0, 0.5]), descent.inverse @ step
     descent._learn(start.moved(step), solved._replace(on_growth=0 * solved.on_growth), step, places)
     assert descent.updates == 1
-    np.testing.assert_allclose(descent.curvature, np.eye(2), atol=1e-9)
+    np.testing.assert_allclose(descent.curvature @ s, s)  # the wrong guess is right along the step
+    assert np.linalg.eigvalsh(descent.curvature).min() > 0
 
 
 def test_a_search_over_delta_goes_on_from_the_last_design(solved):

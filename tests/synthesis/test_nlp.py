@@ -4,8 +4,7 @@ import scipy.optimize
 import truth
 
 from lmi_design import Limits, synthesize
-from lmi_design.analysis.bound import lower_bound
-from lmi_design.analysis.channel import Channel
+from lmi_design.analysis.bound import Channel, lower_bound
 from lmi_design.synthesis.baselines.nlp import Program
 from lmi_design.synthesis.problem import Generator, Task
 

@@ -11,7 +11,7 @@ import truth
 
 import lmi_design as ld
 from lmi_design.cli.entry import main
-from lmi_design.design.certificate import certify_subset
+from lmi_design.design.claims import certify_subset
 
 replace = dataclasses.replace
 TANK = ld.examples.quadruple_tank()

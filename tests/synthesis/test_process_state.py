@@ -12,8 +12,8 @@ import truth
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from lmi_design import Plant, examples, load_design, synthesize
-from lmi_design._numerics.silence import quiet
-from lmi_design.files.formats import json_text
+from lmi_design._numerics.process_state import quiet
+from lmi_design.files import access
 
 
 def test_threads_do_not_share_solver_state_or_leave_blas_limited(motor):
@@ -81,7 +81,7 @@ def test_a_callers_alarm_is_not_blamed_on_a_file(monkeypatch, tmp_path, motor_de
         raise TimeoutError
 
     motor_design.save(tmp_path / "d.json")
-    monkeypatch.setattr(json_text, "_without_oversized", interrupted)
+    monkeypatch.setattr(access, "_without_oversized", interrupted)
     monkeypatch.setattr("os.fsync", interrupted)
     for work in (load_design, motor_design.save):
         with pytest.raises(TimeoutError):

@@ -13,8 +13,8 @@ from lmi_design import (
     synthesize,
     white_watermark,
 )
-from lmi_design.simulation.detection import cusum, first_true
-from lmi_design.simulation.scores import statistic_scores
+from lmi_design.simulation.comparison import statistic_scores
+from lmi_design.simulation.outcomes import cusum, first_true
 
 
 def test_the_motors_white_watermark_barely_moves_the_statistic(motor):

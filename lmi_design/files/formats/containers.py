@@ -10,12 +10,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import FileError
-from ..access import reading
-from .json_text import read_json
-from .mat5 import mat4_variables, mat5_variables
-from .mat73 import mat73_variables
+from ..access import decode, read_json, reading
+from .mat import mat4_variables, mat5_variables, mat73_variables
 from .octave_text import is_octave_text, octave_variables
-from .text import decode
 from .variables import MAX_UNPACKED, RESAVE_OCTAVE, Variable, Variables, check_unpacked, wrap
 
 _START_BYTES = 4096  # the first bytes, which are enough to recognise a format

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ...errors import FileError
-from .text import decode
+from ..access import decode
 from .variables import MAX_ELEMENTS, RESAVE_OCTAVE, Variable, Variables, check_unpacked
 
 # Limits that keep a damaged file from exhausting the time, the memory or the stack.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..._numerics.silence import quiet
+from ..._numerics.process_state import quiet
 from ..._numerics.values import Array
 from ...errors import PlantError
 from ...model import checks

@@ -12,15 +12,13 @@ import scipy.linalg
 import scipy.optimize
 
 from ..._numerics.linalg import power_series, spectral_radius
-from ..._numerics.silence import quiet
+from ..._numerics.process_state import quiet
 from ..._numerics.values import Array
 from ...errors import ArgumentError
 from ...model import checks
-from ..problem import CAP_ACCEPT, CAP_AIM, Candidate, Generator, Task
-from ..realisations import rotation
-from ..robust_task import Mode, RobustTask
+from ..problem import CAP_ACCEPT, CAP_AIM, Candidate, Generator, Task, rotation
+from ..robust.task import Grid, Mode, RobustTask
 from ..search import Search
-from ..sensitivities import Grid
 
 SOLVERS = ("SLSQP", "trust-constr")
 MAX_VARIABLES = 3500  # entries of Ã, M̄ and K̄; the solvers hold dense matrices of that size

@@ -7,15 +7,15 @@ from ..._numerics.level_set import zoom
 from ..._numerics.linalg import guarded, lyapunov, symmetric
 from ..._numerics.response import Response
 from ..._numerics.values import Array
-from ...analysis.channel import Channel
+from ...analysis.bound import Channel
 from ...errors import NumericalError, PlantError
 from ...model import checks
-from ...model.inputs import System
+from ...model.checks import System
 from ...model.limits import Limits
 from ...model.plant import Plant, as_plant
 from ...model.watermark import Watermark
 from ..path_check import require_path
-from ..realisations import rotation, stacked
+from ..problem import rotation, stacked
 
 _JUST_OUTSIDE = 1 + 1e-6  # the radius at which Ḡ is checked for a path
 _ZERO_VARIANCE = 1e-7  # of the trace: a smaller eigenvalue of the covariance is the solver's error

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
-from ..._numerics.silence import quiet
+from ..._numerics.process_state import quiet
 from ..._numerics.values import Array
 
 # The tolerances are tighter than the 1e-9 at which a search without limits stops.

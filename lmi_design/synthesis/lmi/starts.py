@@ -6,12 +6,17 @@ from ..._numerics import canonical
 from ...analysis.bound import conjugate_floor
 from ...analysis.performance import replay_matrix
 from ...model.detector import Detector
-from ..closed_form import best_pairs
+from ..closed_form import (
+    MILD_PENALTY,
+    best_pairs,
+    first_order_leads,
+    left_vector,
+    pair_leads,
+    real_starts,
+)
 from ..problem import Generator, Start, Task, whitened
-from ..scan import MILD_PENALTY, first_order_leads, left_vector, pair_leads, real_starts
 from ..search import NO_GENERATOR, PENALTIES, Search
-from .complex_pair import ComplexPair
-from .placed_poles import PlacedPoles
+from .complex_pair import ComplexPair, PlacedPoles
 from .real_root import RealRoot
 
 _MOST_PAIR_STARTS = 4  # complex pairs that are iterated, the most promising first

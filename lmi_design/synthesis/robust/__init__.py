@@ -1,13 +1,13 @@
 """method="lmi" with subsets or a margin. docs/lmis.md derives each program.
 
-1. ``anchors`` finds starts by convex programs over a fixed basis of poles. ``starts`` adds random
-   ones, gives each a few steps, and keeps the best.
+1. ``anchors`` finds starts by convex programs over a fixed basis of poles. It adds random ones,
+   gives each a few steps, and keeps the best.
 2. ``descent`` improves a start at a fixed order. Each step is one second-order cone program, which
-   ``iterate`` linearises and ``lmi/cone_step`` hands to Clarabel.
-3. ``orders`` adds the states that, by the program's multipliers, lower the loss fastest. It
+   ``iterate`` linearises and ``lmi/programs`` states.
+3. ``driver`` adds the states that, by the program's multipliers, lower the loss fastest. It
    descends again after each, until more states save little. Without ``order``, it then drops the
    states that lower the loss too little.
-4. ``driver`` tests the best iterate's margin by level sets, and reports the steps that led to it.
+4. It tests the best iterate's margin by level sets, and reports the steps that led there.
 
 An iterate is *exposed* if the replay of every subset grows at δ. Its *excess* is the share by which
 it breaks the margin or a cap, and its *merit* is log(loss) plus a price times that excess.

@@ -14,11 +14,11 @@ import scipy.linalg
 from ..._numerics import canonical
 from ..._numerics.linalg import power_series
 from ..._numerics.values import Array
-from ...design.history import Step
-from ..lmi.cone_step import Solved, shortest
-from . import settings
+from ...design.claims import Step
+from ..lmi.programs import Solved, shortest
+from . import tuning
 from .iterate import Iterate
-from .settings import CONE_AIM, EXCESS_PRICE
+from .tuning import CONE_AIM, EXCESS_PRICE
 
 _IDLE = 1e-3  # of the loss: the least weight of a state in the metric, so that idle ones can move
 _DAMPING = 0.2  # Powell's: the least share of its curvature that a direction keeps in an update
@@ -117,12 +117,12 @@ class Descent:
 
     def restore(self, allowed: float) -> None:
         """Correct the iterate until it is exposed, with no more than the ``allowed`` excess."""
-        for _ in range(settings.CORRECTIONS * (1 + len(self.iterate.task.arc.edges))):
+        for _ in range(tuning.CORRECTIONS * (1 + len(self.iterate.task.arc.edges))):
             if self.iterate.exposed and self.iterate.excess < allowed + CONE_AIM / 2:
                 return
             status, trial = self._correction(self.iterate, allowed)
             if trial is not None:
-                trial = trial.rescaled(settings.MOST_RESCALING if allowed else CONE_AIM / 3)
+                trial = trial.rescaled(tuning.MOST_RESCALING if allowed else CONE_AIM / 3)
             self._record("correction", status, trial, trial is not None)
             if trial is None:
                 return
@@ -146,7 +146,7 @@ class Descent:
         if step is None:
             self._record("cone step", solved.status, None, False)
             return 0.0
-        needed = settings.PRICE_FACTOR * 2 * solved.on_radius / at.scale
+        needed = tuning.PRICE_FACTOR * 2 * solved.on_radius / at.scale
         self.price = max(self.price / 2, min(needed, EXCESS_PRICE))
         trial, length, corrections = self._line_search(step, solved.excess)
         decrease = max(0.0, at.merit(self.price) - trial.merit(self.price))
@@ -165,15 +165,15 @@ class Descent:
         at, price, corrections = self.iterate, self.price, list[Correction]()
         predicted = -2 * at.gradient @ step / at.scale + price * (at.excess - excess)
         trial, length = at, 0.0
-        if not predicted > settings.LEAST_PREDICTED:
+        if not predicted > tuning.LEAST_PREDICTED:
             return trial, length, corrections
-        for length in settings.STEP_LENGTHS:
+        for length in tuning.STEP_LENGTHS:
             moved = at.moved(length * step)
             trial = moved.rescaled()
             poor = (
-                trial.merit(price) > at.merit(price) - settings.ENOUGH_DECREASE * length * predicted
+                trial.merit(price) > at.merit(price) - tuning.ENOUGH_DECREASE * length * predicted
             )
-            if not trial.exposed or (poor and length > settings.CORRECTED_LENGTH):
+            if not trial.exposed or (poor and length > tuning.CORRECTED_LENGTH):
                 tried = self._corrections(moved, length * excess + (1 - length) * at.excess)
                 trial = min([trial, *(x for _, x in tried if x)], key=lambda x: x.merit(price))
                 corrections += tried
@@ -184,7 +184,7 @@ class Descent:
     def _corrections(self, trial: Iterate, allowed: float) -> list[Correction]:
         """Correct a trial once, and again for as long as some subset does not grow."""
         found: list[Correction] = []
-        for _ in range(settings.CORRECTIONS):
+        for _ in range(tuning.CORRECTIONS):
             status, corrected = self._correction(trial, allowed)
             rescaled = None if corrected is None else corrected.rescaled()
             found.append((status, rescaled))
@@ -232,12 +232,12 @@ class Descent:
                 continue
             best = min(at, best, key=rank)
             # Where the limits are out of reach, the merit is mostly the excess times its price.
-            least = settings.TOLERANCE * (EXCESS_PRICE if self.price == EXCESS_PRICE else 1)
+            least = tuning.TOLERANCE * (EXCESS_PRICE if self.price == EXCESS_PRICE else 1)
             converged = sum(decreases[-3:]) < least and decreases[-1] <= decreases[-2]
             stuck = not decreases[-1] and not self.updates
             if converged or stuck:
                 break
-            if not decreases[-1] or self.updates >= settings.CURVATURE_STEPS:
+            if not decreases[-1] or self.updates >= tuning.CURVATURE_STEPS:
                 self._reset()
         return best
 

@@ -1,0 +1,279 @@
+"""What a command's flags name: the plant, the controller, the log, the rule and the output."""
+
+import shlex
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from .. import examples
+from ..design.result import Design
+from ..design.summary import fires_by_chance
+from ..detection.rule import Rule, chosen_rule
+from ..errors import ArgumentError, FileError, LMIDesignError, warn
+from ..field.log import Subject, matched_to, plant_of
+from ..files.logs.loading import Log, load_log
+from ..files.logs.selection import NoColumnError
+from ..files.plants import Reading, load_plant, plant_file, read_plant
+from ..model.plant import Plant
+from ..simulation.attack import InformedAttack, ReplayAttack
+from .arguments import DEFAULT_PROBABILITY
+from .console import printable, show
+from .flag_values import flag, given_settings
+from .shared_arguments import PLANT_ROLES
+
+# --------------------------------------------------------------------------------------------------
+# The files that a command names: the plant or example, the controller, and the output.
+
+_CONTROLLER_FORM = 'its state-space matrices as JSON, with the keys "A", "B", "C", "D" and "dt"'
+_READING_ARGUMENTS = {"system", "variables", "dt", "continuous", *PLANT_ROLES}
+
+
+def _by_role(flag: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return the (role, value) pairs of a repeated flag as a dict. No role may come twice."""
+    found = dict(pairs)
+    if len(found) < len(pairs):
+        raise ArgumentError(f"{flag} gives a role twice. Give each once.")
+    return found
+
+
+def _plant_keywords(args: Namespace) -> dict[str, Any]:
+    """Return the plant's keywords that ``--set`` and ``--delay`` give."""
+    delay = [] if args.delay is None else [("delay", args.delay)]
+    return _by_role("--set", args.set + delay)
+
+
+def file_reading(args: Namespace) -> Reading:
+    """Read the plant's file, as the flags say."""
+    if not Path(args.plant).suffix and not Path(args.plant).is_file():
+        raise ArgumentError(
+            f"{args.plant!r} is no file. Name a .mat, .npz or .json file. To synthesize, there are "
+            f"also the examples {', '.join(examples.NAMED)}."
+        )
+    names = _by_role("--use", args.use)
+    return read_plant(
+        args.plant,
+        system=args.system,
+        variables={role: None if x in ("", "None", "none") else x for role, x in names.items()},
+        dt=args.dt,
+        continuous=args.continuous,
+        **_plant_keywords(args),
+    )
+
+
+def named_plant(args: Namespace) -> tuple[Plant, Reading | None]:
+    """Return the plant, and for a file, how it was read."""
+    name = args.plant.replace("-", "_")
+    if name not in examples.NAMED or Path(args.plant).is_file():
+        reading = file_reading(args)
+        return reading.plant(), reading
+    if args.system or args.use:
+        raise ArgumentError(f"{name} is an example, not a file. Leave out --system and --use.")
+    if args.continuous:
+        raise ArgumentError(
+            f"{name} is sampled already. Leave out --continuous; --dt sets its period."
+        )
+    example = examples.NAMED[name](**({} if args.dt is None else {"dt": args.dt}))
+    keywords = _plant_keywords(args)
+    if "noise" in keywords:
+        raise ArgumentError(f"{name} is sampled already. Leave out --set noise.")
+    return Plant(example.A, example.B, example.C, dt=example.dt, **keywords), None
+
+
+def optional_plant(args: Namespace, dt: float | None) -> Plant | None:
+    """Return the plant of ``--plant`` at the log's period, or None without that flag."""
+    if args.plant is not None:
+        return file_reading(Namespace(**vars(args) | {"dt": dt})).plant()
+    if args.system or args.use or args.set or args.delay or args.continuous is not None:
+        raise ArgumentError(
+            "--system, --use, --set, --delay, --continuous and --discrete say how to read the file "
+            "of --plant. Give that file, or leave them out."
+        )
+    return None
+
+
+@contextmanager
+def _read_without_flags(flag: str, form: str) -> Iterator[None]:
+    """Add a remedy to an error that advises the flags for reading a plant, which do not apply."""
+    try:
+        yield
+    except LMIDesignError as error:
+        if not _READING_ARGUMENTS.intersection(error.arguments):
+            raise
+        raise FileError(f"{error} Those flags do not apply to {flag}, so save {form}.") from None
+
+
+def named_true_plant(name: str | None) -> Plant | None:
+    """Return the plant of ``--true-plant``, or None without that flag."""
+    with _read_without_flags("--true-plant", "the plant with load_plant and save_plant first"):
+        return None if name is None else load_plant(name)
+
+
+def named_controller(name: str | None) -> Any:
+    """Return what ``controller=`` takes: a word, or the discrete model in a file."""
+    if name in (None, "lqg", "external"):
+        return name
+    import control
+
+    with _read_without_flags("--controller", _CONTROLLER_FORM):
+        reading = read_plant(str(name))
+    model = reading.model
+    if reading.unsettled or model.continuous or model.has_delay:
+        raise ArgumentError(
+            f"{name} must hold the controller as it runs: a discrete model with its period, and "
+            f"with any delay as states. Save {_CONTROLLER_FORM}."
+        )
+    return control.ss(
+        model.solved(model.A), model.solved(model.B), model.C, model.D, model.period or True
+    )
+
+
+def check_output(output: str | None, *sources: str | None) -> None:
+    """Refuse, before any work, an output whose folder is missing or that is an input file."""
+    if output is None:
+        return
+    path = Path(output)
+    if not path.parent.is_dir():
+        raise FileError(f"The folder of {output} does not exist. Create it, or choose another.")
+    if path.exists() and any(x and Path(x).exists() and path.samefile(x) for x in sources):
+        raise FileError(f"{output} is the input file. Choose another name for the output.")
+
+
+def check_plant_output(output: str | None, *sources: str | None) -> None:
+    """Check the name of a plant's output file, and then run :func:`check_output` on it."""
+    if output:
+        output = str(plant_file(output))
+    check_output(output, *sources)
+
+
+# --------------------------------------------------------------------------------------------------
+# The log that a command names.
+
+READING_FLAGS = ("time", "decimal", "time_unit", "day_first", "header", "sheet")
+
+
+def reading_options(args: Namespace) -> dict[str, Any]:
+    """Return the keywords of load_log that were given as flags."""
+    options = {name: getattr(args, name) for name in READING_FLAGS}
+    return {name: x for name, x in options.items() if x is not None}
+
+
+def reading_flags(args: Namespace) -> list[str]:
+    """Return the flags with which another log of the same kind is read."""
+    words = ["-u", *args.inputs] if args.inputs else []
+    words += ["-y", *args.outputs] if args.outputs else []
+    for name, value in reading_options(args).items():
+        words += shlex.split(flag(name, value, args))
+    return words
+
+
+def _split(names: list[str] | None) -> list[str] | None:
+    """Split each name at its commas."""
+    if names is None:
+        return None
+    return [x for item in names for x in item.split(",")]
+
+
+def named_log(args: Namespace, path: str, dt: float | None) -> Log:
+    """Read a log. "1,2" means two columns, unless a column has that name."""
+    options = reading_options(args)
+    time = options.pop("time", None)
+    given = [args.inputs, args.outputs, [time] if time else time]
+    # Names are first tried whole. A flag's names are split only once one of them is not found.
+    unsplit = [i for i, x in enumerate(given) if x != _split(x)]
+    while True:
+        u, y, time = given
+        try:
+            return load_log(path, u=u, y=y, time=time, dt=dt, **options)
+        except NoColumnError as error:
+            not_found = [i for i in unsplit if any(x in error.wanted for x in given[i])]
+            if not not_found:
+                raise
+            unsplit.remove(not_found[0])
+            given[not_found[0]] = _split(given[not_found[0]])
+
+
+def log_line(path: str, log: Log) -> str:
+    """Say in one line what was read."""
+    parts = [f"{len(log.y):,} steps" + (f" of {log.dt:g} s" if log.dt else "")]
+    for letter, names, values in (("u", log.input_names, log.u), ("y", log.output_names, log.y)):
+        parts.append(f"{letter} = {', '.join(names) if names else f'{values.shape[1]} column(s)'}")
+    gaps = int(np.isnan(log.y).any(axis=1).sum())
+    parts.append(f"{gaps:,} gap(s)" if gaps else "no gaps")
+    return f"Read {Path(path).name}: {'; '.join([*parts, *log.notes])}."
+
+
+def read_log(args: Namespace, dt: float | None) -> Log:
+    """Read the command's log, and print what was read before the work begins."""
+    log = named_log(args, args.log, dt)
+    with tqdm.external_write_mode(sys.stderr):
+        if args.json:
+            print(printable(log_line(args.log, log)), file=sys.stderr)
+        else:
+            show(args, log_line(args.log, log), {})
+    return log
+
+
+def with_log(args: Namespace, subject: Subject) -> tuple[Subject, Log]:
+    """Return the plant or design, and its log. Unnamed signals take the names of the columns."""
+    log = read_log(args, plant_of(subject).dt)
+    return matched_to(subject, log), log
+
+
+def with_report_log(args: Namespace, design: Design) -> tuple[Design, Log | None]:
+    """Return the design and its log as :func:`with_log` does, or None if there is no ``--log``."""
+    if args.log is not None:
+        return with_log(args, design)
+    if reading_flags(args):
+        raise ArgumentError("A log in the report needs all of --log, -u and -y. Give the rest.")
+    return design, None
+
+
+# --------------------------------------------------------------------------------------------------
+# The detection rule and the attack that the flags describe.
+
+
+def named_rule(args: Namespace, design: object = None) -> Rule:
+    """Return the design's rule as the flags change it, and warn if it often fires by chance."""
+    rule = chosen_rule(design, None, given_settings(args, Rule))
+    if warning := fires_by_chance(rule, design if isinstance(design, Design) else None):
+        warn(warning)
+    return rule
+
+
+def named_attack(args: Namespace, sensors: Any) -> ReplayAttack | InformedAttack | None:
+    """Return the attack that the flags of ``simulate`` describe, or None for ``--no-attack``."""
+    if args.no_attack:
+        if any(x is not None for x in (sensors, args.attack, args.record)):
+            raise ArgumentError(
+                "--sensors, --attack and --record describe an attack. Leave them out, or leave "
+                "out --no-attack."
+            )
+        return None
+    if args.attack in (None, "replay"):
+        record = ReplayAttack.record if args.record is None else args.record
+        return ReplayAttack(record, sensors=sensors)
+    if args.record is not None:
+        raise ArgumentError("An informed attacker plays no recording. Leave out --record.")
+    return InformedAttack(noise_free=args.attack == "noise-free", sensors=sensors)
+
+
+def deadline_keywords(args: Namespace) -> dict[str, Any] | None:
+    """Return the arguments of ``synthesize_for_detection``, or None without ``--deadline``."""
+    rule, attack = named_rule(args), None
+    if args.attack not in (None, "replay"):
+        attack = InformedAttack(noise_free=args.attack == "noise-free")
+    if args.deadline is None:
+        if given_settings(args, Rule) or args.probability is not None or args.attack is not None:
+            raise ArgumentError(
+                "The rule, --probability and --attack shape a design only with --deadline. Add "
+                "that, or leave them out."
+            )
+        return None
+    probability = DEFAULT_PROBABILITY if args.probability is None else args.probability
+    return {**args.deadline, "rule": rule, "probability": probability, "attack": attack}

@@ -1,1 +1,0 @@
-"""From a log to a calibrated design, in one call."""

@@ -1,0 +1,1 @@
+"""From a log to a running loop: identify, fit, check, calibrate and commission."""

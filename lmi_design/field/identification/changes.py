@@ -1,0 +1,207 @@
+"""Prepare a log for an identification."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ..._numerics.values import Array
+from ...errors import ArgumentError
+from ...files.logs.loading import Log
+from ...model.checks import channel_name
+from ..filtered import held_inputs
+from ..outliers import quanta, require_unbroken_rows, wild_inputs, wild_samples
+
+# --------------------------------------------------------------------------------------------------
+# Notice a log that has more rows than its sensor has readings.
+#
+# A logger repeats the last reading, or interpolates to the next. A model of such rows has false
+# resonances at the sensor's own rate.
+
+_ROWS = 50_000  # only the beginning of a longer log is examined
+_MIN_CHANGES = 30  # changes that are needed to find a regular interval between them
+_MIN_REGULAR_SHARE = 0.95  # of the changes must come at multiples of that interval
+_NOISY = 0.2  # if a larger share of the changes reverse direction, it is not a smooth response
+_ROUNDING_BEND = 2.01  # rounding alone gives second differences of up to two quantisation steps
+
+
+def _update_interval(changes: Array, least: float) -> int | None:
+    """Return the rows between the changes above ``least``, if that is steady and above one."""
+    rows = np.flatnonzero(np.abs(changes) > least)
+    if len(rows) < _MIN_CHANGES:
+        return None
+    spacings = np.diff(rows)
+    usual = int(np.bincount(spacings).argmax())
+    regular = spacings % usual == 0
+    if usual > 2 and np.mean(np.diff(np.sign(changes[rows])) != 0) > _NOISY:
+        regular |= np.abs(spacings - np.round(spacings / usual) * usual) <= 1  # such as every 4.7
+        regular &= spacings > 1
+    return usual if usual > 1 and regular.mean() >= _MIN_REGULAR_SHARE else None
+
+
+def require_fresh_readings(u: Array, y: Array, dt: float, names: Sequence[str] | None) -> None:
+    """Refuse an output that is held or interpolated between its readings."""
+    u, y = u[:_ROWS], y[:_ROWS]
+    # An input that is itself held gives a noise-free integrator the same straight lines.
+    smooth_input = all(_update_interval(np.diff(x), 0) is None for x in u.T)
+    for i, column in enumerate(y.T):
+        known = column[~np.isnan(column)]
+        bends = np.abs(np.diff(known, 2))
+        rounding = max(np.diff(np.unique(known)).min(), 1e-9 * np.abs(known).max())
+        rows, how = _update_interval(np.diff(column), 0), "changes only"
+        if rows is None and smooth_input:
+            how = "is a straight line that bends"
+            rows = _update_interval(np.diff(column, 2), _ROUNDING_BEND * rounding)
+            if rows is not None and np.mean(bends > _ROUNDING_BEND * rounding) * rows <= 0.5:
+                rows = None  # it bends at no more than half of the supposed readings
+        if rows is not None:
+            raise ArgumentError(
+                f"{channel_name(names, 'output', i)} {how} every {rows} rows, so the log is faster "
+                f"than its sensor. Keep one row for each new reading, as in u[::{rows}] and "
+                f"y[::{rows}] with dt={rows * dt:g}, and run the monitor at that period."
+            )
+
+
+# --------------------------------------------------------------------------------------------------
+# A caller's log, checked for an identification.
+
+_MOST_CHANNELS = 12  # the search takes minutes beyond this
+_FEWEST_ROWS = 40  # for each channel; a shorter log is refused
+_ADVISED_ROWS = 300  # the refusal asks for at least this many
+_SHORTEST_RUN = 12  # rows between two gaps that are needed to estimate a lag and a dead time
+
+
+class Signals(NamedTuple):
+    """A log's absolute values with NaN for gaps, its period and its names."""
+
+    u: Array
+    y: Array
+    dt: float
+    input_names: tuple[str, ...] | None
+    output_names: tuple[str, ...] | None
+
+    @classmethod
+    def of(cls, log: Log) -> "Signals":
+        """Refuse a checked log from which no plant can be identified."""
+        (u, y), dt, inputs, outputs = log, cast(float, log.dt), log.input_names, log.output_names
+        channels, whole = u.shape[1] + y.shape[1], int(np.sum(~np.isnan(y).any(axis=1)))
+        if channels > _MOST_CHANNELS:
+            hint = "Transpose them" if len(u) < channels else "Identify each loop separately"
+            raise ArgumentError(
+                f"u and y have {channels} columns in all, above the limit of {_MOST_CHANNELS}. "
+                f"Each row must be one step. {hint}."
+            )
+        require_unbroken_rows(
+            np.asarray(np.isnan(y).any(axis=1)), _FEWEST_ROWS * channels, _SHORTEST_RUN
+        )
+        if whole < _FEWEST_ROWS * channels:
+            raise ArgumentError(
+                f"The log has {whole} whole rows, too few for a model. Record at least "
+                f"{max(_ADVISED_ROWS, _FEWEST_ROWS * channels)}, with steps in each input."
+            )
+        _require_movement(u, inputs, "input")
+        _require_movement(y, outputs, "output")
+        require_fresh_readings(u, y, dt, outputs)
+        return cls(u, y, dt, inputs, outputs)
+
+
+def _require_movement(signals: Array, names: tuple[str, ...] | None, kind: str) -> None:
+    """Refuse a column that never changes."""
+    constant = np.flatnonzero(np.nanmax(signals, axis=0) == np.nanmin(signals, axis=0))
+    if len(constant):
+        i = int(constant[0])
+        remedy = "step it while you record" if kind == "input" else "check its sensor"
+        raise ArgumentError(
+            f"The column of {channel_name(names, kind, i)} is constant at "
+            f"{np.nanmax(signals[:, i]):g}, so it shows nothing of the plant. Check that it is the "
+            f"right column, leave it out, or {remedy}."
+        )
+
+
+# --------------------------------------------------------------------------------------------------
+# A log made ready for a fit: its changes from step to step, without spikes and gaps.
+
+_MOST_WILD = 0.05  # of the rows; more frequent jumps are the plant's response, and not spikes
+_STEP_LIKE = 0.2  # an input that changes in a smaller share of rows is set by hand
+_FLAT = 6  # a plant at rest varies by at most this many times its noise before the first step
+
+
+class Changes(NamedTuple):
+    """The changes of a log's signals from each step to the next.
+
+    Attributes
+    ----------
+    values
+        A row for each step: the changes of y, then those of u, each column divided by its scale.
+    scales
+        The RMS change of each column.
+    outputs
+        The number of outputs.
+    filled
+        Marks the rows in which a gap or a spike was filled in.
+    wild
+        Marks the rows that held a spike, a sentinel or an impossible input.
+    impossible
+        Marks the inputs that no actuator can have applied.
+    quanta
+        Each sensor's quantisation step divided by its scale, or 0.
+    step_test
+        Whether the inputs seldom change.
+    at_rest
+        Whether it is a step test that begins at rest, so that all earlier changes are zero.
+    """
+
+    values: Array
+    scales: Array
+    outputs: int
+    filled: Array
+    wild: Array
+    impossible: Array
+    quanta: Array
+    step_test: bool
+    at_rest: bool
+
+    @classmethod
+    def of(cls, u: Array, y: Array) -> "Changes":
+        """Take absolute signals, with NaN for gaps. No column may be constant."""
+        whole = ~np.isnan(y).any(axis=1)
+        wild = np.zeros(len(y), bool)
+        wild[whole] = wild_samples(y[whole])
+        if wild.mean() > _MOST_WILD:
+            wild[:] = False
+        known = ~np.isnan(u).any(axis=1)
+        impossible = np.zeros(u.shape, bool)
+        impossible[known] = wild_inputs(u[known])
+        u, good = held_inputs(np.where(impossible, np.nan, u)), whole & ~wild
+        steps, rows = quanta(y[good]), np.arange(len(y))
+        y = np.column_stack([np.interp(rows, rows[good], column[good]) for column in y.T])
+        values = np.diff(np.hstack([y, u]), axis=0, prepend=np.hstack([y[:1], u[:1]]))
+        moved, p = values[:, y.shape[1] :] != 0, y.shape[1]
+        step_test = bool(moved.mean(axis=0).max() < _STEP_LIKE)
+        before = y[: moved.any(axis=1).argmax() + 1]
+        # Third differences remove a smooth response. Their median size is 3 standard deviations.
+        noise = np.maximum(np.quantile(np.abs(np.diff(y, 3, axis=0)), 0.5, axis=0) / 3, steps / 2)
+        at_rest = step_test and bool((np.ptp(before, axis=0) <= _FLAT * noise).all())
+        if at_rest:
+            values[0, :p] = y[0] - before.mean(axis=0)
+        scales = np.sqrt(np.mean(values**2, axis=0))
+        scales[scales == 0] = 1
+        filled, wild = ~good | ~known | impossible.any(axis=1), wild | impossible.any(axis=1)
+        values, steps = values / scales, steps / scales[:p]
+        return cls(values, scales, p, filled, wild, impossible, steps, step_test, at_rest)
+
+    def earlier(self, lags: int, most_rows: int) -> tuple[Array, Array]:
+        """Return rows of changes, and for each the ``lags`` rows before it.
+
+        Only the first ``most_rows`` rows are used, and none that depends on a filled-in row.
+        """
+        values = self.values[:most_rows]
+        rows = np.convolve(self.filled[:most_rows], np.ones(lags + 2))[: len(values)] == 0
+        rows[: lags + 1] = False
+        past = np.hstack([np.roll(values, lag, axis=0) for lag in range(1, lags + 1)])
+        return values[rows], past[rows]
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs."""
+        return len(self.scales) - self.outputs

@@ -1,0 +1,183 @@
+"""Say why a log gives no model, and what to record instead.
+
+A channel's *innovation* is the part of its change that the past of all channels does not predict.
+"""
+
+import math
+
+import numpy as np
+import scipy.stats
+
+from ..._numerics.values import Array
+from ...errors import ArgumentError, ExcitationError
+from ...model.checks import channel_name
+from ..outliers import ONE_SIGMA
+from .changes import Changes, Signals
+
+_HOLD = 8  # steps for which a probe keeps its sign; its power lies below about 0.3 rad per step
+_STEPS = 10_000  # the length of the log that is asked for
+_HALF_POWER = 2  # a probe held for n steps has half its power left at about this / n rad per step
+# A probe is this many times the input's usual movement, which is the disturbances' size there.
+_OVER_ACTIVITY = 3
+_SPAN_SHARE = 0.1  # under feedback, a probe is at least this share of the span that u covered
+_STEP_TEST_SHARE = 0.5  # after a step test, it is this share
+_RANGE_SHARES = (0.01, 0.2)  # the least and the largest probe, as shares of a known range
+_LAGS, _ROWS = 8, 10_000  # lags and rows of the regression that gives the innovations
+_MIN_ROWS_PER_COEFFICIENT = 5  # with fewer, that regression is not attempted
+# An input needs no probe if its external share is above the first number, and is also the second
+# number times that of the least excited input.
+_WELL_EXCITED, _WELL_EXCITED_RATIO = 0.3, 5
+_MIN_CORRELATION = 0.3  # of the ranks of u and y in one row; below it, causality is not tested
+_NEGENTROPY_MARGIN = 0.15  # nats for each channel that decide it; chance gives a few hundredths
+_COARSE_NEGENTROPY_MARGIN = 0.6  # a u that is logged in coarse steps gives up to 0.3 by itself
+_BLUR = 0.05  # of the interquartile range: noise that keeps the entropy of repeated values finite
+_MANY_GAPS = 0.02  # of the rows; each gap also removes the later rows whose lags include it
+
+INVERSE = "the best fit behaves like the controller's inverse, and not like a plant"
+_OTHER_CAUSES = (
+    "If the log has setpoint changes already, check that each row holds y and then the u that "
+    "was computed from it, and that u has no feedforward from a load. A plant that truly has no "
+    "steady gain needs a step test with the loop open."
+)
+
+
+def swapped(same_row: bool) -> ArgumentError:
+    """Return the error for a log in which y drives u."""
+    other = ""
+    if same_row:
+        other = (
+            " If they are right, y already responds to the u of its own row. Each row must hold a "
+            "measurement and the input that was applied after it, so move y down by one row."
+        )
+    return ArgumentError(
+        "u and y seem to be swapped: in this log y moves first, and u follows. Give the actuators "
+        f"as u and the sensors as y.{other}"
+    )
+
+
+def swapped_within_a_row(log: Changes) -> bool:
+    """Return whether, within one row, the column given as y responds to the one given as u.
+
+    In a correct log it is the other way round: the controller computes u from the y of the same
+    row. The controller's innovation is then the sensor's innovation plus an independent setpoint
+    step or probe. Independent parts are further from Gaussian than any mixture of them. So both
+    directions are tried, and the true one is that in which the cause, and the effect's residual
+    after a regression on the cause, are further from Gaussian.
+    """
+    (values, past), p = _with_lags(log), log.outputs
+    if len(values) < _MIN_ROWS_PER_COEFFICIENT * past.shape[1]:
+        return False
+    innovations = _regression_residual(values, past)
+    sizes = innovations.std(axis=0)
+    if sizes.min() < 1e-6:  # a channel that is exactly predictable responds to nothing in its row
+        return False
+    y, u = np.hsplit(innovations / sizes, [p])
+    ranks = scipy.stats.rankdata(innovations, axis=0)
+    if np.abs(np.corrcoef(ranks.T)[:p, p:]).max() < _MIN_CORRELATION:
+        return False
+    usual, reverse = (
+        _negentropy(a) + _negentropy(_regression_residual(b, a)) for a, b in ((y, u), (u, y))
+    )
+    coarse = np.mean(values[:, p:] == 0, axis=0).max() > 0.5
+    return (
+        reverse
+        > usual + (_COARSE_NEGENTROPY_MARGIN if coarse else _NEGENTROPY_MARGIN) * values.shape[1]
+    )
+
+
+def external_innovations(log: Changes) -> Array | None:
+    """Return the part of each input's innovation that is not a linear response to y.
+
+    It is divided by the RMS of the whole innovation. A log that is too short, or an input that is
+    exactly predictable, gives None.
+    """
+    (values, past), p = _with_lags(log), log.outputs
+    if len(values) < _MIN_ROWS_PER_COEFFICIENT * past.shape[1]:
+        return None
+    innovations = _regression_residual(values, past)
+    sizes = innovations[:, p:].std(axis=0)
+    return (
+        _regression_residual(innovations[:, p:], innovations[:, :p]) / sizes
+        if sizes.min() > 1e-9
+        else None
+    )
+
+
+def external_share(log: Changes) -> Array:
+    """Return the RMS of each ``external_innovations``: 0 under pure feedback, 1 in open loop."""
+    external = external_innovations(log)
+    return np.ones(log.inputs) if external is None else np.asarray(external.std(axis=0))
+
+
+def _with_lags(log: Changes) -> tuple[Array, Array]:
+    return log.earlier(min(_LAGS, len(log.values) // (10 * len(log.scales))), _ROWS)
+
+
+def _regression_residual(targets: Array, columns: Array) -> Array:
+    return targets - columns @ np.linalg.lstsq(columns, targets, rcond=1e-10)[0]
+
+
+def _negentropy(columns: Array) -> float:
+    """Return the summed negentropy. A slight blur keeps it finite for repeated values."""
+    columns = columns / (columns.std(axis=0) + 1e-290)
+    core = np.maximum(scipy.stats.iqr(columns, axis=0), 0.1)
+    blurred = columns + _BLUR * core * np.random.default_rng(0).standard_normal(columns.shape)
+    entropies = scipy.stats.differential_entropy(blurred, axis=0)
+    return float(np.sum(math.log(2 * math.pi * math.e) / 2 - entropies))
+
+
+def uncertainty_text(best: float) -> str:
+    """Say what is wrong with a model whose least relative error is ``best``."""
+    if best < 1:
+        return f"the model is uncertain by at least {best:.0%}"
+    return "the response cannot be told from noise, or from the controller's reaction to it"
+
+
+def too_little(
+    log: Changes,
+    inputs: list[int],
+    cause: str,
+    signals: Signals,
+    widths: Array | None = None,
+    slowest: float = 0,
+) -> ExcitationError:
+    """Return the error for a log with too little excitation of some inputs, with a probe to add.
+
+    ``widths`` are the widths of the inputs' ranges. The probe must have power above the frequency
+    ``slowest``, in rad per step.
+    """
+    shares, dt, names = external_share(log), signals.dt, signals.input_names
+    # An input under pure feedback also hides the effect of the others, however well they move.
+    enough = max(_WELL_EXCITED, _WELL_EXCITED_RATIO * shares[inputs].min())
+    inputs = [i for i in inputs if shares[i] < enough]
+    hold = int(np.clip(_HALF_POWER / max(slowest, 1e-9), 1, _HOLD))
+    u = log.values[:, log.outputs :].cumsum(axis=0) * log.scales[log.outputs :]
+    span = np.ptp(np.quantile(u, [0.01, 0.99], axis=0), axis=0)
+    activity = np.quantile(np.abs(u[_HOLD:] - u[:-_HOLD]), ONE_SIGMA, axis=0) / math.sqrt(2)
+    sizes = np.maximum(_OVER_ACTIVITY * activity, _SPAN_SHARE * span)
+    if log.step_test:
+        sizes = _STEP_TEST_SHARE * np.ptp(u, axis=0)
+    if widths is not None:
+        sizes = np.where(
+            np.isfinite(widths), np.clip(sizes, *np.outer(_RANGE_SHARES, widths)), sizes
+        )
+    probe = {i: float(f"{sizes[i]:.2g}") for i in inputs}
+    listed = " and ".join(channel_name(names, "input", i) for i in inputs)
+    steps = " and ".join(f"+-{x:g} to {channel_name(names, 'input', i)}" for i, x in probe.items())
+    how = "Keep the loop closed, and add" if not log.step_test else "Add"
+    others = " Move the other inputs as in this log." if len(probe) < log.inputs else ""
+    interval = "step" if hold == 1 else f"{hold} steps"
+    last = "If an input has no effect on these outputs, leave it out."
+    if cause == INVERSE:
+        last = _OTHER_CAUSES
+    elif log.filled.mean() > _MANY_GAPS:
+        last += f" The gaps and spikes in {log.filled.mean():.0%} of the rows hinder the fit too."
+    return ExcitationError(
+        f"The log has too little excitation of {listed}: {cause}. {how} a probe of {steps}, whose "
+        f"sign is drawn at random every {interval} ({hold * dt:g} s)"
+        f"{', for each input on its own' if len(probe) > 1 else ''}. Record {_STEPS:,} steps "
+        f"({_STEPS * dt:g} s), with the probe included in u.{others} {last}",
+        probe,
+        hold,
+        _STEPS,
+    )

@@ -1,1 +1,0 @@
-"""Recordings of a loop: reading them, fitting the noise to them, and checking a rule on them."""

@@ -1,0 +1,298 @@
+"""The report's verdict, and the words that it shares with the command line."""
+
+import math
+
+import numpy as np
+
+from .._display import duration, figure
+from .._numerics.values import Array
+from ..analysis.coverage import Coverage
+from ..analysis.margins import Margins
+from ..design.findings import NO_TRIAL, Finding, sensor_findings
+from ..design.predictions import worst_miss_curve
+from ..design.quiet import quiet_figures
+from ..design.result import Design
+from ..design.summary import delay_text, fires_by_chance, how_often, rule_text
+from ..detection.gate import Gate
+from ..detection.rule import Rule
+from ..field.check import LogCheck
+from ..model.checks import channel_name
+from ..model.limits import Subset, subset_name
+from ..model.plant import Plant
+from ..simulation.outcomes import DetectionSummary, Movement
+from ..simulation.simulation_result import SimulationResult
+from ..simulation.worst import WorstAttack
+
+# --------------------------------------------------------------------------------------------------
+# A simulation's detection figures in words, for the report and the command line.
+
+_SHOWN = 12  # the most channels that one line lists
+
+
+def detection_rows(result: SimulationResult, moved: Movement) -> list[tuple[str, str]]:
+    """Return labelled lines on the rule's speed, and on how far each input and output moves."""
+    loop = result.engine.loop
+    inputs, outputs = movement_texts(loop.model, moved)
+    return [
+        ("detects falsely", how_often(result.rule, loop.design, result.dt)),
+        ("outcome", str(result.summary())),
+        ("inputs move", inputs),
+        ("outputs move", outputs),
+    ]
+
+
+def movement_texts(plant: Plant, moved: Movement) -> tuple[str, str]:
+    """Say how far the inputs move, and how far the true outputs do."""
+    inputs, outputs = (
+        f"by {text(plant, np.median(x, axis=0))} in the median run, and "
+        f"{text(plant, x.max(axis=0))} at worst"
+        for x, text in ((moved.inputs, input_sizes), (moved.outputs, output_sizes))
+    )
+    return inputs, outputs
+
+
+def output_sizes(plant: Plant, values: Array) -> str:
+    """List a size for each output."""
+    return _listed([f"{x:.3g}" for x in values], plant.output_names)
+
+
+def input_sizes(plant: Plant, values: Array) -> str:
+    """List a size for each input, with its share of that input's range."""
+    return _listed(
+        [
+            f"{x:.3g}" if np.isinf(width) else f"{x:.3g} ({100 * x / width:.3g}% of its range)"
+            for x, width in zip(values, plant.u_max - plant.u_min, strict=True)
+        ],
+        plant.input_names,
+    )
+
+
+def _listed(texts: list[str], names: tuple[str, ...] | None) -> str:
+    """Join one text per channel, with the channels' names if there are several."""
+    if names and len(names) > 1:
+        texts = [f"{text} for {name}" for text, name in zip(texts, names, strict=True)]
+    more = f" and {len(texts) - _SHOWN} more" if len(texts) > _SHOWN else ""
+    return ", ".join(texts[:_SHOWN]) + more
+
+
+# --------------------------------------------------------------------------------------------------
+# The report's findings on what the generator does to the plant, in the plant's own units.
+
+
+def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
+    """Return what the generator adds at a steady setpoint and load, and what that costs."""
+    plant, quiet = design.plant, quiet_figures(design.loop, design.detector, Gate.of(rule))
+    text = f"The signal added to the input has an RMS of {input_sizes(plant, quiet.injection)}."
+    if quiet.error is not None and quiet.error_without is not None:
+        text += (
+            f" The measured output then has an RMS error of {output_sizes(plant, quiet.error)}, "
+            f"against {output_sizes(plant, quiet.error_without)} without it."
+        )
+    if rule.cutoff is not None:
+        bound = Gate.of(rule).injection_bound(design.loop, design.detector)
+        text += f" Whatever the sensors send, the signal stays within {input_sizes(plant, bound)}."
+    if plant.has_range:
+        text += " At a limit, the command also moves inwards by about the signal's amplitude."
+    found = [Finding("Quiet operation", text)]
+    if not quiet.cost or not quiet.cost_without:
+        return found
+    rise = quiet.cost / quiet.cost_without - 1
+    text = (
+        f"In quiet operation the control cost goes from {figure(quiet.cost_without)} to "
+        f"{figure(quiet.cost)} per step ({rise:+,.1%})."
+    )
+    if plant.walks.size and design.nominal_cost < math.inf:
+        text += (
+            f" Under the model's drift it rises by {design.cost / design.nominal_cost - 1:,.1%}."
+        )
+    return [*found, Finding("Cost", text, "The cost more than doubles" if rise > 1 else "")]
+
+
+def movement(design: Design, moved: Movement) -> Finding:
+    """Return how far an informed attacker's forgery moves the plant before it is detected."""
+    inputs, outputs = movement_texts(design.plant, moved)
+    qualifier = "" if design.loop.closed else " by the generator alone"
+    return Finding(
+        "Before a detection",
+        f"The inputs are moved{qualifier} {inputs}. The true outputs move {outputs}. An attacker "
+        "who also disturbs the plant adds to that.",
+    )
+
+
+def calibrated_delay(design: Design, rule: Rule) -> list[Finding]:
+    """Return the calibration's delay, which is for the noise level of the real plant's log."""
+    if (calibration := design.calibration_of(rule)) is None:
+        return []
+    text = (
+        f"To catch a replay at a steady setpoint: {delay_text(calibration, design.plant.dt)}. "
+        "That is for the noise level that was measured in the log. The other delays here assume "
+        "the model's noise, so they can differ."
+    )
+    return [Finding("Delay", text)]
+
+
+def trial(design: Design) -> list[Finding]:
+    """Return what the design's own trial showed, or ask for one."""
+    if (latest := getattr(design.calibration, "trial", None)) is None:
+        return [NO_TRIAL] if design.loss else []
+    flag = "" if latest.passed else "The trial failed"
+    return [Finding("Trial", f"Over {latest.steps:,} quiet steps, {latest}.", flag)]
+
+
+# --------------------------------------------------------------------------------------------------
+# The findings that open the report, each flagged if an engineer should act on it.
+
+_POOR_PHASE, _POOR_DISK = 30.0, 0.5  # the usual least margins of a servo loop
+_SURE = 0.95  # the share of attacks that must be detected
+# The guarantee is computed over this many doubling times, which is about three times what it needs
+# without dropped samples, and over _STEPS_PER_DROP more steps for each sample that may be dropped.
+_DOUBLINGS = 20
+_STEPS_PER_DROP = 4  # twice what a dropped sample usually costs
+# The longest doubling time that gets a guarantee, and the most steps over which it is computed. A
+# longer computation takes minutes.
+_SLOWEST_DOUBLING, _LONGEST_BOUND = 1e4, 10**5
+
+
+def _speed(summary: DetectionSummary) -> str:
+    share = f"{summary.detected} of {summary.runs} runs"
+    if summary.median == math.inf:
+        only = "only " if summary.detected else ""
+        return f"Detected in {only}{share} within {duration(summary.steps, summary.dt)}."
+    return f"Detected in {share}: {summary.percentiles}."
+
+
+def detection(replay: DetectionSummary, plain: DetectionSummary) -> list[Finding]:
+    """Return how soon a replay of all sensors is detected, with the generator and without."""
+    return [
+        Finding("Replay of all sensors", _speed(replay), _undetected(replay)),
+        Finding(
+            "Without a generator",
+            f"{_speed(plain)} Any detection here is by the chi-square test, at the jump where "
+            "the recording starts or by chance."
+            if plain.share < 1
+            else _speed(plain),
+        ),
+    ]
+
+
+def _undetected(summary: DetectionSummary) -> str:
+    return "Some attacks go undetected" if summary.share < _SURE else ""
+
+
+def informed(design: Design, summary: DetectionSummary) -> Finding:
+    """Return how soon an informed attacker's forgery is detected."""
+    limits = "keep to the input's range" if design.plant.has_range else "are without saturation"
+    text = (
+        f"{_speed(summary)} This attacker knows the loop, so its forgery starts without a jump. "
+        f"The runs {limits}."
+    )
+    return Finding("Informed attacker", text, _undetected(summary))
+
+
+def at_a_limit(summary: DetectionSummary) -> Finding:
+    """Return how soon an informed attacker is detected while the command rests on a limit."""
+    text = f"{_speed(summary)} That is the informed attacker, while the command rests on a limit."
+    flag = "Some attacks at a limit go undetected" if summary.share < _SURE else ""
+    return Finding("At a limit", text, flag)
+
+
+def worst(found: WorstAttack, rule: Rule) -> Finding:
+    """Return what takes the place of the guarantee, where a cutoff or a range voids its proof."""
+    text = (
+        f"No bound is proved with a cutoff or a range. The worst attacker that was simulated "
+        f"{found.tactic}. {_speed(found.summary)}"
+    )
+    if found.summary.share >= _SURE:
+        return Finding("Guarantee", text)
+    remedy = "A lower beta narrows this gap." if rule.counts_alarms else 'Use `test="both"`.'
+    return Finding("Guarantee", f"{text} {remedy}", "An attacker can hide within the window")
+
+
+def guarantee(design: Design, rule: Rule, found: Coverage | None) -> list[Finding]:
+    """Return when the matched test is proved to have detected 95% of any informed attacks.
+
+    The subsets of sensors whose replay grows at δ get a bound of their own, which can be far later.
+    """
+    if not rule.matched or design.doubling_time > _SLOWEST_DOUBLING:
+        return []
+    p = design.plant.p
+    steps = min(
+        math.ceil(_DOUBLINGS * design.doubling_time) + _STEPS_PER_DROP * rule.beta, _LONGEST_BOUND
+    )
+
+    def outcome(subsets: list[Subset | None]) -> tuple[bool, str]:
+        curve = worst_miss_curve(design, rule, subsets, steps, 1 - _SURE)
+        met = np.flatnonzero(curve <= 1 - _SURE)
+        if len(met):
+            return True, f"95% are detected within {duration(met[0], design.plant.dt)}"
+        return False, f"95% cannot be promised within {duration(steps, design.plant.dt)}"
+
+    holds, whole = outcome([None])
+    text = f"With all sensors forged, {whole}."
+    partial = [x.sensors for x in found or () if x.covered and len(x.sensors) < p]
+    if partial:
+        holds_alone, alone = outcome([*partial])
+        holds = holds and holds_alone
+        forged = " or ".join(subset_name(x, p, design.plant.output_names) for x in partial)
+        text += f" With only {forged} forged, {alone}."
+    text += (
+        " That is for any forgery from past measurements, with a secret start or dither and no "
+        f"saturation. It allows for {rule.beta - 1} dropped samples in each window, in the worst "
+        "pattern that a search found"
+    )
+    if holds:
+        return [Finding("Guarantee", f"{text}.")]
+    remedy = "Lower beta."
+    if partial and not design.limits.against:
+        remedy = "Lower beta, or design with `against=`."
+    return [Finding("Guarantee", f"{text}. {remedy}", "Some forgeries have no guarantee")]
+
+
+def sensors(design: Design, found: Coverage | None) -> list[Finding]:
+    """Return which single sensors can be replayed without growth at δ, or that none can."""
+    if (missed := sensor_findings(design, found)) or found is None:
+        return missed
+    rest = " Other subsets were not tried." if len(found) < 2**design.plant.p - 1 else ""
+    text = "A replay of any one sensor grows at δ too, though it may be detected later than above."
+    return [Finding("Single sensors", text + rest)]
+
+
+def margin(found: list[Margins]) -> Finding:
+    """Return the least disk margin and the least phase margin over all actuators and sensors."""
+    loops = [
+        (channel_name(x.names, x.at[:-1], i), *pair)
+        for x in found
+        for i, pair in enumerate(zip(x.with_generator, x.without_generator, strict=True))
+    ]
+    name, worst_loop, plain = min(loops, key=lambda x: x[1].disk)
+    phase = min(x[1].phase for x in loops)
+    upper = f"to {worst_loop.gain_upper:.3g}" if math.isfinite(worst_loop.gain_upper) else "upwards"
+    text = (
+        f"Disk margin {worst_loop.disk:.2f} at {name} ({plain.disk:.2f} without the generator). "
+        f"That channel is stable for gains from {worst_loop.gain_lower:.2g} {upper}."
+    )
+    if math.isfinite(phase):
+        text += f" The least phase margin is {phase:.0f}°."
+    if worst_loop.disk >= _POOR_DISK and phase >= _POOR_PHASE:
+        return Finding("Worst margin", text)
+    remedy = "Lower delta or lengthen the deadline, or set `min_disk_margin=`."
+    if plain.disk < _POOR_DISK:
+        remedy = "It is poor without the generator too, so retune the controller."
+    return Finding("Worst margin", f"{text} {remedy}", "The margin is poor")
+
+
+def false_detections(design: Design, rule: Rule, log: LogCheck | None) -> list[Finding]:
+    """Return the predicted rate of false detections, its assumptions, and what a log shows."""
+    drift = "drift as modelled" if design.plant.walks.size else "no drift or bias"
+    text = (
+        f"The rule is {rule_text(rule, design.rule)}. It fires by chance "
+        f"{how_often(rule, design, design.plant.dt)}. That assumes the right linear model, white "
+        f"Gaussian noise of the stated size, {drift}, no lost samples, and a monitor that is told "
+        "the applied input."
+    )
+    if calibration := design.calibration_of(rule):
+        text = f"The rule is {rule_text(rule, design.rule)}. {calibration.support}"
+    elif log is None:
+        text += " No log was checked against this. If the loop has steps or spikes, run calibrate."
+    flag = "The rule fires too often by chance" if fires_by_chance(rule, design) else ""
+    return [Finding("False detections", text, flag), *(log.findings if log else ())]

@@ -1,1 +1,0 @@
-"""Running a design on real measurements."""
