@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -134,6 +135,12 @@ def level_for(A: Array, B: Array, steps: float) -> float:
     return level
 
 
+@lru_cache(maxsize=256)
+def _remembered_level(A: tuple[Any, ...], B: tuple[Any, ...], steps: float) -> float:
+    """Call :func:`level_for` once for all the copies of a design that a search makes."""
+    return level_for(np.array(A), np.array(B), steps)
+
+
 # --------------------------------------------------------------------------------------------------
 # The filter that is matched to the modes which grow under replay.
 
@@ -172,7 +179,6 @@ class MatchedFilter:
 
     A: Array
     B: Array
-    _levels: dict[float, float] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(
@@ -208,9 +214,7 @@ class MatchedFilter:
 
     def level(self, mean_steps: float) -> float:
         """Return the h that is first exceeded after ``mean_steps`` on average, without attack."""
-        if mean_steps not in self._levels:
-            self._levels[mean_steps] = level_for(self.A, self.B, mean_steps)
-        return self._levels[mean_steps]
+        return _remembered_level(tuple(map(tuple, self.A)), tuple(map(tuple, self.B)), mean_steps)
 
     def mean_steps_at(self, level: float) -> float:
         """Return the ``mean_steps`` that gives a level, to three digits.

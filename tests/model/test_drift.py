@@ -84,6 +84,7 @@ def test_files_and_pickles_keep_everything(guarded, tmp_path):
     assert not replace(guarded, dither=guarded.dither + 0.01).verify(raise_on_failure=False)
 
 
+@pytest.mark.slow
 def test_the_searches_and_the_other_methods_take_every_option(guarded):
     plant, options = guarded.plant, guarded.loop.keywords
     free = ld.synthesize(plant, 1.04, **options)

@@ -10,6 +10,7 @@ import scipy.stats
 
 import lmi_design as ld
 
+pytestmark = pytest.mark.usefixtures("few_starts")
 SEEDS = range(16)
 RECORD, HORIZON, ATTACKS = 150, 40, 120
 RARE = 1e-5  # the chance that a right result fails one statistical check

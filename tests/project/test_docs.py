@@ -45,7 +45,7 @@ def test_the_readmes_commands_work():
     assert f"lmi-design {second}\n" in blocks("docs/guide_log.md", "sh")  # which is run below
 
 
-@pytest.mark.guides
+@pytest.mark.slow
 def test_the_guide_for_a_model_runs(capsys, monkeypatch):
     monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
     exec("\n".join(blocks("docs/guide_model.md", "python")), {})
@@ -67,7 +67,7 @@ def practise(monkeypatch):
     return run
 
 
-@pytest.mark.guides
+@pytest.mark.slow
 def test_the_guide_for_a_log_ends_with_a_replay_caught_in_time(practise, capsys):
     for line in "".join(blocks("docs/guide_log.md", "sh")).splitlines():
         practise(line)

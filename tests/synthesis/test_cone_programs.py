@@ -75,6 +75,7 @@ def test_the_history_counts_every_program_and_ends_at_the_design(plant, limits, 
 
 
 @pytest.mark.usefixtures("few_starts")
+@pytest.mark.slow
 def test_no_program_grows_with_the_plant_and_every_iterate_is_exposed(solved, monkeypatch):
     advance = Descent.advance
 
@@ -150,6 +151,7 @@ def test_the_learnt_curvature_is_that_of_the_loss():
     assert np.linalg.eigvalsh(descent.curvature).min() > 0
 
 
+@pytest.mark.slow
 def test_a_search_over_delta_goes_on_from_the_last_design(solved):
     rule = ld.Rule(test="matched")
     design = ld.synthesize_for_detection(TANK, probability=0.9, steps=40, rule=rule, against="each")

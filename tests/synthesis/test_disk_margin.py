@@ -40,6 +40,7 @@ def test_the_motor_comes_within_a_few_percent_of_order_24(motor, margin, known):
         (truth.needy_plant(0, n=3, m=1, p=2), {"min_disk_margin": 1.0, "order": 2}),
     ],
 )
+@pytest.mark.slow
 def test_the_baseline_does_no_better(plant, options):
     design = ld.synthesize(plant, 1.05, **options)
     baseline = ld.synthesize(plant, 1.05, method="nlp", restarts=2, **options)
@@ -48,6 +49,7 @@ def test_the_baseline_does_no_better(plant, options):
     assert design.loss <= 1.01 * baseline.loss
 
 
+@pytest.mark.slow
 def test_a_low_order_finds_an_optimum_far_from_the_free_one():
     design = ld.synthesize(truth.oscillator_bank(), 1.05, min_disk_margin=1.3, order=2)
     assert gridded_margin(design) >= 1.3
@@ -82,6 +84,7 @@ def test_a_generator_can_mend_a_loop_that_needs_none_for_growth():
 
 
 @pytest.mark.usefixtures("few_starts")
+@pytest.mark.slow
 def test_an_impossible_margin_is_called_proved_only_where_it_is(motor, tank):
     for plant, options in ((motor, {}), (tank, {"against": [[1]]})):
         with pytest.raises(ld.InfeasibleError, match=r"Proved impossible.*1\.566") as caught:

@@ -63,6 +63,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("make", "limits"), CASES)
+@pytest.mark.slow
 def test_the_lmis_match_the_baseline_under_limits(make, limits):
     plant = make()
     design = synthesize(plant, 1.02, **limits)

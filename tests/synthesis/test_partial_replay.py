@@ -107,6 +107,7 @@ def test_separate_loops_cost_the_sum_of_their_own_optima_and_the_costlier_is_nam
 @pytest.mark.parametrize(
     "plant", [truth.oscillator_bank(), *(truth.needy_plant(x, n=3, m=2, p=2) for x in (0, 1, 3))]
 )
+@pytest.mark.slow
 def test_the_baseline_does_no_better(plant):
     design = ld.synthesize(plant, 1.05, against="any")
     baseline = ld.synthesize(plant, 1.05, against="any", method="nlp", order=2, restarts=3)
@@ -115,6 +116,7 @@ def test_the_baseline_does_no_better(plant):
     assert design.lower_bound <= baseline.loss >= 0.99 * design.loss
 
 
+@pytest.mark.slow
 def test_every_subset_of_four_sensors():
     design = ld.synthesize(truth.needy_plant(0, n=3, m=2, p=4), 1.05, against="any")
     assert len(design.certificate.subsets) == 14
@@ -148,6 +150,7 @@ def test_a_sensor_that_the_generator_cannot_see_through_is_named():
     assert_covers(ld.synthesize(TANK, 1.05, against=[[0]], sensors=[0]))
 
 
+@pytest.mark.slow
 def test_the_searches_hold_for_every_subset():
     design = ld.synthesize_for_loss(TANK, EVERY.loss, against="each")
     assert design.delta == pytest.approx(1.05, abs=2e-4)
