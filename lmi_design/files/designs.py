@@ -17,19 +17,21 @@ from ..model.controller import Controller
 from ..model.detector import Detector, check_fit
 from ..model.limits import Limits, Subset
 from ..model.loop import ControllerModel, Loop
-from ..model.scalars import settings
+from ..model.scalars import file_format, settings
 from .access import FileName, as_path, decode, read_json, reading, write_atomically, write_json
 from .plant_json import decode_plant, encode_plant, site_in_use
 
 # --------------------------------------------------------------------------------------------------
 # A design's rule and its calibration as plain JSON values.
 
+_RULE_FORMAT = 3  # the first version that holds a rule
 _DELAYS = ("delay", "late_delay", "plain_delay")
 
 
 def encode_rule(rule: Rule) -> dict[str, Any]:
-    """Return the fields that are set."""
-    return {name: x for name, x in asdict(rule).items() if x is not None}
+    """Return the fields that are set, in the oldest format that holds them."""
+    known, version = settings(rule), max(_RULE_FORMAT, file_format(rule))
+    return {k: x for k, x in asdict(rule).items() if x is not None and known[k].since <= version}
 
 
 def decode_rule(stored: dict[str, Any]) -> Rule:
@@ -37,8 +39,10 @@ def decode_rule(stored: dict[str, Any]) -> Rule:
     if unknown := stored.keys() - settings(Rule).keys():
         name = next(iter(unknown))
         raise ArgumentError(f"its rule has the unknown field {checks.shown(name)}")
-    for name in settings(Rule):  # a missing field is an error, since the default may be wrong
-        if getattr(Rule, name) is not None and stored.get(name) is None:
+    for name, setting in settings(Rule).items():
+        # A missing field is an error, since the default may be wrong. A later one may be absent.
+        required = setting.since == _RULE_FORMAT and getattr(Rule, name) is not None
+        if required and stored.get(name) is None:
             raise ArgumentError(f"its rule has no {name!r}")
     return Rule(**stored)
 
@@ -146,7 +150,7 @@ def _monitor_variables(design: Design, rule: Rule) -> dict[str, Any]:
 # Save and load designs. docs/files.md describes the format.
 
 FORMAT = "lmi_design.design"
-VERSION = 3
+VERSION = max(x.since for holder in (Limits, Rule) for x in settings(holder).values())
 # Suffixes that suggest a format other than JSON, and so get a warning.
 _OTHER_FORMATS = (
     "bin c cc cpp csv gz h h5 hdf5 hpp htm html ini joblib m md mdl mlx npy npz parquet pdf "
@@ -282,9 +286,11 @@ def encode(design: Design) -> dict[str, Any]:
     optional_plant_keys = encode_plant(plant).keys() - {*"ABCQRWU", "dt"}
     has_names = bool(plant.input_names or plant.output_names)
     # Use the oldest format that can hold the design, so that earlier releases can read it.
-    version = max(2 if loop or optional_plant_keys else 1, design.limits.file_format)
+    version = 2 if loop or optional_plant_keys else 1
     if design.rule or design.calibration or plant.has_range or has_names:
-        version = 3
+        version = _RULE_FORMAT
+    holders = design.limits, design.rule, design.calibration and design.calibration.rule
+    version = max(version, *(file_format(x) for x in holders if x))
     return {
         "format": FORMAT,
         "version": version,

@@ -266,8 +266,7 @@ class Limits:
     @property
     def file_format(self) -> int:
         """The oldest version of the design file format that can hold these limits."""
-        used = [x.since for name, x in settings(self).items() if getattr(self, name) is not None]
-        return max(used, default=1)
+        return scalars.file_format(self)
 
     def saved(self) -> dict[str, Any]:
         """Return the limits as JSON values. An unused limit is left out, unless format 1 has it."""

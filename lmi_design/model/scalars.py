@@ -158,3 +158,10 @@ class Setting(NamedTuple):
 def settings(holder: Any) -> dict[str, Setting]:
     """Return the description of each field of a dataclass, by name."""
     return {x.name: x.metadata["setting"] for x in fields(holder)}
+
+
+def file_format(holder: Any) -> int:
+    """Return the oldest version of the design file format that holds what the fields are set to."""
+    known, defaults = settings(holder), type(holder)
+    changed = [name for name in known if getattr(holder, name) != getattr(defaults, name)]
+    return max((known[name].since for name in changed), default=1)

@@ -141,6 +141,7 @@ class Engine:
         """Run the experiment. A matched filter watches the same runs without changing them."""
         for batch in self._batches(test, None):
             yield from batch.blocks()
+            del batch  # so that its recording is freed before the next is made
 
     def detection_times(self, test: MatchedFilter | None, decision: Decision) -> Array:
         """Return the step at which each run is detected, or ``inf``. Stop as soon as all are."""
@@ -150,6 +151,7 @@ class Engine:
                 if batch.monitor.latch.all_detected:
                     break
             times.append(batch.monitor.latch.detected_at)
+            del batch
         return np.concatenate(times)
 
     def _batches(self, test: MatchedFilter | None, decision: Decision | None) -> Iterator["_Batch"]:
@@ -226,6 +228,9 @@ class _Batch:
         loop, count = engine.loop, runs.stop - runs.start
         self.engine, self.runs, self.monitor = engine, runs, Runs(step, count)
         self.monitor.deciding = False  # nothing is declared before step 0
+        self.plain = engine.linear and all(
+            x is None for x in (engine.lost, step.test, step.decision)
+        )
         self.rng = np.random.default_rng([engine.seed, index])
         attacker_rng = np.random.default_rng([engine.seed, index, 1])
         self.signals = np.zeros((engine.block + 1, loop.size, count))
@@ -280,8 +285,11 @@ class _Batch:
         engine.measure(t, now, self.rng)
         if self.attacker is not None:
             self.attacker.tamper(t, now)
-        engine.control(t, now, following, monitor)
-        loop.move(now, following)
+        if self.plain:
+            loop.control_and_move(now, following)
+        else:
+            engine.control(t, now, following, monitor)
+            loop.move(now, following)
         if t >= 0 and engine.push is not None:
             following[loop.x] += (engine.push[0] @ engine.push[1][t])[:, None]
         if monitor.step.test is not None:

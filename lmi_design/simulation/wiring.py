@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -207,6 +208,20 @@ class Wiring:
     def move(self, now: Array, following: Array) -> None:
         """Fill in the plant's next state."""
         self._moving.dot(now, following[self._plant_rows])
+
+    @cached_property
+    def _fused(self) -> tuple[Array, Array]:
+        now = np.eye(self.size, self.y.stop)
+        following = np.zeros_like(now)
+        self.control(now, following, Runs(self.step.linear, self.y.stop))
+        self.move(now, following)
+        return now[self.u.start :], following[self.state]
+
+    def control_and_move(self, now: Array, following: Array) -> None:
+        """Do both in two products, for a linear loop. A step on unit vectors gives the matrices."""
+        (outputs, states), known = self._fused, now[: self.y.stop]
+        outputs.dot(known, now[self.u.start :])
+        states.dot(known, following[self.state])
 
     def own(self, part: slice) -> slice:
         """Turn a slice of the stacked signals into the same slice of the states alone."""
