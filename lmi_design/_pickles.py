@@ -100,6 +100,8 @@ def _restore_latch(runs: Runs, state: dict[str, Any]) -> None:
     if state["_detected"]:
         latch.all_detected, latch.detected_at[0] = True, latch.time - 1
         latch.grown[0], runs.stopped = state.get("cause") == "growth", runs.step.switch_off
+        if state.get("cause"):  # the window went on rolling after the detection
+            latch.lost[...] = state["cause"] == "lost samples"
 
 
 def upgraded_wiring(state: dict[str, Any]) -> tuple[Any, ...]:

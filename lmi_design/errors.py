@@ -7,14 +7,18 @@ findings. Only the command line knows flags, and it puts them in place of these 
 
 import ast
 import contextlib
+import functools
 import inspect
 import os
 import re
 import warnings
-from typing import cast
+from collections.abc import Callable
+from typing import Concatenate, ParamSpec, TypeVar, cast
 
 # The frames of decorators such as ``guarded`` belong to this file, and a warning skips them too.
 _CONTEXTLIB_FILE = contextlib.contextmanager.__code__.co_filename
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 MARK = re.compile(r"`([a-z_A-Z0-9]+(?:=[^`]*|\(\)))`")
 
 
@@ -34,6 +38,11 @@ def warn(message: str) -> None:
     while frame and frame.f_code.co_filename.startswith((package, _CONTEXTLIB_FILE)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def call_back(function: Callable[..., _T], *arguments: object) -> _T:
+    """Call a function of the caller's. ``guarded`` lets any error from here pass unchanged."""
+    return function(*arguments)
 
 
 class LMIDesignError(Exception):
@@ -63,10 +72,24 @@ class LMIDesignError(Exception):
         return tuple(dict.fromkeys(filter(None, [self.subject, *advised])))
 
 
-def about(name: str, error: LMIDesignError) -> LMIDesignError:
-    """Return the error, with the argument ``name`` as its subject. A phrase is not a name."""
-    error.subject = name if name.isidentifier() else None
-    return error
+def checks_argument(
+    check: Callable[Concatenate[str, _P], _T],
+) -> Callable[Concatenate[str, _P], _T]:
+    """Decorate a check whose first parameter names an argument, which becomes its errors' subject.
+
+    A phrase names no argument, unless it is a name with a remark in brackets.
+    """
+
+    @functools.wraps(check)
+    def checked(name: str, /, *args: _P.args, **keywords: _P.kwargs) -> _T:
+        try:
+            return check(name, *args, **keywords)
+        except LMIDesignError as error:
+            if (argument := name.partition(" (")[0]).isidentifier():
+                error.subject = argument
+            raise
+
+    return checked
 
 
 class PlantError(LMIDesignError, ValueError):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..errors import LMIDesignError, NumericalError
+from ..errors import LMIDesignError, NumericalError, call_back
 from . import canonical
 from .process_state import quiet
 from .values import Array
@@ -68,8 +68,10 @@ def guarded(task: str) -> Iterator[None]:
 
 def _from_callers_code(error: BaseException) -> bool:
     """Whether this package had called code that is neither its own nor one of its libraries'."""
-    modules = [x.f_globals.get("__name__", "") for x, _ in traceback.walk_tb(error.__traceback__)]
-    packages = [x.partition(".")[0] for x in modules]
+    frames = [x for x, _ in traceback.walk_tb(error.__traceback__)]
+    if any(x.f_code is call_back.__code__ for x in frames):  # a built-in function has no frame
+        return True
+    packages = [x.f_globals.get("__name__", "").partition(".")[0] for x in frames]
     return any(a == "lmi_design" and b not in _OWN for a, b in itertools.pairwise(packages))
 
 

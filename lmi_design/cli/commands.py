@@ -26,7 +26,7 @@ from ..simulation.run import simulate
 from ..synthesis.delta_search import synthesize_for_loss
 from ..synthesis.designer import synthesize
 from .console import progress, show
-from .flag_values import given_settings, joined
+from .flag_values import given_settings, joined, with_flags
 from .log_commands import run_calibrate, run_check, run_commission, run_fit, run_identify
 from .sources import (
     check_output,
@@ -245,6 +245,7 @@ def _report(args: Namespace) -> None:
             seed=args.seed,
             rule=rule,
             log=log,
+            worded=lambda text: with_flags(text, args),
         )
     text = f"Wrote {args.output}\n  {'rule':<18}{rule_text(rule, design.rule)}"
     data = {"output": args.output, "rule": asdict(rule), "verdict": [x._asdict() for x in findings]}

@@ -22,19 +22,21 @@ def printable(text: object) -> str:
 def show(args: Namespace, text: str, data: dict[str, Any]) -> None:
     """Print a result as text, or as JSON if that was asked for."""
     if args.json:
-        print(json.dumps(_without_infinities(data), indent=1), flush=True)
+        print(json.dumps(_for_json(data, args), indent=1), flush=True)
     else:
         text = "\n".join(map(printable, with_flags(text, args).split("\n")))
         encoding = sys.stdout.encoding or "ascii"
         print(text.encode(encoding, "replace").decode(encoding), flush=True)
 
 
-def _without_infinities(value: Any) -> Any:
-    """Replace every infinity and NaN in nested data by None, since JSON has neither."""
+def _for_json(value: Any, args: Namespace) -> Any:
+    """Put flags into the texts of nested data, and None for infinity and NaN, which JSON lacks."""
     if isinstance(value, dict):
-        return {key: _without_infinities(item) for key, item in value.items()}
+        return {key: _for_json(item, args) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_without_infinities(item) for item in value]
+        return [_for_json(item, args) for item in value]
+    if isinstance(value, str):
+        return with_flags(value, args)
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

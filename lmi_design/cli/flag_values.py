@@ -6,6 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 from ..errors import MARK, ArgumentError, LMIDesignError, marked_arguments
+from ..model.limits import Limits
 from ..model.scalars import settings
 from .shared_arguments import PLANT_ROLES
 
@@ -54,9 +55,18 @@ def with_flags(text: str, args: Namespace) -> str:
     def translated(mark: re.Match[str]) -> str:
         arguments = marked_arguments(mark[1]).items()
         flags = dict.fromkeys(flag(name, value, args) for name, value in arguments)
+        if any(_belongs_to_another_command(name, args) for name, _ in arguments):
+            flags["(when you make the design)"] = None
         return " ".join(flags) or _COMMANDS.get(mark[1], mark[0])
 
     return MARK.sub(translated, text)
+
+
+def _belongs_to_another_command(name: str, args: Namespace) -> bool:
+    """Whether an argument shapes a design, and this command only reads one."""
+    shapes_a_design = name in (*PLANT_ROLES, *settings(Limits), "controller", "dither", "method")
+    reads_a_design = "file" in args or getattr(args, "reads_a_design", False)
+    return shapes_a_design and reads_a_design and name not in args
 
 
 def error_text(error: LMIDesignError, args: Namespace) -> str:
@@ -80,5 +90,5 @@ def flag(name: str, value: Any, args: Namespace) -> str:
         return "--range"
     items = [] if value is ... else value if isinstance(value, tuple) else [value]
     if name in PLANT_ROLES and name != "delay" and (name, value) != ("drift", "auto"):
-        return f"--set {name}={','.join(map(str, items)) or '...'}"
+        return f"--set {name}={','.join(map(str, items)) or 'VALUE'}"
     return shlex.join([f"--{name.replace('_', '-')}", *map(str, items)])

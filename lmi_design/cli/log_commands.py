@@ -30,7 +30,7 @@ from ..model.limits import Limits
 from ..model.plant import Plant
 from ..reporting.page import write_page
 from .console import progress, show
-from .flag_values import given_settings
+from .flag_values import given_settings, with_flags
 from .sources import (
     check_output,
     check_plant_output,
@@ -109,7 +109,7 @@ def run_check(args: Namespace) -> None:
                     "A design holds its own plant. Leave out the flags that read one: --dt, "
                     "--delay, --continuous, --discrete, --system, --use and --set."
                 )
-            subject, reading = load_design(args.plant), None
+            subject, reading, args.reads_a_design = load_design(args.plant), None, True
         else:
             subject, reading = named_plant(args)
         subject, (u, y) = with_log(args, subject)
@@ -259,6 +259,7 @@ def run_commission(args: Namespace) -> None:
             title=f"Replay detector: {Path(args.log).name}",
             progress=lambda stage: bar.set_description_str(f"report: {stage}", refresh=False),
             model=identification,
+            worded=lambda text: with_flags(text, args),
         )
     files = [str(x) for x in (folder / "design.json", folder / "report.html", *paths)]
     assert design.calibration is not None

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypedDict, get_args
 
-from ..errors import ArgumentError
+from ..errors import ArgumentError, checks_argument
 from ..model.scalars import MAX_WINDOW, Setting, integer, number, settings, shown
 
 Test = Literal["chi-square", "matched", "both"]
 _HIGHEST = 1e30  # of a level, so that it is finite in single precision
 
 
+@checks_argument
 def _test(name: str, value: Any, rule: "Rule") -> str:
     if not isinstance(value, str) or value not in get_args(Test):
         raise ArgumentError(f"test must be 'chi-square', 'matched' or 'both', not {shown(value)}.")
@@ -48,13 +49,13 @@ def _threshold(name: str, value: Any, rule: "Rule") -> float:
 
 def _needs_matched_test(name: str) -> ArgumentError:
     return ArgumentError(
-        f"{name} sets the matched test's threshold. Add `test='matched'` or `test='both'`, "
-        "or find the chi-square test's beta with choose_beta."
+        f"`{name}=` sets the matched test's threshold. Add `test='matched'` or `test='both'`, or "
+        "set the chi-square test with `beta=`."
     )
 
 
 def _two_levels() -> ArgumentError:
-    return ArgumentError("mean_steps and threshold both set the matched test's level. Give one.")
+    return ArgumentError("`mean_steps=` and `threshold=` both set the matched level. Give one.")
 
 
 _TEST = Setting(_test, get_args(Test), None, "the test that declares a replay", since=3)

@@ -1,7 +1,8 @@
 """The monitor's step: the filter, the gate, the generator, both tests and the latch.
 
-The monitor, the simulation, the informed attacker and the replay of a log all run this code. The
-templates for C and MATLAB are its only other copies. docs/detection.md gives the equations.
+The monitor, the simulation and the informed attacker run it step by step. A log is run through it
+one stage at a time, with the same gate and decision between the stages. The templates for C and
+MATLAB are its only other copies. docs/detection.md gives the equations.
 """
 
 import itertools
@@ -169,7 +170,8 @@ class Runs:
 
     Each signal of :class:`Rows` is an attribute with a column per run. ``state`` is x̂⁻ and ζ
     together, and ``outputs`` is u and r̄. Without a ``count`` there is one run, whose signals are
-    vectors and whose figures are plain numbers. That is several times faster.
+    vectors and whose figures are plain numbers. That is several times faster, and only then is
+    ``xi`` filled in. The runs of a batch lose the same samples, and share their warm-up.
 
     For a step, fill in ``y``, ``added`` and ``noise``. Then call :meth:`observe` and
     :meth:`decide`, change ``u`` if the actuator applies something else, and call :meth:`advance`.
@@ -249,7 +251,7 @@ class Runs:
             if fired and step.switch_off:
                 self.stopped = True
                 self._stop_generators()
-                self.observe(self.lost)
+                self.observe(self.lost)  # again, for this step's input without ξ
         if step.room is not None:
             self.wanted = self.u.copy()
             self.u[...] = step.room.applied(self.u, self.zeta)
@@ -270,7 +272,7 @@ class Runs:
             self.waiting -= 1
             self.estimate += step.catch_up.dot(self.r)
             if not self.waiting:
-                self.zeta.T[...] += step.first
+                self.zeta.T[...] += step.first  # to each run's column
         if self.stopped:
             self._stop_generators()
 
@@ -296,7 +298,8 @@ class OverLog:
         systems = [self._filter(output), self._filter(output, lost=True)]
         if warming.any():
             systems.append(self._filter(output, warming=True))
-        return run_switched(systems, lost + 2 * warming, start, signals)
+        choices = np.where(warming, 2, lost)  # the index of each row's system
+        return run_switched(systems, choices, start, signals)
 
     def _filter(self, output: str, lost: bool = False, warming: bool = False) -> Recursion:
         n, m = self._step.loop.plant.kalman.B.shape

@@ -1,6 +1,7 @@
 """``fit_noise``: the noise and the drift of a plant, from a log."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._numerics.linalg import guarded
 from .._numerics.process_state import blas_threads_for
 from .._numerics.values import Array
 from ..detection.decision import window_counts
-from ..errors import ArgumentError, warn
+from ..errors import ArgumentError, call_back, warn
 from ..model import checks
 from ..model.checks import System
 from ..model.kalman import Walks
@@ -206,7 +207,8 @@ def fit_noise(
     hidden = None if progress is True else True
     with tqdm(desc="fitting", unit=" evaluations", disable=hidden, leave=False, delay=1) as bar:
         plant, log = checked_log(as_plant(plant), u, y)
-        fit = noise_fit(plant, log.u, log.y, drift, progress if callable(progress) else bar.update)
+        told = partial(call_back, progress) if callable(progress) else bar.update
+        fit = noise_fit(plant, log.u, log.y, drift, told)
     if fit.set_aside:
         warn(fit.set_aside)
     return fit.plant

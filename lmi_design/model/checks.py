@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._numerics.values import Array
-from ..errors import ArgumentError, LMIDesignError, PlantError
+from ..errors import ArgumentError, LMIDesignError, PlantError, checks_argument
 from . import scalars
 from .scalars import MAX_STATES as MAX_STATES
 from .scalars import MAX_WINDOW as MAX_WINDOW
@@ -70,6 +70,7 @@ def check_size(name: str, shape: tuple[int, ...], error: type[LMIDesignError] = 
         )
 
 
+@checks_argument
 def real_array(
     name: str, value: Any, error: type[LMIDesignError] = PlantError, *, limited: bool = True
 ) -> Array:
@@ -148,6 +149,7 @@ def state_space(
     return a, b, c
 
 
+@checks_argument
 def weight(name: str, value: Any, size: int, *, definite: bool) -> Array:
     """Expand a scalar, a diagonal or a matrix into a symmetric (semi)definite matrix.
 
@@ -217,6 +219,7 @@ def missing_alarms(missing: Any) -> bool:
     return missing == "alarm"
 
 
+@checks_argument
 def answer(name: str, value: object) -> bool | None:
     """Check an argument that must be True, False, or None for "not known"."""
     if not isinstance(value, bool | np.bool_ | None):
@@ -241,6 +244,7 @@ class _Kept(tuple[str, ...]):
     __slots__ = ()
 
 
+@checks_argument
 def checked_names(argument: str, value: Any, count: int) -> tuple[str, ...] | None:
     """Return one distinct name per channel, or None."""
     if value is None or (isinstance(value, _Kept) and len(value) != count):
@@ -290,7 +294,7 @@ def checked_range(
         i = int(empty[0])
         raise PlantError(
             f"u_min is {low[i]:g} and u_max is {high[i]:g} for {channel_name(names, 'input', i)}, "
-            "which leaves it no range. Give u_min below u_max."
+            "which leaves it no range. Give the lower limit first, in `u_min=, u_max=`."
         )
     return {"u_min": low, "u_max": high}
 
@@ -310,6 +314,7 @@ def range_fields(
     return {"u_min": low, "u_max": high}
 
 
+@checks_argument
 def _limits(name: str, value: Any, count: int, unlimited: float = math.inf) -> Array:
     """Return one limit per input, with the value ``unlimited`` for an input that has none."""
     if isinstance(value, np.ndarray):

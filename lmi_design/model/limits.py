@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Protocol, TypedDict
 
-from ..errors import ArgumentError, warn
+from ..errors import ArgumentError, checks_argument, warn
 from . import scalars
 from .scalars import (
     MAX_STATES,
@@ -34,6 +34,7 @@ def frequency_unit(dt: float | None) -> str:
     return "rad per step" if dt is None else "rad/s"
 
 
+@checks_argument
 def checked_band(name: str, value: Any, dt: float | None) -> tuple[float, float] | None:
     """Return the band as (low, high), or None if it allows every frequency.
 

@@ -186,9 +186,8 @@ class Loop(Value):
         """Raise ArgumentError if the controller is unknown. ``feature`` names what needs it."""
         if not self.closed:
             raise ArgumentError(
-                f"{feature} needs a model of the controller, and this design has none. Synthesize "
-                'with controller=sys, a python-control model of it, in place of "external". '
-                "commission takes that argument too."
+                f"{feature} needs a model of the controller, and this design has none. Give a "
+                "discrete model of it as `controller=`."
             )
 
     @property

@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import fields
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from ..errors import ArgumentError, LMIDesignError, about
+from ..errors import ArgumentError, LMIDesignError, checks_argument
 
 MAX_STATES = 2000
 """A plant may have at most this many states, inputs or outputs, and a generator this many states.
@@ -58,6 +58,7 @@ def listed(name: str, value: Any, most: int) -> list[Any]:
     return items
 
 
+@checks_argument
 def number(
     name: str,
     value: Any,
@@ -85,18 +86,20 @@ def number(
     else:
         wanted = f"from {low:g} to {high:g}" if closed else f"strictly between {low:g} and {high:g}"
     text = f"{name} must be a finite number {wanted}, not {shown(value)}. {why}"
-    raise about(name, error(text.strip()))
+    raise error(text.strip())
 
 
+@checks_argument
 def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
     """Return a whole number from ``low`` to ``high``."""
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if whole and not isinstance(value, bool) and low <= value <= high:
         return int(value)
     wanted = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
-    raise about(name, ArgumentError(f"{name} must be a whole number {wanted}, not {shown(value)}."))
+    raise ArgumentError(f"{name} must be a whole number {wanted}, not {shown(value)}.")
 
 
+@checks_argument
 def indices(name: str, value: Any, count: int) -> tuple[int, ...]:
     """Return the sorted channel numbers in ``value``, each counted from 0."""
     items = listed(name, value, MAX_STATES)
@@ -108,6 +111,7 @@ def indices(name: str, value: Any, count: int) -> tuple[int, ...]:
     return tuple(sorted(chosen))
 
 
+@checks_argument
 def per_actuator(name: str, value: Any, count: int) -> tuple[float, ...]:
     """Expand one non-negative limit, or one per actuator. ``inf`` and None mean no limit."""
     items = listed(name, value, MAX_STATES) if is_collection(value) else [value] * count

@@ -21,7 +21,7 @@ from ..design.result import Design, require_design
 from ..design.summary import summary_rows
 from ..design.verification import Verification
 from ..detection.rule import Rule, RuleFields, chosen_rule
-from ..errors import ArgumentError, LMIDesignError
+from ..errors import MARK, ArgumentError, LMIDesignError
 from ..field.check import LogCheck, check_log
 from ..field.identification.identified import Identification
 from ..field.identification.identified import rows as model_rows
@@ -241,10 +241,14 @@ def write_page(
     seed: int = 0,
     log: LogCheck | tuple[ArrayLike, ArrayLike] | None = None,
     model: Identification | None = None,
+    worded: Callable[[str], str] = lambda text: MARK.sub(r"\1", text),
     rule: Rule | None = None,
     **overrides: Unpack[RuleFields],
 ) -> list[Finding]:
-    """Write the report, with a section on the ``model`` if there is one, and return its verdict."""
+    """Write the report, with a section on the ``model`` if there is one, and return its verdict.
+
+    ``worded`` rewrites the arguments that a finding marks, for the reader of the page.
+    """
     if isinstance(log, LogCheck) and rule is None and not overrides and log.rule == Rule():
         rule = log.rule  # both were left at their defaults, which differ if the design has a rule
     rule = chosen_rule(require_design(design), rule, overrides)
@@ -301,7 +305,7 @@ def write_page(
     body = [
         f"<h1>{escape(title)}</h1><h2>Verdict</h2>",
         f'<p class="headline{poor}">{escape(headline(findings))}</p>',
-        facts(findings),
+        facts(x._replace(text=worded(x.text)) for x in findings),
         "<h2>Design</h2>",
         facts(summary_rows(design)),
         *details,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.values import Array
-from ..errors import ArgumentError
+from ..errors import ArgumentError, call_back
 from ..model import checks
 from ..model.checks import Matrix, Signal
 from ..model.plant import Plant
@@ -19,7 +19,7 @@ from ..model.scalars import Channels
 def over_time(name: str, value: Any, steps: int, width: int) -> Array:
     """Return a constant, a function of the step, or an array, with one row per step."""
     timed = callable(value)
-    given = [value(t) for t in range(steps)] if timed else value
+    given = [call_back(value, t) for t in range(steps)] if timed else value
     rows = checks.real_array(name, given, ArgumentError, limited=False)
     if not timed and (rows.ndim == 0 or rows.shape == (width,)):
         return np.broadcast_to(rows, (steps, width))

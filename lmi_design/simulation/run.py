@@ -13,7 +13,7 @@ from ..design.result import Design
 from ..detection.gate import Gate
 from ..detection.matched import require_matched
 from ..detection.rule import Rule, RuleFields, chosen_rule
-from ..errors import ArgumentError, NumericalError
+from ..errors import ArgumentError, NumericalError, call_back
 from ..model import checks
 from ..model.checks import Signal, System
 from ..model.controller import warn_if_unreachable
@@ -146,7 +146,7 @@ def _quanta(quantisation: object, p: int) -> Array | None:
     quanta = checks.real_array("quantisation", quantisation, ArgumentError).ravel()
     if len(quanta) not in (1, p) or quanta.min() < 0:
         raise ArgumentError(
-            f"quantisation must be one step size of at least 0, or one per sensor ({p})."
+            f"Give `quantisation=` one step size of at least 0, or one per sensor ({p})."
         )
     return np.broadcast_to(quanta, p) if quanta.any() else None
 
@@ -202,7 +202,7 @@ def _collect(
         for store, part in zip(kept, parts, strict=True):
             store[runs, steps] = signals[:, part].transpose(2, 0, 1)
         if progress is not None:
-            progress(signals.shape[0] * signals.shape[2])
+            call_back(progress, signals.shape[0] * signals.shape[2])
     for store, operating_point in zip(kept[1:], (loop.model.u0, loop.model.y0), strict=False):
         store += operating_point
     if keep:  # the sum may round to just outside the range

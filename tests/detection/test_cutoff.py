@@ -225,3 +225,13 @@ def test_the_warm_up_counts_only_samples_that_arrive_and_begins_again_at_a_reset
             assert monitor.matched_statistic + abs(monitor.injection) < 1e-12
         assert [*alarms, monitor.step(50, command=40).alarm] == [False, True, False, False, True]
         monitor.reset()
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_half_of_a_stalled_mode_passes_the_gate(outputs):
+    gate, rng = Gate(12.0), np.random.default_rng(0)
+    mode = gate.stall_amplitude(outputs, True) * np.cos(rng.uniform(0, 2 * np.pi, 200_000))
+    r = rng.standard_normal((outputs, len(mode)))
+    r[0] += mode
+    passed = r[0] * gate.factor(np.sum(r**2, axis=0))
+    assert passed @ mode / (mode @ mode) == pytest.approx(0.5, abs=0.01)

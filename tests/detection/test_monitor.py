@@ -8,6 +8,7 @@ import truth
 
 import lmi_design as ld
 from lmi_design import ArgumentError, Monitor, ReplayAttack, simulate
+from lmi_design.detection.decision import Decision, Latch
 
 
 @pytest.mark.parametrize("saturation", [None, 1.5])
@@ -121,3 +122,13 @@ def test_a_copy_goes_on_alike_and_independently(tank, duplicate):
     assert not twin.detected
     np.testing.assert_array_equal(twin.state, state)
     np.testing.assert_array_equal([np.hstack(twin.step([3, 1])) for _ in range(300)], steps)
+
+
+def test_a_batch_is_latched_at_the_steps_where_its_finished_runs_fire():
+    g = np.random.default_rng(0).chisquare(1, (50, 200))
+    decision = Decision.of(ld.Rule(alpha=0.1, beta=5, window=20), 1, None)
+    latch, fired = Latch(decision, len(g)), decision.firings(g, None, None)
+    for column in g.T:
+        latch.step(column, False, 0.0)
+    assert 0 < fired.any(axis=1).sum() < len(g)
+    assert latch.detected_at.tolist() == [x.argmax() if x.any() else np.inf for x in fired]

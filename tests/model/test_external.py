@@ -90,7 +90,7 @@ def test_a_relative_budget_is_on_the_true_cost():
     ],
 )
 def test_without_a_model_a_feature_says_what_it_needs(ask):
-    with pytest.raises(ld.ArgumentError, match="controller=sys"):
+    with pytest.raises(ld.ArgumentError, match="`controller=`"):
         ask()
 
 

@@ -192,7 +192,7 @@ def test_caps_that_a_subset_rules_out_are_proved_and_the_advice_works():
         ({"against": [0, 1]}, r"\[\[0\], \[1\]\]"),
         ({"against": [[2]]}, "from 0 to 1"),
         ({"against": [[]]}, "empty"),
-        ({"against": "each", "controller": "external"}, "controller=sys"),
+        ({"against": "each", "controller": "external"}, "`controller=`"),
         ({"against": "each", "method": "analytic"}, "method='lmi'"),
     ],
 )
