@@ -307,4 +307,4 @@ class Claims(Value):
         The bound holds under the cutoff of the design's own rule, for a generator that starts at ζ
         = 0. Without a cutoff it is ``inf``.
         """
-        return Gate.of(self.rule).injection_bound(self.loop, self.detector)
+        return Gate.of(self.rule, self.plant.p).injection_bound(self.loop, self.detector)

@@ -113,7 +113,7 @@ def _operation(design: Claims, rule: Rule | None) -> Iterator[Finding]:
             "The growth rate holds only if your controller does not read the applied input. Feed "
             "its observer or integrator with the controller's own clipped command.",
         )
-    if rule and rule.cutoff is not None and not rule.counts_alarms:
+    if rule and rule.gated and not rule.counts_alarms:
         yield Finding(
             "Spikes",
             "The rule does not count alarms, so an attacker can hide behind samples above the "

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
-from ..analysis.chi_square import alarm_curve, threshold
+from ..analysis.chi_square import alarm_curve
 from ..analysis.coverage import Coverage, exposure
 from ..analysis.margins import Margins, channel_margins, names_at
-from ..detection.gate import Gate
+from ..detection.gate import Gate, alarm_level
 from ..detection.informed import miss_curve, unknown_parts
 from ..detection.matched import require_matched
 from ..detection.rule import Rule, RuleFields, chosen_rule
@@ -70,12 +70,12 @@ def alarm_probability(
     design = require_design(design)
     steps = checks.integer("steps", steps, 1, checks.MAX_STEPS)
     rule = chosen_rule(design, rule, {"alpha": alpha})
-    if rule.cutoff is not None:
+    if rule.gated:
         raise ArgumentError(
             "The formula is for a linear loop, and the rule's cutoff slows the growth. Take the "
             "alarms from simulate, or pass rule=Rule() for the loop without the cutoff."
         )
-    level = threshold(rule.alpha, design.plant.p)
+    level = alarm_level(rule, design.plant.p)
     record = None if record is None else checks.integer("record", record, 1, 10**18)
     if record is not None and record < steps:
         raise ArgumentError(
@@ -141,7 +141,7 @@ def miss_probability(
     rule = chosen_rule(design, rule, {**overrides, "test": overrides.get("test") or "matched"})
     if not rule.matched:
         raise ArgumentError("The bound is for the matched test. Leave out `test=`.")
-    if rule.cutoff is not None:
+    if rule.gated:
         raise ArgumentError(
             "No bound is proved for a rule with a cutoff, since spikes can then slow the growth. "
             "worst_attack(design) simulates the worst attacker that the window allows."
@@ -196,7 +196,7 @@ def quiet_operation(design: Design, *, rule: Rule | None = None) -> QuietOperati
     >>> round(quiet.cost - quiet.cost_without, 2)
     709.33
     """
-    gate = Gate.of(chosen_rule(require_design(design), rule, {}))
+    gate = Gate.of(chosen_rule(require_design(design), rule, {}), design.plant.p)
     return quiet_figures(design.loop, design.detector, gate)
 
 
@@ -274,7 +274,7 @@ def coverage(
     """
     design = require_design(design)
     p = design.plant.p
-    level = threshold(chosen_rule(design, rule, {"alpha": alpha}).alpha, p)
+    level = alarm_level(chosen_rule(design, rule, {"alpha": alpha}), p)
     asked = [] if subsets is None else listed_subsets("subsets", subsets, p)
     chosen = {*listed_subsets("subsets", "each", p), *(design.limits.against or ()), *asked}
     ordered = sorted(chosen, key=lambda x: (len(x), x))

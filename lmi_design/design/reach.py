@@ -13,7 +13,7 @@ import scipy.stats
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
-from ..detection.gate import Gate, mode_samples
+from ..detection.gate import Gate, alarm_level, mode_samples
 from ..detection.matched import require_matched
 from ..detection.rule import Rule
 from ..errors import InfeasibleError, warn
@@ -96,7 +96,7 @@ def _can_detect(design: Claims, rule: Rule, stall: Stall) -> bool:
             return True
     p = design.plant.p
     means = min(stall.amplitude, _MAX_AMPLITUDE) * mode_samples(_oscillates(design))
-    count = rule.window * scipy.stats.ncx2.sf(threshold(rule.alpha, p), p, means**2).mean()
+    count = rule.window * scipy.stats.ncx2.sf(alarm_level(rule, p), p, means**2).mean()
     return bool(rule.counts_alarms and count + _COUNT_DEVIATIONS * math.sqrt(count) >= rule.beta)
 
 
@@ -112,7 +112,8 @@ def require_usable(design: Claims, rule: Rule) -> None:
 
     If only the cutoff may stall the growth before a detection, warn.
     """
-    Gate.of(rule).require_growth(design.plant.p)
+    gate = Gate.of(rule, design.plant.p)
+    gate.require_growth(design.plant.p)
     if rule.matched:
         require_matched(design.matched_filter)
     stall = range_stall(design)
@@ -132,11 +133,11 @@ def require_usable(design: Claims, rule: Rule) -> None:
             f"u_min and u_max. It needs a range about {factor:.3g} times as wide. Lower delta, "
             "allow more time, or correct the limits."
         )
-    if rule.cutoff is not None and design.matched_filter is not None and design.loss:
-        stall = cutoff_stall(design, Gate.of(rule))
+    if rule.gated and design.matched_filter is not None and design.loss:
+        stall = cutoff_stall(design, gate)
         if not _can_detect(design, rule, stall):
             warn(
-                f"With cutoff = {rule.cutoff:.4g}, a replay stops growing at a matched statistic "
+                f"With cutoff = {gate.cutoff:.4g}, a replay stops growing at a matched statistic "
                 f"of about {stall.matched:.3g}, which this rule may never detect. Raise the "
                 "cutoff, or lower threshold or beta."
             )

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from .._display import duration, figure
 from ..analysis.chi_square import hazard_bound
-from ..detection.gate import Gate
+from ..detection.gate import Gate, alarm_chance
 from ..detection.rule import Rule
 from ..model.limits import Limits, frequency_unit, subset_name
 from ..model.plant import Plant
@@ -34,9 +34,10 @@ def steps_apart(rule: Rule, design: Claims | None) -> float:
     """Return the mean number of steps between false detections, in the model's Gaussian noise.
 
     For a rule that counts alarms it is a lower bound. Without a design, the growing mode is taken
-    to be a complex pair.
+    to be a complex pair, and the plant to have one output.
     """
-    rate = hazard_bound(rule.beta, rule.window, rule.alpha) if rule.counts_alarms else 0.0
+    chance = alarm_chance(rule, design.plant.p if design else 1)
+    rate = hazard_bound(rule.beta, rule.window, chance) if rule.counts_alarms else 0.0
     if rule.threshold is not None and design is not None and design.matched_filter is not None:
         rate += 1 / design.matched_filter.mean_steps_at(rule.threshold)
     elif rule.threshold is not None:
@@ -61,7 +62,9 @@ def fires_by_chance(rule: Rule, design: Claims | None = None) -> str | None:
     steps = steps_apart(rule, design)
     if steps >= _MIN_STEPS_APART:
         return None
-    remedy = "Raise beta, or lower alpha"
+    remedy = (
+        "Raise beta or the cutoff" if rule.clips and rule.cutoff else "Raise beta, or lower alpha"
+    )
     if rule.matched and steps_apart(replace(rule, test="matched"), design) < 2 * steps:
         remedy = "Raise mean_steps" if rule.threshold is None else "Raise threshold"
     return (
@@ -167,7 +170,7 @@ def _quiet_rows(design: Claims) -> list[tuple[str, str]]:
     """
     if not design.plant.walks.size or design.plant.n > _MAX_QUIET_STATES:
         return []
-    quiet = quiet_figures(design.loop, design.detector, Gate.of(design.rule))
+    quiet = quiet_figures(design.loop, design.detector, Gate.of(design.rule, design.plant.p))
     text = f"injection RMS {_values(quiet.injection)}"
     if quiet.error is not None and quiet.error_without is not None:
         text += (
@@ -211,7 +214,7 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     rows.append(("generator order", str(design.detector.order)))
     rows.append(("injection RMS", _values(design.injection_rms)))
     rows += _quiet_rows(design)
-    if (gate := Gate.of(design.rule)).cutoff is not None:
+    if (gate := Gate.of(design.rule, plant.p)).cutoff is not None:
         bound = _values(design.injection_bound)
         room = ""
         if plant.has_range:

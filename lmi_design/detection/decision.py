@@ -6,8 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._numerics.values import Array
-from ..analysis.chi_square import threshold
-from .gate import Gate
+from .gate import Gate, alarm_level
 from .matched import MatchedFilter, require_matched
 from .rule import Rule
 
@@ -36,8 +35,8 @@ class Decision:
         cls, rule: Rule, outputs: int, test: MatchedFilter | None, lost_alarms: bool = True
     ) -> "Decision":
         """Find the levels for a plant with that many outputs, and a design with that filter."""
-        Gate.of(rule).require_growth(outputs)
-        level = threshold(rule.alpha, outputs)
+        Gate.of(rule, outputs).require_growth(outputs)
+        level = alarm_level(rule, outputs)
         found = cls(rule.beta, rule.window, rule.counts_alarms, lost_alarms, level)
         if rule.matched:
             test = require_matched(test)

@@ -9,6 +9,7 @@ import scipy.optimize
 import scipy.special
 
 from .._numerics.values import Array
+from ..analysis.chi_square import threshold
 from ..analysis.performance import injection_rms
 from ..errors import ArgumentError
 from ..model.detector import Detector
@@ -19,33 +20,45 @@ _NODES = 64  # of each average below; the figures then hold to about 1%
 _TAIL = 1e-6  # the share of an impulse response that is bounded as a whole, not summed
 _MOST_ENTRIES = 2**20  # of that impulse response which are stored; the rest is bounded too
 _NOISELESS_CUTOFF = 1e6  # above this the noise is negligible, and the stall scales with √c
+_LEAST_CHANCE = 1e-200  # of an alarm, so that its logarithm is finite
 _LEAST_AMPLITUDE = 0.1  # standard deviations; a growth that stalls below this never starts
 
 
 @dataclass(frozen=True)
 class Gate:
-    """A whitened residual r̄ with g = |r̄|² above the ``cutoff`` c is replaced by r̄ c / g.
+    """A whitened residual r̄ with g = |r̄|² above the ``cutoff`` c is cut down.
 
-    Without a cutoff, every sample passes whole.
+    If the gate ``clips``, it becomes r̄ √(c / g), and otherwise r̄ c / g. Without a cutoff, every
+    sample passes whole.
     """
 
     cutoff: float | None = None
+    clips: bool = False
 
     @classmethod
-    def of(cls, rule: Rule | None) -> "Gate":
-        """Return the gate of a rule."""
-        return cls() if rule is None else cls(rule.cutoff)
+    def of(cls, rule: Rule | None, outputs: int) -> "Gate":
+        """Return the gate of a rule, on a plant with that many outputs."""
+        if rule is not None and rule.clips:
+            return cls(alarm_level(rule, outputs), clips=True)
+        return cls(None if rule is None else rule.cutoff)
 
     def factor(self, g: Any) -> Any:
         """Return the factor on a sample from its statistic g, which may be an array."""
-        return 1.0 if self.cutoff is None else self.cutoff / np.maximum(g, self.cutoff)
-
-    def gain(self, outputs: int) -> float:
-        """Return κ = 𝔼[min(g, c)] / p: the share of a small signal that passes in the noise."""
         if self.cutoff is None:
             return 1.0
-        above = scipy.special.chdtrc(outputs, self.cutoff)
-        return float(scipy.special.chdtr(outputs + 2, self.cutoff) + self.cutoff * above / outputs)
+        share = self.cutoff / np.maximum(g, self.cutoff)
+        return np.sqrt(share) if self.clips else share
+
+    def gain(self, outputs: int) -> float:
+        """Return κ = 𝔼[g factor] / p: the share of a small signal that passes in the noise."""
+        if self.cutoff is None:
+            return 1.0
+        above = self.cutoff * scipy.special.chdtrc(outputs, self.cutoff)
+        if self.clips:  # 𝔼[√g; g > c] is 𝔼√g times the tail with one more degree of freedom
+            mean_length = math.sqrt(2) * scipy.special.poch(outputs / 2, 0.5)
+            tail = scipy.special.chdtrc(outputs + 1, self.cutoff)
+            above = math.sqrt(self.cutoff) * mean_length * tail
+        return float(scipy.special.chdtr(outputs + 2, self.cutoff) + above / outputs)
 
     def power(self, outputs: int) -> float:
         """Return 𝔼[g factor²] / p: the share of Gaussian noise's variance that passes."""
@@ -103,6 +116,18 @@ class Gate:
         summed = np.linalg.norm(detector.K @ states, axis=2).sum(axis=0)
         later = _later_blocks(detector.K, leap) * np.linalg.norm(states, axis=(1, 2)).sum()
         return math.sqrt(self.cutoff) * (1 + math.sqrt(loop.dither)) * (summed + later)
+
+
+def alarm_level(rule: Rule, outputs: int) -> float:
+    """Return η_g, the chi-square statistic above which a step raises an alarm."""
+    return rule.cutoff if rule.clips and rule.cutoff else threshold(rule.alpha, outputs)
+
+
+def alarm_chance(rule: Rule, outputs: int) -> float:
+    """Return the chance of an alarm at one step, in the model's Gaussian noise."""
+    if rule.clips and rule.cutoff:
+        return max(float(scipy.special.chdtrc(outputs, rule.cutoff)), _LEAST_CHANCE)
+    return rule.alpha
 
 
 def mode_samples(turns: bool) -> Array:

@@ -8,6 +8,7 @@ from ..errors import ArgumentError, checks_argument
 from ..model.scalars import MAX_WINDOW, Setting, integer, number, settings, shown
 
 Test = Literal["chi-square", "matched", "both"]
+GateName = Literal["scale", "clip"]
 _HIGHEST = 1e30  # of a level, so that it is finite in single precision
 
 
@@ -15,6 +16,13 @@ _HIGHEST = 1e30  # of a level, so that it is finite in single precision
 def _test(name: str, value: Any, rule: "Rule") -> str:
     if not isinstance(value, str) or value not in get_args(Test):
         raise ArgumentError(f"test must be 'chi-square', 'matched' or 'both', not {shown(value)}.")
+    return value
+
+
+@checks_argument
+def _gate(name: str, value: Any, rule: "Rule") -> str:
+    if not isinstance(value, str) or value not in get_args(GateName):
+        raise ArgumentError(f"gate must be 'scale' or 'clip', not {shown(value)}.")
     return value
 
 
@@ -91,7 +99,7 @@ _CUTOFF = Setting(
     lambda name, x, rule: number(name, x, 0, _HIGHEST, why="It is a chi-square statistic."),
     "number",
     "G",
-    "the chi-square statistic above which a sample is scaled down",
+    "the chi-square statistic above which the gate cuts a sample down",
     since=3,
 )
 _THRESHOLD = Setting(
@@ -107,6 +115,13 @@ _WARM_UP = Setting(
     "N",
     "the number of samples in which a starting monitor finds the plant's state",
     since=3,
+)
+_GATE = Setting(
+    _gate,
+    get_args(GateName),
+    None,
+    "what happens to a sample above the cutoff. With clip, exactly those samples are alarms",
+    since=4,
 )
 
 
@@ -135,14 +150,20 @@ class Rule:
     mean_steps
         The mean number of steps between the matched test's false detections, from 10 to 1e12.
     cutoff
-        A sample whose chi-square statistic g is above this enters the generator and the matched
-        filter scaled by cutoff / g. Steps and spikes then hardly move them, and ξ has a bound.
+        A sample whose chi-square statistic g is above this is cut down by the ``gate``, before it
+        enters the generator and the matched filter. Steps and spikes then hardly move them, and ξ
+        has a bound.
     threshold
         The level of the matched statistic that declares a replay, in place of ``mean_steps``.
     warm_up
         The number of samples in which a starting monitor finds the plant's state. The monitor
         starts its estimate from its first sample. During the warm-up, and again after a reset, it
         uses a filter that settles in that time, and the tests wait. See docs/deployment.md.
+    gate
+        With ``"clip"``, a sample above the cutoff is shortened to it, and exactly those samples
+        raise an alarm. So whatever slows the growth also counts towards ``beta``. ``alpha`` then
+        only sets the cutoff, if none is given. With ``"scale"``, such a sample is multiplied by
+        cutoff / g, and the alarms follow ``alpha``. A replay can stall that gate.
 
     Examples
     --------
@@ -163,6 +184,7 @@ class Rule:
     cutoff: float | None = field(default=None, metadata=_CUTOFF.metadata)
     threshold: float | None = field(default=None, metadata=_THRESHOLD.metadata)
     warm_up: int | None = field(default=None, metadata=_WARM_UP.metadata)
+    gate: GateName = field(default="scale", metadata=_GATE.metadata)
 
     def __post_init__(self) -> None:
         known = settings(self)
@@ -181,19 +203,33 @@ class Rule:
         """Whether the matched test can declare a replay."""
         return self.test != "chi-square"
 
+    @property
+    def clips(self) -> bool:
+        """Whether the gate clips, so that the alarms are the samples above the cutoff."""
+        return self.gate == "clip"
+
+    @property
+    def gated(self) -> bool:
+        """Whether large samples are cut down, which makes the monitor nonlinear."""
+        return self.clips or self.cutoff is not None
+
     def __str__(self) -> str:
         parts = []
         if self.threshold is not None:
             parts.append(f"the matched test, at threshold = {self.threshold:g}")
         elif self.matched:
             parts.append(f"the matched test, at mean_steps = {self.mean_steps:g}")
-        if self.counts_alarms:
+        if self.counts_alarms and self.clips and self.cutoff is not None:
+            parts.append(f"{self.beta} alarms in {self.window} steps")
+        elif self.counts_alarms:
             parts.append(f"{self.beta} alarms in {self.window} steps, at alpha = {self.alpha:g}")
         else:
             parts.append(f"{self.beta} alarms from missing samples in {self.window} steps")
         text = ", or ".join(parts)
         if self.cutoff is not None:
             text += f"; cutoff = {self.cutoff:.4g}"
+        if self.clips:
+            text += "; gate = clip"
         if self.warm_up is not None:
             text += f"; warm_up = {self.warm_up}"
         return text
@@ -208,6 +244,7 @@ class OtherRuleFields(TypedDict, total=False):
     cutoff: float | None
     threshold: float | None
     warm_up: int | None
+    gate: GateName | None
 
 
 class RuleFields(OtherRuleFields, total=False):
@@ -243,4 +280,10 @@ def chosen_rule(owner: object, rule: object, overrides: Mapping[str, Any]) -> Ru
         raise _two_levels()
     if unmatched or levels:  # clear the rule's own level, so that the two cannot conflict
         given = {"mean_steps": Rule.mean_steps, "threshold": None} | given
-    return replace(rule, **given)
+    chosen = replace(rule, **given)
+    if chosen.clips and chosen.cutoff is not None and chosen.alpha != rule.alpha:
+        raise ArgumentError(
+            "With `gate='clip'` the alarms are the samples above the cutoff, so `alpha=` has no "
+            "effect. Change `cutoff=` instead."
+        )
+    return chosen

@@ -82,7 +82,7 @@ class MonitorStep:
     @cached_property
     def gate(self) -> Gate:
         """The rule's gate."""
-        return Gate.of(self.rule)
+        return Gate.of(self.rule, self.loop.plant.p)
 
     @cached_property
     def linear(self) -> "MonitorStep":

@@ -139,7 +139,8 @@ class Program:
             "secret_start": "secret" in self.matrices,
             "matched": self.rule.matched,
             "counts_alarms": self.rule.counts_alarms,
-            "has_cutoff": self.rule.cutoff is not None,
+            "has_cutoff": self.rule.gated,
+            "clips": self.rule.clips,
             "has_range": "u_min" in self.matrices,
             "starts_at_rest": "rest_y" in self.matrices,
             "switch_off": self.step.switch_off,
@@ -161,9 +162,9 @@ class Program:
             "port": "command" if design.external else "reference",
             "noises": plant.p if design.dither else 0,
             "warm_up": rule.warm_up or 0,
-            # Newton's method for a square root starts within a factor of √q of it. Each step halves
-            # the error at first, and near the root doubles the number of correct digits.
-            "root_steps": 5 + sizes["q"].bit_length() // 2,
+            # Newton's method for a square root starts within a factor of √size of it. Each step
+            # halves the error at first, and near the root doubles the number of correct digits.
+            "root_steps": 5 + max(sizes["q"], plant.p if rule.clips else 0).bit_length() // 2,
             "rule": rule_text(rule, design.rule),
             "calibrated": design.calibration_of(rule) is not None,
             "how_often": how_often(rule, design, plant.dt),

@@ -88,7 +88,8 @@ def c_files(program: Program, name: str, precision: str, valid_range: str) -> di
         "limit": _c_number(LIMITS[precision], precision),
         "threshold": _c_number(program.decision.alarm_level, precision),
         "matched_threshold": _c_number(program.decision.matched_level or 0.0, precision),
-        "cutoff": _c_number(program.rule.cutoff or 0, precision),
+        "cutoff": _c_number(program.step.gate.cutoff or 0, precision),
+        "root_cutoff": _c_number(math.sqrt(program.step.gate.cutoff or 0), precision),
         "frozen": table("frozen", frozen),
         "held": table("held", design.plant.u0),
         "example_steps": math.ceil(min(example_steps, _EXAMPLE_STEPS)),
@@ -112,7 +113,7 @@ def matlab_function(program: Program, name: str) -> str:
         "tables": "\n".join(table(*item) for item in program.matrices.items()),
         "threshold": repr(program.decision.alarm_level),
         "matched_threshold": repr(program.decision.matched_level or 0.0),
-        "cutoff": repr(program.rule.cutoff),
+        "cutoff": repr(program.step.gate.cutoff),
     }
     return _filled("step.m", fields)
 

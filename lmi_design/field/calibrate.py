@@ -116,7 +116,7 @@ class Survey:
         fired, causing = self._detections()
         # The trial ends at a detection or at growth, but it needs some rows in which to find ξ.
         ends = np.flatnonzero(fired | (growing & (np.arange(len(fired)) >= FEWEST_ROWS)))
-        quiet, gates = filtered.counted & ~bursts, (Gate.of(design.rule), gate)
+        quiet, gates = filtered.counted & ~bursts, (Gate.of(design.rule, design.plant.p), gate)
         running, trial = look_for_trial(design, filtered, quiet, ends, gates, running)
         if trial is not None and not trial.passed:
             raise InfeasibleError(f"The trial failed: {trial_failure(design, trial)}.")
@@ -155,7 +155,7 @@ class Survey:
         if rule is None or rule.threshold is None:
             judged = np.arange(steps) == steps - 1
             rule = rule_choice.chosen_from(design, self.earlier)
-        h = self.filtered.matched(self.design, Gate.of(rule))
+        h = self.filtered.matched(self.design, Gate.of(rule, self.design.plant.p))
         alarms, counts = self._counts(rule.window)
         high, crowded = judged & (h > rule.threshold), judged & (counts >= rule.beta)
         rises = scipy.ndimage.label(h > (rule.threshold or 0) / _RISE)[0]
@@ -230,7 +230,7 @@ class Survey:
         )
         advice = "lower delta, so that the signal needs less of the input's range"
         rows = rule_choice.sets_threshold(
-            self.design, self.filtered.matched(self.design, Gate.of(rule))
+            self.design, self.filtered.matched(self.design, Gate.of(rule, self.design.plant.p))
         )
         if not rows.any():
             return InfeasibleError(f"{text}. Check u_min and u_max, or {advice}.")

@@ -249,7 +249,7 @@ def check_log(
     running, trial = checks.answer("generator_running", generator_running), None
     quiet = filtered.counted & ~bursts
     if checked_design is not None:
-        gates = (Gate.of(rule), Gate.of(checked_design.rule))
+        gates = (Gate.of(rule, plant.p), Gate.of(checked_design.rule, plant.p))
         running, trial = look_for_trial(checked_design, filtered, quiet, detections, gates, running)
     mean, autocorrelation = _residual_figures(
         plant, filtered.whitened, quiet if quiet.any() else ~log.missing

@@ -16,6 +16,7 @@ from ..design.result import Design
 from ..design.summary import how_often, rule_text
 from ..detection.decision import Cause
 from ..detection.false_detection import false_detection_rate
+from ..detection.gate import alarm_chance
 from ..detection.rule import Rule
 from ..model.checks import channel_name
 from ..model.plant import Plant
@@ -65,7 +66,7 @@ class LogFigures:
     @property
     def alpha(self) -> float:
         """The rule's probability of a false alarm at one step."""
-        return self.rule.alpha
+        return alarm_chance(self.rule, self.plant.p)
 
     @property
     def beta(self) -> int:
@@ -92,7 +93,7 @@ class LogFigures:
         needed = f"; {self.beta} detect" if self.rule.counts_alarms else ""
         rows = [
             ("rule", rule_text(self.rule, getattr(self._design, "rule", None))),
-            ("alarms", f"{self.alarm_rate:.2%} of steps, against {100 * self.alpha:g}% expected"),
+            ("alarms", f"{self.alarm_rate:.2%} of steps, against {100 * self.alpha:.3g}% expected"),
             ("worst window", f"{self.worst_window} alarms in {self.window} steps{needed}"),
             ("detections", f"{len(self.detections)}{first}"),
             (
@@ -153,7 +154,7 @@ _MIN_VARIANCE_SAMPLES = 100  # a low variance is not reported from fewer samples
 
 def _doubts(log: LogFigures) -> list[str]:
     """Return the reasons why this log contradicts the rule, or cannot support it."""
-    found = _gaussian_doubts(log) if log.rule.cutoff is None else _doubts_with_cutoff(log)
+    found = _gaussian_doubts(log) if not log.rule.gated else _doubts_with_cutoff(log)
     if log._design and log.trial and not log.trial.passed:
         found.append(trial_failure(log._design, log.trial))
     return found
@@ -223,7 +224,7 @@ def _sigmas(tries: int) -> float:
 
 def _remedies(log: LogFigures) -> list[str]:
     """Return the advice: a new fit where that would change something, or else a calibration."""
-    if len(log.alarms) < max(log.window, _MIN_EXPECTED_ALARMS / log.alpha) or (
+    if len(log.alarms) < max(log.window, _MIN_EXPECTED_ALARMS / log.rule.alpha) or (
         log.trial and not log.trial.passed
     ):
         return []
@@ -263,7 +264,7 @@ def _remedies(log: LogFigures) -> list[str]:
 def _approval(log: LogFigures, claim: str) -> str:
     samples = np.count_nonzero(~log.missing)
     reason = "the alarms and the residual are as the model predicts"
-    if log.rule.cutoff is not None:
+    if log.rule.gated:
         reason = "it never fires"
     if log.needs_trial:
         return (
@@ -276,11 +277,11 @@ def _approval(log: LogFigures, claim: str) -> str:
 
 
 def _remarks(log: LogFigures) -> Iterator[Finding]:
-    if log.rule.cutoff is None and not log.rule.matched and log.matched and log.matched.disturbed:
+    if not log.rule.gated and not log.rule.matched and log.matched and log.matched.disturbed:
         yield Finding(
             "Matched test", f"Do not switch to the matched test yet: {log.matched.doubt}."
         )
-    if log.rule.cutoff is not None and log.matched and not len(log.detections):
+    if log.rule.gated and log.matched and not len(log.detections):
         used = log.matched.statistic.max() / log.matched.threshold, log.worst_window / log.beta
         if np.greater(used, _MARGIN_USED).any():
             text = "This log uses up much of the rule's margin, so calibrate on it as well."
@@ -327,7 +328,7 @@ def _trial(log: LogFigures) -> Finding | None:
 def log_findings(log: LogFigures) -> list[Finding]:
     """Return the verdict with its reasons and remedies first, and then what the log cannot show."""
     claim = "The rule"
-    if log.rule.cutoff is None:
+    if not log.rule.gated:
         rate = how_often(log.rule, log._design, log.dt)
         claim = f"The advertised rate of false detections, {rate},"
     first = Finding("Log", _approval(log, claim))

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from ..analysis.chi_square import threshold
 from ..design.calibration import Calibration, Evidence, Trial
 from ..design.claims import Certificate, History, Step, SubsetCertificate
 from ..design.result import Design, design_for
+from ..detection.gate import alarm_level
 from ..detection.rule import Rule, alarm_rate, chosen_rule
 from ..errors import ArgumentError, FileError, InfeasibleError, PlantError, VerificationError, warn
 from ..model import checks
@@ -137,7 +137,9 @@ def _monitor_variables(design: Design, rule: Rule) -> dict[str, Any]:
         if getattr(rule, name) is not None:
             found[name] = float(getattr(rule, name))
     found["test"] = rule.test
-    found["threshold"] = threshold(rule.alpha, plant.p)
+    found["threshold"] = alarm_level(rule, plant.p)
+    if rule.clips:
+        found |= {"gate": rule.gate, "cutoff": found["threshold"]}
     if (test := design.matched_filter) is not None:
         found |= {"A_matched": test.A, "B_matched": test.B}
         found["matched_threshold"] = test.level_of(rule)

@@ -96,7 +96,7 @@ def plot_alarm_probability(
     """
     predicted = None
     # With a cutoff there is no formula, so only the simulation is drawn.
-    if result is None or chosen_rule(design, rule, {}).cutoff is None:
+    if result is None or not chosen_rule(design, rule, {}).gated:
         predicted = alarm_probability(design, steps, alpha, record=record, rule=rule)
     ax, dt = axes(ax), design.plant.dt
     if result is not None:

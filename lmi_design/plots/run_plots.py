@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from ..analysis.chi_square import threshold
+from ..detection.gate import alarm_level
 from ..detection.rule import OtherRuleFields, Rule, RuleFields, chosen_rule
 from ..errors import ArgumentError
 from ..model import checks
@@ -211,7 +211,7 @@ def plot_statistic(
     """
     (_, dt), ax = _labelled(result, ""), axes(ax)
     rule = chosen_rule(result, rule, overrides)
-    values, level = result.statistic, threshold(rule.alpha, result.engine.loop.model.p)
+    values, level = result.statistic, alarm_level(rule, result.engine.loop.model.p)
     if rule.matched:
         values, level = result.matched_statistic, result.matched_filter.threshold(rule)
     times = (

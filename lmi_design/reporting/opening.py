@@ -81,15 +81,16 @@ def _listed(texts: list[str], names: tuple[str, ...] | None) -> str:
 
 def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
     """Return what the generator adds at a steady setpoint and load, and what that costs."""
-    plant, quiet = design.plant, quiet_figures(design.loop, design.detector, Gate.of(rule))
+    plant, gate = design.plant, Gate.of(rule, design.plant.p)
+    quiet = quiet_figures(design.loop, design.detector, gate)
     text = f"The signal added to the input has an RMS of {input_sizes(plant, quiet.injection)}."
     if quiet.error is not None and quiet.error_without is not None:
         text += (
             f" The measured output then has an RMS error of {output_sizes(plant, quiet.error)}, "
             f"against {output_sizes(plant, quiet.error_without)} without it."
         )
-    if rule.cutoff is not None:
-        bound = Gate.of(rule).injection_bound(design.loop, design.detector)
+    if rule.gated:
+        bound = gate.injection_bound(design.loop, design.detector)
         text += f" Whatever the sensors send, the signal stays within {input_sizes(plant, bound)}."
     if plant.has_range:
         text += " At a limit, the command also moves inwards by about the signal's amplitude."

@@ -267,7 +267,7 @@ def write_page(
         findings, details, simulated = _replay_findings(design, rule, runs, seed)
     findings = opening.calibrated_delay(design, rule) + findings
     findings += _informed_findings(design, rule, runs, seed)
-    if rule.cutoff is None and not plant.has_range:
+    if not rule.gated and not plant.has_range:
         findings += opening.guarantee(design, rule, sensor_coverage)
     elif design.matched_filter is not None:
         worst = worst_attack(design, rule=rule, runs=min(runs, _WORST_RUNS), seed=seed)

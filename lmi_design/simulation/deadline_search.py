@@ -16,7 +16,7 @@ from ..design.findings import warned
 from ..design.predictions import alarm_probability, miss_probability
 from ..design.result import Design
 from ..design.summary import steps_apart
-from ..detection.gate import Gate
+from ..detection.gate import Gate, alarm_level
 from ..detection.rule import Rule, RuleFields, chosen_rule
 from ..errors import ArgumentError, InfeasibleError, NumericalError, warn
 from ..model import checks
@@ -186,13 +186,13 @@ def _design_for_detection(
     """Return the cheapest design found whose rule detects the attack in time."""
     deadline, wanted = goal
     check_attack(attack)
-    Gate.of(rule).require_growth(designer.plant.p)
+    Gate.of(rule, designer.plant.p).require_growth(designer.plant.p)
     runs = _checked_runs(goal, rule)
     attacks = [attack, *(replace(attack, sensors=x) for x in designer.limits.against or ())]
     if designer.limits.against and attack.sensors is not None:
         attacks.append(replace(attack, sensors=None))
     guaranteed = rule.matched and isinstance(attack, InformedAttack) and attack.noise_free
-    guaranteed = guaranteed and rule.cutoff is None
+    guaranteed = guaranteed and not rule.gated
     ladder, reached = Ladder(designer, SIMULATED_TOLERANCE), {}
 
     def assured(design: Design, tried: ReplayAttack | InformedAttack) -> float:
@@ -242,7 +242,7 @@ def _first_guess(wanted: float, deadline: int, rule: Rule, guaranteed: bool) -> 
     level = scipy.special.chdtri(1, min(10 / rule.mean_steps, 0.1))  # near the matched threshold
     level = rule.threshold or level
     if not rule.matched:  # the mode's share of the residual is about δ² − 1, and β alarms take time
-        level = scipy.special.chdtri(1, rule.alpha) * deadline / (4 * rule.beta) + 1
+        level = alarm_level(rule, 1) * deadline / (4 * rule.beta) + 1
         steps -= rule.beta // 2
     missed = scipy.special.chdtri(1, wanted + (1 - wanted) / 5)  # a margin for the confidence
     return math.expm1(max(math.log(level / missed), 1) / (2 * max(steps, 2)))

@@ -10,6 +10,7 @@ from .._numerics.values import Array
 from ..analysis.chi_square import threshold
 from ..design.result import Design
 from ..detection.decision import Decision
+from ..detection.gate import Gate
 from ..detection.matched import require_matched
 from ..detection.rule import Rule
 from ..model.detector import Detector
@@ -79,13 +80,14 @@ def for_quiet_plant(design: Design, rule: Rule, level: float) -> tuple[Design, R
     factor = (1 + design.dither) / (level + design.dither)
     low, high = (plant.u0 + math.sqrt(factor) * (x - plant.u0) for x in (plant.u_min, plant.u_max))
     alpha = scipy.special.chdtrc(plant.p, factor * threshold(rule.alpha, plant.p))
+    cutoff = Gate.of(rule, plant.p).cutoff
     wider = replace(design, plant=replace(plant, u_min=low, u_max=high))
     return wider, replace(
         rule,
         alpha=max(float(alpha), 1e-200),
         mean_steps=Rule.mean_steps,
         threshold=factor * test.level_of(rule),
-        cutoff=None if rule.cutoff is None else factor * rule.cutoff,
+        cutoff=None if cutoff is None else factor * cutoff,
     )
 
 

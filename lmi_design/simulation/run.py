@@ -8,9 +8,8 @@ import numpy as np
 
 from .._numerics.linalg import guarded, psd_factor
 from .._numerics.values import Array
-from ..analysis.chi_square import threshold
 from ..design.result import Design
-from ..detection.gate import Gate
+from ..detection.gate import Gate, alarm_level
 from ..detection.matched import require_matched
 from ..detection.rule import Rule, RuleFields, chosen_rule
 from ..errors import ArgumentError, NumericalError, call_back
@@ -124,7 +123,7 @@ def simulate(
     if isinstance(attack, ReplayAttack):
         checks.experiment(runs, attack.record, "record")
     rule, seed = chosen_rule(design, rule, overrides), checks.integer("seed", seed, 0)
-    Gate.of(rule).require_growth(model.p)
+    Gate.of(rule, model.p).require_growth(model.p)
     if rule.matched:
         require_matched(design.matched_filter if isinstance(design, Design) else None)
     try:
@@ -182,7 +181,7 @@ def _collect(
     """Run the engine. Gather the statistics and the costs, and the signals too if ``keep``."""
     loop, shape = engine.loop, (engine.steps, engine.runs)
     statistic, alarms = np.empty(shape), np.empty(shape, bool)
-    level = threshold(rule.alpha, loop.model.p)
+    level = alarm_level(rule, loop.model.p)
     ratio = None if loop.offset is None else np.empty(shape)
     costs, diverged = np.zeros(engine.runs), np.zeros(engine.runs, bool)
     parts = (loop.x, loop.u, loop.y, loop.c) if keep else ()

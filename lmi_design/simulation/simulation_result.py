@@ -225,10 +225,11 @@ class SimulationResult:
 
     def _decision(self, rule: Rule) -> Decision:
         loop = self.engine.loop
-        if loop.design is not None and Gate.of(rule) != loop.step.gate:
+        if loop.design is not None and Gate.of(rule, loop.model.p) != loop.step.gate:
             raise ArgumentError(
-                f"These runs were made with cutoff={loop.step.gate.cutoff}, and the gate changes "
-                "the loop itself. Simulate again with the other rule."
+                f"These runs were made with cutoff={loop.step.gate.cutoff} and gate="
+                f"{self.rule.gate!r}, which change the loop itself. Simulate again with the "
+                "other rule."
             )
         return Decision.of(rule, loop.model.p, self.matched_filter if rule.matched else None)
 

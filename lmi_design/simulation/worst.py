@@ -102,7 +102,7 @@ def worst_attack(
     """
     rule = chosen_rule(require_design(design), rule, overrides)
     runs, seed = checks.integer("runs", runs, 1), checks.integer("seed", seed, 0)
-    Gate.of(rule).require_growth(design.plant.p)
+    Gate.of(rule, design.plant.p).require_growth(design.plant.p)
     require_matched(design.matched_filter)
     plain = InformedAttack(noise_free=True, sensors=sensors)
     if len(plain.replayed(design.plant)) < design.plant.p:

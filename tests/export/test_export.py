@@ -33,6 +33,7 @@ CASES = {
     "subsets": (ld.synthesize(TANK, 1.05, against="each"), {"test": "matched", "beta": 4}, 2),
     "ranged": (ld.synthesize(RANGED, 1.05, dither=0.1), ORDINARY | {"secret_start": True}, 6),
     "ranged_external": (ld.synthesize(RANGED, 1.05, controller="external"), ORDINARY, 5),
+    "clipped": (ld.synthesize(SITE, 1.05, dither=0.1), ORDINARY | {"gate": "clip"}, 6),
     "dead_time": (ld.synthesize(LATE, 1.05, controller="external"), ORDINARY, 5),
 }
 CAUSES = [None, "growth", "lasting mismatch", "lost samples"]
