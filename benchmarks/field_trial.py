@@ -1,17 +1,22 @@
 """Test monitors on nonlinear plants, designed from rough models and logs, or from logs alone.
 
-    python -m benchmarks.field_trial [--seed N] [--quick] [--from-logs]
+    python -m benchmarks.field_trial [--seed N] [--quick] [--from-logs] [--earlier FOLDER]
 
 It needs the extra `bench`. The exit status is 1 if a target is missed.
 """
 
 import argparse
 import cmath
+import pickle
+import subprocess
+import sys
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from joblib import Parallel, delayed
 
+import lmi_design as ld
 from lmi_design._numerics.values import Array
 
 from .common import machine, table
@@ -32,6 +37,9 @@ QUICK = Effort(ordinary=10_000, quiet=4000, replays=8, radii=(0.97,))
 IN_TIME = 0.9  # the least share of replays that are detected by the deadline
 QUIET_TOLERANCE = 0.25  # the largest relative error of the predicted RMS error in quiet operation
 FALSE_EVERY = 10**6  # the fewest steps per false detection
+AT_EVERY_OFFSET = 0.6  # the least share in time at any one offset
+OFFSET_DEADLINES, INFORMED_DEADLINES = 2, 2.5  # for every replay off the setpoint, and for 95%
+LARGER_SIGNAL = 1.2  # the quiet signal, over that of an earlier release
 MOST_PROBED = 2  # the most plants whose log needs a probe
 
 
@@ -121,6 +129,61 @@ def targets(outcomes: dict[str, Outcome], effort: Effort) -> Iterator[tuple[bool
     yield probes <= MOST_PROBED, f"{probes} plants needed a probe"
 
 
+def _late(delays: Array) -> float:
+    return float(np.quantile(delays, 0.95, method="inverted_cdf"))
+
+
+def chosen_table(outcomes: dict[str, Outcome]) -> str:
+    """Tabulate the replays off the setpoint, those while it moves, and the informed attacker."""
+    rows = []
+    for name, outcome in outcomes.items():
+        x, row = outcome.chosen, [name]
+        for delays in x.offsets.values():
+            shares = np.mean(delays <= DEADLINE, axis=1)
+            row += [f"{shares.mean():.0%}", f"{shares.min():.0%}", _steps(delays.max())]
+        rows.append([*row, f"{np.mean(x.moving <= DEADLINE):.0%}", _steps(_late(x.informed))])
+    header = ["Plant", "Recordings in time", "At the worst offset", "Slowest"]
+    header += ["Frozen values in time", "At the worst offset", "Slowest"]
+    return table([*header, "In time, setpoint moving", "Informed attacker, 95% by"], rows)
+
+
+def chosen_targets(outcomes: dict[str, Outcome]) -> Iterator[tuple[bool, str]]:
+    """Yield the targets that each plant must meet, with the worst plant's figure."""
+    found = [x.chosen for x in outcomes.values()]
+    offsets = np.array([delays for x in found for delays in x.offsets.values()])
+    shares = np.mean(offsets <= DEADLINE, axis=2)
+    least = shares.mean(axis=1).min()
+    yield least >= IN_TIME, f"off the setpoint, at least {least:.0%} are in time"
+    yield shares.min() >= AT_EVERY_OFFSET, f"at every offset, at least {shares.min():.0%}"
+    slowest = offsets.max()
+    yield (
+        slowest <= OFFSET_DEADLINES * DEADLINE,
+        f"the slowest of those after {_steps(slowest)} steps",
+    )
+    least = min(float(np.mean(x.moving <= DEADLINE)) for x in found)
+    yield least >= IN_TIME, f"while the setpoint moves, at least {least:.0%} are in time"
+    late = max(_late(x.informed) for x in found)
+    yield late <= INFORMED_DEADLINES * DEADLINE, f"95% of informed attacks by {_steps(late)} steps"
+
+
+def signal_ratio(outcome: Outcome, folder: str) -> float:
+    """Return the quiet signal, over that which another checkout commissions from the same log."""
+    plant, log = outcome.design.plant, outcome.first_log
+    known = {"dt": plant.dt, "u_min": plant.u_min, "u_max": plant.u_max, "steps": DEADLINE}
+    program = (
+        "import pickle, sys, lmi_design as ld; u, y, known = pickle.load(sys.stdin.buffer); "
+        "print(*ld.quiet_operation(ld.commission(u, y, **known)).injection)"
+    )
+    given = pickle.dumps((log.u, log.y, known))
+    done = subprocess.run(
+        [sys.executable, "-c", program], input=given, cwd=folder, capture_output=True, check=True
+    )
+    earlier = np.array(done.stdout.split(), float)
+    return float(
+        np.linalg.norm(ld.quiet_operation(outcome.design).injection) / np.linalg.norm(earlier)
+    )
+
+
 def main(arguments: list[str] | None = None) -> int:
     """Run the trial, and return the exit status."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -134,14 +197,27 @@ def main(arguments: list[str] | None = None) -> int:
         default=list(RIGS),
         help="the plants to run (default: all)",
     )
+    parser.add_argument("--no-watermarks", action="store_true", help="leave out the watermarks")
+    parser.add_argument(
+        "--earlier",
+        metavar="FOLDER",
+        help="with --from-logs, a checkout whose quiet signal is compared",
+    )
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: all)")
     args = parser.parse_args(arguments)
     effort = QUICK if args.quick else Effort()
+    effort = replace(effort, radii=()) if args.no_watermarks else effort
     route = from_log if args.from_logs else from_rough_model
     jobs = (delayed(measured)(name, args.seed, effort, route) for name in args.plants)
     outcomes = dict(zip(args.plants, Parallel(args.jobs)(jobs), strict=True))
-    print(machine(), design_table(outcomes), race_table(outcomes), sep="\n")
-    results = list(targets(outcomes, effort))
+    print(machine(), design_table(outcomes), chosen_table(outcomes), sep="\n")
+    if effort.radii:
+        print(race_table(outcomes))
+    results = [*targets(outcomes, effort), *chosen_targets(outcomes)]
+    if args.earlier and args.from_logs:
+        ratios = {name: signal_ratio(x, args.earlier) for name, x in outcomes.items()}
+        listed = ", ".join(f"{ratio:.2f} for {name}" for name, ratio in ratios.items())
+        results.append((max(ratios.values()) <= LARGER_SIGNAL, f"the signal's ratio is {listed}"))
     for met, text in results:
         print(f"{'met' if met else 'MISSED'}: {text}")
     return 0 if all(met for met, _ in results) else 1

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .design.claims import History as History
     from .design.claims import Step as Step
     from .design.claims import SubsetCertificate as SubsetCertificate
+    from .design.deadline import Deadline as Deadline
     from .design.findings import Finding as Finding
     from .design.predictions import alarm_probability as alarm_probability
     from .design.predictions import coverage as coverage
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
     from .field.identification.identify import identify as identify
     from .field.matched_log import MatchedLog as MatchedLog
     from .field.noise_fit import fit_noise as fit_noise
+    from .field.restore import restore_deadline as restore_deadline
     from .files.designs import load_design as load_design
     from .files.logs.loading import Log as Log
     from .files.logs.loading import load_log as load_log
@@ -98,6 +100,7 @@ _MODULES = {
     "analysis.margins": "LoopMargins Margins",
     "design.calibration": "Trial Calibration",
     "design.claims": "Certificate History SubsetCertificate Step",
+    "design.deadline": "Deadline",
     "design.findings": "Finding",
     "design.predictions": "alarm_probability coverage margins miss_probability quiet_operation",
     "design.quiet": "QuietOperation",
@@ -115,6 +118,7 @@ _MODULES = {
     "field.identification.identify": "identify",
     "field.matched_log": "MatchedLog",
     "field.noise_fit": "fit_noise",
+    "field.restore": "restore_deadline",
     "files.designs": "load_design",
     "files.logs.loading": "load_log Log",
     "files.plants": "load_plant save_plant",

@@ -13,6 +13,7 @@ import lmi_design as ld
 from lmi_design._numerics.values import Array
 from lmi_design.detection.decision import excursions
 
+from .attacks import Stage, informed_delays, moving_delays, offset_delays
 from .operation import Guard, Log, replay_delay, run
 from .rigs import RIGS, Rig
 from .watermark import WatermarkGuard
@@ -48,6 +49,15 @@ class Race(NamedTuple):
     delays: dict[str, Array]
 
 
+class Chosen(NamedTuple):
+    """The delays of the replays that an attacker would choose. ``offsets`` has a row per offset."""
+
+    offsets: dict[str, Array]
+    moving: Array
+    tactic: str
+    informed: Array
+
+
 class Outcome(NamedTuple):
     """What one rig showed. The quiet errors are RMS values of the measured outputs."""
 
@@ -58,6 +68,8 @@ class Outcome(NamedTuple):
     watermarks: dict[float, Race]
     promised: Array
     measured: Array
+    chosen: Chosen
+    first_log: Log
 
 
 def started(name: str, *seed: int) -> Rig:
@@ -131,6 +143,16 @@ def replay_delays(rig: Rig, guard: Guard, kind: str, count: int) -> Array:
     return np.array([replay_delay(log, x, x.step - LAG, PATIENCE, offset) for x in log.moments])
 
 
+def chosen_replays(rig: Rig, design: ld.Design, seed: int, count: int) -> Chosen:
+    """Attack a rig at a steady setpoint: off that setpoint, while it moves, and with spikes."""
+    moments = range(SETTLE + LAG, SETTLE + LAG + APART * count, APART)
+    log = run(rig, ld.Monitor(design, seed=seed), moments.stop, hold=rig.rough.y0, moments=moments)
+    stage = Stage(log, LAG, PATIENCE, np.zeros(rig.rough.p) + rig.setpoint_span)
+    offsets = {"recording": offset_delays(stage, False), "frozen": offset_delays(stage, True)}
+    moving = moving_delays(stage, DEADLINE, rig.rng)
+    return Chosen(offsets, moving, *informed_delays(stage, design, rig.rng))
+
+
 def measured(name: str, seed: int, effort: Effort, route: Route = from_rough_model) -> Outcome:
     """Commission a rig, and measure it on other random numbers."""
     design, logs, probe = commissioned(started(name, seed, 0), seed, route)
@@ -160,6 +182,6 @@ def measured(name: str, seed: int, effort: Effort, route: Route = from_rough_mod
     promised = ld.quiet_operation(modelled, rule=design.rule).error
     assert promised is not None
     race = Race(len(ordinary.detections), delays(None))
-    return Outcome(
-        design, len(logs) - 1, probe, race, watermarks, promised, quiet.y[SETTLE:].std(axis=0)
-    )
+    error = quiet.y[SETTLE:].std(axis=0)
+    chosen = chosen_replays(started(name, seed, 6), design, seed, effort.replays)
+    return Outcome(design, len(logs) - 1, probe, race, watermarks, promised, error, chosen, logs[0])

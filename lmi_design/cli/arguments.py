@@ -76,6 +76,7 @@ def _commission_arguments(parser: argparse.ArgumentParser) -> None:
         help="the prefix of the code's files and C names (default: the folder's name, or monitor "
         "if C cannot use that)",
     )
+    shared.add_safe_range(parser)
     shared.add_precision(parser)
     add(
         "--plant",
@@ -166,6 +167,7 @@ def _synthesize_arguments(parser: argparse.ArgumentParser) -> None:
         help="the share of secret noise in the generator, such as 0.05. It multiplies the loss by "
         "1 + S, and keeps a loop with a quantised sensor moving (default: 0)",
     )
+    shared.add_safe_range(parser)
     shared.add_plant(parser)
     with_deadline = parser.add_argument_group(
         "with a deadline",
@@ -208,6 +210,23 @@ def _simulate_arguments(parser: argparse.ArgumentParser) -> None:
         help="the outputs that the attacker replaces, counted from 0 (default: all)",
     )
     shared.add_attack(parser)
+    add(
+        "--frozen",
+        action="store_true",
+        help="hold the last reading, in place of a recording (default: off)",
+    )
+    for flag, meaning in (
+        ("--offset", "how far the replay lies from where the plant is"),
+        ("--setpoint-step", "a change of the setpoint as the replay begins"),
+    ):
+        text = f"{meaning}: one value, or one per output (default: 0)"
+        add(flag, type=numbers, nargs="+", metavar="Y", help=text)
+    add(
+        "--lost-share",
+        type=float,
+        metavar="P",
+        help="the share of samples that are lost during the attack (default: 0)",
+    )
     add(
         "--no-attack",
         action="store_true",
@@ -301,6 +320,24 @@ def _calibrate_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_trial(parser)
 
 
+def _restore_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_design_file(parser)
+    add = parser.add_argument
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        required=True,
+        help="save the result, to a new file or over the given one",
+    )
+    add(
+        "--deadline",
+        type=deadline,
+        metavar="T",
+        help="another deadline, in steps or in seconds such as 600s (default: the design's own)",
+    )
+
+
 def _report_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_design_file(parser)
     add = parser.add_argument
@@ -312,6 +349,7 @@ def _report_arguments(parser: argparse.ArgumentParser) -> None:
         help="the HTML file to write (default: report.html)",
     )
     shared.add_rule(parser)
+    shared.add_safe_range(parser)
     shared.add_runs_and_seed(parser, runs=500)
     add(
         "--log",
@@ -417,6 +455,12 @@ _COMMANDS = {
         "Set a saved design's rule so that it raises no detection on a log of normal operation. A "
         "log that was made with the generator on also counts as the design's trial.",
         _calibrate_arguments,
+    ),
+    "restore": _Command(
+        "meet a saved design's deadline again",
+        "Find a faster generator for a saved design whose rule misses its deadline, as it may "
+        "after a calibration. The new generator needs a new trial, and its code a new export.",
+        _restore_arguments,
     ),
     "report": _Command(
         "write a self-contained HTML page about a saved design",

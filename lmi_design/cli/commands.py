@@ -12,7 +12,7 @@ from ..design.verification import Verification
 from ..errors import ArgumentError, LMIDesignError, warn
 from ..export.writing import export_c, random_number_notes
 from ..files.access import as_path, reading
-from ..files.designs import encode_generator, load_design, read_design
+from ..files.designs import encode_deadline, encode_generator, load_design, read_design
 from ..files.formats.octave_text import is_octave_text
 from ..files.logs.loading import file_contents
 from ..files.logs.options import Options
@@ -27,11 +27,19 @@ from ..synthesis.delta_search import synthesize_for_loss
 from ..synthesis.designer import synthesize
 from .console import progress, show
 from .flag_values import given_settings, joined, with_flags
-from .log_commands import run_calibrate, run_check, run_commission, run_fit, run_identify
+from .log_commands import (
+    run_calibrate,
+    run_check,
+    run_commission,
+    run_fit,
+    run_identify,
+    run_restore,
+)
 from .sources import (
     check_output,
     deadline_keywords,
     file_reading,
+    given_safe_range,
     log_line,
     named_attack,
     named_controller,
@@ -119,6 +127,7 @@ def run(args: Namespace) -> None:
         "fit": run_fit,
         "check": run_check,
         "calibrate": run_calibrate,
+        "restore": run_restore,
         "verify": _verify,
         "simulate": _simulate,
         "report": _report,
@@ -135,6 +144,7 @@ def _figures(design: Design) -> dict[str, Any]:
         "controller": "external" if design.external else "lqg",
         "dither": design.dither,
         "rule": None if design.rule is None else asdict(design.rule),
+        "deadline": encode_deadline(design.deadline),
         "dearest_subset": design.dearest_subset,
         "uncovered_sensors": uncovered_sensors(design),
         "findings": [x._asdict() for x in design_findings(design)],
@@ -152,6 +162,7 @@ def _synthesize(args: Namespace) -> None:
         checks.growth_target(args.delta)
     with progress("reading"):
         plant, reading = named_plant(args)
+        plant = replace(plant, **given_safe_range(args)) if given_safe_range(args) else plant
         options |= {"controller": named_controller(args.controller), "dither": args.dither}
     if reading is not None and not args.json:  # before the work, which may fail or take long
         show(args, str(reading), {})
@@ -196,7 +207,7 @@ def _verify(args: Namespace) -> None:
 
 
 def _simulate(args: Namespace) -> None:
-    attack = named_attack(args, joined(args.sensors))
+    attack = named_attack(args)
     with progress("simulating", max(1, args.runs * args.steps)) as bar:
         design = load_design(args.file)
         result = simulate(
@@ -235,6 +246,10 @@ def _report(args: Namespace) -> None:
     check_output(args.output, args.file, args.log)
     with progress("loading") as bar:
         design, log = with_report_log(args, read_design(args.file))
+        if given_safe_range(args):  # the deadline that was found for another range no longer counts
+            deadline = design.deadline and replace(design.deadline, safe_steps=None)
+            plant = replace(design.plant, **given_safe_range(args))
+            design = replace(design, plant=plant, deadline=deadline)
         rule = named_rule(args, design)
         findings = write_page(
             design,

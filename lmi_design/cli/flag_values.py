@@ -53,6 +53,8 @@ def with_flags(text: str, args: Namespace) -> str:
     """Put flags and commands in place of the Python arguments and functions that a text marks."""
 
     def translated(mark: re.Match[str]) -> str:
+        if mark[1] == "restore_deadline()":
+            return _restoring_command(args)
         arguments = marked_arguments(mark[1]).items()
         flags = dict.fromkeys(flag(name, value, args) for name, value in arguments)
         if any(_belongs_to_another_command(name, args) for name, _ in arguments):
@@ -60,6 +62,13 @@ def with_flags(text: str, args: Namespace) -> str:
         return " ".join(flags) or _COMMANDS.get(mark[1], mark[0])
 
     return MARK.sub(translated, text)
+
+
+def _restoring_command(args: Namespace) -> str:
+    """Return the command that restores the deadline of the design that this one saved or read."""
+    saved = args.command in ("calibrate", "synthesize") and args.output
+    file = saved or (args.file if "file" in args and args.command != "calibrate" else "FILE")
+    return shlex.join(["lmi-design", "restore", file, "-o", file])
 
 
 def _belongs_to_another_command(name: str, args: Namespace) -> bool:
@@ -88,7 +97,13 @@ def flag(name: str, value: Any, args: Namespace) -> str:
         return f"-{name}"
     if name in ("u_min", "u_max") and "range" in args:
         return "--range"
+    if name == "steps" and args.command != "simulate":
+        name = "deadline"
     items = [] if value is ... else value if isinstance(value, tuple) else [value]
-    if name in PLANT_ROLES and name != "delay" and (name, value) != ("drift", "auto"):
+    if (
+        name in PLANT_ROLES
+        and name not in ("delay", "y_min", "y_max")
+        and (name, value) != ("drift", "auto")
+    ):
         return f"--set {name}={','.join(map(str, items)) or 'VALUE'}"
     return shlex.join([f"--{name.replace('_', '-')}", *map(str, items)])

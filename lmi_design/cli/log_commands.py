@@ -9,7 +9,7 @@ from typing import Any
 
 from .._display import spans
 from ..design.deadline import Deadline
-from ..design.findings import verdict_text
+from ..design.findings import design_findings, verdict_text
 from ..design.result import Design
 from ..errors import ArgumentError, FileError
 from ..export.writing import check_destination, check_name, export_c, random_number_notes
@@ -21,8 +21,15 @@ from ..field.identification.identified import Identification
 from ..field.identification.identify import checked_estimate, identified
 from ..field.log import checked_log, checked_log_alone
 from ..field.noise_fit import noise_fit
+from ..field.restore import restore_deadline
 from ..files.access import write_atomically
-from ..files.designs import encode_calibration, encode_trial, is_design_file, load_design
+from ..files.designs import (
+    encode_calibration,
+    encode_deadline,
+    encode_trial,
+    is_design_file,
+    load_design,
+)
 from ..files.logs.loading import Log
 from ..files.plant_json import encode_plant
 from ..files.plants import save_plant
@@ -34,6 +41,7 @@ from .flag_values import given_settings, with_flags
 from .sources import (
     check_output,
     check_plant_output,
+    given_safe_range,
     named_controller,
     named_plant,
     named_rule,
@@ -44,7 +52,7 @@ from .sources import (
 )
 
 # --------------------------------------------------------------------------------------------------
-# ``lmi-design fit``, ``check`` and ``calibrate``.
+# ``lmi-design fit``, ``check``, ``calibrate`` and ``restore``.
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -139,10 +147,28 @@ def run_calibrate(args: Namespace) -> None:
         )
         if args.output is not None:
             design.save(args.output)
-    assert design.calibration is not None
+    _show_saved(args, design)
+
+
+def run_restore(args: Namespace) -> None:
+    """Meet a saved design's deadline again."""
+    check_output(args.output)
+    with progress("restoring"):
+        design = restore_deadline(load_design(args.file), **args.deadline or {})
+        design.save(args.output)
+    _show_saved(args, design, "Export its code again.")
+
+
+def _show_saved(args: Namespace, design: Design, advice: str = "") -> None:
     saved = "Not saved: add -o FILE." if args.output is None else f"Saved to {args.output}"
-    data = {"rule": asdict(design.calibration.rule), "output": args.output}
-    show(args, f"{design}\n{saved}", data | {"calibration": encode_calibration(design.calibration)})
+    data = {
+        "rule": design.rule and asdict(design.rule),
+        "output": args.output,
+        "calibration": design.calibration and encode_calibration(design.calibration),
+        "deadline": encode_deadline(design.deadline),
+        "findings": [x._asdict() for x in design_findings(design)],
+    }
+    show(args, f"{design}\n{saved}\n{advice}".strip(), data)
 
 
 def check_picture(path: str | None, *sources: str) -> None:
@@ -236,7 +262,7 @@ def _destination(args: Namespace) -> tuple[Path, str]:
 def run_commission(args: Namespace) -> None:
     """Commission a monitor, and write its design, its report and its code."""
     folder, name = _destination(args)
-    limits = given_settings(args, Limits)
+    limits = given_settings(args, Limits) | given_safe_range(args)
     with progress("reading") as bar:
         log = _timed_log(args)
         design, identification = commissioned(
@@ -267,6 +293,7 @@ def run_commission(args: Namespace) -> None:
         "files": files,
         "identification": None if identification is None else _model_figures(identification),
         "calibration": encode_calibration(design.calibration),
+        "deadline": encode_deadline(design.deadline),
         "verdict": [x._asdict() for x in findings],
     }
     parts = [

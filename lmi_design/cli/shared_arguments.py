@@ -12,7 +12,7 @@ from ..model.scalars import settings
 # Parsers of single command-line words, for the ``type=`` of an argument.
 
 PLANT_ROLES: tuple[str, ...] = ("Q", "R", "W", "U", "G", "Wy", "delay", "noise")
-PLANT_ROLES += ("u0", "y0", "drift", "sensor_drift", "u_min", "u_max")
+PLANT_ROLES += ("u0", "y0", "drift", "sensor_drift", "u_min", "u_max", "y_min", "y_max")
 
 
 def numbers(text: str) -> list[float]:
@@ -228,6 +228,19 @@ def add_log_period(parser: argparse.ArgumentParser) -> None:
         help="the log's sample period in seconds. An irregular log is resampled to it (default: "
         "the period of the log's times)",
     )
+
+
+def add_safe_range(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for the safe range of the outputs."""
+    for flag, end in (("--y-min", "lowest"), ("--y-max", "highest")):
+        parser.add_argument(
+            flag,
+            type=numbers,
+            nargs="+",
+            metavar="Y",
+            help=f"the {end} safe value: one for all outputs, or one for each. The verdict says "
+            "whether a replay can pass it before it is caught (default: the plant's own, if any)",
+        )
 
 
 def add_skip(parser: argparse.ArgumentParser) -> None:

@@ -19,12 +19,13 @@ from ..errors import ArgumentError, FileError, LMIDesignError, warn
 from ..field.log import Subject, matched_to, plant_of
 from ..files.logs.loading import Log, load_log
 from ..files.logs.selection import NoColumnError
+from ..files.plant_json import SAFE_RANGE
 from ..files.plants import Reading, load_plant, plant_file, read_plant
 from ..model.plant import Plant
 from ..simulation.attack import InformedAttack, ReplayAttack
 from .arguments import DEFAULT_PROBABILITY
 from .console import printable, show
-from .flag_values import flag, given_settings
+from .flag_values import flag, given_settings, joined
 from .shared_arguments import PLANT_ROLES
 
 # --------------------------------------------------------------------------------------------------
@@ -83,6 +84,11 @@ def named_plant(args: Namespace) -> tuple[Plant, Reading | None]:
     if "noise" in keywords:
         raise ArgumentError(f"{name} is sampled already. Leave out --set noise.")
     return Plant(example.A, example.B, example.C, dt=example.dt, **keywords), None
+
+
+def given_safe_range(args: Namespace) -> dict[str, Any]:
+    """Return those of ``y_min`` and ``y_max`` whose flags were given."""
+    return {k: joined(x) for k in SAFE_RANGE if (x := getattr(args, k)) is not None}
 
 
 def optional_plant(args: Namespace, dt: float | None) -> Plant | None:
@@ -246,21 +252,32 @@ def named_rule(args: Namespace, design: object = None) -> Rule:
     return rule
 
 
-def named_attack(args: Namespace, sensors: Any) -> ReplayAttack | InformedAttack | None:
+def named_attack(args: Namespace) -> ReplayAttack | InformedAttack | None:
     """Return the attack that the flags of ``simulate`` describe, or None for ``--no-attack``."""
+
+    def given(*names: str) -> dict[str, Any]:
+        return {
+            k: joined(x) for k in names if (x := getattr(args, k)) is not None and x is not False
+        }
+
+    def flags(fields: dict[str, Any]) -> str:
+        return " and ".join(flag(name, ..., args) for name in fields)
+
+    shared, replay = (
+        given("sensors", "lost_share"),
+        given("record", "frozen", "offset", "setpoint_step"),
+    )
     if args.no_attack:
-        if any(x is not None for x in (sensors, args.attack, args.record)):
+        if unused := shared | replay | given("attack"):
             raise ArgumentError(
-                "--sensors, --attack and --record describe an attack. Leave them out, or leave "
-                "out --no-attack."
+                f"Only an attack takes {flags(unused)}. Leave that out, or leave out --no-attack."
             )
         return None
     if args.attack in (None, "replay"):
-        record = ReplayAttack.record if args.record is None else args.record
-        return ReplayAttack(record, sensors=sensors)
-    if args.record is not None:
-        raise ArgumentError("An informed attacker plays no recording. Leave out --record.")
-    return InformedAttack(noise_free=args.attack == "noise-free", sensors=sensors)
+        return ReplayAttack(**shared, **replay)
+    if replay:
+        raise ArgumentError(f"An informed attacker plays no recording. Leave out {flags(replay)}.")
+    return InformedAttack(noise_free=args.attack == "noise-free", **shared)
 
 
 def deadline_keywords(args: Namespace) -> dict[str, Any] | None:

@@ -4,6 +4,7 @@ import cmath
 import math
 from dataclasses import dataclass
 
+from ..detection.gate import Gate
 from ..detection.rule import Rule
 
 # A trial fails if the generator's variance has tripled. That happens at two thirds of the model
@@ -82,12 +83,15 @@ class Evidence:
         Pairs of a cutoff and the largest matched statistic under that cutoff.
     counts
         Pairs of a window length and the most alarms in any window of that length.
+    clipped
+        For a gate that clips, those counts under each cutoff. It is empty for the other gate.
     """
 
     logs: tuple[tuple[int, int], ...]
     alpha: float
     peaks: tuple[tuple[float, float], ...]
     counts: tuple[tuple[int, int], ...]
+    clipped: tuple[tuple[int, ...], ...] = ()
 
     @property
     def steps(self) -> int:
@@ -101,6 +105,58 @@ class Evidence:
             self.alpha,
             tuple(map(max, self.peaks, other.peaks)),
             tuple(map(max, self.counts, other.counts)),
+            tuple(tuple(map(max, *x)) for x in zip(self.clipped, other.clipped, strict=True)),
+        )
+
+    def gate(self, cutoff: float) -> Gate:
+        """Return the gate under which the logs were measured at one of the cutoffs."""
+        return Gate(cutoff, clips=bool(self.clipped))
+
+    def count(self, cutoff: float, window: int) -> int:
+        """Return the most alarms in one of the windows, under one of the cutoffs."""
+        if not self.clipped:
+            return dict(self.counts)[window]
+        by_window = self.clipped[list(dict(self.peaks)).index(cutoff)]
+        return by_window[list(dict(self.counts)).index(window)]
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """These are the facts of a real loop that decide how soon a replay is caught there.
+
+    Attributes
+    ----------
+    variance_ratio
+        The variance that drives the mode in quiet operation, divided by the model's.
+    lost_share
+        The share of samples that are missing.
+    lost_alarms
+        Whether those count as alarms.
+    lowest, highest
+        The levels between which each output was logged, or empty without a log.
+    gains
+        The proportional gains and the integral gains per step of a PI that explains the log. Each
+        is a matrix with a row per input. It is empty if the controller is known, or is no such PI.
+    """
+
+    variance_ratio: float = 1.0
+    lost_share: float = 0.0
+    lost_alarms: bool = True
+    lowest: tuple[float, ...] = ()
+    highest: tuple[float, ...] = ()
+    gains: tuple[tuple[tuple[float, ...], ...], ...] = ()
+
+    def joined(self, later: "Conditions", weight: float) -> "Conditions":
+        """Add a later log, which has the share ``weight`` of all the rows."""
+        if not self.lowest:
+            return later
+        return Conditions(
+            self.variance_ratio + weight * (later.variance_ratio - self.variance_ratio),
+            max(self.lost_share, later.lost_share),
+            later.lost_alarms,
+            tuple(map(min, self.lowest, later.lowest)),
+            tuple(map(max, self.highest, later.highest)),
+            later.gains or self.gains,
         )
 
 
@@ -123,6 +179,9 @@ class Calibration:
         cutoff.
     trial
         The latest :class:`Trial`, or None if no log was made with the generator on.
+    conditions
+        What else the logs show of the loop: its quiet noise level, its share of lost samples, the
+        levels of its outputs, and a PI that explains its inputs.
     """
 
     rule: Rule
@@ -131,6 +190,7 @@ class Calibration:
     late_delay: float
     plain_delay: float
     trial: Trial | None
+    conditions: Conditions = Conditions()
 
     @property
     def steps(self) -> int:
@@ -145,7 +205,7 @@ class Calibration:
     @property
     def worst_count(self) -> int:
         """The most alarms in any one window of the logs."""
-        return dict(self.evidence.counts)[self.rule.window]
+        return self.evidence.count(self.rule.cutoff or 0, self.rule.window)
 
     @property
     def support(self) -> str:

@@ -21,7 +21,8 @@ from ..model.detector import Detector
 from ..model.limits import Limits, Subset
 from ..model.loop import ControllerModel, Loop
 from ..model.plant import Plant
-from .calibration import Calibration
+from .calibration import Calibration, Conditions
+from .deadline import Deadline
 
 # --------------------------------------------------------------------------------------------------
 # Evidence for a design that anyone can check with a few matrix products.
@@ -204,6 +205,12 @@ class Claims(Value):
     dither: float = 0.0
     rule: Rule | None = None
     calibration: Calibration | None = None
+    deadline: Deadline | None = None
+
+    @property
+    def conditions(self) -> Conditions:
+        """What the calibration's logs show of the loop. Without logs, it is the model's own."""
+        return self.calibration.conditions if self.calibration else Conditions()
 
     @cached_property
     def loop(self) -> Loop:

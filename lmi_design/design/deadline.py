@@ -1,12 +1,15 @@
 """A deadline, and the simulated runs that it takes to confirm one."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import scipy.special
 
+from .._display import duration
 from .._numerics.values import Array
+from ..detection.rule import Rule
 from ..errors import ArgumentError
 from ..model import checks
 
@@ -18,11 +21,64 @@ _HIGHEST_PROBABILITY = 0.999  # that a simulation can confirm
 _LONGEST_DEADLINE = 10**6  # steps
 
 
-class Deadline(NamedTuple):
-    """The share of attacks that must be detected within so many steps."""
+AttackName = Literal["replay", "informed", "noise-free"]
+
+
+@dataclass(frozen=True)
+class Deadline:
+    """A deadline is the share of replays that must be detected within so many steps.
+
+    A design keeps it, with the result of its latest check. See docs/detection.md.
+
+    Attributes
+    ----------
+    steps
+        The deadline in steps.
+    probability
+        The share of replays that must be detected by then. At the worst offset and while the
+        setpoint steps, its square must be: 90% for 95%.
+    dt
+        The sample period in seconds, or None if it is unknown.
+    attack
+        The attack that is checked while the design has no calibration: ``"replay"``,
+        ``"informed"`` or ``"noise-free"``. With one, the replays of a real loop are checked.
+    rule
+        The :class:`Rule` under which it was last checked.
+    delay
+        The steps within which the slowest simulated replay reached its share, or ``inf``.
+    slowest
+        That replay, in words.
+    safe_steps
+        A deadline with which :func:`commission` kept the outputs in their safe range, where this
+        one does not. It is 0 if none was found, and None if none was sought.
+    """
 
     steps: int
     probability: float
+    dt: float | None = None
+    attack: AttackName = "informed"
+    rule: Rule | None = None
+    delay: float = math.inf
+    slowest: str = ""
+    safe_steps: int | None = None
+
+    @property
+    def seconds(self) -> float | None:
+        """The deadline in seconds, or None if the sample period is unknown."""
+        return None if self.dt is None else self.steps * self.dt
+
+    @property
+    def met(self) -> bool:
+        """Whether the latest check found the deadline met."""
+        return self.delay <= self.steps
+
+    @property
+    def hardest(self) -> "Deadline":
+        """The goal at the worst offset or a moving setpoint: about twice as many may be late."""
+        return replace(self, probability=self.probability**2)
+
+    def __str__(self) -> str:
+        return f"{100 * self.probability:g}% of replays within {duration(self.steps, self.dt)}"
 
     @classmethod
     def checked(
@@ -39,7 +95,7 @@ class Deadline(NamedTuple):
             seconds = checks.number("seconds", seconds, dt, dt * _LONGEST_DEADLINE, closed=True)
             steps = math.floor(seconds / dt + 1e-9)
         steps = checks.integer("steps", steps, 1, _LONGEST_DEADLINE)
-        return cls(steps, checks.number("probability", probability, 0, 1))
+        return cls(steps, checks.number("probability", probability, 0, 1), dt)
 
     def runs(self, usual: int) -> int:
         """Return the runs to simulate: ``usual``, more for a high goal, fewer for a long one."""
@@ -57,6 +113,10 @@ class Deadline(NamedTuple):
             )
         # The usual number is cut to a tenth of the limit, unless the probability needs more.
         return int(max(least, min(usual, most / 10)))
+
+    def simulated_delay(self, times: Array) -> float:
+        """Return the steps within which the share of these runs was detected."""
+        return float(np.quantile(times, self.probability, method="inverted_cdf"))
 
     def assured_delay(self, times: Array) -> float:
         """Return the steps within which the share is detected, with 99.99% confidence."""

@@ -10,12 +10,16 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 from .._display import duration
 from ..analysis.coverage import Exposure
 from ..detection.rule import Rule
 from ..errors import warn
 from ..model.limits import subset_name
+from .calibration import Conditions
 from .claims import Claims
+from .deadline import Deadline
 from .reach import range_shortfall
 
 # A doubling time is too slow to be of use if it is long both in steps and, where known, in seconds.
@@ -79,7 +83,74 @@ def design_findings(design: Claims, rule: Rule | None = None) -> list[Finding]:
     """Return all that follows from a design without a simulation, under its own rule or another."""
     rule = rule or design.rule
     parts = _growth(design), _operation(design, rule), _clipping(design), _speed(design)
-    return merged(*parts, _cost(design), sensor_findings(design), _calibration(design, rule))
+    return merged(
+        deadline_findings(design, rule),
+        *parts,
+        _cost(design),
+        sensor_findings(design),
+        _calibration(design, rule),
+    )
+
+
+def deadline_findings(design: Claims, rule: Rule | None) -> list[Finding]:
+    """Return what the latest check of the deadline found, or that it does not hold for the rule."""
+    if (deadline := design.deadline) is None:
+        return []
+    if deadline.rule != rule:
+        text = f"The deadline, {deadline}, was checked with another rule. A report checks it again."
+        return [Finding("Deadline", text, "The deadline was not checked")]
+    reached = f"takes {duration(deadline.delay, deadline.dt)}"
+    if deadline.delay == math.inf:
+        reached = "is often not caught in three times as long"
+    text = str(deadline)
+    if design.conditions.lowest:
+        share = f"{math.floor(1000 * deadline.hardest.probability) / 10:g}%"
+        text += f", and {share} at the worst offset or while the setpoint steps"
+    text += f". In simulation the slowest kind, {deadline.slowest}, {reached}."
+    if design.conditions.lowest:
+        text = f"{text} {_replays_tried(design)}".strip()
+    if deadline.met:
+        return [Finding("Deadline", f"It is met: {text}")]
+    remedy = "For a faster generator that meets it again, run: `restore_deadline()`"
+    if rule != design.rule:
+        remedy = "It was made for the design's own rule, so use that one."
+    return [Finding("Deadline", f"It is missed: {text} {remedy}", "The deadline is missed")]
+
+
+def _replays_tried(design: Claims) -> str:
+    parts = ["Each covered set of sensors was tried."] if design.limits.against else []
+    if share := design.conditions.lost_share:
+        parts.append(f"It allows for the log's {100 * share:.2g}% of lost samples.")
+    return " ".join([*parts, controller_assumption(design, design.conditions)])
+
+
+def controller_assumption(design: Claims, conditions: Conditions) -> str:
+    """Say what a simulation takes for a controller that has no model, or return ""."""
+    if design.loop.closed:
+        return ""
+    if not conditions.gains:
+        return (
+            "Your controller is unknown, and no PI was fitted to a log of it, so the model's LQG "
+            "controller stands in for it. Give `controller=` for figures that rest on your own."
+        )
+    proportional, integral = (np.array(x) for x in conditions.gains)
+    tuning = ""
+    if proportional.size == 1 and (steps := proportional.item() / (integral.item() or np.inf)) > 0:
+        tuning = f" (gain {proportional.item():.3g}, reset time {duration(steps, design.plant.dt)})"
+    return f"Your controller is taken to be the PI that was fitted to the log{tuning}."
+
+
+def safe_advice(deadline: Deadline) -> str:
+    """Say which deadline a commissioning found that keeps a replay within the safe range."""
+    if deadline.safe_steps:
+        return (
+            f"In simulation a deadline of {duration(deadline.safe_steps, deadline.dt)} prevents "
+            f"that: commission again with `steps={deadline.safe_steps}`."
+        )
+    return (
+        "No deadline was found that prevents that. Narrow the inputs' range, or protect the plant "
+        "with a trip that has a sensor of its own."
+    )
 
 
 def warned(design: AnyClaims) -> AnyClaims:

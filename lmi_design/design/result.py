@@ -74,6 +74,9 @@ class Design(Claims):
         None, or the record that :func:`calibrate` made. It has the logs' ``steps``, ``peak`` and
         ``worst_count``, the simulated ``delay``, ``late_delay`` and ``plain_delay``, and the latest
         ``trial``.
+    deadline
+        The :class:`Deadline` for which it was made, or None. It has the ``steps``, the ``seconds``
+        and the ``probability``, and says whether it was ``met`` at its latest check.
 
     Examples
     --------
@@ -112,7 +115,7 @@ class Design(Claims):
     def with_rule(self, rule: Rule | None) -> "Design":
         """Return a copy of the design that has the given rule.
 
-        A deadline that was met with another rule may not hold with this one.
+        A deadline that was met with another rule may not hold with this one. The report checks it.
 
         Parameters
         ----------

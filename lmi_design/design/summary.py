@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from .._display import duration, figure
+from .._numerics.values import Array
 from ..analysis.chi_square import hazard_bound
 from ..detection.gate import Gate, alarm_chance
 from ..detection.rule import Rule
@@ -103,6 +104,11 @@ def _values(values: Iterable[float]) -> str:
     return ", ".join(f"{x:.4g}" for x in values)
 
 
+def ranges_text(low: Array, high: Array) -> str:
+    """List each channel's range."""
+    return ", ".join(f"{a:.4g} to {b:.4g}" for a, b in zip(low, high, strict=True))
+
+
 def _loop_rows(design: Claims) -> list[tuple[str, str]]:
     plant, model, rows = design.plant, design.controller_model, []
     for label, names in (("inputs", plant.input_names), ("outputs", plant.output_names)):
@@ -111,10 +117,9 @@ def _loop_rows(design: Claims) -> list[tuple[str, str]]:
     if plant.u0.any() or plant.y0.any():
         rows.append(("operating point", f"u0 = {_values(plant.u0)}; y0 = {_values(plant.y0)}"))
     if plant.has_range:
-        ranges = (
-            f"{low:.4g} to {high:.4g}" for low, high in zip(plant.u_min, plant.u_max, strict=True)
-        )
-        rows.append(("input range", ", ".join(ranges)))
+        rows.append(("input range", ranges_text(plant.u_min, plant.u_max)))
+    if plant.has_safe_range:
+        rows.append(("safe range", ranges_text(plant.y_min, plant.y_max)))
     for name, drift in (("drift", plant.drift), ("sensor drift", plant.sensor_drift)):
         if drift.any():
             rows.append((name, f"variance {_values(drift.diagonal())} per step"))
@@ -236,6 +241,8 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
         )
     if design.rule is not None:
         rows.append(("rule", str(design.rule)))
+    if (deadline := design.deadline) is not None:
+        rows.append(("deadline", str(deadline)))
     if calibration := design.calibration_of(design.rule):
         rows.append(("delay", delay_text(calibration, plant.dt)))
         rows.append(("trial", _trial_text(calibration)))

@@ -14,20 +14,23 @@ from .._display import rows_text
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
-from ..design.calibration import Calibration, Evidence, Trial
+from ..design.calibration import Calibration, Conditions, Evidence, Trial
+from ..design.findings import deadline_findings
 from ..design.reach import require_usable
 from ..design.result import Design, require_design
 from ..detection.decision import window_counts
-from ..detection.gate import Gate
+from ..detection.gate import Gate, alarm_level
 from ..detection.matched import require_matched
 from ..detection.rule import Rule
 from ..errors import ArgumentError, InfeasibleError, warn
 from ..files.logs.loading import Log
 from ..model import checks
 from ..simulation.attack import InformedAttack
+from ..simulation.deadline_search import with_checked_deadline
 from ..simulation.delay import affordable, delays, for_quiet_plant, horizon, simulable
 from ..simulation.outcomes import DetectionSummary
 from . import rule_choice
+from .conditions import logged_conditions
 from .filtered import Filtered, Recording, held_inputs
 from .log import checked_log
 from .matched_log import growing_rows, repeated_rows
@@ -84,6 +87,7 @@ class Survey:
         self.design, self.earlier = design, rule_choice.earlier_evidence(design)
         self.log = Recording.of(design.plant, *normal.log)
         self.kept, self.lost_alarms = normal.kept, normal.lost_alarms
+        self.lowest_gate, self.y = self.earlier.gate(self.earlier.peaks[0][0]), normal.log.y
         steps = rule_choice.warm_up(design, self.earlier)
         self.filtered = Filtered.in_stretches(design.plant, self.log, self.kept, steps)
         needed = self.earlier.counts[0][0] + steps
@@ -101,14 +105,16 @@ class Survey:
         self._require_few_alarms(rule)
         return rule, evidence
 
-    def validate(self, running: bool | None, learn_detections: bool) -> Trial | None:
-        """Return the trial if the log is one, and refuse a log that must not set the rule.
+    def validate(
+        self, running: bool | None, learn_detections: bool
+    ) -> tuple[bool | None, Trial | None]:
+        """Return whether the generator was on, and any trial. Refuse a log that is not normal.
 
         A log is refused if its trial failed, or if the generator may have been on and the residual
         grew or the rule fired. With ``learn_detections`` the caller states that those detections
         were false, and they count as normal operation.
         """
-        design, filtered, gate = self.design, self.filtered, Gate(self.earlier.peaks[0][0])
+        design, filtered, gate = self.design, self.filtered, self.lowest_gate
         variance_ratio, bursts = quiet_level(filtered.judged, filtered.counted, design.plant.p, 1)
         # An uncalibrated monitor ends a replay before h reaches any calibrated threshold.
         min_height = rule_choice.threshold_for(design, 0) if design.calibration else 0
@@ -127,7 +133,7 @@ class Survey:
                     f"without the generator. The new rule allows for them. {_LEAVE_OUT}."
                 )
             self._warn_of_sentinels()
-            return trial
+            return running, trial
         what = "the residual grows as it does under a replay"
         if not growing.any():
             what = "the residual makes the rule fire, as a replay would"
@@ -156,7 +162,7 @@ class Survey:
             judged = np.arange(steps) == steps - 1
             rule = rule_choice.chosen_from(design, self.earlier)
         h = self.filtered.matched(self.design, Gate.of(rule, self.design.plant.p))
-        alarms, counts = self._counts(rule.window)
+        alarms, counts = self._rule_counts(rule)
         high, crowded = judged & (h > rule.threshold), judged & (counts >= rule.beta)
         rises = scipy.ndimage.label(h > (rule.threshold or 0) / _RISE)[0]
         causing = np.isin(rises, rises[high])
@@ -174,20 +180,36 @@ class Survey:
                 "Better give such readings as NaN, both here and to the monitor."
             )
 
-    def _counts(self, window: int) -> tuple[Array, Array]:
-        """Return the alarms, and their count in the window that ends at each row."""
-        alarms = self.filtered.judged > threshold(self.earlier.alpha, self.design.plant.p)
+    def _counts(self, level: float, window: int) -> tuple[Array, Array]:
+        """Return the alarms at a level, and their count in the window that ends at each row."""
+        alarms = self.filtered.judged > level
         alarms |= self.log.missing & self.kept & self.lost_alarms
         return alarms, window_counts(alarms[None], window)[0]
 
-    def quiet_variance_ratio(self) -> float:
+    def _rule_counts(self, rule: Rule) -> tuple[Array, Array]:
+        return self._counts(alarm_level(rule, self.design.plant.p), rule.window)
+
+    def conditions(self, running: bool | None) -> Conditions:
+        """Return what this log and the earlier ones show of the loop.
+
+        Unless the generator is known to have been ``running`` or not, the command is unknown.
+        """
+        design, plant, command = self.design, self.design.plant, None
+        if not design.loop.closed and running is not None:
+            command = self.log.signals[:, : plant.m] + plant.u0
+            if running:
+                command -= self.filtered.injection(design, Gate.of(design.rule, plant.p))
+            command = command[self.kept]
+        ratio, rows = self._quiet_variance_ratio(), int(self.filtered.counted.sum())
+        found = logged_conditions(plant, self.y[self.kept], command, ratio, self.lost_alarms)
+        return design.conditions.joined(found, rows / (rows + self.earlier.steps))
+
+    def _quiet_variance_ratio(self) -> float:
         """Return the variance that drives the mode in the quiet parts, divided by the model's.
 
         It is below 1 where the drift was set for the steps, or where a sensor is quantised.
         """
-        h = self.filtered.matched(self.design, Gate(self.earlier.peaks[0][0]))[
-            self.filtered.counted
-        ]
+        h = self.filtered.matched(self.design, self.lowest_gate)[self.filtered.counted]
         usual = scipy.special.chdtri(
             len(require_matched(self.design.matched_filter).A), 1 - _QUIET_QUANTILE
         )
@@ -195,20 +217,30 @@ class Survey:
 
     def _evidence(self) -> Evidence:
         """Return the log's peak of h for each cutoff, and its most alarms for each window."""
-        checksum = zlib.crc32(np.ascontiguousarray(self.log.signals).tobytes())
+        earlier, checksum = (
+            self.earlier,
+            zlib.crc32(np.ascontiguousarray(self.log.signals).tobytes()),
+        )
+        cutoffs, windows = list(dict(earlier.peaks)), list(dict(earlier.counts))
+
+        def most_alarms(level: float) -> tuple[int, ...]:
+            return tuple(int(self._counts(level, x)[1].max()) for x in windows)
+
+        counts = most_alarms(threshold(earlier.alpha, self.design.plant.p))
         return Evidence(
             ((checksum, int(self.filtered.counted.sum())),),
-            self.earlier.alpha,
+            earlier.alpha,
             tuple(
-                (c, float(self.filtered.matched(self.design, Gate(c)).max()))
-                for c, _ in self.earlier.peaks
+                (c, float(self.filtered.matched(self.design, earlier.gate(c)).max()))
+                for c in cutoffs
             ),
-            tuple((w, int(self._counts(w)[1].max())) for w, _ in self.earlier.counts),
+            tuple(zip(windows, counts, strict=True)),
+            tuple(map(most_alarms, cutoffs)) if earlier.clipped else (),
         )
 
     def _require_few_alarms(self, rule: Rule) -> None:
         """Refuse a log whose alarms would hide those of a replay."""
-        alarms, counts = self._counts(rule.window)
+        alarms, counts = self._rule_counts(rule)
         if counts.max() <= rule_choice.most_alarms(rule.window):
             return
         rows = _alarm_stretches(alarms, counts > rule_choice.most_alarms(rule.window), rule.window)
@@ -283,7 +315,10 @@ def calibrate(
     """Return the design with a rule that is set from a log of normal operation.
 
     The rule gets a cutoff, a threshold, a window, β and a warm-up, with a margin above the worst
-    values in the log. The log should hold the steps, loads and spikes that the loop will meet.
+    values in the log. Its gate clips, unless the design's rule has a cutoff already. The design's
+    ``deadline`` is checked again, and a warning says if the new rule misses it.
+
+    The log should hold the steps, loads and spikes that the loop will meet.
     Calibrating the result again on another log keeps what the earlier logs showed. A log made with
     the generator on also counts as the trial. See docs/logs.md for the method.
 
@@ -327,7 +362,7 @@ def calibrate(
     >>> log = ld.simulate(plant, keep_trajectories=True, **steps).trajectories
     >>> rule = ld.calibrate(ld.synthesize(plant, 1.02), log.u[0], log.y[0]).rule
     >>> rule.beta, rule.window
-    (125, 500)
+    (86, 682)
     """
     design, log = checked_log(require_design(design), u, y)
     require_matched(design.matched_filter)
@@ -339,18 +374,32 @@ def calibrate(
 def calibrated(design: Design, log: NormalLog, running: bool | None, learn: bool) -> Design:
     """Do the work of :func:`calibrate`, on arguments that have been checked."""
     survey = Survey(design, log)
-    trial = survey.validate(running, learn) or getattr(design.calibration, "trial", None)
-    rule, evidence = survey.rule()
-    variance_ratio = survey.quiet_variance_ratio()
-    summary = replay_delays(design, rule, variance_ratio)
+    running, trial = survey.validate(running, learn)
+    trial = trial or getattr(design.calibration, "trial", None)
+    (rule, evidence), conditions = survey.rule(), survey.conditions(running)
+    summary = replay_delays(design, rule, conditions.variance_ratio)
     if summary.share < _MIN_DETECTED_SHARE:
         raise survey.threshold_error(rule, summary)
-    require_usable(design, rule)
-    plain = replay_delays(design, Rule(test="matched"), variance_ratio)
+    # A commissioning has just checked its deadline for this very rule.
+    checked = design.rule is None and design.deadline and design.deadline.rule == rule
+    record = Calibration(rule, evidence, 0, 0, 0, trial, conditions)
+    design = with_calibration(design, record, summary)
+    if not (checked and design.deadline and design.deadline.met):
+        design = with_checked_deadline(design, rule)
+    for finding in deadline_findings(design, rule):
+        if finding.flag:
+            warn(f"The deadline was checked under the new rule. {finding.text}")
+    return design
+
+
+def with_calibration(design: Design, record: Calibration, summary: DetectionSummary) -> Design:
+    """Return the design with a calibration's rule, and with the delays of ``summary`` in it."""
+    require_usable(design, record.rule)
+    plain = replay_delays(design, Rule(test="matched"), record.conditions.variance_ratio)
     times = (min(x, summary.steps) for x in (summary.median, summary.percentile_95, plain.median))
     delay, late_delay, plain_delay = map(float, times)
-    calibration = Calibration(rule, evidence, delay, late_delay, plain_delay, trial)
-    return replace(design, rule=rule, calibration=calibration)
+    record = replace(record, delay=delay, late_delay=late_delay, plain_delay=plain_delay)
+    return replace(design, rule=record.rule, calibration=record)
 
 
 def replay_delays(design: Design, rule: Rule, variance_ratio: float) -> DetectionSummary:

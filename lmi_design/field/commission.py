@@ -13,43 +13,37 @@ from .._display import duration
 from .._numerics.linalg import guarded
 from .._numerics.process_state import blas_threads_for
 from .._numerics.values import Array
+from ..design.calibration import Conditions
 from ..design.deadline import Deadline
-from ..design.findings import sensor_findings, warned
+from ..design.findings import safe_advice, sensor_findings, warned
 from ..design.quiet import quiet_figures
 from ..design.result import Design
 from ..detection.gate import Gate
+from ..detection.rule import Rule
 from ..errors import ArgumentError, InfeasibleError, LMIDesignError, NumericalError, warn
 from ..files.logs.loading import Log
 from ..model.checks import Names, System, channel_name
 from ..model.limits import LimitFields, Limits
 from ..model.plant import Plant
 from ..model.scalars import PerActuator, settings
-from ..simulation.attack import InformedAttack
-from ..simulation.delay import delay_times, for_quiet_plant, stand_in
-from ..synthesis.delta_search import SIMULATED_TOLERANCE, USUAL_SLOPE, Ladder
+from ..simulation.deadline_search import USUAL_GROWTH, cheapest_in_time
+from ..simulation.replays import RUN_LENGTH, earliest_escape
 from ..synthesis.designer import Designer
 from .calibrate import NormalLog, Survey, calibrated
 from .identification.changes import Signals
 from .identification.identified import Identification
 from .log import checked_log_alone
-from .site import Site, best_angle, trusted_angles, usable_angles
+from .site import Site, best_angle, checked_safe_range, trusted_angles, usable_angles
 
 # --------------------------------------------------------------------------------------------------
 # Find the design for a deadline, or the reason why there is none.
 
 _DITHER = 0.1  # for a quantised sensor; a larger one adds more loss than it saves delay
 _BAND = 1.03  # the factor by which the mode may lie off the chosen frequency
+_SAFE_TRIES = 3  # shorter deadlines that are tried, to keep the outputs in their safe range
 _DOUBLINGS = 10  # of a deadline that cannot be met, in the search for one that can
 
 Progress = Callable[[], object]
-USUAL_GROWTH = 4.5  # ln δ times the deadline: this catches about 95% in time
-_RUNS = 2000  # simulated attacks on each design
-_SEED = 161_803  # fixed, so that the search is repeatable
-_RUN_LENGTH = 1.5  # of each simulated attack, in deadlines
-# Growth this many times faster than usual no longer helps: the range or the cutoff stalls the mode.
-_MOST_RATE_FACTOR = 8
-_LATEST = 1.6  # a longer delay counts as this many deadlines, which limits each change of δ
-_FASTEST = math.e - 1  # the largest δ − 1
 
 
 class Planner:
@@ -77,9 +71,36 @@ class Planner:
         frequency = angle / site.signals.dt
         options["band"] = max(low, frequency / _BAND), min(high, frequency * _BAND)
         free: dict[str, Any] = {} if ranged else {"u_min": None, "u_max": None}
-        return _cheapest_in_time(
-            Designer(replace(site.plant, **free), **options), goal, self.log, progress
-        )
+        designer, designed = Designer(replace(site.plant, **free), **options), []
+
+        def setting(design: Design) -> tuple[Rule, Conditions]:
+            designed.append(progress())
+            survey = Survey(design, self.log)
+            return survey.rule()[0], survey.conditions(running=False)
+
+        try:
+            best = cheapest_in_time(designer, goal, setting)
+        except (InfeasibleError, NumericalError):
+            if designed:  # the log is at fault, and not the growth rate
+                raise
+            return None
+        return best if best.deadline and best.deadline.met else None
+
+    def safe_steps(self, design: Design, goal: Deadline, progress: Progress) -> int | None:
+        """Return a shorter deadline that keeps a replay within the safe range.
+
+        That is None if the design does so already, and 0 if none is found.
+        """
+        for attempt in range(_SAFE_TRIES + 1):
+            escape = earliest_escape(design, design.rule or Rule(), RUN_LENGTH * goal.steps)
+            if escape is None:
+                return goal.steps if attempt else None
+            goal = replace(goal, steps=escape.safe_steps(goal.steps))
+            found = self.design(goal, progress) if goal.steps and attempt < _SAFE_TRIES else None
+            if found is None:
+                break
+            design = calibrated(found, self.log, running=False, learn=False)
+        return 0
 
     def failure(self, goal: Deadline, progress: Progress) -> LMIDesignError:
         """Say why there is no design, with a longer deadline at which there is one."""
@@ -104,7 +125,7 @@ class Planner:
         """Double the deadline until it can be met, and return it, or None."""
         for doubling in range(1, _DOUBLINGS + 1):
             try:
-                if self.design(goal._replace(steps=goal.steps << doubling), progress) is not None:
+                if self.design(replace(goal, steps=goal.steps << doubling), progress) is not None:
                     return goal.steps << doubling
             except ArgumentError:  # the log is too short for so long a window
                 break
@@ -129,47 +150,6 @@ class Planner:
         )
 
 
-def _cheapest_in_time(
-    designer: Designer, goal: Deadline, log: NormalLog, progress: Progress
-) -> Design | None:
-    """Return the cheapest design found that meets the goal once it is calibrated, or None."""
-    first = math.expm1(USUAL_GROWTH / goal.steps)
-    ladder = Ladder(
-        designer, SIMULATED_TOLERANCE, max(first, min(_MOST_RATE_FACTOR * first, _FASTEST))
-    )
-    delays: dict[float, float] = {}
-
-    def surplus(design: Design) -> float:
-        """Return by how much the design is early. Its delay is nearly inverse to δ − 1."""
-        if design.delta not in delays:
-            progress()
-            try:
-                delays[design.delta] = _assured_delay(design, goal, log)
-            except ArgumentError:  # the log is too short for the window of so slow a mode
-                if min(delays.values(), default=math.inf) > goal.steps:
-                    raise
-                delays[design.delta] = math.inf
-        lateness = np.clip(delays[design.delta] / goal.steps, 1 / _LATEST, _LATEST)
-        return -USUAL_SLOPE * math.log(lateness)
-
-    try:
-        best = ladder.cheapest(surplus, first, thorough=False)
-    except (InfeasibleError, NumericalError):
-        if ladder.designs:
-            raise
-        return None
-    return best if surplus(best) >= 0 else None
-
-
-def _assured_delay(design: Design, goal: Deadline, log: NormalLog) -> float:
-    """Return the steps within which the wanted share is detected, under the log's own rule."""
-    survey = Survey(design, log)
-    design, rule = for_quiet_plant(design, survey.rule()[0], survey.quiet_variance_ratio())
-    steps, runs = math.ceil(_RUN_LENGTH * goal.steps) + 1, goal.runs(_RUNS)
-    times = delay_times(stand_in(design), rule, InformedAttack(), steps, runs, _SEED)
-    return goal.assured_delay(times)
-
-
 # --------------------------------------------------------------------------------------------------
 # From a log to a calibrated design for the user's own controller.
 
@@ -190,6 +170,8 @@ def commission(
     dt: float,
     u_min: PerActuator | None,
     u_max: PerActuator | None,
+    y_min: PerActuator | None = None,
+    y_max: PerActuator | None = None,
     steps: int | None = None,
     seconds: float | None = None,
     probability: float = 0.95,
@@ -216,11 +198,15 @@ def commission(
         will meet; 10,000 rows are usually enough.
     u_min, u_max
         The absolute range of the inputs, as for :class:`Plant`.
+    y_min, y_max
+        The absolute safe range of the outputs. If a replay can leave it before it is caught, a
+        warning says so, and gives a deadline that prevents it if one is found.
     steps, seconds
         The deadline for detecting a replay, in steps or in seconds. Give one of them.
     probability
         The share of replays that must be detected by then. It is confirmed by simulating the model,
-        for a replay during which the setpoint stays where it is.
+        for recordings and frozen values at any offset, a setpoint that moves, and the log's share
+        of lost samples. The design keeps both as its ``deadline``.
     plant
         Your own model, in place of an identified one. Only its noise and its drift are fitted.
         A :class:`Plant` keeps its own weights.
@@ -263,6 +249,8 @@ def commission(
         "controller": controller,
         "skip": skip,
         "missing": missing,
+        "y_min": y_min,
+        "y_max": y_max,
     }
     with tqdm(
         bar_format="{desc}: {elapsed}", disable=None, leave=False, delay=1, miniters=0
@@ -282,6 +270,8 @@ def commissioned(
     controller: Any = None,
     skip: Any = (),
     missing: Any = "alarm",
+    y_min: Any = None,
+    y_max: Any = None,
     **limits: Any,
 ) -> Commissioned:
     """Do the work of :func:`commission`, and show its stages on a progress bar."""
@@ -301,7 +291,9 @@ def commissioned(
         bar.set_description_str(name, refresh=False)
         return lambda: bar.update(0)
 
+    safe_range = checked_safe_range(signals, y_min, y_max)
     site = Site.of(signals, u_min, u_max, plant, stage("identifying"))
+    site = site._replace(plant=replace(site.plant, **safe_range))
     planner = Planner(site, normal, "external" if controller is None else controller, limits)
     with blas_threads_for(site.plant.n):
         design = planner.design(goal, stage("designing"))
@@ -309,6 +301,9 @@ def commissioned(
             raise planner.failure(goal, stage("looking for a deadline that can be met"))
         stage("calibrating")
         design = calibrated(design, normal, running=False, learn=False)
+        if design.plant.has_safe_range and design.deadline:
+            safe = planner.safe_steps(design, goal, stage("checking the safe range"))
+            design = replace(design, deadline=replace(design.deadline, safe_steps=safe))
     _warn_of_weaknesses(design, site)
     return Commissioned(design, site.identification)
 
@@ -323,6 +318,10 @@ def _warn_of_weaknesses(design: Design, site: Site) -> None:
             f"The signal takes {shares[i]:.0%} of the range of "
             f"{channel_name(plant.input_names, 'input', i)} in quiet operation. A longer deadline "
             "needs less."
+        )
+    if design.deadline and design.deadline.safe_steps is not None:
+        warn(
+            f"A replay can leave the safe range before it is caught. {safe_advice(design.deadline)}"
         )
     for finding in sensor_findings(warned(design)):
         warn(finding.text)

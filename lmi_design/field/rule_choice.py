@@ -8,48 +8,75 @@ from ..analysis.chi_square import threshold
 from ..design.calibration import Evidence
 from ..design.reach import cutoff_stall
 from ..design.result import Design
-from ..detection.gate import Gate
 from ..detection.matched import require_matched
-from ..detection.rule import Rule
+from ..detection.rule import GateName, Rule
 from ..detection.warm_up import settling_steps
 from ..errors import warn
+from ..simulation.deadline_search import USUAL_GROWTH
 
 _CUTOFFS = (1, 1.5, 2, 3, 5, 8, 16, 40, 100)  # the candidates, as multiples of the lowest cutoff
 LEAST_THRESHOLD = 64  # twice the Gaussian level for 1e8 steps, which allows for a gain error
 # The threshold is this times the logs' peak. A factor of 2 still gave false detections, and 3
 # delays a detection by only ln 3 / (2 ln δ) steps.
 OVER_PEAK = 3
-_NEARLY_BEST = 2  # the lowest cutoff is taken that needs at most this many times the least growth
+_WINDOWS = (1, 2)  # the candidates, as multiples of the shortest; the longer dilutes a long burst
+_OVER_COUNT = 2  # β is at least this times the logs' worst count of alarms
+_MAX_BETA_SHARE = 0.4  # of the window; at a half, an attacker's spikes would stop the growth
+_MAX_WARM_UP_SHARE = 1 / 4  # of the window, since the test does not run during the warm-up
+
+# Under the gate that clips. An attacker who uses all its alarms gains about 2β steps.
+_WINDOW_DEADLINES = 3  # so that it cannot use them twice before it is caught
+# A window above this many steps is only two deadlines long, so that an ordinary log can fill it.
+_LONG_WINDOW = 3000
+_SHORTEST_WINDOW = 300  # steps
+_SHORTEST_DEADLINE = 200  # steps, which is assumed where the design has no deadline of its own
+_CLIP_BETA_SHARE = 1 / 16  # of that window; a larger β lets a setpoint step stall a replay
+_LEAST_BETA = 16  # a few spikes in a row must not fire the rule
+_CLIP_OVER_COUNT, _UP_TO_SHARE = 4, 1 / 4  # β has this wider margin, up to this share of the window
+# Under replay a step of the setpoint is clipped for longer than in the log, so each sample that the
+# log has clipped stands for a delay of this many steps.
+_STEPS_PER_CLIPPED = 3
+_NEARLY_BEST = 0.2  # of the time in which h doubles: a lower cutoff is taken if it loses no more
+
+# Under the gate that scales, where every ordinary step raises many alarms.
 _MIN_WINDOW = 500  # steps
 _WINDOW_GROWTH = 9  # ln δ times the window: twice the 4.5 that a detection usually takes
-_WINDOWS = (1, 2)  # the candidates, as multiples of the shortest; the longer dilutes a long burst
 _MIN_BETA_SHARE = 1 / 4  # β is at least this share of the window
-_OVER_COUNT = 2  # β is at least this times the logs' worst count of alarms
-_MAX_BETA_SHARE = 0.4  # of the window; a mode that the cutoff has stalled raises hardly more alarms
-_MAX_WARM_UP_SHARE = 1 / 4  # of the window, since the test does not run during the warm-up
 
 
 def earlier_evidence(design: Design) -> Evidence:
     """Return what earlier logs showed, or else zeros under each rule that may be chosen."""
     own = design.rule or Rule()
+    clips = own.clips or own.cutoff is None
     if design.calibration is not None:
         earlier = design.calibration.evidence
         most_cutoff, most_window = earlier.peaks[-1][0], earlier.counts[-1][0]
         measured = (own.cutoff or 0) <= most_cutoff and own.window <= most_window
-        if design.rule is None or (measured and own.alpha == earlier.alpha):
+        same_alarms = design.rule is None or own.alpha == earlier.alpha
+        if measured and same_alarms and clips == bool(earlier.clipped):
             return earlier
         warn(
             "The design's rule was changed beyond what its earlier logs were measured for, so they "
             "no longer count. Calibrate the result on them again."
         )
-    cutoff = own.cutoff or threshold(Rule.alpha, design.plant.p)
-    window = max(_MIN_WINDOW, own.window, math.ceil(_WINDOW_GROWTH / math.log(design.growth_rate)))
+    cutoff = own.cutoff or threshold(own.alpha, design.plant.p)
+    window = max(_SHORTEST_WINDOW, _window_for_deadline(design))
+    if not clips:
+        window = max(_MIN_WINDOW, math.ceil(_WINDOW_GROWTH / math.log(design.growth_rate)))
     return Evidence(
         (),
         own.alpha,
         tuple((cutoff * x, 0.0) for x in _CUTOFFS),
-        tuple((window * x, 0) for x in _WINDOWS),
+        tuple((max(window, own.window) * x, 0) for x in _WINDOWS),
+        ((0,) * len(_WINDOWS),) * len(_CUTOFFS) if clips else (),
     )
+
+
+def _window_for_deadline(design: Design) -> int:
+    """Return the window that suits the design's deadline, or the one that its growth implies."""
+    steps = max(_SHORTEST_DEADLINE, USUAL_GROWTH / math.log(design.growth_rate))
+    steps = steps if design.deadline is None else design.deadline.steps
+    return math.ceil(min(_WINDOW_DEADLINES * steps, max(2 * steps, _LONG_WINDOW)))
 
 
 def warm_up(design: Design, evidence: Evidence) -> int:
@@ -72,18 +99,43 @@ def most_alarms(window: int) -> float:
 
 
 def chosen_from(design: Design, evidence: Evidence) -> Rule:
-    """Return the rule for that evidence. It lowers no level of the design's own rule."""
+    """Return the rule for that evidence. It lowers no level of the design's own rule.
+
+    The cutoff is the lowest whose delay is nearly the least. A higher cutoff needs a higher
+    threshold, but clips fewer samples. An attacker gains two steps from each of its β alarms, and
+    a setpoint step during a replay delays it by the samples that are clipped then.
+    """
     own = design.rule or Rule()
     levels = {c: max(threshold_for(design, h), own.threshold or 0) for c, h in evidence.peaks}
     allowed = [c for c in levels if c >= (own.cutoff or 0)]
-    growths = {c: _growth_needed(levels[c], cutoff_stall(design, Gate(c)).matched) for c in allowed}
-    cutoff = next(c for c in allowed if growths[c] <= _NEARLY_BEST * min(growths.values()))
-    windows = [x for x in evidence.counts if x[0] >= own.window]
-    window, count = next((x for x in windows if x[1] <= most_alarms(x[0])), windows[-1])
-    own_beta = math.ceil(own.beta * window / own.window)
-    beta = max(math.ceil(_MIN_BETA_SHARE * window), own_beta, _OVER_COUNT * count)
-    rule = Rule("both", evidence.alpha, min(beta, window), window, cutoff=cutoff)
-    return replace(rule, threshold=levels[cutoff], warm_up=warm_up(design, evidence))
+    windows = [x for x, _ in evidence.counts if x >= own.window]
+    roomy = {w: [c for c in allowed if evidence.count(c, w) <= most_alarms(w)] for w in windows}
+    window = next((w for w in windows if roomy[w]), windows[-1])
+    betas = {c: _beta(design, evidence, c, window) for c in roomy[window] or allowed}
+    doubling = math.log(2) / (2 * math.log(design.growth_rate))  # the steps in which h doubles
+
+    def delay(cutoff: float) -> float:
+        growth = _growth_needed(levels[cutoff], cutoff_stall(design, evidence.gate(cutoff)).matched)
+        stalled = 2 * betas[cutoff] + _STEPS_PER_CLIPPED * evidence.count(cutoff, window)
+        return doubling * math.log2(growth) + stalled
+
+    delays = {c: delay(c) for c in betas}
+    tolerance = doubling * (_NEARLY_BEST if evidence.clipped else 1)
+    cutoff = next(c for c in betas if delays[c] <= min(delays.values()) + tolerance)
+    rule = Rule("both", evidence.alpha, betas[cutoff], window, cutoff=cutoff)
+    gate: GateName = "clip" if evidence.clipped else "scale"
+    return replace(rule, threshold=levels[cutoff], warm_up=warm_up(design, evidence), gate=gate)
+
+
+def _beta(design: Design, evidence: Evidence, cutoff: float, window: int) -> int:
+    """Return the alarms that declare a replay, under a cutoff and a window."""
+    own, count = design.rule or Rule(), evidence.count(cutoff, window)
+    if evidence.clipped:
+        margin = min(_CLIP_OVER_COUNT * count, _UP_TO_SHARE * window)
+        least = max(_CLIP_BETA_SHARE * _window_for_deadline(design), _LEAST_BETA, own.beta, margin)
+    else:
+        least = max(_MIN_BETA_SHARE * window, own.beta * window / own.window)
+    return min(math.ceil(max(least, _OVER_COUNT * count)), window)
 
 
 def _growth_needed(level: float, stall: float) -> float:

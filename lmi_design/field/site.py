@@ -145,7 +145,7 @@ class Site(NamedTuple):
 def _range_of_log(signals: Signals, middle: Array, u_min: Any, u_max: Any) -> dict[str, Array]:
     """Return the checked ``u_min`` and ``u_max``, after comparing them with the logged inputs."""
     names = signals.input_names
-    limits = checked_range(u_min, u_max, len(middle), names)
+    limits = checked_range("u", u_min, u_max, len(middle), names)
     for i, column in enumerate(signals.u.T):
         low, high, name = limits["u_min"][i], limits["u_max"][i], channel_name(names, "input", i)
         slack = _RANGE_SLACK * np.nan_to_num(high - low, posinf=0)
@@ -156,6 +156,18 @@ def _range_of_log(signals: Signals, middle: Array, u_min: Any, u_max: Any) -> di
         if outside > _MAX_OUTSIDE_SHARE:
             warn(f"{text}, and the monitor will clip it. Check `u_min=, u_max=`.")
     return limits
+
+
+def checked_safe_range(signals: Signals, y_min: Any, y_max: Any) -> dict[str, Any]:
+    """Return those of ``y_min`` and ``y_max`` that were given, if they hold the log."""
+    middle, names = np.nanmedian(signals.y, axis=0), signals.output_names
+    limits = checked_range("y", y_min, y_max, len(middle), names)
+    for i in np.flatnonzero((middle < limits["y_min"]) | (middle > limits["y_max"])).tolist():
+        raise ArgumentError(
+            f"{channel_name(names, 'output', i)} lies outside its safe range in most of the log, "
+            f"around {middle[i]:.4g}. Give `y_min=, y_max=` in the log's units."
+        )
+    return {k: limits[k] for k, x in (("y_min", y_min), ("y_max", y_max)) if x is not None}
 
 
 def _matched_to_log(plant: Plant, signals: Signals, fields: dict[str, Any]) -> Plant:

@@ -1,13 +1,14 @@
 """Design files, as JSON and for MATLAB."""
 
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import scipy.io
 
-from ..design.calibration import Calibration, Evidence, Trial
+from ..design.calibration import Calibration, Conditions, Evidence, Trial
 from ..design.claims import Certificate, History, Step, SubsetCertificate
+from ..design.deadline import AttackName, Deadline
 from ..design.result import Design, design_for
 from ..detection.gate import alarm_level
 from ..detection.rule import Rule, alarm_rate, chosen_rule
@@ -16,15 +17,17 @@ from ..model import checks
 from ..model.controller import Controller
 from ..model.detector import Detector, check_fit
 from ..model.limits import Limits, Subset
-from ..model.loop import ControllerModel, Loop
+from ..model.loop import ControllerModel, Loop, pi_controller
+from ..model.plant import Plant
 from ..model.scalars import file_format, settings
 from .access import FileName, as_path, decode, read_json, reading, write_atomically, write_json
 from .plant_json import decode_plant, encode_plant, site_in_use
 
 # --------------------------------------------------------------------------------------------------
-# A design's rule and its calibration as plain JSON values.
+# A design's rule, its calibration and its deadline as plain JSON values.
 
 _RULE_FORMAT = 3  # the first version that holds a rule
+_DEADLINE_FORMAT = 4  # the first with a deadline, the conditions of a loop, and a safe range
 _DELAYS = ("delay", "late_delay", "plain_delay")
 
 
@@ -58,10 +61,14 @@ def encode_calibration(calibration: Calibration) -> dict[str, Any]:
     """Return the rule that was set, the evidence, the delays and the trial."""
     found = {"rule": encode_rule(calibration.rule), **asdict(calibration.evidence)}
     found |= {name: getattr(calibration, name) for name in _DELAYS}
+    if not calibration.evidence.clipped:
+        del found["clipped"]
+    if calibration.conditions != Conditions():
+        found["conditions"] = asdict(calibration.conditions)
     return found | {"trial": encode_trial(calibration.trial)}
 
 
-def decode_calibration(stored: dict[str, Any]) -> Calibration:
+def decode_calibration(stored: dict[str, Any], plant: Plant) -> Calibration:
     """Return the calibration that :func:`encode_calibration` describes."""
 
     def count(value: Any) -> int:
@@ -72,10 +79,12 @@ def decode_calibration(stored: dict[str, Any]) -> Calibration:
         alarm_rate(stored["alpha"]),
         tuple((_non_negative(a), _non_negative(b)) for a, b in stored["peaks"]),
         tuple((count(a), count(b)) for a, b in stored["counts"]),
+        tuple(tuple(map(count, x)) for x in stored.get("clipped", ())),
     )
     rule, trial = decode_rule(stored["rule"]), stored["trial"]
     known = rule.cutoff in dict(evidence.peaks) and rule.window in dict(evidence.counts)
-    if not known or rule.threshold is None:
+    shape = [len(evidence.counts)] * len(evidence.peaks) if rule.clips else []
+    if not known or rule.threshold is None or list(map(len, evidence.clipped)) != shape:
         raise ArgumentError("its calibration does not fit the rule that it set")
     if trial is not None:
         real, imaginary = checks.real_array("response", trial["response"], ArgumentError).tolist()
@@ -87,7 +96,48 @@ def decode_calibration(stored: dict[str, Any]) -> Calibration:
             _non_negative(trial["amplification"]),
         )
     delay, late, plain = (_non_negative(stored[name]) for name in _DELAYS)
-    return Calibration(rule, evidence, delay, late, plain, trial)
+    conditions = stored.get("conditions")
+    conditions = Conditions() if conditions is None else _decode_conditions(conditions, plant)
+    return Calibration(rule, evidence, delay, late, plain, trial, conditions)
+
+
+def _decode_conditions(stored: dict[str, Any], plant: Plant) -> Conditions:
+    def numbers(values: Any, shape: tuple[int, ...]) -> Any:
+        return checks.real_array("its conditions", values, ArgumentError).reshape(shape).tolist()
+
+    gains = tuple(tuple(map(tuple, numbers(x, (plant.m, plant.p)))) for x in stored["gains"])
+    if gains:
+        pi_controller(plant, *gains)
+    return Conditions(
+        checks.number("its variance_ratio", stored["variance_ratio"], 0),
+        checks.number("its lost_share", stored["lost_share"], 0, 1, closed=True),
+        bool(stored["lost_alarms"]),
+        tuple(numbers(stored["lowest"], (plant.p,))),
+        tuple(numbers(stored["highest"], (plant.p,))),
+        gains,
+    )
+
+
+def encode_deadline(deadline: Deadline | None) -> dict[str, Any] | None:
+    """Return a deadline and its latest check. A delay that is infinite becomes None."""
+    if deadline is None:
+        return None
+    delay = deadline.delay if deadline.delay < np.inf else None
+    return asdict(deadline) | {"rule": deadline.rule and encode_rule(deadline.rule), "delay": delay}
+
+
+def _decode_deadline(stored: dict[str, Any], plant: Plant) -> Deadline:
+    if stored["attack"] not in get_args(AttackName):
+        raise ArgumentError("its deadline names an unknown attack")
+    rule, delay, safe = stored["rule"], stored["delay"], stored["safe_steps"]
+    return replace(
+        Deadline.checked(stored["probability"], plant.dt, stored["steps"]),
+        attack=stored["attack"],
+        rule=None if rule is None else decode_rule(rule),
+        delay=np.inf if delay is None else checks.number("its delay", delay, 0, closed=True),
+        slowest=str(stored["slowest"]),
+        safe_steps=None if safe is None else checks.integer("its safe_steps", safe, 0),
+    )
 
 
 def _non_negative(value: Any) -> float:
@@ -275,9 +325,11 @@ def _encode_loop(design: Design) -> dict[str, Any]:
 
 
 def _encode_rule_and_calibration(design: Design) -> dict[str, Any]:
-    found = {"rule": encode_rule(design.rule)} if design.rule else {}
+    found: dict[str, Any] = {"rule": encode_rule(design.rule)} if design.rule else {}
     if design.calibration:
         found["calibration"] = encode_calibration(design.calibration)
+    if design.deadline:
+        found["deadline"] = encode_deadline(design.deadline)
     return found
 
 
@@ -291,6 +343,8 @@ def encode(design: Design) -> dict[str, Any]:
     version = 2 if loop or optional_plant_keys else 1
     if design.rule or design.calibration or plant.has_range or has_names:
         version = _RULE_FORMAT
+    if design.deadline or design.conditions != Conditions() or plant.has_safe_range:
+        version = _DEADLINE_FORMAT
     holders = design.limits, design.rule, design.calibration and design.calibration.rule
     version = max(version, *(file_format(x) for x in holders if x))
     return {
@@ -369,7 +423,9 @@ def _decode(content: dict[str, Any]) -> Design:
         Limits.checked(plant, **content["limits"]),
     )
     if content.get("calibration") is not None:
-        design = replace(design, calibration=decode_calibration(content["calibration"]))
+        design = replace(design, calibration=decode_calibration(content["calibration"], plant))
+    if content.get("deadline") is not None:
+        design = replace(design, deadline=_decode_deadline(content["deadline"], plant))
     if content.get("rule") is None:
         return design
     return design.with_rule(decode_rule(content["rule"]))

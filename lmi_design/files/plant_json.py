@@ -11,9 +11,10 @@ from ..model import checks
 from ..model.discretise import Feedthrough, Timing
 from ..model.plant import Plant
 
-RANGE = ("u_min", "u_max")
+SAFE_RANGE = ("y_min", "y_max")
+RANGE = ("u_min", "u_max", *SAFE_RANGE)
 NAMES = ("input_names", "output_names")
-# The fields that describe the installation: the operating point, the drifts and the input range.
+# The fields that describe the installation: the operating point, the drifts and the ranges.
 SITE = ("u0", "y0", "drift", "sensor_drift", *RANGE)
 
 

@@ -373,6 +373,8 @@ def load_plant(
     sensor_drift: Matrix | None = None,
     u_min: PerActuator | None = None,
     u_max: PerActuator | None = None,
+    y_min: PerActuator | None = None,
+    y_max: PerActuator | None = None,
 ) -> Plant:
     """Read a plant from a MATLAB or Octave file, or from an ``.npz`` or ``.json`` file.
 
@@ -393,7 +395,7 @@ def load_plant(
         The sample period in seconds. For a continuous model it overrides the file's period.
     continuous
         Whether the model is in continuous time. It is required unless the file says.
-    Q, R, W, U, G, Wy, delay, noise, u0, y0, drift, sensor_drift, u_min, u_max
+    Q, R, W, U, G, Wy, delay, noise, u0, y0, drift, sensor_drift, u_min, u_max, y_min, y_max
         As for :meth:`Plant.from_continuous`. They override the values in the file.
 
     Returns
@@ -409,7 +411,7 @@ def load_plant(
     >>> ld.load_plant("lag.json", variables={"W": "Q"}, R=0.01).W.tolist()
     [[5.0]]
     """
-    given: dict[str, Any] = {"u_min": u_min, "u_max": u_max}
+    given: dict[str, Any] = {"u_min": u_min, "u_max": u_max, "y_min": y_min, "y_max": y_max}
     given |= {"Q": Q, "R": R, "W": W, "U": U, "G": G, "Wy": Wy, "delay": delay, "noise": noise}
     given |= {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
     return read_plant(

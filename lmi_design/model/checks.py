@@ -282,41 +282,46 @@ def system_names(sys: Any) -> dict[str, Any]:
 
 
 # --------------------------------------------------------------------------------------------------
-# The range of each actuator.
+# The range of each actuator, and the safe range of each output.
+
+_CHANNELS = {"u": "input", "y": "output"}
 
 
 def checked_range(
-    u_min: Any, u_max: Any, count: int, names: Sequence[str] | None
+    signal: str, least: Any, most: Any, count: int, names: Sequence[str] | None
 ) -> dict[str, Array]:
-    """Return each input's absolute limits, which are infinite where it has none."""
-    low, high = _limits("u_min", u_min, count, -math.inf), _limits("u_max", u_max, count)
+    """Return the absolute limits of "u" or "y", which are infinite where a channel has none."""
+    low = _limits(f"{signal}_min", least, count, -math.inf)
+    high = _limits(f"{signal}_max", most, count)
     if (empty := np.flatnonzero(low >= high)).size:
         i = int(empty[0])
         raise PlantError(
-            f"u_min is {low[i]:g} and u_max is {high[i]:g} for {channel_name(names, 'input', i)}, "
-            "which leaves it no range. Give the lower limit first, in `u_min=, u_max=`."
+            f"{signal}_min is {low[i]:g} and {signal}_max is {high[i]:g} for "
+            f"{channel_name(names, _CHANNELS[signal], i)}, which leaves it no range. Give the "
+            f"lower limit first, in `{signal}_min=, {signal}_max=`."
         )
-    return {"u_min": low, "u_max": high}
+    return {f"{signal}_min": low, f"{signal}_max": high}
 
 
 def range_fields(
-    u0: Array, u_min: Any, u_max: Any, names: Sequence[str] | None
+    signal: str, point: Array, least: Any, most: Any, names: Sequence[str] | None
 ) -> dict[str, Array]:
-    """Return the limits from :func:`checked_range`, and check that ``u0`` lies within them."""
-    low, high = checked_range(u_min, u_max, len(u0), names).values()
-    if (outside := np.flatnonzero((u0 < low) | (u0 > high))).size:
+    """Return the limits from :func:`checked_range`, which must hold the operating ``point``."""
+    limits = checked_range(signal, least, most, len(point), names)
+    low, high = limits.values()
+    if (outside := np.flatnonzero((point < low) | (point > high))).size:
         i = int(outside[0])
         raise PlantError(
-            f"The operating point u0 = {u0[i]:g} of {channel_name(names, 'input', i)} lies outside "
-            f"its range, {low[i]:g} to {high[i]:g}. The limits are absolute values, so give u0 and "
-            "y0 as well."
+            f"The operating point {signal}0 = {point[i]:g} of "
+            f"{channel_name(names, _CHANNELS[signal], i)} lies outside its range, {low[i]:g} to "
+            f"{high[i]:g}. The limits are absolute values, so give u0 and y0 as well."
         )
-    return {"u_min": low, "u_max": high}
+    return limits
 
 
 @checks_argument
 def _limits(name: str, value: Any, count: int, unlimited: float = math.inf) -> Array:
-    """Return one limit per input, with the value ``unlimited`` for an input that has none."""
+    """Return one limit per channel, with the value ``unlimited`` for a channel that has none."""
     if isinstance(value, np.ndarray):
         check_size(name, value.shape)
         value = value.ravel().tolist()
@@ -327,7 +332,8 @@ def _limits(name: str, value: Any, count: int, unlimited: float = math.inf) -> A
     if not limited.any():  # accept any length, so that dataclasses.replace can change B
         return np.full(count, unlimited)
     if len(items) not in (1, count):
-        raise PlantError(f"{name} has {len(items)} values. Give one, or one per input ({count}).")
+        each = _CHANNELS[name[0]]
+        raise PlantError(f"{name} has {len(items)} values. Give one, or one per {each} ({count}).")
     limits = np.full(len(items), unlimited)
     limits[limited] = real_array(name, [items[i] for i in np.flatnonzero(limited)])
     return np.zeros(count) + limits

@@ -300,10 +300,12 @@ def site_fields(
     sensor_drift: Any = None,
     u_min: Any = None,
     u_max: Any = None,
+    y_min: Any = None,
+    y_max: Any = None,
     input_names: Any = None,
     output_names: Any = None,
 ) -> dict[str, Any]:
-    """Return the fields for the operating point, the drifts, the input range and the names.
+    """Return the fields for the operating point, the drifts, the two ranges and the names.
 
     For a drift, zeros of any shape mean that there is none.
     """
@@ -323,7 +325,8 @@ def site_fields(
         fields[name] = (
             checks.weight(name, value, size, definite=False) if given else np.zeros((size, size))
         )
-    return fields | range_fields(fields["u0"], u_min, u_max, fields["input_names"])
+    fields |= range_fields("u", fields["u0"], u_min, u_max, fields["input_names"])
+    return fields | range_fields("y", fields["y0"], y_min, y_max, fields["output_names"])
 
 
 def _congruence(G: Array | None, Q: Array) -> Array:

@@ -117,6 +117,16 @@ def controller_model(plant: Plant, sys: Any) -> ControllerModel:
     return ControllerModel.checked(plant, model.A, model.B, model.C, model.D)
 
 
+def pi_controller(plant: Plant, proportional: Any, integral: Any) -> ControllerModel:
+    """Return the PI with these matrices of gains, if it stabilises the plant."""
+    if not np.any(integral):
+        return ControllerModel.checked(plant, (), (), (), proportional)
+    # It integrates on the side with fewer channels, so that none of its states is idle.
+    states = np.eye(min(plant.m, plant.p))
+    B, C = (integral, states) if plant.m <= plant.p else (states, integral)
+    return ControllerModel.checked(plant, states, B, C, proportional)
+
+
 # --------------------------------------------------------------------------------------------------
 # The loop that a generator is added to: the plant, its filter, and whatever controls it.
 

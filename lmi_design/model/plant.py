@@ -67,6 +67,9 @@ class Plant(Value):
     u_min, u_max
         The absolute range of the inputs, as one value or one per input, with None or ``inf`` for no
         limit. The monitor and simulations keep the input within it.
+    y_min, y_max
+        The absolute safe range of the outputs, given likewise. Nothing enforces it, but the report
+        says whether a replay can leave it before it is caught.
     input_names, output_names
         The names of the channels in messages, plots and reports.
     timing
@@ -103,6 +106,10 @@ class Plant(Value):
         The absolute lower limit of each input, or ``-inf``.
     u_max
         The absolute upper limit of each input, or ``inf``.
+    y_min
+        The lowest safe value of each output, or ``-inf``.
+    y_max
+        The highest safe value of each output, or ``inf``.
     timing
         A ``Timing`` that records the states added for feedthrough and dead time, or None.
     input_names
@@ -131,6 +138,8 @@ class Plant(Value):
     sensor_drift: Array
     u_min: Array
     u_max: Array
+    y_min: Array
+    y_max: Array
     timing: Timing | None = None
     input_names: tuple[str, ...] | None = None
     output_names: tuple[str, ...] | None = None
@@ -158,6 +167,8 @@ class Plant(Value):
         sensor_drift: Matrix | None = None,
         u_min: PerActuator | None = None,
         u_max: PerActuator | None = None,
+        y_min: PerActuator | None = None,
+        y_max: PerActuator | None = None,
         input_names: Names | None = None,
         output_names: Names | None = None,
         timing: Timing | None = None,
@@ -169,7 +180,7 @@ class Plant(Value):
             )
         model = LinearModel.of(A, B, C, D, E, continuous=False)
         site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
-        site |= {"u_min": u_min, "u_max": u_max}
+        site |= {"u_min": u_min, "u_max": u_max, "y_min": y_min, "y_max": y_max}
         site |= {"input_names": input_names, "output_names": output_names}
         fields = discretise(model, dt=dt, Q=Q, R=R, W=W, U=U, G=G, Wy=Wy, N=N, delay=delay, **site)
         if not isinstance(timing, Timing | None):
@@ -205,6 +216,8 @@ class Plant(Value):
         sensor_drift: Matrix | None = None,
         u_min: PerActuator | None = None,
         u_max: PerActuator | None = None,
+        y_min: PerActuator | None = None,
+        y_max: PerActuator | None = None,
         input_names: Names | None = None,
         output_names: Names | None = None,
     ) -> "Plant":
@@ -214,7 +227,7 @@ class Plant(Value):
         ----------
         A, B, C, Q, R, W, U, Wy, E, N, u0, y0, drift, sensor_drift, u_min, u_max
             As for :class:`Plant`. The weights are per step.
-        input_names, output_names
+        y_min, y_max, input_names, output_names
             As for :class:`Plant`.
         D
             The feedthrough. The output y is sampled just before the input changes.
@@ -241,7 +254,7 @@ class Plant(Value):
         """
         model = LinearModel.of(A, B, C, D, E, continuous=True)
         site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
-        site |= {"u_min": u_min, "u_max": u_max}
+        site |= {"u_min": u_min, "u_max": u_max, "y_min": y_min, "y_max": y_max}
         site |= {"input_names": input_names, "output_names": output_names}
         return plant_from_model(
             cls, model, dt=dt, Q=Q, R=R, W=W, U=U, noise=noise, G=G, Wy=Wy, delay=delay, N=N, **site
@@ -268,6 +281,8 @@ class Plant(Value):
         sensor_drift: Matrix | None = None,
         u_min: PerActuator | None = None,
         u_max: PerActuator | None = None,
+        y_min: PerActuator | None = None,
+        y_max: PerActuator | None = None,
         input_names: Names | None = None,
         output_names: Names | None = None,
     ) -> "Plant":
@@ -280,6 +295,8 @@ class Plant(Value):
             meaning, so give it ``G="B"`` and ``Wy``.
         dt, Q, R, W, U, noise, G, Wy, delay, N, u0, y0, drift, sensor_drift, u_min, u_max
             As for :meth:`from_continuous`, or for :class:`Plant` if the system is discrete.
+        y_min, y_max
+            As for :class:`Plant`.
         input_names, output_names
             The names of the channels. The default is a python-control system's signal labels, if
             it was given any.
@@ -297,7 +314,7 @@ class Plant(Value):
         Plant(n=4, m=1, p=1, dt=1.0)
         """
         site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
-        site |= {"u_min": u_min, "u_max": u_max}
+        site |= {"u_min": u_min, "u_max": u_max, "y_min": y_min, "y_max": y_max}
         names = {"input_names": input_names, "output_names": output_names}
         site |= system_names(sys) | {key: x for key, x in names.items() if x is not None}
         return plant_from_model(
@@ -335,6 +352,11 @@ class Plant(Value):
     def has_range(self) -> bool:
         """Whether some input has a limit."""
         return bool(np.isfinite([self.u_min, self.u_max]).any())
+
+    @property
+    def has_safe_range(self) -> bool:
+        """Whether some output has a safe limit."""
+        return bool(np.isfinite([self.y_min, self.y_max]).any())
 
     @cached_property
     def walks(self) -> Walks:

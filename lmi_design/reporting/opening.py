@@ -8,18 +8,21 @@ from .._display import duration, figure
 from .._numerics.values import Array
 from ..analysis.coverage import Coverage
 from ..analysis.margins import Margins
-from ..design.findings import NO_TRIAL, Finding, sensor_findings
+from ..design.deadline import Deadline
+from ..design.findings import NO_TRIAL, Finding, controller_assumption, safe_advice, sensor_findings
 from ..design.predictions import worst_miss_curve
 from ..design.quiet import quiet_figures
 from ..design.result import Design
-from ..design.summary import delay_text, fires_by_chance, how_often, rule_text
+from ..design.summary import delay_text, fires_by_chance, how_often, ranges_text, rule_text
 from ..detection.gate import Gate
 from ..detection.rule import Rule
 from ..field.check import LogCheck
 from ..model.checks import channel_name
 from ..model.limits import Subset, subset_name
 from ..model.plant import Plant
+from ..simulation.deadline_search import USUAL_GROWTH
 from ..simulation.outcomes import DetectionSummary, Movement
+from ..simulation.replays import Damage, Escape
 from ..simulation.simulation_result import SimulationResult
 from ..simulation.worst import WorstAttack
 
@@ -44,8 +47,8 @@ def detection_rows(result: SimulationResult, moved: Movement) -> list[tuple[str,
 def movement_texts(plant: Plant, moved: Movement) -> tuple[str, str]:
     """Say how far the inputs move, and how far the true outputs do."""
     inputs, outputs = (
-        f"by {text(plant, np.median(x, axis=0))} in the median run, and "
-        f"{text(plant, x.max(axis=0))} at worst"
+        f"by {text(plant, np.median(x, axis=0))} in the median run, and by up to "
+        f"{text(plant, x.max(axis=0))} in {len(x)} runs"
         for x, text in ((moved.inputs, input_sizes), (moved.outputs, output_sizes))
     )
     return inputs, outputs
@@ -115,9 +118,62 @@ def movement(design: Design, moved: Movement) -> Finding:
     qualifier = "" if design.loop.closed else " by the generator alone"
     return Finding(
         "Before a detection",
-        f"The inputs are moved{qualifier} {inputs}. The true outputs move {outputs}. An attacker "
-        "who also disturbs the plant adds to that.",
+        f"Under a replay that lies on the setpoint, the inputs are moved{qualifier} {inputs}. The "
+        f"true outputs move {outputs}. An attacker who also disturbs the plant adds to that.",
     )
+
+
+def off_the_setpoint(design: Design, found: list[Damage]) -> Finding:
+    """Return how far the worst offset moves each output, and the controller's part in that."""
+    plant, parts = design.plant, []
+    for i, damage in enumerate(found[:_SHOWN]):
+        caught = "and is not caught in the run"
+        if damage.steps < math.inf:
+            caught = f"until it is caught after {duration(damage.steps, plant.dt)}"
+        parts.append(
+            f"{damage.case.text(plant)} moves {channel_name(plant.output_names, 'output', i)} by "
+            f"{damage.movement:.3g}, {caught}. The controller alone, acting on the forged value, "
+            f"moves it by {damage.by_controller:.3g} in that time"
+        )
+    text = f"At the worst offset that a search found, {'; '.join(parts)}."
+    text += " The monitor cannot prevent that part."
+    if any(x.unbounded for x in found):
+        text += " No larger offset was tried, and one may do more."
+    text += f" {controller_assumption(design, design.conditions)}"
+    if not plant.has_safe_range:
+        text = f"{text.strip()} To have this judged, give the safe range as `y_min=, y_max=`."
+    return Finding("Off the setpoint", text.strip())
+
+
+def safe_range(design: Design, escape: Escape | None) -> Finding:
+    """Return whether a replay can leave the safe range, and which deadline would prevent that."""
+    plant, deadline = design.plant, design.deadline
+    safe = ranges_text(plant.y_min, plant.y_max)
+    start = "the lowest and the highest logged level" if design.conditions.lowest else "rest"
+    if escape is None:
+        text = (
+            f"In simulation from {start}, no recording or frozen value left the safe range "
+            f"({safe}) before it was caught, at any offset tried. A forgery that drifts on "
+            "purpose, or the plant's movement after the detection, may still do so."
+        )
+        known = design.loop.closed or design.conditions.gains
+        return Finding("Safe range", text, "" if known else "The safe range rests on a guess")
+    text = (
+        f"In simulation from {start}, {escape.case.text(plant)} leaves the safe range ({safe}) "
+        f"after {duration(escape.steps, plant.dt)}, before it is caught."
+    )
+    if deadline is not None and deadline.safe_steps is not None:
+        advice = safe_advice(deadline)
+    elif steps := escape.safe_steps(
+        deadline.steps if deadline else USUAL_GROWTH / math.log(design.growth_rate)
+    ):
+        advice = (
+            f"A deadline near {duration(steps, plant.dt)} may prevent that. A commissioning with "
+            "the safe range searches for one, and confirms it."
+        )
+    else:
+        advice = "No deadline is short enough to prevent that."
+    return Finding("Safe range", f"{text} {advice}", "A replay can leave the safe range")
 
 
 def calibrated_delay(design: Design, rule: Rule) -> list[Finding]:
@@ -125,9 +181,10 @@ def calibrated_delay(design: Design, rule: Rule) -> list[Finding]:
     if (calibration := design.calibration_of(rule)) is None:
         return []
     text = (
-        f"To catch a replay at a steady setpoint: {delay_text(calibration, design.plant.dt)}. "
-        "That is for the noise level that was measured in the log. The other delays here assume "
-        "the model's noise, so they can differ."
+        "To catch a replay that lies on a steady setpoint: "
+        f"{delay_text(calibration, design.plant.dt)}. That is for the noise level of the log, as "
+        "are the deadline and the worst attacker. The other delays here assume the model's noise, "
+        "so they can differ."
     )
     return [Finding("Delay", text)]
 
@@ -197,15 +254,19 @@ def at_a_limit(summary: DetectionSummary) -> Finding:
     return Finding("At a limit", text, flag)
 
 
-def worst(found: WorstAttack, rule: Rule) -> Finding:
+def worst(found: WorstAttack, rule: Rule, deadline: Deadline | None) -> Finding:
     """Return what takes the place of the guarantee, where a cutoff or a range voids its proof."""
     text = (
-        f"No bound is proved with a cutoff or a range. The worst attacker that was simulated "
+        "No bound is proved with a cutoff or a range. The worst attacker that a search found "
         f"{found.tactic}. {_speed(found.summary)}"
     )
     if found.summary.share >= _SURE:
+        if deadline is not None:
+            text += f" That is {found.summary.percentile_95 / deadline.steps:.1f} deadlines."
         return Finding("Guarantee", text)
     remedy = "A lower beta narrows this gap." if rule.counts_alarms else 'Use `test="both"`.'
+    if rule.counts_alarms and rule.gated and not rule.clips:
+        remedy = "Make and calibrate the design again, which gives it a gate that clips."
     return Finding("Guarantee", f"{text} {remedy}", "An attacker can hide within the window")
 
 

@@ -15,13 +15,13 @@ from numpy.typing import ArrayLike
 from .. import __version__, plots
 from .._display import table as table
 from .._numerics.values import Array
-from ..design.findings import Finding, design_findings, headline, merged
+from ..design.findings import Finding, deadline_findings, design_findings, headline, merged
 from ..design.predictions import coverage, margins
 from ..design.result import Design, require_design
 from ..design.summary import summary_rows
 from ..design.verification import Verification
 from ..detection.rule import Rule, RuleFields, chosen_rule
-from ..errors import MARK, ArgumentError, LMIDesignError
+from ..errors import MARK, ArgumentError, LMIDesignError, PlantError
 from ..field.check import LogCheck, check_log
 from ..field.identification.identified import Identification
 from ..field.identification.identified import rows as model_rows
@@ -30,8 +30,10 @@ from ..files.access import FileName, write_atomically
 from ..model import checks
 from ..model.detector import Detector
 from ..simulation.attack import InformedAttack, ReplayAttack
+from ..simulation.deadline_search import with_checked_deadline
 from ..simulation.delay import delays, simulable, stand_in
 from ..simulation.outcomes import movement_by_input
+from ..simulation.replays import RUN_LENGTH, earliest_escape, worst_damage
 from ..simulation.run import simulate
 from ..simulation.simulation_result import SimulationResult
 from ..simulation.worst import worst_attack
@@ -165,6 +167,7 @@ def picture(caption: str, draw: Callable[[Any], object]) -> str:
 # One self-contained HTML page about a design.
 
 _WORST_RUNS = 200  # the most runs for the worst attacker: they are long, and a median needs no more
+_RUNS_PER_OFFSET = 1 / 25  # of the runs that were asked for
 _LONGEST_WINDOW = 10**6  # every simulated run is longer than the rule's window
 # A simulated run lasts this many doubling times, but at most this many steps, and then one window.
 _DOUBLINGS, _MOST_STEPS = 12, 5000
@@ -191,8 +194,9 @@ def write_report(
     """Write a report on a design, as one self-contained HTML page that opens with a verdict.
 
     The design is verified first. The verdict says how soon an attack is detected, what the
-    generator adds in quiet operation, and how far the plant moves before a detection. It flags what
-    to act on, such as a disk margin below 0.5, a phase margin below 30°, or a cost that more than
+    generator adds in quiet operation, and how far the plant moves before a detection, also under
+    the worst offset. The deadline is checked again. It flags what to act on,
+    such as a disk margin below 0.5, a phase margin below 30°, or a cost that more than
     doubles. The figures and plots behind the verdict follow.
 
     Parameters
@@ -265,13 +269,15 @@ def write_page(
     findings, simulated = [_NO_MODEL], None
     if closed:
         findings, details, simulated = _replay_findings(design, rule, runs, seed)
-    findings = opening.calibrated_delay(design, rule) + findings
+    design = with_checked_deadline(design, rule)
+    findings = deadline_findings(design, rule) + opening.calibrated_delay(design, rule) + findings
     findings += _informed_findings(design, rule, runs, seed)
+    findings += _offset_findings(design, rule, runs)
     if not rule.gated and not plant.has_range:
         findings += opening.guarantee(design, rule, sensor_coverage)
     elif design.matched_filter is not None:
         worst = worst_attack(design, rule=rule, runs=min(runs, _WORST_RUNS), seed=seed)
-        findings.append(opening.worst(worst, rule))
+        findings.append(opening.worst(worst, rule, design.deadline))
     findings += [
         *opening.sensors(design, sensor_coverage),
         *opening.quiet_operation(design, rule),
@@ -353,6 +359,20 @@ def _informed_findings(design: Design, rule: Rule, runs: int, seed: int) -> list
     else:
         moved = movement_by_input(result.engine, result.detection_times(), design.plant)
     return [*findings, opening.movement(design, moved)]
+
+
+def _offset_findings(design: Design, rule: Rule, runs: int) -> list[Finding]:
+    """Return the findings on replays off the setpoint: the movement, and the safe range."""
+    steps = max(_steps(design, rule), RUN_LENGTH * design.deadline.steps if design.deadline else 0)
+    try:
+        damage = worst_damage(design, rule, steps, math.ceil(_RUNS_PER_OFFSET * runs))
+    except PlantError:  # the controller is unknown, and the model has no LQG to stand in for it
+        text = "Simulating that needs a model of the controller. Give `controller=` to get it."
+        return [Finding("Off the setpoint", text, "The controller is unknown")]
+    findings = [opening.off_the_setpoint(design, damage)]
+    if design.plant.has_safe_range:
+        findings.append(opening.safe_range(design, earliest_escape(design, rule, steps)))
+    return findings
 
 
 def _replay_findings(

@@ -4,9 +4,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._numerics.values import Array
-from ..errors import ArgumentError, call_back
+from ..errors import ArgumentError, call_back, checks_argument
 from ..model import checks
 from ..model.checks import Matrix, Signal
 from ..model.plant import Plant
@@ -32,8 +33,23 @@ def over_time(name: str, value: Any, steps: int, width: int) -> Array:
     return rows[:steps]
 
 
+@checks_argument
+def per_output(name: str, value: Any, outputs: int) -> Array | None:
+    """Return one value or one per output as a column, or None for None."""
+    if value is None:
+        return None
+    values = checks.real_array(name, value, ArgumentError).ravel()
+    if len(values) not in (1, outputs):
+        raise ArgumentError(
+            f"{name} has {len(values)} values. Give one, or one per output ({outputs})."
+        )
+    return np.zeros((outputs, 1)) + values[:, None]
+
+
 # --------------------------------------------------------------------------------------------------
 # The attacks that a simulation can run: a replay, and an informed forgery.
+
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples fill the unit interval most evenly
 
 
 class Attack:
@@ -44,8 +60,10 @@ class Attack:
     sensors: Channels | None
     lost: Signal | None = None
     spikes: Signal | None = None
+    lost_share: float = 0.0
 
     def __post_init__(self) -> None:
+        checks.number("lost_share", self.lost_share, 0, 1, closed=True)
         if self.Ba is not None and self.f is None:
             raise ArgumentError("Ba was given without f. Give the signal f that enters through it.")
 
@@ -67,6 +85,9 @@ class Attack:
     def interference(self, plant: Plant, steps: int) -> tuple[Array | None, Array | None]:
         """Return whether each step's sample is lost, and what is added to it."""
         lost = None if self.lost is None else over_time("lost", self.lost, steps, 1)[:, 0] != 0
+        if self.lost_share:
+            scattered = np.arange(1, steps + 1) * _GOLDEN_RATIO % 1 < self.lost_share
+            lost = scattered if lost is None else lost | scattered
         spikes = None if self.spikes is None else over_time("spikes", self.spikes, steps, plant.p)
         return lost, spikes
 
@@ -90,6 +111,17 @@ class ReplayAttack(Attack):
         lost sample counts as an alarm.
     spikes
         What the attacker adds to the replayed outputs, given over time as ``f`` is.
+    lost_share
+        The share of samples that are lost on their way. They are spread evenly but without a
+        period, and are the same in each run.
+    offset
+        How far the recording lies from where the plant is: one value, or one per output. The
+        controller then acts on an error that it cannot remove.
+    frozen
+        Whether the last reading is held, plus any ``offset``, in place of a recording.
+    setpoint_step, setpoint_time
+        A change of the setpoint, as one value or one per output, and the step of the replay at
+        which it comes. The recording does not follow it.
 
     Examples
     --------
@@ -107,10 +139,20 @@ class ReplayAttack(Attack):
     sensors: Channels | None = None
     lost: Signal | None = None
     spikes: Signal | None = None
+    lost_share: float = 0.0
+    offset: ArrayLike | None = None
+    frozen: bool = False
+    setpoint_step: ArrayLike | None = None
+    setpoint_time: int = 0
 
     def __post_init__(self) -> None:
         record = checks.integer("record", self.record, 1, checks.MAX_STEPS)
+        if checks.answer("frozen", self.frozen):
+            if record not in (1, ReplayAttack.record):
+                raise ArgumentError("A frozen value is no recording. Leave out `record=`.")
+            record = 1
         object.__setattr__(self, "record", record)
+        checks.integer("setpoint_time", self.setpoint_time, 0)
         super().__post_init__()
 
 
@@ -130,7 +172,7 @@ class InformedAttack(Attack):
         Send the predicted measurement without noise. Short of dropping samples, this is the best
         attack on the matched test without a cutoff, though a person would notice a residual with no
         noise.
-    Ba, f, sensors, lost, spikes
+    Ba, f, sensors, lost, spikes, lost_share
         As for :class:`ReplayAttack`.
 
     Examples
@@ -148,6 +190,7 @@ class InformedAttack(Attack):
     sensors: Channels | None = None
     lost: Signal | None = None
     spikes: Signal | None = None
+    lost_share: float = 0.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.noise_free, bool | np.bool_):

@@ -1,6 +1,7 @@
-"""Choose δ from a deadline."""
+"""Choose δ from a deadline, and check a design's deadline again."""
 
 import math
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Unpack
@@ -11,7 +12,8 @@ import scipy.special
 from .._numerics.linalg import guarded, spectral_radius
 from .._numerics.process_state import quiet
 from .._numerics.values import Array
-from ..design.deadline import Deadline, assured_share
+from ..design.calibration import Conditions
+from ..design.deadline import AttackName, Deadline, assured_share
 from ..design.findings import warned
 from ..design.predictions import alarm_probability, miss_probability
 from ..design.result import Design
@@ -25,10 +27,11 @@ from ..model.controller import Controller
 from ..model.limits import Limits
 from ..model.plant import Plant
 from ..model.scalars import settings
-from ..synthesis.delta_search import SIMULATED_TOLERANCE, Ladder
+from ..synthesis.delta_search import SIMULATED_TOLERANCE, USUAL_SLOPE, Ladder
 from ..synthesis.designer import Designer, Options
 from .attack import InformedAttack, ReplayAttack, check_attack
-from .delay import delays
+from .delay import delay_times
+from .replays import RUN_LENGTH, Judged, replay_times
 from .run import simulate
 
 # The formula for the alarm probability ignores the input's range, so a simulation checks it. The
@@ -41,6 +44,17 @@ _CHANCE_DEADLINES = 10  # false detections fewer deadlines apart than this get a
 _SUGGESTED_PERCENT = 98  # of the probability reached: an error suggests a goal just below it
 _TIME_CONSTANTS = 8  # of the closed loop, after which it has forgotten its state
 _SEED = 271_828  # not a seed that a user is likely to check the result with
+# The attacks for which a design without a calibration keeps its deadline, and their descriptions.
+_NAMED: dict[str, tuple[str, ReplayAttack | InformedAttack]] = {
+    "replay": ("a recording at the setpoint", ReplayAttack()),
+    "informed": ("an informed forgery", InformedAttack()),
+    "noise-free": ("a noise-free informed forgery", InformedAttack(noise_free=True)),
+}
+USUAL_GROWTH = 4.5  # ln δ times the deadline: this catches about 95% in time
+# Growth this many times faster than usual no longer helps: the range or the cutoff stalls the mode.
+_MOST_RATE_FACTOR = 8
+_LATEST = 1.6  # a longer delay counts as this many deadlines, which limits each change of δ
+_FASTEST = math.e - 1  # the largest δ − 1
 
 
 class DeadlineOptions(Options, RuleFields, total=False):
@@ -63,7 +77,7 @@ def synthesize_for_detection(
 
     With ``rule``, or any of its fields but ``alpha``, the rule must declare the attack by the
     deadline. A seeded simulation must confirm that with 99.99% confidence, and the design keeps the
-    rule.
+    rule and the deadline.
 
     Without a rule, ``probability`` is that of an alarm at a single step, which is reached sooner
     than a detection. It must hold from the deadline until twice that time, so that the brief spike
@@ -132,7 +146,7 @@ def _design_for_alarms(
     designer: Designer, goal: Deadline, alpha: float, record: int | None
 ) -> Design:
     """Return the cheapest design found whose alarm probability is reached by the deadline."""
-    deadline, wanted = goal
+    deadline, wanted = goal.steps, goal.probability
     horizon = 2 * deadline + 1
     if record is not None and checks.integer("record", record, 1) < horizon:
         raise ArgumentError(
@@ -184,7 +198,7 @@ def _design_for_detection(
     attack: ReplayAttack | InformedAttack,
 ) -> Design:
     """Return the cheapest design found whose rule detects the attack in time."""
-    deadline, wanted = goal
+    deadline, wanted = goal.steps, goal.probability
     check_attack(attack)
     Gate.of(rule, designer.plant.p).require_growth(designer.plant.p)
     runs = _checked_runs(goal, rule)
@@ -194,6 +208,7 @@ def _design_for_detection(
     guaranteed = rule.matched and isinstance(attack, InformedAttack) and attack.noise_free
     guaranteed = guaranteed and not rule.gated
     ladder, reached = Ladder(designer, SIMULATED_TOLERANCE), {}
+    late: dict[float, float] = {}
 
     def assured(design: Design, tried: ReplayAttack | InformedAttack) -> float:
         """Return a lower confidence limit on the share that the design detects in time."""
@@ -204,7 +219,9 @@ def _design_for_detection(
             if share < wanted:
                 return float(share)
         short = _shortened(tried, design, deadline)
-        hits = delays(design, rule, short, deadline + 1, runs, _SEED).detected
+        times = delay_times(design, rule, short, deadline + 1, runs, _SEED)
+        late[design.delta] = max(late.get(design.delta, 0), goal.simulated_delay(times))
+        hits = int(np.isfinite(times).sum())
         return min(float(share), float(assured_share(hits, runs))) if hits else 0.0
 
     def surplus(design: Design) -> float:
@@ -219,7 +236,13 @@ def _design_for_detection(
         surplus, _first_guess(wanted, deadline, rule, guaranteed), thorough=False
     )
     if surplus(best) >= 0:
-        return best.with_rule(rule)
+        name: AttackName = "replay"
+        if isinstance(attack, InformedAttack):
+            name = "noise-free" if attack.noise_free else "informed"
+        goal = replace(
+            goal, attack=name, rule=rule, delay=late[best.delta], slowest=_NAMED[name][0]
+        )
+        return replace(best.with_rule(rule), deadline=goal)
     share = math.floor(_SUGGESTED_PERCENT * reached[best.delta]) / 100
     lower = f"Lower the probability to {share:g}, allow" if share > rule.alpha else "Allow"
     others = "" if designer.limits == Limits() else ", or relax the limits"
@@ -275,3 +298,69 @@ def _shortened(
     loop = Controller.of(design.loop, design.detector).around(design.plant)[0]
     memory = math.ceil(_TIME_CONSTANTS / (1 - spectral_radius(loop)))
     return replace(attack, record=min(attack.record, deadline + 1 + memory))
+
+
+def _judged(design: Design, rule: Rule, conditions: Conditions, goal: Deadline) -> Iterator[Judged]:
+    """Yield each replay that the deadline covers."""
+    if conditions.lowest:
+        yield from replay_times(design, rule, conditions, goal)
+        return
+    (text, attack), steps = _NAMED[goal.attack], RUN_LENGTH * goal.steps + 1
+    if isinstance(attack, ReplayAttack):
+        attack = _shortened(ReplayAttack(max(attack.record, steps)), design, steps)
+    for forged in (None, *(design.limits.against or ())):
+        tried = replace(attack, sensors=forged)
+        yield Judged(text, goal, delay_times(design, rule, tried, steps, goal.runs(_RUNS), _SEED))
+
+
+def _checked(
+    design: Design, rule: Rule, conditions: Conditions, goal: Deadline
+) -> tuple[Deadline, float]:
+    """Return the deadline with the result of a check, and the delay that is 99.99% sure."""
+    found = list(_judged(design, rule, conditions, goal))
+    slowest = max(found, key=lambda x: x.delay)
+    checked = replace(goal, rule=rule, delay=slowest.delay, slowest=slowest.text)
+    return checked, max(x.goal.assured_delay(x.times) for x in found)
+
+
+def with_checked_deadline(design: Design, rule: Rule) -> Design:
+    """Return the design with its deadline, if it has one, checked under a rule."""
+    if design.deadline is None:
+        return design
+    return replace(design, deadline=_checked(design, rule, design.conditions, design.deadline)[0])
+
+
+def cheapest_in_time(
+    designer: Designer,
+    goal: Deadline,
+    setting: Callable[[Design], tuple[Rule, Conditions]],
+    first: float | None = None,
+) -> Design:
+    """Return the cheapest design found that meets a deadline, or else the nearest.
+
+    ``setting`` gives the rule and the conditions for each design. The search starts at δ − 1 =
+    ``first``. The result has its checked deadline, but no rule. A deadline that is met only within
+    the simulation's own error gets the delay that is sure, so that it does not count as met.
+    """
+    first = first or math.expm1(USUAL_GROWTH / goal.steps)
+    fastest = max(first, min(_MOST_RATE_FACTOR * first, _FASTEST))
+    ladder = Ladder(designer, SIMULATED_TOLERANCE, fastest)
+    results: dict[float, tuple[Deadline, float]] = {}
+
+    def surplus(design: Design) -> float:
+        """Return by how much the design is early. Its delay is nearly inverse to δ − 1."""
+        if design.delta not in results:
+            try:
+                results[design.delta] = _checked(
+                    design, *setting(replace(design, deadline=goal)), goal
+                )
+            except NumericalError:  # a huge δ overflows
+                results[design.delta] = goal, math.inf
+        lateness = np.clip(results[design.delta][1] / goal.steps, 1 / _LATEST, _LATEST)
+        return -USUAL_SLOPE * math.log(lateness)
+
+    best = ladder.cheapest(surplus, first, thorough=False)
+    checked, assured = results[best.delta]
+    return replace(
+        best, deadline=checked if surplus(best) >= 0 else replace(checked, delay=assured)
+    )

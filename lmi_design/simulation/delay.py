@@ -8,14 +8,16 @@ import scipy.special
 
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
+from ..design.calibration import Conditions
 from ..design.result import Design
 from ..detection.decision import Decision
 from ..detection.gate import Gate
 from ..detection.matched import require_matched
 from ..detection.rule import Rule
+from ..model.controller import Controller
 from ..model.detector import Detector
 from ..model.limits import Limits
-from ..model.loop import ControllerModel
+from ..model.loop import ControllerModel, pi_controller
 from ..model.plant import Plant
 from .attack import Attack
 from .engine import Engine
@@ -70,6 +72,21 @@ def simulable(design: Design) -> Design:
     return design if design.loop.closed else stand_in(design)
 
 
+def with_controller(design: Design, conditions: Conditions) -> Design:
+    """Return the design with a controller: its own, the PI of its log, or else the model's LQG."""
+    if design.loop.closed:
+        return design
+    if conditions.gains:
+        return replace(design, controller_model=pi_controller(design.plant, *conditions.gains))
+    A, B, C, D = Controller.of(design.plant, None).state_space()  # from y, which is minus the error
+    return replace(design, controller_model=ControllerModel(A, -B, C, -D))
+
+
+def quietness(design: Design, level: float) -> float:
+    """Return how many times lower the mode's variance is at that share of the model's noise."""
+    return (1 + design.dither) / (level + design.dither)
+
+
 def for_quiet_plant(design: Design, rule: Rule, level: float) -> tuple[Design, Rule]:
     """Return a design and a rule whose delays are those of a plant that is quieter than its model.
 
@@ -77,11 +94,12 @@ def for_quiet_plant(design: Design, rule: Rule, level: float) -> tuple[Design, R
     rule's levels and the input's range were that much larger.
     """
     plant, test = design.plant, require_matched(design.matched_filter)
-    factor = (1 + design.dither) / (level + design.dither)
+    factor = quietness(design, level)
     low, high = (plant.u0 + math.sqrt(factor) * (x - plant.u0) for x in (plant.u_min, plant.u_max))
     alpha = scipy.special.chdtrc(plant.p, factor * threshold(rule.alpha, plant.p))
     cutoff = Gate.of(rule, plant.p).cutoff
     wider = replace(design, plant=replace(plant, u_min=low, u_max=high))
+    vars(wider)["matched_filter"] = test
     return wider, replace(
         rule,
         alpha=max(float(alpha), 1e-200),

@@ -14,7 +14,7 @@ from ..detection.informed import Posterior, given_measurements
 from ..detection.matched import MatchedFilter
 from ..detection.step import MonitorStep, Runs
 from ..errors import ArgumentError
-from .attack import Attack, InformedAttack, ReplayAttack
+from .attack import Attack, InformedAttack, ReplayAttack, per_output
 from .wiring import Watcher, Wiring, steady_state
 
 # --------------------------------------------------------------------------------------------------
@@ -93,6 +93,9 @@ class Engine:
 
     ``limit`` is the saturation, and ``push`` the attack's disturbance (Ba, f). ``start`` and
     ``mean`` are the factor and the mean of :class:`SteadyState`, or None for an unstable loop.
+
+    A replay's ``offset`` and ``setpoint_step`` have a row per output, and ``setpoint_time`` has one
+    row. Each has one column, or a column per run. A nonlinear loop first has ``settling`` steps.
     """
 
     given: Array | None = None
@@ -101,6 +104,10 @@ class Engine:
     ends: tuple[Array, Array] | None = None  # the limits of the actuators' range, in deviations
     lost: Array | None = None
     spikes: Array | None = None
+    offset: Array | None = None
+    setpoint_step: Array | None = None
+    setpoint_time: Array = np.zeros((1, 1))
+    settling: int = _SETTLING_STEPS
     watched: int | None = None  # the number of the watchers' outputs; None in an older pickle
 
     def __init__(
@@ -117,6 +124,10 @@ class Engine:
         self.loop, self.steps, self.runs, self.seed = loop, steps, runs, seed
         self.limit = None if saturation is None else saturation[:, None]
         self.record = attack.record if isinstance(attack, ReplayAttack) else 0
+        if isinstance(attack, ReplayAttack):
+            self.offset = per_output("offset", attack.offset, loop.model.p)
+            self.setpoint_step = per_output("setpoint_step", attack.setpoint_step, loop.model.p)
+            self.setpoint_time = np.full((1, 1), attack.setpoint_time)
         if isinstance(attack, InformedAttack):
             self.forger = Forger.of(loop, attack.noise_free)
         self.replayed = attack.replayed(loop.truth) if attack else []
@@ -137,10 +148,18 @@ class Engine:
         growth = max(2.0, *map(spectral_radius, matrices))
         self.block = max(1, min(_BLOCK_STEPS, int(_BLOCK_DECADES / math.log10(growth))))
 
-    def blocks(self, test: MatchedFilter | None = None) -> Iterator[Block]:
-        """Run the experiment. A matched filter watches the same runs without changing them."""
+    def blocks(
+        self, test: MatchedFilter | None = None, until: Array | None = None
+    ) -> Iterator[Block]:
+        """Run the experiment. A matched filter watches the same runs without changing them.
+
+        ``until`` holds the last step that is wanted of each run.
+        """
         for batch in self._batches(test, None):
-            yield from batch.blocks()
+            for block in batch.blocks():
+                yield block
+                if until is not None and block.steps.stop > until[block.runs].max():
+                    break
             del batch  # so that its recording is freed before the next is made
 
     def detection_times(self, test: MatchedFilter | None, decision: Decision) -> Array:
@@ -244,7 +263,7 @@ class _Batch:
             copy[loop.c] -= watched[: len(engine.forger.gain)]
             self.attacker = Forgery(engine, engine.forger, copy, attacker_rng)
         elif engine.record:
-            self.attacker = Playback(engine, count)
+            self.attacker = Playback(engine, runs)
 
     def _start(self) -> Array:
         """Draw the loop's first state, and return the watchers' first outputs."""
@@ -262,7 +281,7 @@ class _Batch:
     def blocks(self) -> Iterator[Block]:
         """Run through the settling and the recording, and yield the blocks from step 0 on."""
         engine, signals, state = self.engine, self.signals, self.engine.loop.state
-        first, before = -engine.record - (0 if engine.linear else _SETTLING_STEPS), None
+        first, before = -engine.record - (0 if engine.linear else engine.settling), None
         while first < engine.steps:
             last = min(first + engine.block, 0 if first < 0 else engine.steps)
             done = last - first
@@ -310,11 +329,19 @@ class _Batch:
 class Playback:
     """Record y for the ``record`` steps before step 0, and then play it back in a loop."""
 
-    def __init__(self, engine: Engine, runs: int) -> None:
+    def __init__(self, engine: Engine, runs: slice) -> None:
         p = engine.loop.truth.p
+
+        def own(columns: Array) -> Array:
+            return np.broadcast_to(columns, (len(columns), engine.runs))[:, runs]
+
+        self.offset = None if engine.offset is None else own(engine.offset)
+        self.setpoint_step = None if engine.setpoint_step is None else own(engine.setpoint_step)
+        self.setpoint_time = own(engine.setpoint_time)
+        self.reference = slice(engine.loop.given.start, engine.loop.given.start + p)
         self.y, self.record, self.spikes = engine.loop.y, engine.record, engine.spikes
         self.sensors = engine.replayed if len(engine.replayed) < p else slice(None)
-        self.tape = np.empty((min(engine.record, engine.steps), p, runs))
+        self.tape = np.empty((min(engine.record, engine.steps), p, runs.stop - runs.start))
 
     def tamper(self, t: int, now: Array) -> None:
         """Record the measurement among the signals ``now``, or from step 0 replace it."""
@@ -323,6 +350,10 @@ class Playback:
             y[self.sensors] = self.tape[t % self.record, self.sensors]
             if self.spikes is not None:
                 y[self.sensors] += self.spikes[t, self.sensors, None]
+            if self.offset is not None:
+                y[self.sensors] += self.offset[self.sensors]
+            if self.setpoint_step is not None:
+                now[self.reference] += self.setpoint_step * (t >= self.setpoint_time)
         elif 0 <= t + self.record < len(self.tape):
             self.tape[t + self.record] = y
 

@@ -122,7 +122,7 @@ class DetectionSummary:
         if self.detected < self.runs:
             mean = f"at least {mean}, counting each undetected run as {self.steps}"
         if not math.isnan(self.worst):  # a summary of release 0.1.0 has no percentiles
-            text += f"; {self.percentiles}, worst run {self._time(self.worst)}"
+            text += f"; {self.percentiles}, slowest run {self._time(self.worst)}"
         return f"{text}; mean time {mean}"
 
 
@@ -204,7 +204,7 @@ def _largest(
 ) -> list[Array]:
     """Return the largest magnitude of each signal that ``read`` picks, up to each run's time."""
     peaks = [np.zeros((len(times), size)) for size in sizes]
-    for block in engine.blocks():
+    for block in engine.blocks(until=times):
         undetected = (
             np.arange(block.steps.start, block.steps.stop)[:, None, None] <= times[block.runs]
         )

@@ -8,11 +8,12 @@ import numpy as np
 
 from .._numerics.linalg import guarded, psd_factor
 from .._numerics.values import Array
+from ..design.findings import controller_assumption
 from ..design.result import Design
 from ..detection.gate import Gate, alarm_level
 from ..detection.matched import require_matched
 from ..detection.rule import Rule, RuleFields, chosen_rule
-from ..errors import ArgumentError, NumericalError, call_back
+from ..errors import ArgumentError, NumericalError, call_back, warn
 from ..model import checks
 from ..model.checks import Signal, System
 from ..model.controller import warn_if_unreachable
@@ -20,6 +21,7 @@ from ..model.plant import Plant, as_plant
 from ..model.scalars import PerActuator
 from ..model.watermark import Watermark
 from .attack import InformedAttack, ReplayAttack, check_attack, over_time
+from .delay import with_controller
 from .engine import Engine
 from .simulation_result import SimulationResult, Trajectories
 from .wiring import Scheme, Wiring
@@ -52,7 +54,8 @@ def simulate(
     Parameters
     ----------
     design
-        A Design, a Watermark, or a Plant for plain LQG. The generator stays on throughout.
+        A Design, a Watermark, or a Plant for plain LQG. The generator stays on throughout. A
+        calibrated design without a model of its controller gets the PI that was fitted to its log.
     attack
         A :class:`ReplayAttack` or an :class:`InformedAttack`, which starts at step 0. By default
         the loop runs without attack.
@@ -126,6 +129,11 @@ def simulate(
     Gate.of(rule, model.p).require_growth(model.p)
     if rule.matched:
         require_matched(design.matched_filter if isinstance(design, Design) else None)
+    if isinstance(design, Design) and not design.loop.closed and design.conditions.gains:
+        warn(controller_assumption(design, design.conditions))
+        design = with_controller(design, design.conditions)
+    if reference is None and getattr(attack, "setpoint_step", None) is not None:
+        reference = model.y0
     try:
         given = _given_signals(model, truth, reference, load, steps)
         wiring = Wiring(design, truth, rule, reference is not None, given is not None)

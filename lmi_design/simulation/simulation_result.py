@@ -364,6 +364,10 @@ class SimulationResult:
     def __repr__(self) -> str:
         engine, design = self.engine, self.engine.loop.design
         attack = f"a replay of {engine.record} recorded steps" if engine.record else "no attack"
+        if engine.record == 1:
+            attack = "a frozen value"
+        if engine.offset is not None:
+            attack += f", off by {', '.join(f'{x:g}' for x in engine.offset[:, 0])}"
         if engine.forger:
             attack = f"{'a noise-free' if engine.forger.noise_free else 'an'} informed forgery"
         if 0 < len(engine.replayed) < engine.loop.truth.p:

@@ -1,37 +1,43 @@
 """Search for the attacker who stays undetected longest, within what the rule's window allows.
 
 The attacker is informed and sends no noise, so it raises no alarms by chance and can cause β − 1
-in each window on purpose. It causes them by losing samples, at which the mode decays, or by spikes
-just above the cutoff. Above the cutoff a larger residual gives a smaller scaled one, so the mode is
-then fed back with the opposite sign.
+in each window on purpose. It loses samples, or sends spikes above the cutoff. Either way the mode
+gets no feedback at that step, and under the gate that scales it gets some of the wrong sign.
 """
 
 import math
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple, Unpack
 
 import numpy as np
 
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
-from ..analysis.chi_square import threshold
 from ..design.result import Design, require_design
-from ..detection.gate import Gate
+from ..detection.gate import Gate, alarm_level
 from ..detection.matched import require_matched
 from ..detection.rule import Rule, RuleFields, chosen_rule
 from ..model import checks
 from ..model.scalars import Channels
 from .attack import InformedAttack
-from .delay import affordable, delays, horizon, simulable
+from .delay import (
+    affordable,
+    delays,
+    for_quiet_plant,
+    horizon,
+    quietness,
+    with_controller,
+)
 from .outcomes import DetectionSummary
 
 _SLOWER = 2  # these attackers delay the detection, so runs are this many times the usual length
 _TRIAL_RUNS = 40  # runs that rank each attacker; the worst is then judged on other runs
 # The lengths of whitened spikes, in units of √cutoff. They exceed 1 by enough to stay above the
-# cutoff when the growing mode is added to them.
-_SPIKE_SIZES = (1.15, 1.4)
+# cutoff when the growing mode is added to them. The search starts with the first.
+_SPIKE_SIZES = (1.4, 1.15, 2, 3)
 # The shares of the β − 1 allowed alarms that an attacker causes. The growing mode adds some more.
 _ALARM_SHARES = (0.9, 1.0)
+_TIMINGS = ("evenly spread", "in one early burst", "in one late burst", "in step with the mode")
 # With a cutoff below this share of the alarm threshold, a spike fits between the two.
 _LOW_CUTOFF_SHARE = 0.7
 
@@ -72,9 +78,11 @@ def worst_attack(
 ) -> WorstAttack:
     """Simulate informed attackers who add spikes or lose samples, and return the worst.
 
-    The worst attacker is the one with the longest mean detection time. Each stays just short of the
-    ``beta`` alarms in a window that would be a detection. The simulation includes the input's range
-    and the rule's cutoff, with which :func:`miss_probability` proves nothing.
+    The search is over the size, the timing and the number of those, and the worst attacker is the
+    one with the longest mean detection time. Each stays short of the ``beta`` alarms in a window
+    that would be a detection. The simulation includes the input's range and the rule's cutoff, with
+    which :func:`miss_probability` proves nothing. For a calibrated design it has the noise level of
+    the log, so the same attack may be caught sooner in :func:`simulate`.
 
     Parameters
     ----------
@@ -107,49 +115,96 @@ def worst_attack(
     plain = InformedAttack(noise_free=True, sensors=sensors)
     if len(plain.replayed(design.plant)) < design.plant.p:
         design.loop.require_closed("An attack on only some sensors")
-    design, steps = simulable(design), horizon(design, rule, _SLOWER)
-    usual = delays(design, rule, plain, steps, affordable(_TRIAL_RUNS, steps), seed + 1)
-    worst = WorstAttack(plain, "sends its own prediction", usual)
-    for tactic, attack in _attacks(design, rule, plain, steps, int(usual.mean / 2)):
-        summary = delays(design, rule, attack, steps, affordable(_TRIAL_RUNS, steps), seed + 1)
-        if summary.mean > worst.summary.mean:
-            worst = WorstAttack(attack, tactic, summary)
-        if not summary.detected:
-            break
-    return worst._replace(summary=delays(design, rule, worst.attack, steps, runs, seed))
+    # A real loop that is quieter than its model acts like the model under higher levels.
+    level, steps = design.conditions.variance_ratio, horizon(design, rule, _SLOWER)
+    quiet, scaled = (design, rule) if level == 1 else for_quiet_plant(design, rule, level)
+    search = _Search(with_controller(quiet, design.conditions), scaled, plain, steps, seed + 1)
+    tactic, attack = search.worst()
+    summary = delays(search.design, scaled, attack, steps, runs, seed)
+    if attack.spikes is not None:
+        spikes = np.asarray(attack.spikes) / math.sqrt(quietness(design, level))
+        attack = replace(attack, spikes=spikes)
+    return WorstAttack(attack, tactic, summary)
 
 
-def _attacks(
-    design: Design, rule: Rule, plain: InformedAttack, steps: int, wait: int
-) -> Iterator[tuple[str, InformedAttack]]:
-    """Yield each tactic in words, with its attack. Bursts start after ``wait`` steps of growth."""
-    t, level = np.arange(steps), threshold(rule.alpha, design.plant.p)
+class _Tactic(NamedTuple):
+    """A ``share`` of the allowed alarms, spent on spikes of a ``size``, or at 0 on lost samples."""
 
-    def spiking(pattern: Array, size: float) -> InformedAttack:
-        spikes = _spikes(design, plain.replayed(design.plant), pattern, size)
-        return InformedAttack(noise_free=True, sensors=plain.sensors, spikes=spikes)
+    timing: str
+    size: float
+    share: float
 
-    if rule.cutoff is not None and not rule.counts_alarms:
-        yield "sends only spikes", spiking(t >= 0, max(_SPIKE_SIZES) * math.sqrt(rule.cutoff))
-    elif rule.cutoff is not None and rule.cutoff < _LOW_CUTOFF_SHARE * level:
-        yield (
-            "keeps between the cutoff and an alarm",
-            spiking(t >= 0, (rule.cutoff * level) ** 0.25),
-        )
-    for count in sorted({int(share * (rule.beta - 1)) for share in _ALARM_SHARES} - {0}):
-        patterns = {
-            "evenly spread": np.diff(np.arange(steps + 1) * count // rule.window) > 0,
-            "in one burst": (t >= wait) & ((t - wait) % rule.window < count),
-        }
-        for how, pattern in patterns.items():
-            when = f"{count} samples in every {rule.window}, {how}"
-            yield (
-                f"loses {when}",
-                InformedAttack(noise_free=True, sensors=plain.sensors, lost=pattern),
+
+class _Search:
+    """The attackers tried so far. The search changes one part of the best tactic at a time."""
+
+    def __init__(
+        self, design: Design, rule: Rule, plain: InformedAttack, steps: int, seed: int
+    ) -> None:
+        self.design, self.rule, self.plain, self.steps, self.seed = design, rule, plain, steps, seed
+        self.cutoff = Gate.of(rule, design.plant.p).cutoff
+        self.tried: dict[str, tuple[float, InformedAttack]] = {}
+        self.usual = self._mean_time("sends its own prediction", plain)
+
+    def _mean_time(self, words: str, attack: InformedAttack) -> float:
+        hidden = any(time == self.steps for time, _ in self.tried.values())  # nothing can be worse
+        if words not in self.tried and not hidden:
+            runs = affordable(_TRIAL_RUNS, self.steps)
+            summary = delays(self.design, self.rule, attack, self.steps, runs, self.seed)
+            self.tried[words] = summary.mean, attack
+        return self.tried.get(words, (0.0,))[0]
+
+    def worst(self) -> tuple[str, InformedAttack]:
+        """Return the attack with the longest mean time to detection, and its tactic in words."""
+        rule, cutoff, always = self.rule, self.cutoff, np.ones(self.steps, bool)
+        level = alarm_level(rule, self.design.plant.p)
+        if cutoff is not None and not rule.counts_alarms:
+            self._mean_time(
+                "sends only spikes", self._spiking(always, _SPIKE_SIZES[0] * cutoff**0.5)
             )
-            if rule.cutoff is not None:
-                for size in _SPIKE_SIZES:
-                    yield f"puts spikes on {when}", spiking(pattern, size * math.sqrt(rule.cutoff))
+        elif cutoff is not None and cutoff < _LOW_CUTOFF_SHARE * level:
+            between = self._spiking(always, (cutoff * level) ** 0.25)
+            self._mean_time("keeps between the cutoff and an alarm", between)
+        for sizes in [(0.0,), _SPIKE_SIZES] if cutoff else [(0.0,)]:
+            # Lost samples raise no further alarms, so that attacker can use them all.
+            best = _Tactic(_TIMINGS[0], sizes[0], _ALARM_SHARES[0] if sizes[0] else 1.0)
+            best = max((best._replace(timing=x) for x in _TIMINGS), key=self._tactic_time)
+            best = max((best._replace(size=x) for x in sizes), key=self._tactic_time)
+            for share in _ALARM_SHARES:
+                self._tactic_time(best._replace(share=share))
+        words = max(self.tried, key=lambda x: self.tried[x][0])
+        return words, self.tried[words][1]
+
+    def _tactic_time(self, tactic: _Tactic) -> float:
+        count = int(tactic.share * (self.rule.beta - 1))
+        pattern = self._pattern(tactic.timing, count)
+        when = f"{count} samples in every {self.rule.window}, {tactic.timing}"
+        if not count:
+            return self.usual
+        if not tactic.size:
+            return self._mean_time(f"loses {when}", replace(self.plain, lost=pattern))
+        words = f"puts spikes of {tactic.size:g} times the cutoff's length on {when}"
+        return self._mean_time(
+            words, self._spiking(pattern, tactic.size * (self.cutoff or 0) ** 0.5)
+        )
+
+    def _pattern(self, timing: str, count: int) -> Array:
+        """Mark at most ``count`` steps in every window."""
+        t, window = np.arange(self.steps), self.rule.window
+        if timing == "evenly spread":
+            return np.diff(np.arange(self.steps + 1) * count // window) > 0
+        if (
+            timing == "in step with the mode"
+        ):  # on a third of the steps, at the same phase each time
+            angle = np.angle(self.design.certificate.eigenvalue)
+            chosen = np.cos(2 * angle * t[:window]) > 0.5
+            return np.resize(chosen & (np.cumsum(chosen) <= count), self.steps)
+        wait = 0 if timing == "in one early burst" else int(self.usual / 2)
+        return (t >= wait) & ((t - wait) % window < count)
+
+    def _spiking(self, pattern: Array, size: float) -> InformedAttack:
+        forged = self.plain.replayed(self.design.plant)
+        return replace(self.plain, spikes=_spikes(self.design, forged, pattern, size))
 
 
 def _spikes(design: Design, forged: list[int], pattern: Array, size: float) -> Array:

@@ -41,7 +41,7 @@ def log(motor_design):
         ({"window": 2.5}, "window"),
         ({"mean_steps": 1e6}, "`test='matched'`"),
         ({"test": "matched", "mean_steps": 9}, "mean_steps"),
-        ({"threshold": 50}, "threshold sets.*`test='matched'`"),
+        ({"threshold": 50}, "`threshold=`.*`test='matched'`"),
         ({"test": "both", "threshold": 0}, "threshold"),
         ({"test": "both", "threshold": 50, "mean_steps": 1e4}, "Give one"),
         ({"cutoff": np.nan}, "cutoff"),

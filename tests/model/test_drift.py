@@ -208,7 +208,7 @@ def test_the_monitors_dither_has_its_size_is_secret_and_stops_at_detection():
         (lambda: replace(TANK, drift=-1), "drift is indefinite"),
         (lambda: ld.synthesize(TANK, 1.1, dither=-1), "dither must be"),
         (lambda: ld.simulate(TANK, saturation=1), "below the operating point"),
-        (lambda: ld.simulate(TANK, quantisation=-1), "quantisation must be"),
+        (lambda: ld.simulate(TANK, quantisation=-1), "`quantisation=`"),
         (lambda: ld.simulate(TANK, reference=[1, 2, 3]), "reference has shape"),
         (lambda: ld.simulate(ld.examples.lightly_damped(), reference=1), "cannot follow"),
         (

@@ -11,7 +11,7 @@ from ..._numerics.values import Array
 from ...errors import PlantError
 from ...model import checks
 from ...model.linear import LinearModel
-from ..plant_json import RANGE, SITE
+from ..plant_json import RANGE, SAFE_RANGE, SITE
 from .scope import Scope, described
 
 MEANINGS = {
@@ -225,6 +225,7 @@ _SITE_MEANINGS = {
     **dict.fromkeys(("u0", "y0"), "part of the operating point"),
     **dict.fromkeys(("drift", "sensor_drift"), "a drift's covariance"),
     **dict.fromkeys(RANGE, "an absolute limit of the inputs"),
+    **dict.fromkeys(SAFE_RANGE, "a safe limit of the outputs"),
 }
 
 
