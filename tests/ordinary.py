@@ -8,6 +8,7 @@ import numpy as np
 
 import lmi_design as ld
 
+SITE = {"dt": 1, "u_min": 0, "u_max": 100}
 DECAY = np.exp(-1 / 20)
 PI = control.tf([1.5, -1.425], [1, -1], 1)
 
@@ -18,8 +19,24 @@ def model(gain=2, **options):
     return ld.Plant(DECAY, gain * (1 - DECAY), 1, dt=1, delay=2, **options)
 
 
-def run(steps, monitor=None, *, seed=0, events=True, received=None, load=None, quantum=0):
-    """Return u, y and the steps of the detections. ``received`` may replace y from the tape."""
+def run(
+    steps,
+    monitor=None,
+    *,
+    seed=0,
+    events=True,
+    received=None,
+    load=None,
+    quantum=0,
+    moved=None,
+    lost=0,
+    stop=False,
+):
+    """Return u, y and the steps of the detections. ``received`` may replace y from the tape.
+
+    ``moved`` adds to the setpoint. The monitor misses the share ``lost`` of the samples. With
+    ``stop``, the run ends a dead time after the detection.
+    """
     rng = np.random.default_rng(seed)
     x, integral, setpoint, stepped, sent = 0.0, 40.0, 60.0, 0.0, [40.0] * 2
     u, tape, detections = [], [], []
@@ -32,14 +49,17 @@ def run(steps, monitor=None, *, seed=0, events=True, received=None, load=None, q
             y += rng.uniform(2, 10) if chance[2] < 1 / 1750 else 0
         y = round(y / quantum) * quantum if quantum else y
         y = y if received is None else received(t, y, tape)
-        applied = min(max(integral + 1.5 * (setpoint - y), 0), 100)
-        integral = min(max(integral + 0.075 * (setpoint - y), 0), 100)
+        error = setpoint + (moved(t) if moved else 0) - y
+        applied = min(max(integral + 1.5 * error, 0), 100)
+        integral = min(max(integral + 0.075 * error, 0), 100)
         if monitor is not None:
-            applied = monitor.step(y, command=applied).u.item()
+            applied = monitor.step(None if chance[2] > 1 - lost else y, command=applied).u.item()
             if monitor.detected and not detections:
                 detections.append(t)
         u.append(applied)
         tape.append(y)
+        if stop and detections and t >= detections[0] + 2:
+            break
         sent.append(applied)
         heat = sent[-3] - 40 + stepped + (load(t) if load else 0)
         x = DECAY * x + 2 * (1 - DECAY) * heat + np.sqrt(1e-3) * w
@@ -63,3 +83,8 @@ def synthesized(gain=2):
 @functools.cache
 def calibrated(gain=2):
     return ld.calibrate(synthesized(gain), *logged())
+
+
+@functools.cache
+def commissioned():
+    return ld.commission(*logged(steps=4000), **SITE, seconds=100)

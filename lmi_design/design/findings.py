@@ -104,17 +104,19 @@ def deadline_findings(design: Claims, rule: Rule | None) -> list[Finding]:
         reached = "is often not caught in three times as long"
     text = str(deadline)
     if design.conditions.lowest:
-        share = f"{math.floor(1000 * deadline.hardest.probability) / 10:g}%"
+        share = f"{math.floor(100 * deadline.hardest.probability)}%"
         text += f", and {share} at the worst offset or while the setpoint steps"
     text += f". In simulation the slowest kind, {deadline.slowest}, {reached}."
     if design.conditions.lowest:
         text = f"{text} {_replays_tried(design)}".strip()
     if deadline.met:
-        return [Finding("Deadline", f"It is met: {text}")]
+        return [Finding("Deadline", f"The deadline is met: {text}")]
     remedy = "For a faster generator that meets it again, run: `restore_deadline()`"
     if rule != design.rule:
         remedy = "It was made for the design's own rule, so use that one."
-    return [Finding("Deadline", f"It is missed: {text} {remedy}", "The deadline is missed")]
+    return [
+        Finding("Deadline", f"The deadline is missed: {text} {remedy}", "The deadline is missed")
+    ]
 
 
 def _replays_tried(design: Claims) -> str:

@@ -362,7 +362,7 @@ def calibrate(
     >>> log = ld.simulate(plant, keep_trajectories=True, **steps).trajectories
     >>> rule = ld.calibrate(ld.synthesize(plant, 1.02), log.u[0], log.y[0]).rule
     >>> rule.beta, rule.window
-    (86, 682)
+    (43, 682)
     """
     design, log = checked_log(require_design(design), u, y)
     require_matched(design.matched_filter)
@@ -388,7 +388,7 @@ def calibrated(design: Design, log: NormalLog, running: bool | None, learn: bool
         design = with_checked_deadline(design, rule)
     for finding in deadline_findings(design, rule):
         if finding.flag:
-            warn(f"The deadline was checked under the new rule. {finding.text}")
+            warn(finding.text)
     return design
 
 

@@ -33,10 +33,6 @@ _SHORTEST_DEADLINE = 200  # steps, which is assumed where the design has no dead
 _CLIP_BETA_SHARE = 1 / 16  # of that window; a larger β lets a setpoint step stall a replay
 _LEAST_BETA = 16  # a few spikes in a row must not fire the rule
 _CLIP_OVER_COUNT, _UP_TO_SHARE = 4, 1 / 4  # β has this wider margin, up to this share of the window
-# Under replay a step of the setpoint is clipped for longer than in the log, so each sample that the
-# log has clipped stands for a delay of this many steps.
-_STEPS_PER_CLIPPED = 3
-_NEARLY_BEST = 0.2  # of the time in which h doubles: a lower cutoff is taken if it loses no more
 
 # Under the gate that scales, where every ordinary step raises many alarms.
 _MIN_WINDOW = 500  # steps
@@ -101,9 +97,9 @@ def most_alarms(window: int) -> float:
 def chosen_from(design: Design, evidence: Evidence) -> Rule:
     """Return the rule for that evidence. It lowers no level of the design's own rule.
 
-    The cutoff is the lowest whose delay is nearly the least. A higher cutoff needs a higher
-    threshold, but clips fewer samples. An attacker gains two steps from each of its β alarms, and
-    a setpoint step during a replay delays it by the samples that are clipped then.
+    The cutoff is the lowest whose delay is within one doubling of h of the least. A higher cutoff
+    needs a higher threshold. But it clips fewer samples and so allows a lower β, and each of those
+    β samples can delay a detection by two steps.
     """
     own = design.rule or Rule()
     levels = {c: max(threshold_for(design, h), own.threshold or 0) for c, h in evidence.peaks}
@@ -116,12 +112,10 @@ def chosen_from(design: Design, evidence: Evidence) -> Rule:
 
     def delay(cutoff: float) -> float:
         growth = _growth_needed(levels[cutoff], cutoff_stall(design, evidence.gate(cutoff)).matched)
-        stalled = 2 * betas[cutoff] + _STEPS_PER_CLIPPED * evidence.count(cutoff, window)
-        return doubling * math.log2(growth) + stalled
+        return doubling * math.log2(growth) + 2 * betas[cutoff]
 
     delays = {c: delay(c) for c in betas}
-    tolerance = doubling * (_NEARLY_BEST if evidence.clipped else 1)
-    cutoff = next(c for c in betas if delays[c] <= min(delays.values()) + tolerance)
+    cutoff = next(c for c in betas if delays[c] <= min(delays.values()) + doubling)
     rule = Rule("both", evidence.alpha, betas[cutoff], window, cutoff=cutoff)
     gate: GateName = "clip" if evidence.clipped else "scale"
     return replace(rule, threshold=levels[cutoff], warm_up=warm_up(design, evidence), gate=gate)

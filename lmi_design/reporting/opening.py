@@ -129,13 +129,14 @@ def off_the_setpoint(design: Design, found: list[Damage]) -> Finding:
     for i, damage in enumerate(found[:_SHOWN]):
         caught = "and is not caught in the run"
         if damage.steps < math.inf:
-            caught = f"until it is caught after {duration(damage.steps, plant.dt)}"
+            caught = f"and is caught after {duration(damage.steps, plant.dt)}"
+        part = "All" if damage.by_controller >= damage.movement else f"{damage.by_controller:.3g}"
         parts.append(
             f"{damage.case.text(plant)} moves {channel_name(plant.output_names, 'output', i)} by "
-            f"{damage.movement:.3g}, {caught}. The controller alone, acting on the forged value, "
-            f"moves it by {damage.by_controller:.3g} in that time"
+            f"{damage.movement:.3g}, {caught}. {part} of that is the loop's own controller acting "
+            "on the forged value"
         )
-    text = f"At the worst offset that a search found, {'; '.join(parts)}."
+    text = f"At the worst offset that a search found, {'. Likewise '.join(parts)}."
     text += " The monitor cannot prevent that part."
     if any(x.unbounded for x in found):
         text += " No larger offset was tried, and one may do more."
@@ -160,7 +161,7 @@ def safe_range(design: Design, escape: Escape | None) -> Finding:
         return Finding("Safe range", text, "" if known else "The safe range rests on a guess")
     text = (
         f"In simulation from {start}, {escape.case.text(plant)} leaves the safe range ({safe}) "
-        f"after {duration(escape.steps, plant.dt)}, before it is caught."
+        f"after {duration(escape.steps, plant.dt)}, before a detection can prevent it."
     )
     if deadline is not None and deadline.safe_steps is not None:
         advice = safe_advice(deadline)

@@ -100,7 +100,7 @@ class Sweep:
 
     def cases(self, kind: str, forged: Subset | None, sizes: Array = _SIZES) -> list[Case]:
         """Return each size and sign, at each forged output."""
-        swings = _swings(self.design.plant, self.conditions)
+        swings = _swings(self.design.plant, self.conditions).tolist()
         each = itertools.product(forged or range(len(swings)), (-1, 1), sizes.tolist())
         return [Case(kind, forged, i, sign * size * swings[i]) for i, sign, size in each]
 
@@ -221,7 +221,7 @@ def replay_times(
 
 
 # --------------------------------------------------------------------------------------------------
-# The damage before a detection.
+# The damage before a detection can act, which includes the inputs that are still in transit.
 
 
 class Damage(NamedTuple):
@@ -237,6 +237,11 @@ class Damage(NamedTuple):
     by_controller: float
     unbounded: bool
     steps: float
+
+
+def _dead_time(plant: Plant) -> int:
+    """Return the whole steps before any input acts."""
+    return int(min(plant.timing.input_delay)) if plant.timing else 0
 
 
 def _offset_runs(sweep: Sweep) -> Iterator[tuple[list[Case], Engine, Array]]:
@@ -255,20 +260,21 @@ def worst_damage(design: Design, rule: Rule, steps: int, each: int) -> list[Dama
     idle = replace(sweep.design, detector=Detector(detector.A, detector.M, 0 * detector.K))
     found: list[list[Damage]] = [[] for _ in range(design.plant.p)]
     for cases, engine, times in _offset_runs(sweep):
-        moved = movement_before(engine, times)
-        alone = movement_before(sweep.engine(cases, sweep.each, _SEED, idle), times)
+        ends = times + _dead_time(design.plant)
+        moved = movement_before(engine, ends)
+        alone = movement_before(sweep.engine(cases, sweep.each, _SEED, idle), ends)
         for output, run in enumerate(moved.outputs.argmax(axis=0)):
             index = run // sweep.each
             both, own = (float(x.outputs[run, output]) for x in (moved, alone))
-            unbounded = (index + 1) % len(_SIZES) == 0
-            found[output].append(Damage(cases[index], both, own, unbounded, times[run]))
+            unbounded = bool((index + 1) % len(_SIZES) == 0)
+            found[output].append(Damage(cases[index], both, own, unbounded, float(times[run])))
     return [max(x, key=lambda damage: damage.movement) for x in found]
 
 
 class Escape(NamedTuple):
     """The replay that leaves the safe range soonest, compared with the time of its detection.
 
-    It leaves after ``steps``, which is the ``share`` of that time.
+    It leaves after ``steps``. A detection could prevent that only in the ``share`` of its time.
     """
 
     case: Case
@@ -277,7 +283,7 @@ class Escape(NamedTuple):
 
     def safe_steps(self, deadline: float) -> int:
         """Estimate the deadline that catches this replay first. Delays scale with it."""
-        return int(_SAFE_MARGIN * self.share * deadline)
+        return max(0, int(_SAFE_MARGIN * self.share * deadline))
 
 
 def earliest_escape(design: Design, rule: Rule, steps: int) -> Escape | None:
@@ -286,13 +292,14 @@ def earliest_escape(design: Design, rule: Rule, steps: int) -> Escape | None:
     The runs start at the lowest and at the highest logged level, or else at the operating point.
     """
     plant, conditions, found = design.plant, design.conditions, []
+    dead_time = _dead_time(plant)
     levels = [np.array(x) for x in (conditions.lowest, conditions.highest) if x]
     for setpoint in levels or [plant.y0]:
         sweep = Sweep(design, rule, conditions, steps, setpoint)
         for cases, engine, times in _offset_runs(sweep):
-            left = _first_outside(engine, times, plant)
-            if (escaped := left <= np.minimum(times, steps)).any():
-                shares = np.where(escaped, left / np.clip(times, 1, steps), np.inf)
+            left = _first_outside(engine, times + dead_time, plant)
+            if (escaped := left <= np.minimum(times, steps) + dead_time).any():
+                shares = np.where(escaped, (left - dead_time) / np.clip(times, 1, steps), np.inf)
                 run = int(shares.argmin())
                 found.append(Escape(cases[run // sweep.each], int(left[run]), float(shares[run])))
     return min(found, key=lambda x: x.share, default=None)

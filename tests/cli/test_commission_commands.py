@@ -42,7 +42,7 @@ def test_commission_writes_everything_and_its_next_step_works(run):
     report = Path("guard/report.html").read_text("utf-8")
     assert "heater to temperature" in report
     assert not any(x in out + report for x in ("sensor 0", "actuator 0", "input 0", "output 0"))
-    before = Path("guard/guard.c").read_text()
+    Path("guard/guard.c").unlink()
     assert "add --overwrite" in run(line)[2]
 
     save(
@@ -51,7 +51,7 @@ def test_commission_writes_everything_and_its_next_step_works(run):
     )
     assert [run(x.split("lmi-design ")[1])[0] for x in out.splitlines()[-2:]] == [0, 0]
     assert ld.load_design("guard/design.json").calibration.trial.passed
-    assert Path("guard/guard.c").read_text() != before
+    assert Path("guard/guard.c").exists()
 
 
 @pytest.mark.parametrize(

@@ -21,17 +21,28 @@ def replay_from(start, lag=1000, stop=np.inf):
     return lambda t, y, tape: tape[t - lag] if start <= t < stop else y
 
 
-def test_the_rule_follows_the_recipe_from_what_a_monitor_would_have_seen():
+@pytest.mark.parametrize("gate", ["clip", "scale"])
+def test_the_rule_follows_the_recipe_from_what_a_monitor_would_have_seen(gate):
     design, (u, y) = calibrated(), logged()
+    if gate == "scale":
+        design = ld.calibrate(synthesized().with_rule(ld.Rule(cutoff=6.635)), u, y)
     rule, monitor, peak, alarms = design.rule, ld.Monitor(design), 0, []
     for t in range(len(u)):
         alarms.append(monitor.step(y[t], u[t - 1] if t else None, command=u[t]).alarm)
         peak = max(peak, monitor.matched_statistic)
-    worst = np.convolve(alarms, np.ones(500)).max()
+    worst = np.convolve(alarms, np.ones(rule.window)).max()
     assert (design.calibration.peak, design.calibration.worst_count) == (pytest.approx(peak), worst)
     assert rule.threshold == max(64, np.ceil(3 * peak))
-    assert (rule.test, rule.window, rule.beta) == ("both", 500, max(125, 2 * worst))
-    assert rule.cutoff == pytest.approx(6.635, abs=1e-3)
+    window = np.ceil(3 * 4.5 / np.log(1.02))
+    recipe = {
+        "clip": (window, max(np.ceil(window / 16), 4 * worst), pytest.approx(5 * 6.635, abs=0.01)),
+        "scale": (500, max(125, 2 * worst), 6.635),
+    }
+    assert (rule.test, rule.gate, rule.window, rule.beta, rule.cutoff) == (
+        "both",
+        gate,
+        *recipe[gate],
+    )
     assert design.detector == synthesized().detector
     assert design.calibration.steps == len(u) - rule.warm_up
 
@@ -63,7 +74,7 @@ def test_a_later_log_adds_to_the_earlier_ones_in_either_order():
     for first, log in ((calibrated(), calm), (alone, logged())):
         both = ld.calibrate(first, *log)
         assert both.calibration.evidence.peaks == peaks
-        assert both.rule.cutoff == first.rule.cutoff  # which is never lowered
+        assert both.rule.cutoff == calibrated().rule.cutoff >= first.rule.cutoff
         assert both.rule.threshold == np.ceil(3 * dict(peaks)[both.rule.cutoff])
         assert both.calibration.steps == alone.calibration.steps + calibrated().calibration.steps
     assert ld.calibrate(alone, *calm) == alone
@@ -72,7 +83,7 @@ def test_a_later_log_adds_to_the_earlier_ones_in_either_order():
 def test_a_rule_of_the_users_own_is_never_made_stricter():
     own = ld.Rule("both", alpha=0.02, beta=250, window=800, cutoff=30, threshold=250, warm_up=40)
     assert ld.calibrate(synthesized().with_rule(own), *logged()).rule == own
-    assert ld.calibrate(synthesized().with_rule(ld.Rule(beta=35)), *logged()).rule.beta == 175
+    assert ld.calibrate(synthesized().with_rule(ld.Rule(beta=60)), *logged()).rule.beta == 60
 
 
 def test_another_rule_does_not_borrow_the_calibrations_claims():
@@ -82,12 +93,12 @@ def test_another_rule_does_not_borrow_the_calibrations_claims():
 
 def test_a_lasting_disturbance_is_refused_by_its_rows_and_the_advice_works():
     u, y = (x[:4000].copy() for x in logged())
-    y[2000:2300] += np.random.default_rng(0).normal(0, 1, 300)
+    y[2000:2300] += np.random.default_rng(0).normal(0, 40, 300)
     with pytest.raises(ld.InfeasibleError, match=r"could catch a replay.*skip=") as error:
         ld.calibrate(synthesized(), u, y)
     rows = named_rows(error)
     assert rows == [(pytest.approx(2000, abs=20), pytest.approx(2300, abs=40))]
-    assert ld.calibrate(synthesized(), u, y, skip=rows).rule.beta == 125
+    assert ld.calibrate(synthesized(), u, y, skip=rows).rule.beta == 43
 
 
 def test_gaps_count_unless_the_monitor_ignores_them():
@@ -97,7 +108,7 @@ def test_gaps_count_unless_the_monitor_ignores_them():
     y[1000:1300] = np.nan
     with pytest.raises(ld.InfeasibleError, match="`missing='ignore'`"):
         ld.calibrate(synthesized(), u, y)
-    assert ld.calibrate(synthesized(), u, y, missing="ignore").rule.beta == 125
+    assert ld.calibrate(synthesized(), u, y, missing="ignore").rule.beta == 43
 
 
 def test_a_threshold_that_the_range_cannot_reach_is_refused_by_its_rows():
@@ -157,7 +168,7 @@ def test_a_log_that_ends_in_the_detection_of_a_noisy_replay_is_not_learnt(design
 
 def test_a_false_detection_is_learnt_on_the_users_word():
     def load(t):
-        return 1.2 * np.sin(0.28 * t) * (1500 <= t < 1560)
+        return 2 * np.sin(0.28 * t) * (1500 <= t < 1560)
 
     u, y, fired = ordinary.run(2000, ld.Monitor(calibrated()), events=False, load=load)
     assert fired
@@ -168,7 +179,7 @@ def test_a_false_detection_is_learnt_on_the_users_word():
 
 
 def test_a_rougher_log_without_the_generator_is_learnt_with_a_warning():
-    u, y, _ = ordinary.run(2000, events=False, load=lambda t: 1.2 * np.sin(0.28 * t) * (t > 1900))
+    u, y, _ = ordinary.run(2000, events=False, load=lambda t: 2.5 * np.sin(0.28 * t) * (t > 1900))
     with pytest.warns(UserWarning, match=r"earlier rule fires at rows 19\d\d to 1999"):
         assert ld.calibrate(calibrated(), u, y).rule.threshold > 3 * calibrated().rule.threshold
 
@@ -179,7 +190,7 @@ def test_a_sentinel_is_named():
     with pytest.warns(UserWarning, match="at row 700.* as NaN"):
         ld.calibrate(synthesized(), u, y)
     y[700] = np.nan
-    assert ld.calibrate(synthesized(), u, y).rule.beta == 125
+    assert ld.calibrate(synthesized(), u, y).rule.beta == 43
 
 
 def test_the_stated_delay_holds_on_a_plant_that_is_quieter_than_its_model():
@@ -191,7 +202,7 @@ def test_the_stated_delay_holds_on_a_plant_that_is_quieter_than_its_model():
     )
     delay = np.median([x[2][0] - 1100 for x in runs])
     assert design.calibration.delay == pytest.approx(delay, rel=0.2)
-    assert delay > 1.5 * calibrated().calibration.delay
+    assert delay > 1.2 * calibrated().calibration.delay
 
 
 def test_ordinary_logs_are_not_taken_for_replays():

@@ -1,4 +1,3 @@
-import functools
 import re
 
 import control
@@ -7,16 +6,11 @@ import ordinary
 import pytest
 import targets
 from loops import COUPLED, signs, simulate
+from ordinary import SITE, commissioned
 
 import lmi_design as ld
 
 LOG = ordinary.logged(steps=4000)
-SITE = {"dt": 1, "u_min": 0, "u_max": 100}
-
-
-@functools.cache
-def commissioned():
-    return ld.commission(*LOG, **SITE, seconds=100)
 
 
 def test_the_monitor_stays_quiet_and_passes_its_trial():

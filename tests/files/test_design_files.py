@@ -61,6 +61,17 @@ def test_the_format_1_fixture_opens_whole():
     truth.assert_sound(design)
 
 
+def test_the_format_4_fixture_opens_whole(tmp_path):
+    """This file stands for users' files. Never regenerate it."""
+    path = FIXTURE.with_name("design_format_4.json")
+    design = load_design(path)
+    assert (design.rule.gate, design.deadline.steps, design.deadline.met) == ("clip", 200, True)
+    assert np.ravel(design.conditions.gains) == pytest.approx([4, 0.12])
+    assert design.plant.y_max.item() == 90
+    design.save(tmp_path / "d.json")
+    assert json.loads((tmp_path / "d.json").read_text()) == json.loads(path.read_text())
+
+
 @pytest.mark.parametrize(
     ("keys", "value", "error", "cause"),
     [
@@ -70,7 +81,7 @@ def test_the_format_1_fixture_opens_whole():
         (["certificate", "multipliers"], [-1.0], VerificationError, "multipliers"),
         (["certificate", "lyapunov"], [[1.0]], VerificationError, "Lyapunov"),
         (["plant", "R"], 2, VerificationError, "loss is as stated"),
-        (["version"], 4, FileError, "Upgrade"),
+        (["version"], 5, FileError, "Upgrade"),
         (["format"], "other", FileError, "not a saved design"),
         (["detector"], {}, FileError, "has no 'A'"),
         (["detector", "K"], [[1, 2, 3]], FileError, "does not fit"),

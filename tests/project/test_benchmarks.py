@@ -44,3 +44,6 @@ def test_a_short_field_trial(name, route):
     assert [text for met, text in field_trial.targets(outcomes, effort) if not met] == []
     assert field_trial.race_table(outcomes).count(name) == 3
     assert name in field_trial.design_table(outcomes)
+    assert name in field_trial.chosen_table(outcomes)
+    assert outcomes[name].chosen.offsets["frozen"].max() <= 2 * field_trial.DEADLINE
+    assert len(list(field_trial.chosen_targets(outcomes))) == 5
