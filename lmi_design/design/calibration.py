@@ -135,8 +135,10 @@ class Conditions:
     lowest, highest
         The levels between which each output was logged, or empty without a log.
     gains
-        The proportional gains and the integral gains per step of a PI that explains the log. Each
-        is a matrix with a row per input. It is empty if the controller is known, or is no such PI.
+        The proportional, integral and derivative gains per step of a PID that explains the log.
+        Each is a matrix with a row per input. It is empty if the controller is known, or is no PID.
+    filter_pole
+        The pole of the low-pass filter on that derivative.
     """
 
     variance_ratio: float = 1.0
@@ -145,18 +147,21 @@ class Conditions:
     lowest: tuple[float, ...] = ()
     highest: tuple[float, ...] = ()
     gains: tuple[tuple[tuple[float, ...], ...], ...] = ()
+    filter_pole: float = 0.0
 
     def joined(self, later: "Conditions", weight: float) -> "Conditions":
         """Add a later log, which has the share ``weight`` of all the rows."""
         if not self.lowest:
             return later
+        fitted = self if self.gains else later
         return Conditions(
             self.variance_ratio + weight * (later.variance_ratio - self.variance_ratio),
             max(self.lost_share, later.lost_share),
             later.lost_alarms,
             tuple(map(min, self.lowest, later.lowest)),
             tuple(map(max, self.highest, later.highest)),
-            later.gains or self.gains,
+            fitted.gains,
+            fitted.filter_pole,
         )
 
 
@@ -181,7 +186,7 @@ class Calibration:
         The latest :class:`Trial`, or None if no log was made with the generator on.
     conditions
         What else the logs show of the loop: its quiet noise level, its share of lost samples, the
-        levels of its outputs, and a PI that explains its inputs.
+        levels of its outputs, and a PID that explains its inputs.
     """
 
     rule: Rule

@@ -21,7 +21,7 @@ _HIGHEST_PROBABILITY = 0.999  # that a simulation can confirm
 _LONGEST_DEADLINE = 10**6  # steps
 
 
-AttackName = Literal["replay", "informed", "noise-free"]
+AttackName = Literal["replay", "informed", "noise-free", "custom"]
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ class Deadline:
         The sample period in seconds, or None if it is unknown.
     attack
         The attack that is checked while the design has no calibration: ``"replay"``,
-        ``"informed"`` or ``"noise-free"``. With one, the replays of a real loop are checked.
+        ``"informed"`` or ``"noise-free"``. A ``"custom"`` attack is not kept, and so cannot be
+        checked again. With a calibration, the replays of a real loop are checked.
     rule
         The :class:`Rule` under which it was last checked.
     delay

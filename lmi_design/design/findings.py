@@ -97,7 +97,9 @@ def deadline_findings(design: Claims, rule: Rule | None) -> list[Finding]:
     if (deadline := design.deadline) is None:
         return []
     if deadline.rule != rule:
-        text = f"The deadline, {deadline}, was checked with another rule. A report checks it again."
+        text = f"The deadline, {deadline}, was checked with another rule."
+        if deadline.attack != "custom" or design.conditions.lowest:
+            text += " A report checks it again."
         return [Finding("Deadline", text, "The deadline was not checked")]
     reached = f"takes {duration(deadline.delay, deadline.dt)}"
     if deadline.delay == math.inf:
@@ -132,14 +134,30 @@ def controller_assumption(design: Claims, conditions: Conditions) -> str:
         return ""
     if not conditions.gains:
         return (
-            "Your controller is unknown, and no PI was fitted to a log of it, so the model's LQG "
+            "Your controller is unknown, and no PID was fitted to a log of it, so the model's LQG "
             "controller stands in for it. Give `controller=` for figures that rest on your own."
         )
-    proportional, integral = (np.array(x) for x in conditions.gains)
+    used = [np.any(x) for x in conditions.gains]
+    kind = "".join(letter for letter, on in zip("PID", used, strict=True) if on)
     tuning = ""
-    if proportional.size == 1 and (steps := proportional.item() / (integral.item() or np.inf)) > 0:
-        tuning = f" (gain {proportional.item():.3g}, reset time {duration(steps, design.plant.dt)})"
-    return f"Your controller is taken to be the PI that was fitted to the log{tuning}."
+    if np.size(conditions.gains[0]) == 1 and used[0]:
+        (gain, integral, derivative), dt = np.ravel(conditions.gains).tolist(), design.plant.dt
+        tuning = f", with the gain {gain:.3g}"
+        if integral:
+            tuning += f" and the reset time {duration(abs(gain / integral), dt)}"
+        if derivative:
+            tuning += f" and the derivative time {duration(abs(derivative / gain), dt)}"
+    return (
+        f"Your controller is taken to be the {kind} controller that was fitted to the log{tuning}."
+    )
+
+
+def logs_leave_safe_range(design: Claims) -> bool:
+    """Whether the outputs passed a safe limit without any attack."""
+    plant, logged = design.plant, design.conditions
+    return bool(
+        logged.lowest and ((logged.lowest < plant.y_min) | (logged.highest > plant.y_max)).any()
+    )
 
 
 def safe_advice(deadline: Deadline) -> str:

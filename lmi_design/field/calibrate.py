@@ -195,7 +195,7 @@ class Survey:
         Unless the generator is known to have been ``running`` or not, the command is unknown.
         """
         design, plant, command = self.design, self.design.plant, None
-        if not design.loop.closed and running is not None:
+        if not design.loop.closed and not design.conditions.gains and running is not None:
             command = self.log.signals[:, : plant.m] + plant.u0
             if running:
                 command -= self.filtered.injection(design, Gate.of(design.rule, plant.p))

@@ -15,7 +15,7 @@ from .._numerics.process_state import blas_threads_for
 from .._numerics.values import Array
 from ..design.calibration import Conditions
 from ..design.deadline import Deadline
-from ..design.findings import safe_advice, sensor_findings, warned
+from ..design.findings import logs_leave_safe_range, safe_advice, sensor_findings, warned
 from ..design.quiet import quiet_figures
 from ..design.result import Design
 from ..detection.gate import Gate
@@ -27,7 +27,8 @@ from ..model.limits import LimitFields, Limits
 from ..model.plant import Plant
 from ..model.scalars import PerActuator, settings
 from ..simulation.deadline_search import USUAL_GROWTH, cheapest_in_time
-from ..simulation.replays import RUN_LENGTH, earliest_escape
+from ..simulation.harm import earliest_escape
+from ..simulation.replays import RUN_LENGTH
 from ..synthesis.designer import Designer
 from .calibrate import NormalLog, Survey, calibrated
 from .identification.changes import Signals
@@ -319,7 +320,9 @@ def _warn_of_weaknesses(design: Design, site: Site) -> None:
             f"{channel_name(plant.input_names, 'input', i)} in quiet operation. A longer deadline "
             "needs less."
         )
-    if design.deadline and design.deadline.safe_steps is not None:
+    if logs_leave_safe_range(design):
+        warn("The log itself leaves the safe range. Check `y_min=, y_max=`.")
+    elif design.deadline and design.deadline.safe_steps is not None:
         warn(
             f"A replay can leave the safe range before it is caught. {safe_advice(design.deadline)}"
         )

@@ -11,7 +11,7 @@ from ..design.findings import warned
 from ..design.result import Design, require_design
 from ..detection.rule import Rule
 from ..errors import ArgumentError, InfeasibleError
-from ..simulation.deadline_search import cheapest_in_time, with_checked_deadline
+from ..simulation.deadline_search import can_be_checked, cheapest_in_time, with_checked_deadline
 from ..synthesis.designer import Designer
 from .calibrate import replay_delays, with_calibration
 from .rule_choice import threshold_for
@@ -55,6 +55,11 @@ def restore_deadline(
             "The design has no deadline with a rule. Make one with commission, or with "
             "synthesize_for_detection."
         )
+    if not can_be_checked(design):
+        raise ArgumentError(
+            "The deadline was set for an attack of your own, which the design does not keep. Call "
+            "synthesize_for_detection with that attack again."
+        )
     if (steps, seconds) != (None, None):
         given = Deadline.checked(goal.probability, goal.dt, steps, seconds)
         goal = replace(given, attack=goal.attack)
@@ -72,7 +77,7 @@ def restore_deadline(
     )
     best = cheapest_in_time(designer, goal, setting, first=design.delta - 1)
     if not (best.deadline and best.deadline.met):
-        raise _too_slow(same)
+        raise _too_slow(goal, rule, same, with_checked_deadline(design, rule))
     if (record := _carried_over(design, best)) is not None:
         summary = replay_delays(best, record.rule, record.conditions.variance_ratio)
         best = with_calibration(best, record, summary)
@@ -95,14 +100,12 @@ def _carried_over(design: Design, faster: Design) -> Calibration | None:
     return replace(record, rule=replace(record.rule, threshold=level))
 
 
-def _too_slow(design: Design) -> InfeasibleError:
+def _too_slow(goal: Deadline, rule: Rule, *checked: Design) -> InfeasibleError:
     """Return the error for a deadline that no growth rate meets, with one that can be kept."""
-    deadline = design.deadline
-    assert deadline is not None
-    advice = "Commission again, with a longer deadline."
-    if deadline.delay < math.inf:
-        steps = math.ceil(_LONGER * deadline.delay)
-        advice = f"This design can keep {duration(steps, deadline.dt)}: give `steps={steps}`."
+    advice = "Make the design again, with a longer deadline."
+    if (delay := min(x.deadline.delay for x in checked if x.deadline)) < math.inf:
+        steps = math.ceil(_LONGER * delay)
+        advice = f"This design can keep {duration(steps, goal.dt)}: give `steps={steps}`."
     return InfeasibleError(
-        f"None found: under this rule ({design.rule}), no generator detects {deadline}. {advice}"
+        f"None found: under this rule ({rule}), no generator detects {goal}. {advice}"
     )

@@ -17,7 +17,7 @@ from ..model import checks
 from ..model.controller import Controller
 from ..model.detector import Detector, check_fit
 from ..model.limits import Limits, Subset
-from ..model.loop import ControllerModel, Loop, pi_controller
+from ..model.loop import ControllerModel, Loop, pid_controller
 from ..model.plant import Plant
 from ..model.scalars import file_format, settings
 from .access import FileName, as_path, decode, read_json, reading, write_atomically, write_json
@@ -106,8 +106,9 @@ def _decode_conditions(stored: dict[str, Any], plant: Plant) -> Conditions:
         return checks.real_array("its conditions", values, ArgumentError).reshape(shape).tolist()
 
     gains = tuple(tuple(map(tuple, numbers(x, (plant.m, plant.p)))) for x in stored["gains"])
+    pole = checks.number("its filter_pole", stored["filter_pole"], 0, 1, closed=True)
     if gains:
-        pi_controller(plant, *gains)
+        pid_controller(plant, gains, pole)
     return Conditions(
         checks.number("its variance_ratio", stored["variance_ratio"], 0),
         checks.number("its lost_share", stored["lost_share"], 0, 1, closed=True),
@@ -115,6 +116,7 @@ def _decode_conditions(stored: dict[str, Any], plant: Plant) -> Conditions:
         tuple(numbers(stored["lowest"], (plant.p,))),
         tuple(numbers(stored["highest"], (plant.p,))),
         gains,
+        pole,
     )
 
 

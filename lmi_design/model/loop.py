@@ -1,6 +1,7 @@
 """The loop, under the toolbox's regulator or under the user's own controller."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -117,14 +118,26 @@ def controller_model(plant: Plant, sys: Any) -> ControllerModel:
     return ControllerModel.checked(plant, model.A, model.B, model.C, model.D)
 
 
-def pi_controller(plant: Plant, proportional: Any, integral: Any) -> ControllerModel:
-    """Return the PI with these matrices of gains, if it stabilises the plant."""
-    if not np.any(integral):
-        return ControllerModel.checked(plant, (), (), (), proportional)
-    # It integrates on the side with fewer channels, so that none of its states is idle.
-    states = np.eye(min(plant.m, plant.p))
-    B, C = (integral, states) if plant.m <= plant.p else (states, integral)
-    return ControllerModel.checked(plant, states, B, C, proportional)
+def pid_controller(plant: Plant, gains: Sequence[Any], filter_pole: float) -> ControllerModel:
+    """Return the PID with these three matrices of gains per step, if it stabilises the plant.
+
+    The derivative is the change of the error after a low-pass filter with that pole.
+    """
+    proportional, integral, derivative = (np.array(x, float) for x in gains)
+    parts = [(np.zeros((0, 0)), np.zeros((0, plant.p)), np.zeros((plant.m, 0)))]
+    if integral.any():  # on the side with fewer channels, so that none of its states is idle
+        states = np.eye(min(plant.m, plant.p))
+        parts.append(
+            (states, integral, states) if plant.m <= plant.p else (states, states, integral)
+        )
+    share, errors = 1 - filter_pole, np.eye(plant.p)
+    if derivative.any():
+        parts.append((filter_pole * errors, share * errors, -share * derivative))
+    A, B, C = zip(*parts, strict=True)
+    direct = proportional + share * derivative
+    return ControllerModel.checked(
+        plant, scipy.linalg.block_diag(*A), np.vstack(B), np.hstack(C), direct
+    )
 
 
 # --------------------------------------------------------------------------------------------------

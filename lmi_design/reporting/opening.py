@@ -8,8 +8,14 @@ from .._display import duration, figure
 from .._numerics.values import Array
 from ..analysis.coverage import Coverage
 from ..analysis.margins import Margins
-from ..design.deadline import Deadline
-from ..design.findings import NO_TRIAL, Finding, controller_assumption, safe_advice, sensor_findings
+from ..design.findings import (
+    NO_TRIAL,
+    Finding,
+    controller_assumption,
+    logs_leave_safe_range,
+    safe_advice,
+    sensor_findings,
+)
 from ..design.predictions import worst_miss_curve
 from ..design.quiet import quiet_figures
 from ..design.result import Design
@@ -21,8 +27,8 @@ from ..model.checks import channel_name
 from ..model.limits import Subset, subset_name
 from ..model.plant import Plant
 from ..simulation.deadline_search import USUAL_GROWTH
+from ..simulation.harm import Damage, Escape
 from ..simulation.outcomes import DetectionSummary, Movement
-from ..simulation.replays import Damage, Escape
 from ..simulation.simulation_result import SimulationResult
 from ..simulation.worst import WorstAttack
 
@@ -133,8 +139,8 @@ def off_the_setpoint(design: Design, found: list[Damage]) -> Finding:
         part = "All" if damage.by_controller >= damage.movement else f"{damage.by_controller:.3g}"
         parts.append(
             f"{damage.case.text(plant)} moves {channel_name(plant.output_names, 'output', i)} by "
-            f"{damage.movement:.3g}, {caught}. {part} of that is the loop's own controller acting "
-            "on the forged value"
+            f"{damage.movement:.3g} from {damage.start:.3g}, {caught}. {part} of that is the "
+            "loop's own controller acting on the forged value"
         )
     text = f"At the worst offset that a search found, {'. Likewise '.join(parts)}."
     text += " The monitor cannot prevent that part."
@@ -150,12 +156,18 @@ def safe_range(design: Design, escape: Escape | None) -> Finding:
     """Return whether a replay can leave the safe range, and which deadline would prevent that."""
     plant, deadline = design.plant, design.deadline
     safe = ranges_text(plant.y_min, plant.y_max)
-    start = "the lowest and the highest logged level" if design.conditions.lowest else "rest"
+    start = "the logged levels" if design.conditions.lowest else "rest"
+    if logs_leave_safe_range(design):
+        logged = ranges_text(
+            np.array(design.conditions.lowest), np.array(design.conditions.highest)
+        )
+        text = f"The logs themselves ({logged}) leave the safe range ({safe}). Check that range."
+        return Finding("Safe range", text, "Normal operation leaves the safe range")
     if escape is None:
         text = (
             f"In simulation from {start}, no recording or frozen value left the safe range "
             f"({safe}) before it was caught, at any offset tried. A forgery that drifts on "
-            "purpose, or the plant's movement after the detection, may still do so."
+            "purpose may still do so, and so may the plant before it is made safe."
         )
         known = design.loop.closed or design.conditions.gains
         return Finding("Safe range", text, "" if known else "The safe range rests on a guess")
@@ -255,11 +267,15 @@ def at_a_limit(summary: DetectionSummary) -> Finding:
     return Finding("At a limit", text, flag)
 
 
-def worst(found: WorstAttack, rule: Rule, deadline: Deadline | None) -> Finding:
+def worst(design: Design, rule: Rule, found: WorstAttack) -> Finding:
     """Return what takes the place of the guarantee, where a cutoff or a range voids its proof."""
+    plant, deadline, forges = design.plant, design.deadline, ""
+    if plant.p > 1:
+        forged = tuple(found.attack.replayed(plant))
+        forges = f"forges {subset_name(forged, plant.p, plant.output_names)}, and "
     text = (
         "No bound is proved with a cutoff or a range. The worst attacker that a search found "
-        f"{found.tactic}. {_speed(found.summary)}"
+        f"{forges}{found.tactic}. {_speed(found.summary)}"
     )
     if found.summary.share >= _SURE:
         if deadline is not None:
@@ -268,6 +284,10 @@ def worst(found: WorstAttack, rule: Rule, deadline: Deadline | None) -> Finding:
     remedy = "A lower beta narrows this gap." if rule.counts_alarms else 'Use `test="both"`.'
     if rule.counts_alarms and rule.gated and not rule.clips:
         remedy = "Make and calibrate the design again, which gives it a gate that clips."
+    if not design.conditions.lost_alarms:
+        remedy = (
+            "Calibrate and run the monitor with `missing='alarm'`, or alarm on outages yourself."
+        )
     return Finding("Guarantee", f"{text} {remedy}", "An attacker can hide within the window")
 
 

@@ -32,8 +32,9 @@ from ..model.detector import Detector
 from ..simulation.attack import InformedAttack, ReplayAttack
 from ..simulation.deadline_search import with_checked_deadline
 from ..simulation.delay import delays, simulable, stand_in
+from ..simulation.harm import earliest_escape, worst_damage
 from ..simulation.outcomes import movement_by_input
-from ..simulation.replays import RUN_LENGTH, earliest_escape, worst_damage
+from ..simulation.replays import OFFSETS, RUN_LENGTH
 from ..simulation.run import simulate
 from ..simulation.simulation_result import SimulationResult
 from ..simulation.worst import worst_attack
@@ -167,7 +168,7 @@ def picture(caption: str, draw: Callable[[Any], object]) -> str:
 # One self-contained HTML page about a design.
 
 _WORST_RUNS = 200  # the most runs for the worst attacker: they are long, and a median needs no more
-_RUNS_PER_OFFSET = 1 / 25  # of the runs that were asked for
+_FEWEST_OFFSETS = 100  # that are tried for the damage; there are more if more runs were asked for
 _LONGEST_WINDOW = 10**6  # every simulated run is longer than the rule's window
 # A simulated run lasts this many doubling times, but at most this many steps, and then one window.
 _DOUBLINGS, _MOST_STEPS = 12, 5000
@@ -276,8 +277,9 @@ def write_page(
     if not rule.gated and not plant.has_range:
         findings += opening.guarantee(design, rule, sensor_coverage)
     elif design.matched_filter is not None:
-        worst = worst_attack(design, rule=rule, runs=min(runs, _WORST_RUNS), seed=seed)
-        findings.append(opening.worst(worst, rule, design.deadline))
+        search = partial(worst_attack, design, rule=rule, runs=min(runs, _WORST_RUNS), seed=seed)
+        attacks = [search(sensors=x) for x in (None, *(design.limits.against or ()))]
+        findings.append(opening.worst(design, rule, max(attacks, key=lambda x: x.summary.mean)))
     findings += [
         *opening.sensors(design, sensor_coverage),
         *opening.quiet_operation(design, rule),
@@ -365,7 +367,7 @@ def _offset_findings(design: Design, rule: Rule, runs: int) -> list[Finding]:
     """Return the findings on replays off the setpoint: the movement, and the safe range."""
     steps = max(_steps(design, rule), RUN_LENGTH * design.deadline.steps if design.deadline else 0)
     try:
-        damage = worst_damage(design, rule, steps, math.ceil(_RUNS_PER_OFFSET * runs))
+        damage = worst_damage(design, rule, steps, min(max(runs, _FEWEST_OFFSETS), OFFSETS))
     except PlantError:  # the controller is unknown, and the model has no LQG to stand in for it
         text = "Simulating that needs a model of the controller. Give `controller=` to get it."
         return [Finding("Off the setpoint", text, "The controller is unknown")]

@@ -236,12 +236,9 @@ def _design_for_detection(
         surplus, _first_guess(wanted, deadline, rule, guaranteed), thorough=False
     )
     if surplus(best) >= 0:
-        name: AttackName = "replay"
-        if isinstance(attack, InformedAttack):
-            name = "noise-free" if attack.noise_free else "informed"
-        goal = replace(
-            goal, attack=name, rule=rule, delay=late[best.delta], slowest=_NAMED[name][0]
-        )
+        name = _name_of(attack, deadline)
+        text = _NAMED[name][0] if name in _NAMED else "the attack that it was made for"
+        goal = replace(goal, attack=name, rule=rule, delay=late[best.delta], slowest=text)
         return replace(best.with_rule(rule), deadline=goal)
     share = math.floor(_SUGGESTED_PERCENT * reached[best.delta]) / 100
     lower = f"Lower the probability to {share:g}, allow" if share > rule.alpha else "Allow"
@@ -257,6 +254,23 @@ def _design_for_detection(
         f"detect only {reached[best.delta]:.1%} of attacks by step {deadline}, not {wanted:.1%}. "
         f"{lower} more time{others}."
     )
+
+
+def _name_of(attack: ReplayAttack | InformedAttack, deadline: int) -> AttackName:
+    """Return the name under which a deadline keeps an attack."""
+    changes: tuple[object, ...] = (
+        attack.f,
+        attack.sensors,
+        attack.lost,
+        attack.spikes,
+        attack.lost_share or None,
+    )
+    if isinstance(attack, InformedAttack):
+        name: AttackName = "noise-free" if attack.noise_free else "informed"
+    else:
+        short = attack.record < max(ReplayAttack.record, deadline + 1)
+        name, changes = "replay", (*changes, attack.offset, attack.setpoint_step, short or None)
+    return name if all(x is None for x in changes) else "custom"
 
 
 def _first_guess(wanted: float, deadline: int, rule: Rule, guaranteed: bool) -> float:
@@ -323,9 +337,14 @@ def _checked(
     return checked, max(x.goal.assured_delay(x.times) for x in found)
 
 
+def can_be_checked(design: Design) -> bool:
+    """Whether the design has a deadline, and knows the replays for which that must hold."""
+    return bool(design.deadline and (design.conditions.lowest or design.deadline.attack in _NAMED))
+
+
 def with_checked_deadline(design: Design, rule: Rule) -> Design:
     """Return the design with its deadline, if it has one, checked under a rule."""
-    if design.deadline is None:
+    if design.deadline is None or not can_be_checked(design):
         return design
     return replace(design, deadline=_checked(design, rule, design.conditions, design.deadline)[0])
 

@@ -17,7 +17,7 @@ from ..detection.rule import Rule
 from ..model.controller import Controller
 from ..model.detector import Detector
 from ..model.limits import Limits
-from ..model.loop import ControllerModel, pi_controller
+from ..model.loop import ControllerModel, pid_controller
 from ..model.plant import Plant
 from .attack import Attack
 from .engine import Engine
@@ -73,11 +73,14 @@ def simulable(design: Design) -> Design:
 
 
 def with_controller(design: Design, conditions: Conditions) -> Design:
-    """Return the design with a controller: its own, the PI of its log, or else the model's LQG."""
+    """Return the design with a controller: its own, the PID of its log, or else the model's LQG."""
     if design.loop.closed:
         return design
     if conditions.gains:
-        return replace(design, controller_model=pi_controller(design.plant, *conditions.gains))
+        return replace(
+            design,
+            controller_model=pid_controller(design.plant, conditions.gains, conditions.filter_pole),
+        )
     A, B, C, D = Controller.of(design.plant, None).state_space()  # from y, which is minus the error
     return replace(design, controller_model=ControllerModel(A, -B, C, -D))
 
@@ -134,4 +137,5 @@ def delay_times(
     """Return the detection times of :func:`simulate`, but stop once every run is detected."""
     test = design.matched_filter if rule.matched else None
     engine = Engine(Wiring(design, design.plant, rule), attack, None, steps, runs, seed)
-    return engine.detection_times(test, Decision.of(rule, design.plant.p, test))
+    decision = Decision.of(rule, design.plant.p, test, design.conditions.lost_alarms)
+    return engine.detection_times(test, decision)

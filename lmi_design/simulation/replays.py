@@ -1,4 +1,4 @@
-"""The replays that a real loop meets: how slowly they are caught, and how far they move the plant.
+"""The replays that a real loop meets, and how slowly they are caught.
 
 A recording or a frozen value lies off the setpoint, or the setpoint moves meanwhile. The controller
 then acts on an error that it cannot remove. What follows depends on the size of that error, so a
@@ -24,22 +24,22 @@ from ..detection.gate import Gate
 from ..detection.rule import Rule
 from ..errors import ArgumentError
 from ..model.checks import channel_name
-from ..model.detector import Detector
 from ..model.limits import Subset, subset_name
 from ..model.loop import Loop
 from ..model.plant import Plant
 from .attack import InformedAttack, ReplayAttack
 from .delay import affordable, for_quiet_plant, stand_in, with_controller
 from .engine import Engine
-from .outcomes import movement_before
 from .wiring import Wiring
 
 OFFSET_KINDS, _STEP = ("recording", "frozen value"), "setpoint step"
-# The sizes of a sweep, in multiples of an output's swing. The smallest is lost in the noise, and
-# the largest drives the command to its limit at once.
-_SIZES = np.geomspace(0.003, 10, 24)
+# The offsets of a sweep, in multiples of an output's swing. The smallest is lost in the noise, and
+# the largest drives the command to its limit at once. Each run has its own, since the delay and the
+# damage can peak within a tenth of an offset.
+_SMALLEST, _LARGEST, OFFSETS = 0.003, 10, 480
+NEIGHBOURS = 6  # runs that are taken together, to rank the offsets by their delay
+_FINALISTS, _FINAL_RUNS = 12, 80  # the slowest of those groups, and the runs that each then gets
 _STEP_SIZES = np.linspace(0.1, 1, 10)  # the same, for the steps of the setpoint
-RUNS_PER_CASE = 20
 _USUAL_SWING = 50  # standard deviations of the residual, where no log or safe range gives a swing
 _LEAST_SWING = 10  # the same, for a log in which the setpoint never moved
 _RUNS = 2000  # that judge each of the slowest cases, unless the probability needs more
@@ -49,8 +49,7 @@ _RECORDING = 0.5  # of a run's length; the recording then loops well after the d
 _LONGEST_RECORDING = 8000  # steps, which bounds the time and the memory
 _SURELY_IN_WINDOW = 0.8  # of the expected number of lost samples, which count as alarms
 _LEAST_NOISE = 1e-6  # as a share of the model's, so that R stays definite
-_SAFE_MARGIN = 0.85  # on a deadline that is to keep the safe range, since a faster signal is larger
-_SEED = 161_803  # fixed, so that a check is repeatable
+SEED = 161_803  # fixed, so that a check is repeatable
 
 
 class Case(NamedTuple):
@@ -77,8 +76,8 @@ def _of_subset(plant: Plant, forged: Subset | None) -> str:
 class Sweep:
     """A design in a loop that is as its logs show it, between the steps of setpoint and load.
 
-    A run lasts at most ``steps``, and starts at rest at the ``setpoint``. A sweep has ``each`` runs
-    of a case, or fewer if they are very long.
+    A run lasts at most ``steps``, and starts at rest at the ``setpoint``. A sweep tries so many
+    ``offsets`` of each sign, or fewer if the runs are very long.
     """
 
     def __init__(
@@ -88,7 +87,7 @@ class Sweep:
         conditions: Conditions,
         steps: int,
         setpoint: Array | None = None,
-        each: int = RUNS_PER_CASE,
+        offsets: int = OFFSETS,
     ) -> None:
         self.design, self.rule, self.steps = with_controller(design, conditions), rule, steps
         self.conditions, plant = conditions, design.plant
@@ -96,9 +95,9 @@ class Sweep:
         self.given = np.zeros((steps, 2 * plant.p + plant.m))
         if setpoint is not None:
             self.given[:, : plant.p] = setpoint - plant.y0
-        self.each = math.ceil(affordable(each * 2 * len(_SIZES), steps) / (2 * len(_SIZES)))
+        self.offsets = np.geomspace(_SMALLEST, _LARGEST, affordable(2 * offsets, steps) // 2)
 
-    def cases(self, kind: str, forged: Subset | None, sizes: Array = _SIZES) -> list[Case]:
+    def cases(self, kind: str, forged: Subset | None, sizes: Array) -> list[Case]:
         """Return each size and sign, at each forged output."""
         swings = _swings(self.design.plant, self.conditions).tolist()
         each = itertools.product(forged or range(len(swings)), (-1, 1), sizes.tolist())
@@ -132,11 +131,18 @@ class Sweep:
         return _detection_times(engine, self.design, self.rule, self.conditions)
 
     def slowest(self, kind: str, forged: Subset | None) -> Case:
-        """Return the case of one kind whose late runs are latest."""
-        cases = self.cases(kind, forged)
-        times = self.times(self.engine(cases, self.each, _SEED + 1)).reshape(len(cases), -1)
-        times = np.minimum(times, self.steps)
-        return cases[np.argmax(times.mean(axis=1) + _LATE * times.std(axis=1))]
+        """Return the offset of one kind whose late runs are latest."""
+
+        def lateness(cases: list[Case], each: int, together: int) -> Array:
+            times = np.minimum(self.times(self.engine(cases, each, SEED + each)), self.steps)
+            groups = times[: len(times) // together * together].reshape(-1, together)
+            return np.asarray(groups.mean(axis=1) + _LATE * groups.std(axis=1))
+
+        cases = self.cases(kind, forged, self.offsets)
+        ranks = np.argsort(lateness(cases, 1, NEIGHBOURS), kind="stable")[-_FINALISTS:]
+        finalists = [cases[i * NEIGHBOURS + NEIGHBOURS // 2] for i in ranks]
+        each = affordable(_FINALISTS * _FINAL_RUNS, self.steps) // _FINALISTS + 1
+        return finalists[np.argmax(lateness(finalists, each, each))]
 
     def has_setpoint(self) -> bool:
         """Whether the controller can follow a setpoint, which an LQG cannot on every plant."""
@@ -206,111 +212,15 @@ def replay_times(
     for forged in (None, *(design.limits.against or ())):
         subject = stand_in(quiet) if design.external and forged is None else quiet
         attack = InformedAttack(sensors=forged, lost_share=_lost_share(conditions, steps))
-        engine = Engine(Wiring(subject, subject.plant, scaled), attack, None, steps, runs, _SEED)
+        engine = Engine(Wiring(subject, subject.plant, scaled), attack, None, steps, runs, SEED)
         text = f"a recording that joins without a jump{_of_subset(design.plant, forged)}"
         yield Judged(text, goal, _detection_times(engine, subject, scaled, conditions))
         for kind in OFFSET_KINDS:  # the attacker chooses the offset
             case = sweep.slowest(kind, forged)
-            times = sweep.times(sweep.engine([case], hard_runs, _SEED))
+            times = sweep.times(sweep.engine([case], hard_runs, SEED))
             yield Judged(case.text(design.plant), goal.hardest, times)
         if sweep.has_setpoint():  # and the operator the step
             cases = sweep.cases(_STEP, forged, _STEP_SIZES)
-            times = sweep.times(sweep.engine(cases, math.ceil(hard_runs / len(cases)), _SEED))
+            times = sweep.times(sweep.engine(cases, math.ceil(hard_runs / len(cases)), SEED))
             text = f"a recording while the setpoint steps{_of_subset(design.plant, forged)}"
             yield Judged(text, goal.hardest, times)
-
-
-# --------------------------------------------------------------------------------------------------
-# The damage before a detection can act, which includes the inputs that are still in transit.
-
-
-class Damage(NamedTuple):
-    """The replay that moves one output furthest before its detection, among those of a sweep.
-
-    ``movement`` is the largest of its runs. ``by_controller`` is the same without the generator,
-    over the same time. ``unbounded`` says that it is the largest offset tried, so that a larger one
-    may do more. ``steps`` is the time of its detection, or ``inf``.
-    """
-
-    case: Case
-    movement: float
-    by_controller: float
-    unbounded: bool
-    steps: float
-
-
-def _dead_time(plant: Plant) -> int:
-    """Return the whole steps before any input acts."""
-    return int(min(plant.timing.input_delay)) if plant.timing else 0
-
-
-def _offset_runs(sweep: Sweep) -> Iterator[tuple[list[Case], Engine, Array]]:
-    """Yield the cases, the experiment and the detection times of each sweep over offsets."""
-    for forged, kind in itertools.product(
-        (None, *(sweep.design.limits.against or ())), OFFSET_KINDS
-    ):
-        cases = sweep.cases(kind, forged)
-        engine = sweep.engine(cases, sweep.each, _SEED)
-        yield cases, engine, sweep.times(engine)
-
-
-def worst_damage(design: Design, rule: Rule, steps: int, each: int) -> list[Damage]:
-    """Search over the offsets of recordings and frozen values, for each output."""
-    sweep, detector = Sweep(design, rule, design.conditions, steps, each=each), design.detector
-    idle = replace(sweep.design, detector=Detector(detector.A, detector.M, 0 * detector.K))
-    found: list[list[Damage]] = [[] for _ in range(design.plant.p)]
-    for cases, engine, times in _offset_runs(sweep):
-        ends = times + _dead_time(design.plant)
-        moved = movement_before(engine, ends)
-        alone = movement_before(sweep.engine(cases, sweep.each, _SEED, idle), ends)
-        for output, run in enumerate(moved.outputs.argmax(axis=0)):
-            index = run // sweep.each
-            both, own = (float(x.outputs[run, output]) for x in (moved, alone))
-            unbounded = bool((index + 1) % len(_SIZES) == 0)
-            found[output].append(Damage(cases[index], both, own, unbounded, float(times[run])))
-    return [max(x, key=lambda damage: damage.movement) for x in found]
-
-
-class Escape(NamedTuple):
-    """The replay that leaves the safe range soonest, compared with the time of its detection.
-
-    It leaves after ``steps``. A detection could prevent that only in the ``share`` of its time.
-    """
-
-    case: Case
-    steps: int
-    share: float
-
-    def safe_steps(self, deadline: float) -> int:
-        """Estimate the deadline that catches this replay first. Delays scale with it."""
-        return max(0, int(_SAFE_MARGIN * self.share * deadline))
-
-
-def earliest_escape(design: Design, rule: Rule, steps: int) -> Escape | None:
-    """Search for a replay that takes an output out of its safe range before the detection.
-
-    The runs start at the lowest and at the highest logged level, or else at the operating point.
-    """
-    plant, conditions, found = design.plant, design.conditions, []
-    dead_time = _dead_time(plant)
-    levels = [np.array(x) for x in (conditions.lowest, conditions.highest) if x]
-    for setpoint in levels or [plant.y0]:
-        sweep = Sweep(design, rule, conditions, steps, setpoint)
-        for cases, engine, times in _offset_runs(sweep):
-            left = _first_outside(engine, times + dead_time, plant)
-            if (escaped := left <= np.minimum(times, steps) + dead_time).any():
-                shares = np.where(escaped, (left - dead_time) / np.clip(times, 1, steps), np.inf)
-                run = int(shares.argmin())
-                found.append(Escape(cases[run // sweep.each], int(left[run]), float(shares[run])))
-    return min(found, key=lambda x: x.share, default=None)
-
-
-def _first_outside(engine: Engine, times: Array, plant: Plant) -> Array:
-    """Return the first step at which each run's true outputs are not safe, or ``inf``."""
-    first = np.full(engine.runs, np.inf)
-    for block in engine.blocks(until=times):
-        y = plant.C @ block.signals[:, engine.loop.x] + plant.y0[:, None]
-        outside = ((y < plant.y_min[:, None]) | (y > plant.y_max[:, None])).any(axis=1)
-        at = np.where(outside.any(axis=0), block.steps.start + outside.argmax(axis=0), np.inf)
-        first[block.runs] = np.minimum(first[block.runs], at)
-    return first

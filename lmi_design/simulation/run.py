@@ -55,7 +55,7 @@ def simulate(
     ----------
     design
         A Design, a Watermark, or a Plant for plain LQG. The generator stays on throughout. A
-        calibrated design without a model of its controller gets the PI that was fitted to its log.
+        calibrated design without a model of its controller gets the PID that was fitted to its log.
     attack
         A :class:`ReplayAttack` or an :class:`InformedAttack`, which starts at step 0. By default
         the loop runs without attack.

@@ -158,7 +158,10 @@ class _Search:
         """Return the attack with the longest mean time to detection, and its tactic in words."""
         rule, cutoff, always = self.rule, self.cutoff, np.ones(self.steps, bool)
         level = alarm_level(rule, self.design.plant.p)
-        if cutoff is not None and not rule.counts_alarms:
+        if not self.design.conditions.lost_alarms:
+            silence = replace(self.plain, lost=always)
+            self._mean_time("drops every sample, which this monitor ignores", silence)
+        elif cutoff is not None and not rule.counts_alarms:
             self._mean_time(
                 "sends only spikes", self._spiking(always, _SPIKE_SIZES[0] * cutoff**0.5)
             )

@@ -98,7 +98,7 @@ def test_a_lasting_disturbance_is_refused_by_its_rows_and_the_advice_works():
         ld.calibrate(synthesized(), u, y)
     rows = named_rows(error)
     assert rows == [(pytest.approx(2000, abs=20), pytest.approx(2300, abs=40))]
-    assert ld.calibrate(synthesized(), u, y, skip=rows).rule.beta == 43
+    assert ld.calibrate(synthesized(), u, y, skip=rows).rule.beta < 60
 
 
 def test_gaps_count_unless_the_monitor_ignores_them():

@@ -16,7 +16,8 @@ from ordinary import SITE, commissioned
 import lmi_design as ld
 from lmi_design.cli.entry import main
 from lmi_design.field.conditions import logged_conditions
-from lmi_design.simulation.replays import earliest_escape, worst_damage
+from lmi_design.model.loop import pid_controller
+from lmi_design.simulation.harm import earliest_escape, worst_damage
 
 STEPS, START = 100, 400
 
@@ -79,20 +80,22 @@ def test_the_worst_attacker_is_late_but_is_caught():
 
 def test_the_stated_damage_is_that_of_the_real_loop_and_no_offset_does_much_more():
     design = commissioned()
-    (damage,) = worst_damage(design, design.rule, 3 * STEPS, 5)
+    (damage,) = worst_damage(design, design.rule, 3 * STEPS)
 
     def moved(kind, offset):
-        return max(np.abs(attacked(design, s, kind(offset))[1] - 60).max() for s in range(5))
+        true = attacked(design, 0, kind(offset), moved=lambda t: damage.start - 60)[1]
+        return np.abs(true - damage.start).max()
 
     kind = recording if damage.case.kind == "recording" else frozen
     assert moved(kind, damage.case.size) == pytest.approx(damage.movement, rel=0.25)
-    assert max(moved(frozen, x) for x in (1, -3, 10, -30, 100)) < 1.25 * damage.movement
+    offsets = np.sign(damage.case.size) * np.geomspace(1, 80, 30)
+    assert max(moved(frozen, x) for x in offsets) < 1.1 * damage.movement
     assert damage.by_controller > 0.8 * damage.movement > 5
 
 
 def test_the_safe_range_is_left_only_if_the_movement_reaches_it():
     design, highest = commissioned(), commissioned().conditions.highest[0]
-    reach = worst_damage(design, design.rule, 3 * STEPS, 5)[0].movement
+    reach = worst_damage(design, design.rule, 3 * STEPS)[0].movement
 
     def escape(y_max):
         plant = replace(design.plant, y_max=y_max)
@@ -186,16 +189,39 @@ def test_the_fitted_pi_is_the_loops_own(rounding):
     u, y = (x[:, None] for x in ordinary.logged())
     u = np.round(u / rounding) * rounding if rounding else u
     found = logged_conditions(ordinary.model(u_min=0, u_max=100), y, u, 1.0, True)
-    assert np.ravel(found.gains) == pytest.approx([1.5, 0.075], rel=0.05 if rounding else 1e-6)
+    assert np.ravel(found.gains) == pytest.approx([1.5, 0.075, 0], rel=0.05 if rounding else 1e-6)
     assert 52 < found.lowest[0] < 57 < 63 < found.highest[0] < 68
 
 
 def test_a_proportional_controller_is_fitted_and_an_open_loop_is_not():
     y, model = ordinary.logged()[1][:, None], ordinary.model()
     found = logged_conditions(model, y, 40 - 0.7 * (y - 60), 1.0, True)
-    assert np.ravel(found.gains) == pytest.approx([0.7, 0])
+    assert np.ravel(found.gains) == pytest.approx([0.7, 0, 0])
     for u in (40 + signs(len(y), 1, 7), 40 + 3 * (y - 60)):  # a probe, and the wrong sign
         assert logged_conditions(model, y, u, 1.0, True).gains == ()
+
+
+def test_a_derivative_with_its_filter_is_fitted_too():
+    y, z = ordinary.logged()[1][:2000], control.tf([1, 0], 1, 1)
+    pid = 0.5 + 0.002 / (z - 1) + 3 * 0.25 * (z - 1) / (z - 0.75)
+    u = 40 + control.forced_response(pid, inputs=y[0] - y).outputs
+    found = logged_conditions(ordinary.model(), y[:, None], u[:, None], 1.0, True)
+    model = pid_controller(ordinary.model(), found.gains, found.filter_pole)
+    fitted, points = control.ss(model.A, model.B, model.C, model.D, 1), np.exp([0.01j, 0.3j, 2j])
+    np.testing.assert_allclose(fitted(points), pid(points), rtol=0.05)
+
+
+def test_a_monitor_that_ignores_lost_samples_has_no_finite_worst_attacker():
+    design = ld.calibrate(ordinary.synthesized(), *ordinary.logged(), missing="ignore")
+    assert ld.worst_attack(design, runs=5).summary.detected == 0
+
+
+@pytest.mark.parametrize("attack", [ld.ReplayAttack(offset=50), ld.InformedAttack(lost_share=0.05)])
+def test_a_deadline_for_an_attack_of_the_users_own_is_not_checked_against_another(attack, motor):
+    design = ld.synthesize_for_detection(motor, probability=0.5, steps=40, beta=5, attack=attack)
+    assert (design.deadline.attack, design.deadline.met) == ("custom", True)
+    with pytest.raises(ld.ArgumentError, match="synthesize_for_detection"):
+        ld.restore_deadline(design, steps=30)
 
 
 def test_a_simulation_says_that_it_takes_the_fitted_pi():
@@ -213,7 +239,7 @@ def test_a_simulation_says_that_it_takes_the_fitted_pi():
         lambda x: x["deadline"].update(attack="magic"),
         lambda x: x["deadline"].pop("probability"),
         lambda x: x["calibration"].update(clipped=[[1]]),
-        lambda x: x["calibration"]["conditions"].update(gains=[[[-9.0]], [[1.0]]]),
+        lambda x: x["calibration"]["conditions"].update(gains=[[[-9.0]], [[1.0]], [[0]]]),
         lambda x: x["calibration"]["conditions"].update(lowest=[1, 2]),
         lambda x: x["calibration"]["conditions"].update(lost_share=2),
     ],

@@ -66,7 +66,7 @@ def test_the_format_4_fixture_opens_whole(tmp_path):
     path = FIXTURE.with_name("design_format_4.json")
     design = load_design(path)
     assert (design.rule.gate, design.deadline.steps, design.deadline.met) == ("clip", 200, True)
-    assert np.ravel(design.conditions.gains) == pytest.approx([4, 0.12])
+    assert np.ravel(design.conditions.gains) == pytest.approx([4, 0.12, 0])
     assert design.plant.y_max.item() == 90
     design.save(tmp_path / "d.json")
     assert json.loads((tmp_path / "d.json").read_text()) == json.loads(path.read_text())
