@@ -107,7 +107,7 @@ def deadline_findings(design: Claims, rule: Rule | None) -> list[Finding]:
     text = str(deadline)
     if design.conditions.lowest:
         share = f"{math.floor(100 * deadline.hardest.probability)}%"
-        text += f", and {share} at the worst offset or while the setpoint steps"
+        text += f", and {share} at the worst offset found or while the setpoint steps"
     text += f". In simulation the slowest kind, {deadline.slowest}, {reached}."
     if design.conditions.lowest:
         text = f"{text} {_replays_tried(design)}".strip()

@@ -262,7 +262,10 @@ def informed(design: Design, summary: DetectionSummary) -> Finding:
 
 def at_a_limit(summary: DetectionSummary) -> Finding:
     """Return how soon an informed attacker is detected while the command rests on a limit."""
-    text = f"{_speed(summary)} That is the informed attacker, while the command rests on a limit."
+    text = (
+        f"{_speed(summary)} That is the informed attacker, while the command rests on a limit. A "
+        "deadline is not set for this case."
+    )
     flag = "Some attacks at a limit go undetected" if summary.share < _SURE else ""
     return Finding("At a limit", text, flag)
 

@@ -9,9 +9,12 @@ import scipy.stats
 
 import lmi_design as ld
 from lmi_design.detection.gate import Gate
+from lmi_design.simulation.delay import with_controller
+from lmi_design.simulation.worst import _Search
 
 PLANT = ld.Plant(0.9, 0.1, 1, Q=1e-3, R=0.01)
 DESIGN = ld.synthesize(PLANT, 1.03, controller="external", band=(0.3, 1))
+QUIET = ld.InformedAttack(noise_free=True)
 RULE = ld.Rule("both", beta=30, window=240, cutoff=20, threshold=64, gate="clip")
 
 
@@ -94,3 +97,20 @@ def test_what_does_not_go_with_it_is_refused(tank_design):
             linear_formula(tank_design, 10, rule=ld.Rule(gate="clip"))
     with pytest.raises(ld.ArgumentError, match="gate"):
         ld.simulate(tank_design, steps=5, runs=2, cutoff=20).summary(gate="clip")
+
+
+def test_the_attackers_spikes_are_clipped_stay_below_beta_and_do_not_fire_the_test():
+    design = DESIGN.with_rule(RULE)
+    search = _Search(with_controller(design, design.conditions), RULE, QUIET, 600, 0)
+    search.worst()
+    spiking = {k: x.spikes[:, 0] for k, (_, x) in search.tried.items() if x.spikes is not None}
+    sizes = {
+        round(np.abs(x).max() / np.sqrt(20 * PLANT.kalman.H.item()), 2) for x in spiking.values()
+    }
+    assert sizes == {1.15, 1.4, 2, 3}
+    for words, spikes in spiking.items():
+        assert 0.85 * RULE.beta < np.convolve(spikes != 0, np.ones(RULE.window)).max() < RULE.beta
+        first = np.flatnonzero(spikes)[0]
+        assert (0.3 * search.usual < first < search.usual) == ("late" in words)
+        if "early" in words:  # each blocked step costs the mode about two
+            assert RULE.beta < search.tried[words][0] - search.usual < 3 * RULE.beta

@@ -278,3 +278,9 @@ def test_no_field_of_the_users_rule_is_lowered(design):
     own = ld.Rule("both", alpha=0.001, beta=600, window=2000, cutoff=1000, threshold=5000)
     rule = ld.calibrate(design().with_rule(own), *logged()).rule
     assert replace(rule, warm_up=None) == own
+
+
+def test_a_cutoff_above_those_that_were_measured_starts_the_evidence_anew():
+    raised = calibrated().with_rule(replace(calibrated().rule, cutoff=2000))
+    with pytest.warns(UserWarning, match="earlier logs"):
+        assert ld.calibrate(raised, *logged(steps=4000)).rule.cutoff >= 2000
