@@ -75,7 +75,7 @@ class Deadline:
 
     @property
     def hardest(self) -> "Deadline":
-        """The goal at the worst offset or a moving setpoint: about twice as many may be late."""
+        """The goal at the worst offset or a moving setpoint, where twice as many may be late."""
         return replace(self, probability=self.probability**2)
 
     def __str__(self) -> str:
