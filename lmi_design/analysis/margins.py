@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 
 from .._numerics.level_set import Minimum, global_minimum, offset_crossings
@@ -22,6 +23,8 @@ _LEVEL_SET_DENSITY = 2  # level sets find what the samples miss, so fewer are en
 _ABOVE_HALF = 0.5 + 1e-9  # the pencil needs a gain above ½, which is the value at infinity
 _NO_RESPONSE = 1e-12  # where the response is smaller, no finite gain puts a pole on the circle
 _ZERO_GAIN = 1e-9  # a lower gain margin below this is reported as 0
+_REAL = 1e-9  # a smaller share of an eigenvalue's size, or of the largest one, is round-off
+_SET_ASIDE = -1e30j  # stands for such an eigenvalue; it sorts first, and gives the factor 1
 
 
 @dataclass(frozen=True)
@@ -109,8 +112,8 @@ def names_at(plant: Plant, at: str) -> tuple[str, ...] | None:
     return plant.input_names if at == "actuators" else plant.output_names
 
 
-def _loop_responses(loop: Loop, detector: Detector | None, at: str) -> list[Response]:
-    """Return 𝒮ⱼ − 1 for each actuator or sensor j.
+def _broken_loop(loop: Loop, detector: Detector | None, at: str) -> Response:
+    """Return 𝒮 − I at the actuators or the sensors.
 
     That is the response from an error added there to the signal just before it.
     """
@@ -125,7 +128,43 @@ def _loop_responses(loop: Loop, detector: Detector | None, at: str) -> list[Resp
         raise ArgumentError(
             "The normal loop is unstable, so it has no margins. Run design.verify() for the cause."
         )
-    return [response.entry(i, i) for i in range(len(C))]
+    return response
+
+
+def _loop_responses(loop: Loop, detector: Detector | None, at: str) -> list[Response]:
+    """Return 𝒮ⱼ − 1 for each actuator or sensor j."""
+    response = _broken_loop(loop, detector, at)
+    return [response.entry(i, i) for i in range(response.shape[0])]
+
+
+def gain_range(loop: Loop, detector: Detector | None) -> tuple[float, float]:
+    """Return the factors on the gain of all inputs between which the normal loop is stable.
+
+    A controller that has no model is left out, as if it did not react at the mode's frequency.
+    """
+    if loop.closed:
+        return _gain_margins(_broken_loop(loop, detector, "actuators"))
+    return (0.0, math.inf) if detector is None else _gain_margins(_generator_path(loop, detector))
+
+
+def share_for_growth(loop: Loop, detector: Detector) -> float:
+    """Return the share of the residual that must reach the generator for a replay to grow.
+
+    It is about ½ for the cheapest generator, and 1 − ``min_gain`` under that limit. A lower share
+    is given as ½.
+    """
+    path = _generator_path(loop, detector)
+    lower = _gain_margins(path)[0] if np.abs(path.poles).max() < 1 else 0.0
+    return max(0.5, 1 - lower) if lower else 0.5
+
+
+def _generator_path(loop: Loop, detector: Detector) -> Response:
+    """Return the response from the input, through the residual, to the generator's signal."""
+    Gamma, B, C = loop.path
+    A = scipy.linalg.block_diag(Gamma, detector.A)
+    A[len(Gamma) :, : len(Gamma)] = detector.M @ loop.plant.kalman.E @ C
+    inputs, outputs = ((0, detector.order), (0, 0)), ((0, 0), (len(Gamma), 0))
+    return Response.of(A, np.pad(B, inputs), np.pad(detector.K, outputs))
 
 
 def channel_margins(loop: Loop, detector: Detector | None, at: str) -> tuple[LoopMargins, ...]:
@@ -160,33 +199,53 @@ def _disk_margin(response: Response, angles: Array) -> Minimum:
 
 
 def _one_channel(response: Response, angles: Array) -> LoopMargins:
-    """Return the margins of one channel, whose ``response`` is 𝒮ⱼ − 1.
-
-    A factor in the channel puts a pole at z if it equals 1 + 1/response(z). On the unit circle, the
-    real factors give the gain margins, and those of modulus 1 give the phase margin.
-    """
-
-    def at(omega: float) -> complex:
-        return complex(response.at(np.exp(1j * omega))[0, 0])
-
-    samples = response(np.exp(1j * angles))[:, 0, 0]
-
-    def factors(condition: Callable[..., Array], found: list[complex]) -> Array:
-        """Return the factors at the responses ``found``, and wherever ``condition`` is zero."""
-        for i in np.flatnonzero(np.diff(condition(samples) > 0)):
-            ends = [at(omega) for omega in angles[i : i + 2]]
-            if condition(ends[0]) * condition(ends[1]) < 0:
-                root = scipy.optimize.brentq(lambda x: condition(at(x)), *angles[i : i + 2])
-                found.append(at(root))
-            else:  # the crossing is within round-off of a sample
-                found.append(min(ends, key=lambda value: abs(condition(value))))
-        return np.array([1 + 1 / value for value in found if abs(value) > _NO_RESPONSE])
-
-    gains = factors(lambda value: value.imag, [samples[0], samples[-1]]).real
-    phases = factors(lambda value: value.real + 0.5, [])
+    """Return the margins of one channel, whose ``response`` is 𝒮ⱼ − 1."""
+    phases = _factors(_zeros_of(lambda value: value.real + 0.5, response, angles))
     return LoopMargins(
-        float(gains[(gains > _ZERO_GAIN) & (gains < 1)].max(initial=0.0)),
-        float(gains[gains > 1].min(initial=math.inf)),
+        *_gain_margins(response, angles),
         float(np.degrees(np.abs(np.angle(phases))).min(initial=math.inf)),
         _disk_margin(response, angles).level,
     )
+
+
+def _gain_margins(response: Response, angles: Array | None = None) -> tuple[float, float]:
+    """Return the nearest real factors below and above 1 that put a pole on the unit circle."""
+    angles = response.angles(1.0, density=_CROSSING_DENSITY) if angles is None else angles
+    ends = np.linalg.eigvals(response(np.array([1, -1], complex)).real).ravel()
+    real = ends[np.abs(ends.imag) <= _REAL * np.abs(ends)]
+    gains = _factors(np.append(real, _zeros_of(np.imag, response, angles))).real
+    lower = gains[(gains > _ZERO_GAIN) & (gains < 1)].max(initial=0.0)
+    return float(lower), float(gains[gains > 1].min(initial=math.inf))
+
+
+def _factors(eigenvalues: Array) -> Array:
+    """Return the factors in the loop that put a pole where 𝒮 − I has these eigenvalues."""
+    return 1 + 1 / eigenvalues[np.abs(eigenvalues) > _NO_RESPONSE]
+
+
+def _zeros_of(condition: Callable[[Array], Array], response: Response, angles: Array) -> Array:
+    """Return the eigenvalues of the response on the unit circle at which ``condition`` is zero.
+
+    Sorted by that condition, each eigenvalue's value of it is continuous in the angle.
+    """
+
+    def eigenvalues(G: Array) -> Array:
+        values = np.linalg.eigvals(G)
+        # An eigenvalue that is only round-off would change its sign at random.
+        values[np.abs(values) < _REAL * np.abs(values).max(axis=-1, keepdims=True)] = _SET_ASIDE
+        return np.take_along_axis(values, np.argsort(condition(values)), axis=-1)
+
+    def at(omega: float, index: int) -> Array:
+        return np.asarray(eigenvalues(response.at(np.exp(1j * omega)))[index])
+
+    found, samples = [], eigenvalues(response(np.exp(1j * angles)))
+    for i, index in np.argwhere(np.diff(condition(samples) > 0, axis=0)):
+        ends = [at(omega, index) for omega in angles[i : i + 2]]
+        if condition(ends[0]) * condition(ends[1]) < 0:
+            root = scipy.optimize.brentq(
+                lambda x, j: condition(at(x, j)), *angles[i : i + 2], args=(index,)
+            )
+            found.append(at(root, index))
+        else:  # the crossing is within round-off of a sample
+            found.append(min(ends, key=lambda value: abs(condition(value).item())))
+    return np.array(found, complex)

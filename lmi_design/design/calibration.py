@@ -2,10 +2,11 @@
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..detection.gate import Gate
 from ..detection.rule import Rule
+from ..model.loop import Loop, pid_controller
 
 # A trial fails if the generator's variance has tripled. That happens at two thirds of the model
 # error at which the loop oscillates.
@@ -163,6 +164,12 @@ class Conditions:
             fitted.gains,
             fitted.filter_pole,
         )
+
+    def closing(self, loop: Loop) -> Loop:
+        """Return a loop with the PID as its controller, if it has none and there is a PID."""
+        if loop.closed or not self.gains:
+            return loop
+        return replace(loop, model=pid_controller(loop.plant, self.gains, self.filter_pole))
 
 
 @dataclass(frozen=True)

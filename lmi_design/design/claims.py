@@ -12,6 +12,7 @@ from .._numerics.level_set import WHOLE, Arc
 from .._numerics.linalg import guarded, lyapunov, state_scales
 from .._numerics.values import Array, Value
 from ..analysis.coverage import Exposure, exposure
+from ..analysis.margins import gain_range, share_for_growth
 from ..analysis.performance import cut_loop, injection_rms, loop_cost, plain_cost, replay_matrix
 from ..detection.gate import Gate
 from ..detection.matched import MatchedFilter
@@ -268,6 +269,22 @@ class Claims(Value):
         zeta = self.certificate.eigenvector[-self.detector.order :]
         with guarded("keeping room for the generator's signal"):
             return Room.for_mode(self.loop, self.detector, self.certificate.eigenvalue, zeta)
+
+    @cached_property
+    def gain_range(self) -> tuple[float, float]:
+        """The factors on the plant's gain between which the normal loop is stable.
+
+        The factor is on all inputs together. A controller without a model is taken to be the PID
+        that was fitted to its log. If there is none it is left out.
+        """
+        with guarded("computing the range of gains"):
+            return gain_range(self.conditions.closing(self.loop), self.detector)
+
+    @cached_property
+    def share_for_growth(self) -> float:
+        """The share of the residual that the gate must pass for a replay to grow; at least ½."""
+        with guarded("computing the range of gains"):
+            return share_for_growth(self.loop, self.detector)
 
     def calibration_of(self, rule: Rule | None) -> Calibration | None:
         """Return the calibration whose figures hold under a rule.

@@ -78,12 +78,12 @@ def range_stall(design: Claims) -> Stall | None:
 
 
 def cutoff_stall(design: Claims, gate: Gate) -> Stall:
-    """Return the stall at which the cutoff passes only half of the mode, which ends the growth."""
+    """Return the stall at which the cutoff passes too little of the mode for it to grow."""
     point = cmath.exp(1j * cmath.phase(design.certificate.eigenvalue))
-    amplitude = gate.stall_amplitude(design.plant.p, _oscillates(design))
+    amplitude = gate.stall_amplitude(design.plant.p, _oscillates(design), design.share_for_growth)
     matched = _responses(design, point)[1]
     direction = np.linalg.svd(matched)[2][0].conj()
-    return Stall((_peak(matched @ direction) * amplitude / 2) ** 2, amplitude)
+    return Stall((_peak(matched @ direction) * amplitude * design.share_for_growth) ** 2, amplitude)
 
 
 def _can_detect(design: Claims, rule: Rule, stall: Stall) -> bool:

@@ -79,6 +79,8 @@ def fires_by_chance(rule: Rule, design: Claims | None = None) -> str | None:
 
 TITLE = "Replay detector"
 _MAX_QUIET_STATES = 200  # above this, the whole loop's covariance takes too long for a summary
+_MAX_GAIN_STATES = 500  # the same, for the range of gains
+_ROUND_OFF = 1e-9  # keeps a gain of 0 from being rounded up
 _FEEDTHROUGH = {
     "sampled before": "y is sampled just before the input changes",
     "one step later": "the input is applied one step later: u computed from y(t) acts from t + 1",
@@ -187,6 +189,21 @@ def _quiet_rows(design: Claims) -> list[tuple[str, str]]:
     return [("quiet operation", text)]
 
 
+def gains_text(design: Claims) -> str:
+    """Say which changes of the plant's gain the design stands."""
+    if design.plant.n > _MAX_GAIN_STATES:
+        return "slow to compute for so large a plant; see design.gain_range"
+    lower, upper = design.gain_range
+    text = f"stable from {math.ceil(100 * lower - _ROUND_OFF) / 100:g} "
+    text += f"to {upper:.3g} times" if upper < math.inf else "times"
+    text += " the model's gain" + (" upwards" if upper == math.inf else "")
+    if design.loop.closed:
+        return text
+    if design.conditions.gains:
+        return f"{text}, under the controller that was fitted to the log"
+    return f"{text} for the generator alone; only a trial shows the range under your controller"
+
+
 def _trial_text(calibration: Calibration) -> str:
     if calibration.trial is None:
         return "none yet"
@@ -219,13 +236,14 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     rows.append(("generator order", str(design.detector.order)))
     rows.append(("injection RMS", _values(design.injection_rms)))
     rows += _quiet_rows(design)
+    rows.append(("plant's gain", gains_text(design)))
     if (gate := Gate.of(design.rule, plant.p)).cutoff is not None:
         bound = _values(design.injection_bound)
         room = ""
         if plant.has_range:
             room = "; at an input limit, the shift of the command away from the limit adds to it"
         rows.append(("injection bound", f"{bound}, whatever the sensors send{room}"))
-        growth_share = 2 * gate.gain(plant.p) - 1
+        growth_share = 1 - (1 - gate.gain(plant.p)) / (1 - design.share_for_growth)
         rows.append(
             (
                 "cutoff",

@@ -9,7 +9,7 @@ from .._numerics.level_set import Arc
 from .._numerics.linalg import guarded, spectral_radius, state_scales, symmetric
 from .._numerics.values import Array
 from ..analysis.bound import Channel, lower_bound
-from ..analysis.margins import disk_margins
+from ..analysis.margins import disk_margins, gain_range
 from ..analysis.performance import cut_loop, injection_rms, replay_matrix, true_loss
 from ..errors import VerificationError
 from ..model.detector import check_fit
@@ -111,7 +111,7 @@ def verify_design(
     checks = [Check("generator is stable", radius < 1, f"pole radius {radius:.9g}")]
     if radius < 1:
         checks += [*_figures(design, growth), *_certificate(design), *_limits(design, radius)]
-        checks += [*_subsets(design), *_margin(design), *_band(design)]
+        checks += [*_subsets(design), *_margin(design), *_gain(design), *_band(design)]
     if radius < 1 and recompute_bound:
         checks.append(_bound(design))
     return Verification(tuple(Check(c.name, bool(c.passed), c.detail) for c in checks), design)
@@ -256,6 +256,14 @@ def _margin(design: Claims) -> Iterator[Check]:
             least >= wanted * (1 - _MARGIN_TOLERANCE),
             f"{least:.7g} at {worst}, required {wanted:g}",
         )
+
+
+def _gain(design: Claims) -> Iterator[Check]:
+    if (wanted := design.limits.min_gain) is not None:
+        lower = gain_range(design.loop, design.detector)[0]
+        alone = "" if design.loop.closed else ", with the controller left out"
+        text = f"stable above {lower:.6g} times the gain{alone}, required {wanted:g}"
+        yield Check("min_gain", lower < wanted, text)
 
 
 def _limits(design: Claims, radius: float) -> Iterator[Check]:

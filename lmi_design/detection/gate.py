@@ -78,15 +78,17 @@ class Gate:
                 "they are."
             )
 
-    def stall_amplitude(self, outputs: int, turns: bool) -> float:
-        """Return the amplitude of the residual's mode at which only half of it passes.
+    def stall_amplitude(self, outputs: int, turns: bool, share: float = 0.5) -> float:
+        """Return the amplitude of the residual's mode at which only a ``share`` of it passes.
 
         There the growth ends. ``turns`` says whether the mode is a complex pair.
         """
         if self.cutoff is None:
             return math.inf
         if self.cutoff > _NOISELESS_CUTOFF:
-            noiseless = replace(self, cutoff=_NOISELESS_CUTOFF).stall_amplitude(outputs, turns)
+            noiseless = replace(self, cutoff=_NOISELESS_CUTOFF).stall_amplitude(
+                outputs, turns, share
+            )
             return noiseless * math.sqrt(self.cutoff / _NOISELESS_CUTOFF)
         shape, noise = mode_samples(turns), scipy.special.ndtri(_quantiles(4 * _NODES))
         others = scipy.special.chdtri(outputs - 1, _quantiles(_NODES // 2)) if outputs > 1 else [0]
@@ -94,7 +96,7 @@ class Gate:
         def excess(amplitude: float) -> float:
             r = (amplitude * shape[:, None] + noise)[..., None]
             passed = (r * self.factor(r**2 + others)).mean(axis=(1, 2))
-            return float(passed @ shape / (amplitude * shape @ shape) - 0.5)
+            return float(passed @ shape / (amplitude * shape @ shape) - share)
 
         if excess(_LEAST_AMPLITUDE) <= 0:
             return 0.0

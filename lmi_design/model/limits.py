@@ -201,6 +201,14 @@ _BAND = Setting(
     "(rad per step if the sample period is unknown)",
     since=3,
 )
+_GAIN = Setting(
+    lambda name, x, plant: number(name, x, 0, 1, why="It is a share of the model's gain."),
+    "number",
+    "SHARE",
+    "the share of the model's gain down to which the loop must stay stable (default: 0.3 for a "
+    "commissioning, and otherwise not set)",
+    since=4,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -238,6 +246,9 @@ class Limits:
         (low, high), the frequencies allowed for the growing mode. They are in rad/s, or in rad per
         step if the sample period is unknown. ``high`` is ``inf`` for no upper limit. With
         ``against``, the band holds for each subset. See docs/theory.md.
+    min_gain
+        The normal loop stays stable while the plant's gain falls to this share of the model's, at
+        all inputs together. An external controller without a model is left out of that check.
 
     Examples
     --------
@@ -254,6 +265,7 @@ class Limits:
     against: tuple[Subset, ...] | None = field(default=None, metadata=_AGAINST.metadata)
     min_disk_margin: float | None = field(default=None, metadata=_MARGIN.metadata)
     band: tuple[float, float] | None = field(default=None, metadata=_BAND.metadata)
+    min_gain: float | None = field(default=None, metadata=_GAIN.metadata)
 
     @classmethod
     def checked(cls, plant: Sized, **given: object) -> "Limits":
@@ -327,3 +339,4 @@ class LimitFields(TypedDict, total=False):
     against: Subsets
     min_disk_margin: float | None
     band: tuple[float, float] | None
+    min_gain: float | None

@@ -17,7 +17,7 @@ from ..detection.rule import Rule
 from ..model.controller import Controller
 from ..model.detector import Detector
 from ..model.limits import Limits
-from ..model.loop import ControllerModel, pid_controller
+from ..model.loop import ControllerModel
 from ..model.plant import Plant
 from .attack import Attack
 from .engine import Engine
@@ -77,10 +77,7 @@ def with_controller(design: Design, conditions: Conditions) -> Design:
     if design.loop.closed:
         return design
     if conditions.gains:
-        return replace(
-            design,
-            controller_model=pid_controller(design.plant, conditions.gains, conditions.filter_pole),
-        )
+        return replace(design, controller_model=conditions.closing(design.loop).model)
     A, B, C, D = Controller.of(design.plant, None).state_space()  # from y, which is minus the error
     return replace(design, controller_model=ControllerModel(A, -B, C, -D))
 

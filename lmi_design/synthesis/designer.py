@@ -1,9 +1,10 @@
 """``synthesize``, and the designer behind it."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -27,6 +28,7 @@ from ..model.scalars import Channels, PerActuator, Subsets
 from .acceptance import finish, without_generator
 from .baselines.nlp import Restarts, solve_nlp
 from .closed_form import solve_analytic
+from .min_gain import GainSearch, require_stable_alone
 from .path_check import require_path
 from .problem import Generator, Task, whitened
 from .robust.task import robust_task
@@ -60,7 +62,10 @@ _ROUND_OFF = 1e-9  # a plain loop that grows within this share of δ may need no
 
 
 class Designer:
-    """A plant, a method and limits, checked once."""
+    """A plant, a method and limits, checked once.
+
+    ``min_gain`` must hold in each of the ``gain_loops``, to which a caller may add.
+    """
 
     def __init__(
         self,
@@ -80,6 +85,7 @@ class Designer:
         self.plant: Plant = as_plant(plant)
         self.loop = Loop.checked(self.plant, controller, dither)
         self.method, self.limits = method, Limits.checked(self.plant, **limits)
+        self.gain_loops = [self.loop]
         if self.limits.robust:
             self.loop.require_closed("A design with against or min_disk_margin")
         if self.limits.band and method == "determinant":
@@ -135,17 +141,33 @@ class Designer:
         return max(1.0, growth)
 
     def _design(self, delta: float, near: Design | None) -> Design:
-        usable = self.limits.usable_actuators(self.plant.m)
+        usable, min_gain = self.limits.usable_actuators(self.plant.m), self.limits.min_gain
+        if min_gain is not None:
+            require_stable_alone(self.loop, min_gain)
         if not usable or self.channel.natural_growth >= delta * (1 - _ROUND_OFF):
             design = without_generator(self.loop, delta, self.limits, self.method)
             if design is not None:
                 return design
+        search = self._search(delta, near)
+        multipliers = _tighten_bound(search)
+        if min_gain is not None and search.best is not None:
+            within = partial(self._search_within, delta, near)
+            search = GainSearch(within, self.gain_loops, min_gain).best(search)
+        return finish(search, self.method, multipliers)
+
+    def _search(self, delta: float, near: Design | None) -> Search:
         if self.limits.robust:
-            search = self._robust_search(delta, near)
-        else:
-            require_path(self.channel, delta)
-            search = self._plain_search(delta)
-        return finish(search, self.method, _tighten_bound(search))
+            return self._robust_search(delta, near)
+        require_path(self.channel, delta)
+        return self._plain_search(delta)
+
+    def _search_within(self, delta: float, near: Design | None, **limits: Any) -> Search:
+        """Search under tighter limits on the poles or the mode, on the same factorisation."""
+        other = copy.copy(self)
+        other.limits = replace(self.limits, **limits)
+        other.channel = replace(self.channel, limits=other.limits)
+        other.subsets = tuple(replace(x, limits=other.limits) for x in self.subsets)
+        return other._search(delta, near)
 
     def _plain_search(self, delta: float) -> Search:
         """Search for the replay of all sensors, without a margin."""
@@ -275,6 +297,7 @@ def synthesize(
     against: Subsets = "all",
     min_disk_margin: float | None = None,
     band: tuple[float, float] | None = None,
+    min_gain: float | None = None,
     start: Detector | None = None,
     solver: Solver | None = None,
     restarts: int | None = None,
@@ -282,9 +305,9 @@ def synthesize(
 ) -> Design:
     """Return the cheapest stable generator found that makes a replay grow at ``delta``.
 
-    The limits, from ``order`` to ``band``, may be given in any combination. The design keeps them
-    as its :class:`Limits`. Its ``optimal`` says whether the lower bound proves that no generator
-    is cheaper.
+    The limits, from ``order`` to ``min_gain``, may be given in any combination. The design keeps
+    them as its :class:`Limits`. Its ``optimal`` says whether the lower bound proves that no
+    generator is cheaper.
 
     Parameters
     ----------
@@ -333,6 +356,10 @@ def synthesize(
         ``(low, high)``: the frequencies at which the mode must grow, in rad/s, or in rad per step
         if the period is unknown. ``inf`` leaves the band open above. With ``against``, it holds for
         each subset.
+    min_gain
+        The normal loop stays stable while the plant's gain falls to this share of the model's, at
+        all inputs together. Without it, that share is about 0.5. At 0.3 the loss is about 19%
+        higher. An external controller without a model is left out of the check.
     start
         For ``"lmi"``, a generator from which a local search starts, in place of the frequency scan.
     solver
@@ -382,5 +409,6 @@ def synthesize(
         against=against,
         min_disk_margin=min_disk_margin,
         band=band,
+        min_gain=min_gain,
     )
     return warned(designer.design(delta))

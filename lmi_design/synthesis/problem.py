@@ -195,6 +195,12 @@ def whitened(channel: Channel, detector: Detector) -> Generator:
     return Generator(detector.A, M, np.linalg.pinv(channel.to_actuators) @ detector.K)
 
 
+def unwhitened(channel: Channel, generator: Generator) -> Detector:
+    """Return the detector, on all the plant's actuators and sensors."""
+    A, M, K = generator
+    return Detector(A, M @ channel.from_sensors, channel.to_actuators @ K)
+
+
 def with_path(path: Response, generator: Generator) -> Array:
     """Return Δ for a whitened path and generator."""
     (A, M, K), n = generator, len(path.A)

@@ -13,9 +13,8 @@ from ...analysis.bound import Bound, Channel, blaschke_floor, lower_bound, margi
 from ...analysis.margins import disk_margins
 from ...errors import InfeasibleError
 from ...model.controller import Controller
-from ...model.detector import Detector
 from ..path_check import require_path
-from ..problem import Candidate, Generator, Task, with_path
+from ..problem import Candidate, Generator, Task, unwhitened, with_path
 
 # --------------------------------------------------------------------------------------------------
 # The sensitivity at each actuator and sensor, which is affine in the generator.
@@ -188,10 +187,7 @@ class RobustTask(Task):
             return None
         if self.margin is None:
             return candidate
-        (A, M, K), channel = generator, self.channel
-        found = disk_margins(
-            channel.loop, Detector(A, M @ channel.from_sensors, channel.to_actuators @ K)
-        )
+        found = disk_margins(self.channel.loop, unwhitened(self.channel, generator))
         short = [x for x in found.values() if x.level < self.margin * (1 + _MARGIN_ROOM)]
         if not short:
             return candidate
