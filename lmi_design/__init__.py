@@ -72,6 +72,7 @@ if TYPE_CHECKING:
     from .monitor import Monitor as Monitor
     from .monitor import Sample as Sample
     from .reporting.page import write_report as write_report
+    from .simulation.actuator import Actuator as Actuator
     from .simulation.attack import InformedAttack as InformedAttack
     from .simulation.attack import ReplayAttack as ReplayAttack
     from .simulation.comparison import Comparison as Comparison
@@ -131,6 +132,7 @@ _MODULES = {
     "model.watermark": "Watermark",
     "monitor": "Monitor Sample",
     "reporting.page": "write_report",
+    "simulation.actuator": "Actuator",
     "simulation.attack": "InformedAttack ReplayAttack",
     "simulation.comparison": "Comparison Entry compare",
     "simulation.deadline_search": "synthesize_for_detection",

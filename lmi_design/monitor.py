@@ -13,6 +13,7 @@ from ._pickles import upgraded_monitor
 from .design.reach import require_usable
 from .design.result import Design, require_design
 from .detection.decision import Cause, Decision
+from .detection.gate import trial_rule
 from .detection.matched import secret_start_factor
 from .detection.rule import Rule, RuleFields, chosen_rule
 from .detection.step import MonitorStep, Runs
@@ -53,7 +54,8 @@ class Monitor:
     The monitor reads and returns absolute values where the plant has an operating point. A
     detection latches until :meth:`reset`. Where the plant has a range, the input stays within it,
     and a command near a limit is moved inwards far enough that the generator's signal ξ is not
-    clipped. docs/deployment.md describes starting, missing samples and the causes of a detection.
+    clipped. The input keeps to the plant's ``u_rate`` too. docs/deployment.md describes starting,
+    missing samples and the causes of a detection.
 
     Parameters
     ----------
@@ -77,6 +79,9 @@ class Monitor:
     secret_start
         Start the generator from a random state, at first and after each reset, as
         :func:`miss_probability` assumes.
+    trial
+        Run a trial, in which **nothing is detected**. The generator stays on, and the cutoff is
+        raised so that ξ can grow until a sticky valve moves, within ``design.trial_bound``.
     rule, **overrides
         The :class:`Rule`, by default the design's own, and any of its fields as keywords.
 
@@ -108,11 +113,13 @@ class Monitor:
         state: ArrayLike | None = None,
         seed: int | None = None,
         secret_start: bool = False,
+        trial: bool = False,
         rule: Rule | None = None,
         **overrides: Unpack[RuleFields],
     ) -> None:
-        self.rule = chosen_rule(require_design(design), rule, overrides)
-        step = monitor_step(design, self.rule, switch_off, missing)
+        rule = chosen_rule(require_design(design), rule, overrides)
+        step = monitor_step(design, rule, switch_off, missing, trial)
+        self.rule = step.rule
         self._use(Runs(step))
         self._rng = np.random.default_rng(seed if seed is None else checks.integer("seed", seed, 0))
         self._draws: list[Array] = []  # of the dither, not used yet
@@ -139,7 +146,8 @@ class Monitor:
         return copy.deepcopy(self, {id(self._plant): self._plant})
 
     def __repr__(self) -> str:
-        return f"<Monitor of {self._plant!r}, detecting by {self.rule}>"
+        task = f"detecting by {self.rule}" if self._decision.declares else "in a trial"
+        return f"<Monitor of {self._plant!r}, {task}>"
 
     @property
     def threshold(self) -> float:
@@ -188,7 +196,7 @@ class Monitor:
         """The signal that the last step added to the command.
 
         It is ξ, plus any inward move of the command that kept ξ within the input's range. A command
-        beyond the range counts as lying on its limit.
+        beyond the range counts as lying on its limit. It includes any lag from the rate limit.
         """
         runs, plant = self._runs, self._plant
         if self._commanded is None:
@@ -266,6 +274,8 @@ class Monitor:
             runs.added[...] = self._added_input(command, reference)
         if actual is not None and self._commanded is not None:
             runs.estimate += self._plant.kalman.B.dot(actual - self._commanded)
+        elif actual is not None and runs.previous is None:  # a rate limit starts from there
+            runs.previous = actual - self._plant.u0, np.zeros(self._m)
         if sample is not None:
             runs.y[...] = sample if self._y0 is None else sample - self._y0
             if self._starting:
@@ -326,11 +336,16 @@ class Monitor:
         return np.array_equal(self._plant.targets.reached, np.eye(self._p))
 
 
-def monitor_step(design: Design, rule: Rule, switch_off: bool, missing: str) -> MonitorStep:
+def monitor_step(
+    design: Design, rule: Rule, switch_off: bool, missing: str, trial: bool = False
+) -> MonitorStep:
     """Check a monitor's options, and return the constants of its step."""
     require_usable(design, rule)
+    if checks.answer("trial", trial):
+        rule = trial_rule(design.loop, design.detector, rule)
     test = design.matched_filter if rule.matched else None
-    decision = Decision.of(rule, design.plant.p, test, checks.missing_alarms(missing))
+    decision = Decision.of(rule, design.plant, test, checks.missing_alarms(missing))
+    decision.declares = not trial
     return MonitorStep(
         design.loop, design.detector, rule, test, decision, design.room, bool(switch_off)
     )

@@ -49,7 +49,7 @@ class WatermarkGuard:
         """Return the CUSUM along a log. Its residual does not depend on what was injected."""
         plant, test = self.mark.plant, self.test
         seen = Filtered.of(plant, Recording.of(plant, log.u, log.y), self.rule.warm_up)
-        r = seen.passed(Gate.of(self.rule, plant.p))
+        r = seen.passed(Gate.of(self.rule, plant))
         drive = np.hstack([test.from_noise, test.from_residual])
         direct = np.hstack([np.zeros((plant.p, 2)), test.whitener])
         system = Recursion(test.A, drive, test.whitener @ test.C, direct)
@@ -68,7 +68,7 @@ class WatermarkGuard:
         u = self.room.applied(wanted, self.zeta) + plant.u0
         r = kalman.whitener @ (y - plant.y0 - kalman.C @ self.monitor.state[:-1])
         sample, noise = self.monitor.step(y, command=u), self.rng.standard_normal(2)
-        r *= 0 if self.waiting else Gate.of(self.rule, plant.p).factor(r @ r)
+        r *= 0 if self.waiting else Gate.of(self.rule, plant).factor(r @ r)
         e = test.whitener @ (r + test.C @ self.test_state)
         if not self.waiting:
             self.total = max(0.0, self.total + (r @ r - e @ e) / 2 + test.offset)

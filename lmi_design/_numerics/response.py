@@ -14,6 +14,8 @@ _CHUNK_ENTRIES = 2**16  # points are evaluated in chunks of about this size, to 
 _BLOCK_ROWS = 32  # of the back substitution, so that most of its work is in matrix products
 _EVEN_CELLS = 8  # times the density: the cells of the grid before it is refined near the poles
 _FINEST_CELL = 1e-12  # radians; ends the refinement at a pole on the circle
+_TAIL = 1e-6  # the share of an impulse response that is bounded as a whole, not summed
+_MOST_ENTRIES = 2**20  # of that impulse response which are stored; the rest is bounded too
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +127,23 @@ def largest_gain(G: Array) -> Array:
     if min(G.shape[-2:]) == 1:
         return np.linalg.norm(G, axis=(-2, -1))
     return np.linalg.svd(G, compute_uv=False)[..., 0]
+
+
+def summed_lengths(A: Array, B: Array, C: Array) -> Array:
+    """Bound the summed lengths of each row of C Aᵗ B over t ≥ 0, for a stable A.
+
+    That is the most that each output can reach, while the input's length is at most 1.
+    """
+    states, leap = B[None], A  # Aᵗ B for t < T, where ``leap`` is A to the power T
+    while np.linalg.norm(leap, 2) > _TAIL and states.size < _MOST_ENTRIES:
+        states, leap = np.concatenate([states, leap @ states]), leap @ leap
+    # The rest is bounded through the sum of the norms of the powers of ``leap``.
+    factor, power = 1.0, leap
+    while (size := np.linalg.norm(power, 2)) > _TAIL:
+        factor, power = factor * (1 + size), power @ power
+    later = np.linalg.norm(C, axis=1) * np.linalg.norm(leap, 2) * factor / (1 - size)
+    summed = np.linalg.norm(C @ states, axis=2).sum(axis=0)
+    return np.asarray(summed + later * np.linalg.norm(states, axis=(1, 2)).sum())
 
 
 # --------------------------------------------------------------------------------------------------

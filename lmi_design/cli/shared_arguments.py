@@ -13,6 +13,7 @@ from ..model.scalars import settings
 
 PLANT_ROLES: tuple[str, ...] = ("Q", "R", "W", "U", "G", "Wy", "delay", "noise")
 PLANT_ROLES += ("u0", "y0", "drift", "sensor_drift", "u_min", "u_max", "y_min", "y_max")
+PLANT_ROLES += ("deadband", "u_rate")
 
 
 def numbers(text: str) -> list[float]:

@@ -14,7 +14,7 @@ from .._numerics.values import Array, Value
 from ..analysis.coverage import Exposure, exposure
 from ..analysis.margins import gain_range, share_for_growth
 from ..analysis.performance import cut_loop, injection_rms, loop_cost, plain_cost, replay_matrix
-from ..detection.gate import Gate
+from ..detection.gate import Gate, trial_rule
 from ..detection.matched import MatchedFilter
 from ..detection.room import Room
 from ..detection.rule import Rule
@@ -263,8 +263,8 @@ class Claims(Value):
 
     @cached_property
     def room(self) -> Room | None:
-        """The part of the input's range that is reserved for ξ, or None if there is no range."""
-        if not self.plant.has_range:
+        """The part of the input's range and rate that is reserved for ξ, or None without either."""
+        if not self.plant.has_input_limits:
             return None
         zeta = self.certificate.eigenvector[-self.detector.order :]
         with guarded("keeping room for the generator's signal"):
@@ -331,4 +331,10 @@ class Claims(Value):
         The bound holds under the cutoff of the design's own rule, for a generator that starts at ζ
         = 0. Without a cutoff it is ``inf``.
         """
-        return Gate.of(self.rule, self.plant.p).injection_bound(self.loop, self.detector)
+        return Gate.of(self.rule, self.plant).injection_bound(self.loop, self.detector)
+
+    @property
+    def trial_bound(self) -> Array:
+        """The largest magnitude that ξ can have on each actuator in ``Monitor(trial=True)``."""
+        rule = trial_rule(self.loop, self.detector, self.rule or Rule())
+        return Gate.of(rule, self.plant).injection_bound(self.loop, self.detector)

@@ -75,7 +75,7 @@ def alarm_probability(
             "The formula is for a linear loop, and the rule's cutoff slows the growth. Take the "
             "alarms from simulate, or pass rule=Rule() for the loop without the cutoff."
         )
-    level = alarm_level(rule, design.plant.p)
+    level = alarm_level(rule, design.plant)
     record = None if record is None else checks.integer("record", record, 1, 10**18)
     if record is not None and record < steps:
         raise ArgumentError(
@@ -146,10 +146,10 @@ def miss_probability(
             "No bound is proved for a rule with a cutoff, since spikes can then slow the growth. "
             "worst_attack(design) simulates the worst attacker that the window allows."
         )
-    if design.plant.has_range:
+    if design.plant.has_input_limits:
         warn(
-            "The bound holds only while the input stays within its range. worst_attack(design) "
-            "simulates an attacker with the range."
+            "The bound holds only while the input stays within its range and its rate. "
+            "worst_attack(design) simulates an attacker with those limits."
         )
     tried: list[Subset | None] = [None, *(design.limits.against or ())]
     if sensors is not None:
@@ -196,7 +196,7 @@ def quiet_operation(design: Design, *, rule: Rule | None = None) -> QuietOperati
     >>> round(quiet.cost - quiet.cost_without, 2)
     709.33
     """
-    gate = Gate.of(chosen_rule(require_design(design), rule, {}), design.plant.p)
+    gate = Gate.of(chosen_rule(require_design(design), rule, {}), design.plant)
     return quiet_figures(design.loop, design.detector, gate)
 
 
@@ -274,7 +274,7 @@ def coverage(
     """
     design = require_design(design)
     p = design.plant.p
-    level = alarm_level(chosen_rule(design, rule, {"alpha": alpha}), p)
+    level = alarm_level(chosen_rule(design, rule, {"alpha": alpha}), design.plant)
     asked = [] if subsets is None else listed_subsets("subsets", subsets, p)
     chosen = {*listed_subsets("subsets", "each", p), *(design.limits.against or ()), *asked}
     ordered = sorted(chosen, key=lambda x: (len(x), x))

@@ -1,6 +1,6 @@
 """How large the test statistics can become under replay, before the growth stalls.
 
-The input's range and the rule's cutoff each end the growth. See docs/detection.md.
+The input's range, its rate limit and the rule's cutoff each end the growth. See docs/detection.md.
 """
 
 import cmath
@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.stats
 
-from .._numerics.linalg import guarded
+from .._numerics.linalg import guarded, lyapunov
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
-from ..detection.gate import Gate, alarm_level, mode_samples
+from ..detection.gate import Gate, alarm_level, mode_samples, with_slack
 from ..detection.matched import require_matched
 from ..detection.rule import Rule
 from ..errors import InfeasibleError, warn
@@ -58,23 +58,54 @@ def _peak(phasor: Array) -> float:
 
 def range_stall(design: Claims) -> Stall | None:
     """Return the stall when the inputs swing over their whole range, or None if unlimited."""
-    plant, room, z = design.plant, design.room, design.certificate.eigenvalue
+    # The fundamental of a square wave is 4/π times its height.
+    heights = (design.plant.u_max - design.plant.u_min) / 2
+    return _stall_at(design, heights * (4 / math.pi if _oscillates(design) else 1))
+
+
+def _stall_at(design: Claims, swings: Array) -> Stall | None:
+    """Return the stall when the inputs have these amplitudes, or None if one has no limit."""
+    room, z = design.room, design.certificate.eigenvalue
     if room is None or design.matched_filter is None:
         return None
     used = np.flatnonzero(room.rms)
-    # The fundamental of a square wave is 4/π times its height.
-    swings = (plant.u_max - plant.u_min)[used] / 2 * (4 / math.pi if _oscillates(design) else 1)
-    if not len(used) or np.isinf(swings).any():
+    if not len(used) or np.isinf(swings[used]).any():
         return None
     stalls = []
     # Try a sustained and a growing input, since a filter with drift cancels a constant one.
     for point in (z / abs(z), z):
         residual, matched = _responses(design, point)
         h, amplitude = (
-            swings @ [_peak(x[:, i]) for i in used] for x in (matched @ residual, residual)
+            swings[used] @ [_peak(x[:, i]) for i in used] for x in (matched @ residual, residual)
         )
         stalls.append(Stall(float(h) ** 2, float(amplitude)))
     return max(stalls)
+
+
+@guarded("comparing the signal with the rate limit")
+def fits_rate(design: Claims, rule: Rule) -> bool:
+    """Whether ξ keeps to the rate limit, in normal operation and until the rule can fire."""
+    plant, (A, K) = design.plant, (design.detector.A, design.detector.K)
+    if not plant.has_rate_limit or not design.loss:
+        return True
+    drive = design.loop.drive(design.detector) * math.sqrt(1 + design.dither)
+    change = K @ (A - np.eye(len(A)))
+    variances = np.diag(
+        change @ lyapunov(A, drive @ drive.T) @ change.T + K @ drive @ (K @ drive).T
+    )
+    stall = _stall_at(design, plant.largest_move / abs(design.certificate.eigenvalue - 1))
+    quiet_fits = (_FITTING_RMS**2 * variances <= plant.largest_move**2).all()
+    return bool(quiet_fits and (stall is None or _can_detect(design, rule, stall)))
+
+
+def too_fast(design: Claims, rule: Rule) -> InfeasibleError:
+    """Return the error for a signal that does not fit the rate limit."""
+    rates = ", ".join(f"{x:g}" for x in design.plant.u_rate)
+    return InfeasibleError(
+        f"None found: at delta = {design.delta:.6g}, the signal cannot grow to the threshold of "
+        f"the rule ({rule}) within the actuator's rate limit of {rates}. Lower delta, allow more "
+        "time, or correct `u_rate=`."
+    )
 
 
 def cutoff_stall(design: Claims, gate: Gate) -> Stall:
@@ -91,12 +122,13 @@ def _can_detect(design: Claims, rule: Rule, stall: Stall) -> bool:
     if rule.matched:
         test = require_matched(design.matched_filter)
         # The exact threshold is slow to compute, so first try this upper bound on it.
-        ceiling = rule.threshold or threshold(1 / rule.mean_steps, len(test.A))
+        gaussian = threshold(1 / rule.mean_steps, len(test.A))
+        ceiling = rule.threshold or with_slack(gaussian, test.slack)
         if stall.matched >= ceiling or stall.matched >= test.level_of(rule):
             return True
     p = design.plant.p
     means = min(stall.amplitude, _MAX_AMPLITUDE) * mode_samples(_oscillates(design))
-    count = rule.window * scipy.stats.ncx2.sf(alarm_level(rule, p), p, means**2).mean()
+    count = rule.window * scipy.stats.ncx2.sf(alarm_level(rule, design.plant), p, means**2).mean()
     return bool(rule.counts_alarms and count + _COUNT_DEVIATIONS * math.sqrt(count) >= rule.beta)
 
 
@@ -112,7 +144,7 @@ def require_usable(design: Claims, rule: Rule) -> None:
 
     If only the cutoff may stall the growth before a detection, warn.
     """
-    gate = Gate.of(rule, design.plant.p)
+    gate = Gate.of(rule, design.plant)
     gate.require_growth(design.plant.p)
     if rule.matched:
         require_matched(design.matched_filter)
@@ -133,6 +165,8 @@ def require_usable(design: Claims, rule: Rule) -> None:
             f"u_min and u_max. It needs a range about {factor:.3g} times as wide. Lower delta, "
             "allow more time, or correct the limits."
         )
+    if not fits_rate(design, rule):
+        raise too_fast(design, rule)
     if rule.gated and design.matched_filter is not None and design.loss:
         stall = cutoff_stall(design, gate)
         if not _can_detect(design, rule, stall):

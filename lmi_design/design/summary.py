@@ -37,7 +37,7 @@ def steps_apart(rule: Rule, design: Claims | None) -> float:
     For a rule that counts alarms it is a lower bound. Without a design, the growing mode is taken
     to be a complex pair, and the plant to have one output.
     """
-    chance = alarm_chance(rule, design.plant.p if design else 1)
+    chance = alarm_chance(rule, design.plant if design else None)
     rate = hazard_bound(rule.beta, rule.window, chance) if rule.counts_alarms else 0.0
     if rule.threshold is not None and design is not None and design.matched_filter is not None:
         rate += 1 / design.matched_filter.mean_steps_at(rule.threshold)
@@ -120,6 +120,12 @@ def _loop_rows(design: Claims) -> list[tuple[str, str]]:
         rows.append(("operating point", f"u0 = {_values(plant.u0)}; y0 = {_values(plant.y0)}"))
     if plant.has_range:
         rows.append(("input range", ranges_text(plant.u_min, plant.u_max)))
+    if plant.has_rate_limit:
+        rows.append(
+            ("rate limit", f"{_values(plant.u_rate)} per {'second' if plant.dt else 'step'}")
+        )
+    if plant.deadband.any():
+        rows.append(("dead band", _values(plant.deadband)))
     if plant.has_safe_range:
         rows.append(("safe range", ranges_text(plant.y_min, plant.y_max)))
     for name, drift in (("drift", plant.drift), ("sensor drift", plant.sensor_drift)):
@@ -177,7 +183,7 @@ def _quiet_rows(design: Claims) -> list[tuple[str, str]]:
     """
     if not design.plant.walks.size or design.plant.n > _MAX_QUIET_STATES:
         return []
-    quiet = quiet_figures(design.loop, design.detector, Gate.of(design.rule, design.plant.p))
+    quiet = quiet_figures(design.loop, design.detector, Gate.of(design.rule, design.plant))
     text = f"injection RMS {_values(quiet.injection)}"
     if quiet.error is not None and quiet.error_without is not None:
         text += (
@@ -237,7 +243,7 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
     rows.append(("injection RMS", _values(design.injection_rms)))
     rows += _quiet_rows(design)
     rows.append(("plant's gain", gains_text(design)))
-    if (gate := Gate.of(design.rule, plant.p)).cutoff is not None:
+    if (gate := Gate.of(design.rule, plant)).cutoff is not None:
         bound = _values(design.injection_bound)
         room = ""
         if plant.has_range:

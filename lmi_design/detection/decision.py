@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._numerics.values import Array
+from ..model.plant import Plant
 from .gate import Gate, alarm_level
 from .matched import MatchedFilter, require_matched
 from .rule import Rule
@@ -19,7 +20,7 @@ class Decision:
 
     ``alarm_level`` is η_g. ``matched_level`` is η_h, or None without the matched test.
     ``matched_mean`` is the mean of h in normal operation. ``lost_alarms`` says whether a lost
-    sample raises an alarm.
+    sample raises an alarm. In a trial, the decision ``declares`` nothing.
     """
 
     beta: int
@@ -29,14 +30,15 @@ class Decision:
     alarm_level: float
     matched_level: float | None = None
     matched_mean: int = 0
+    declares: bool = True
 
     @classmethod
     def of(
-        cls, rule: Rule, outputs: int, test: MatchedFilter | None, lost_alarms: bool = True
+        cls, rule: Rule, plant: Plant, test: MatchedFilter | None, lost_alarms: bool = True
     ) -> "Decision":
-        """Find the levels for a plant with that many outputs, and a design with that filter."""
-        Gate.of(rule, outputs).require_growth(outputs)
-        level = alarm_level(rule, outputs)
+        """Find the levels for a plant, and a design with that filter."""
+        Gate.of(rule, plant).require_growth(plant.p)
+        level = alarm_level(rule, plant)
         found = cls(rule.beta, rule.window, rule.counts_alarms, lost_alarms, level)
         if rule.matched:
             test = require_matched(test)
@@ -50,6 +52,8 @@ class Decision:
         """
         from_loss = lost & self.lost_alarms
         alarms = (g > self.alarm_level) | from_loss
+        if not self.declares:
+            return alarms, False, False
         grown = self.matched_level is not None and h > self.matched_level
         return alarms, alarms if self.counts_alarms else from_loss, grown
 

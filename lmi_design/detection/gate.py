@@ -8,20 +8,25 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
+from .._numerics.response import summed_lengths
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
 from ..analysis.performance import injection_rms
 from ..errors import ArgumentError
 from ..model.detector import Detector
 from ..model.loop import Loop
-from .rule import Rule
+from ..model.plant import Plant
+from .rule import HIGHEST_LEVEL, Rule
 
 _NODES = 64  # of each average below; the figures then hold to about 1%
-_TAIL = 1e-6  # the share of an impulse response that is bounded as a whole, not summed
-_MOST_ENTRIES = 2**20  # of that impulse response which are stored; the rest is bounded too
 _NOISELESS_CUTOFF = 1e6  # above this the noise is negligible, and the stall scales with √c
 _LEAST_CHANCE = 1e-200  # of an alarm, so that its logarithm is finite
 _LEAST_AMPLITUDE = 0.1  # standard deviations; a growth that stalls below this never starts
+# In a trial ξ may grow to this share of an input's range. That moves a valve with a dead band of up
+# to half as much, which is a very poor valve.
+_TRIAL_SHARE = 0.1
+_TRIAL_DEADBANDS = 4  # and to this many times a known dead band: twice the largest usual cycle
+_TRIAL_FACTOR = 10  # or without a range, to this many times its usual bound
 
 
 @dataclass(frozen=True)
@@ -36,10 +41,10 @@ class Gate:
     clips: bool = False
 
     @classmethod
-    def of(cls, rule: Rule | None, outputs: int) -> "Gate":
-        """Return the gate of a rule, on a plant with that many outputs."""
+    def of(cls, rule: Rule | None, plant: Plant) -> "Gate":
+        """Return the gate of a rule on a plant."""
         if rule is not None and rule.clips:
-            return cls(alarm_level(rule, outputs), clips=True)
+            return cls(alarm_level(rule, plant), clips=True)
         return cls(None if rule is None else rule.cutoff)
 
     def factor(self, g: Any) -> Any:
@@ -111,25 +116,47 @@ class Gate:
         """
         if self.cutoff is None:
             return np.where(injection_rms(loop, detector) > 0, math.inf, 0.0)
-        drive, leap = loop.drive(detector), detector.A
-        states = drive[None]  # Ãᵗ times the drive for t < T, where ``leap`` is Ã to the power T
-        while np.linalg.norm(leap, 2) > _TAIL and states.size < _MOST_ENTRIES:
-            states, leap = np.concatenate([states, leap @ states]), leap @ leap
-        summed = np.linalg.norm(detector.K @ states, axis=2).sum(axis=0)
-        later = _later_blocks(detector.K, leap) * np.linalg.norm(states, axis=(1, 2)).sum()
-        return math.sqrt(self.cutoff) * (1 + math.sqrt(loop.dither)) * (summed + later)
+        summed = summed_lengths(detector.A, loop.drive(detector), detector.K)
+        return math.sqrt(self.cutoff) * (1 + math.sqrt(loop.dither)) * summed
 
 
-def alarm_level(rule: Rule, outputs: int) -> float:
+def with_slack(level: float, slack: float) -> float:
+    """Return the level of a squared length, after the length has moved by ``slack``."""
+    return max(math.sqrt(level) + slack, 0.0) ** 2 if slack else level
+
+
+def alarm_level(rule: Rule, plant: Plant) -> float:
     """Return η_g, the chi-square statistic above which a step raises an alarm."""
-    return rule.cutoff if rule.clips and rule.cutoff else threshold(rule.alpha, outputs)
-
-
-def alarm_chance(rule: Rule, outputs: int) -> float:
-    """Return the chance of an alarm at one step, in the model's Gaussian noise."""
     if rule.clips and rule.cutoff:
-        return max(float(scipy.special.chdtrc(outputs, rule.cutoff)), _LEAST_CHANCE)
-    return rule.alpha
+        return rule.cutoff
+    return with_slack(threshold(rule.alpha, plant.p), plant.slack)
+
+
+def alarm_chance(rule: Rule, plant: Plant | None) -> float:
+    """Return the chance of an alarm at one step, in the model's Gaussian noise.
+
+    With a dead band it is a bound. Without a plant, there is one output.
+    """
+    if not (rule.clips and rule.cutoff):
+        return rule.alpha
+    outputs, slack = (plant.p, plant.slack) if plant else (1, 0.0)
+    chance = scipy.special.chdtrc(outputs, with_slack(rule.cutoff, -slack))
+    return float(np.clip(chance, _LEAST_CHANCE, 1 - 1e-12))
+
+
+def trial_rule(loop: Loop, detector: Detector, rule: Rule) -> Rule:
+    """Return the rule of a trial, whose cutoff lets ξ grow until a sticky valve moves.
+
+    The gate still clips, so ξ keeps a bound. The cutoff is never lower than the rule's own.
+    """
+    plant, rule = loop.plant, replace(rule, gate="clip")
+    cutoff, bound = alarm_level(rule, plant), Gate.of(rule, plant).injection_bound(loop, detector)
+    widths = plant.u_max - plant.u_min
+    allowed = np.where(np.isfinite(widths), _TRIAL_SHARE * widths, _TRIAL_FACTOR * bound)
+    allowed = np.maximum(allowed, _TRIAL_DEADBANDS * plant.deadband)
+    factors = allowed[bound > 0] / bound[bound > 0]
+    factor = max(1.0, float(factors.min())) if len(factors) else 1.0
+    return replace(rule, cutoff=min(cutoff * factor**2, HIGHEST_LEVEL / 2))
 
 
 def mode_samples(turns: bool) -> Array:
@@ -138,14 +165,6 @@ def mode_samples(turns: bool) -> Array:
     ``turns`` says whether the mode is a complex pair.
     """
     return np.cos(np.pi / 2 * _quantiles(_NODES // 4)) if turns else np.ones(1)
-
-
-def _later_blocks(K: Array, leap: Array) -> Array:
-    """Bound the sum of the lengths of the rows of K leapᵏ over k ≥ 1, for a stable ``leap``."""
-    factor, power_of_leap = 1.0, leap
-    while (size := np.linalg.norm(power_of_leap, 2)) > _TAIL:
-        factor, power_of_leap = factor * (1 + size), power_of_leap @ power_of_leap
-    return np.linalg.norm(K, axis=1) * np.linalg.norm(leap, 2) * factor / (1 - size)
 
 
 def _quantiles(count: int) -> Array:

@@ -20,6 +20,7 @@ from ..errors import ArgumentError, warn
 from ..model.detector import Detector
 from ..model.limits import Subset
 from ..model.loop import Loop
+from .gate import with_slack
 from .rule import Rule
 
 # --------------------------------------------------------------------------------------------------
@@ -175,10 +176,14 @@ def _normal(A: Array, B: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class MatchedFilter:
-    """The filter ψ⁺ = Aψ + Br̄, with AAᵀ + BBᵀ = I. Without attack, h = |ψ⁺|² is chi-square."""
+    """The filter ψ⁺ = Aψ + Br̄, with AAᵀ + BBᵀ = I. Without attack, h = |ψ⁺|² is chi-square.
+
+    ``slack`` is the most that the plant's dead band can add to |ψ|.
+    """
 
     A: Array
     B: Array
+    slack: float = 0.0
 
     @classmethod
     def of(
@@ -201,7 +206,9 @@ class MatchedFilter:
         if found is None:
             return None
         basis = canonical.filter_basis(found.A, found.B)
-        return cls(basis.T @ found.A @ basis, basis.T @ found.B)
+        A, B, plant = basis.T @ found.A @ basis, basis.T @ found.B, loop.plant
+        sticks = plant.deadband.any()
+        return cls(A, B, plant.kalman.largest_effect(plant.deadband, (A, B)) if sticks else 0.0)
 
     def _beside(self, other: "MatchedFilter") -> tuple[Array, Array]:
         return scipy.linalg.block_diag(self.A, other.A), np.vstack([self.B, other.B])
@@ -221,6 +228,7 @@ class MatchedFilter:
 
         Beyond the range of ``mean_steps`` it is 1 / P(h > level), which errs on the short side.
         """
+        level = with_slack(level, -self.slack)
         tail = float(scipy.special.chdtrc(len(self.A), level))
         if tail < 1e-12 or level < self.level(10.0):
             return 1 / tail if tail else math.inf
@@ -231,7 +239,7 @@ class MatchedFilter:
 
     def level_of(self, rule: Rule) -> float:
         """Return the h above which a rule declares a replay."""
-        return self.level(rule.mean_steps) if rule.threshold is None else rule.threshold
+        return rule.threshold or with_slack(self.level(rule.mean_steps), self.slack)
 
     def threshold(self, rule: Rule) -> float:
         """Return a rule's threshold η_h, with a warning if h is often above it without attack."""

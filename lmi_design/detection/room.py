@@ -1,4 +1,4 @@
-"""Keep the input within its range, and leave room there for the generator's signal."""
+"""Keep the input within its range and its rate, and leave room there for the generator's signal."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ class Room(NamedTuple):
 
     The rest of the input is clipped to the range less that envelope, so the signal passes whole
     even when the command rests on a limit. ``low`` and ``high`` are columns, in deviations from
-    the operating point.
+    the operating point. ``largest_move`` is the column of the rate limits per step, or None.
     """
 
     low: Array
@@ -29,6 +29,7 @@ class Room(NamedTuple):
     gain: Array
     whitener: Array
     rms: Array
+    largest_move: Array | None = None
 
     @classmethod
     def for_signal(cls, plant: Plant, gain: Array, covariance: Array) -> "Room":
@@ -36,7 +37,8 @@ class Room(NamedTuple):
         factor = psd_factor(covariance)
         low, high = ((x - plant.u0)[:, None] for x in (plant.u_min, plant.u_max))
         rms = np.linalg.norm(gain @ factor, axis=1, keepdims=True)
-        return cls(low, high, gain, _scaled_pinv(factor), rms)
+        largest_move = plant.largest_move[:, None] if plant.has_rate_limit else None
+        return cls(low, high, gain, _scaled_pinv(factor), rms, largest_move)
 
     @classmethod
     def for_mode(cls, loop: Loop, detector: Detector, z: complex, zeta: Array) -> "Room":
@@ -71,6 +73,19 @@ class Room(NamedTuple):
         kept = np.minimum(np.maximum(rest, self.low + envelope), self.high - envelope)
         result = np.where(kept == rest, wanted, kept + signal)
         return np.minimum(np.maximum(result, self.low), self.high)
+
+    def paced(self, u: Array, last: Array, change: Array) -> Array:
+        """Return ``u`` within the rate limit, from the ``last`` input and the signal's ``change``.
+
+        The signal has the first claim on the rate, and the rest of the input gets what is left. So
+        the signal passes whole even while the command ramps as fast as it may.
+        """
+        assert self.largest_move is not None
+        limits = self.largest_move, self.low, self.high
+        most, low, high = limits if u.ndim == 2 else (x[:, 0] for x in limits)
+        spare, rest = np.maximum(most - np.abs(change), 0), u - last - change
+        move = np.minimum(np.maximum(rest, -spare), spare) + change
+        return np.minimum(np.maximum(last + np.minimum(np.maximum(move, -most), most), low), high)
 
 
 def _real_and_imaginary(vector: Array) -> Array:

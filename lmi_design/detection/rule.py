@@ -9,7 +9,7 @@ from ..model.scalars import MAX_WINDOW, Setting, integer, number, settings, show
 
 Test = Literal["chi-square", "matched", "both"]
 GateName = Literal["scale", "clip"]
-_HIGHEST = 1e30  # of a level, so that it is finite in single precision
+HIGHEST_LEVEL = 1e30  # of a level, so that it is finite in single precision
 
 
 @checks_argument
@@ -49,7 +49,7 @@ def _mean_steps(name: str, value: Any, rule: "Rule") -> float:
 
 def _threshold(name: str, value: Any, rule: "Rule") -> float:
     why = "It is the level above which the matched statistic declares a replay."
-    level = number(name, value, 0, _HIGHEST, why=why)
+    level = number(name, value, 0, HIGHEST_LEVEL, why=why)
     if not rule.matched:
         raise _needs_matched_test(name)
     return level
@@ -96,7 +96,7 @@ _MEAN_STEPS = Setting(
     since=3,
 )
 _CUTOFF = Setting(
-    lambda name, x, rule: number(name, x, 0, _HIGHEST, why="It is a chi-square statistic."),
+    lambda name, x, rule: number(name, x, 0, HIGHEST_LEVEL, why="It is a chi-square statistic."),
     "number",
     "G",
     "the chi-square statistic above which the gate cuts a sample down",

@@ -60,7 +60,7 @@ class MonitorStep:
     decision
         The rule's thresholds, or None if nothing is to be declared.
     room
-        What keeps the input within its range, or None.
+        What keeps the input within its range and its rate, or None.
     switch_off
         Whether a detection stops the generator.
     noise_gain
@@ -82,7 +82,7 @@ class MonitorStep:
     @cached_property
     def gate(self) -> Gate:
         """The rule's gate."""
-        return Gate.of(self.rule, self.loop.plant.p)
+        return Gate.of(self.rule, self.loop.plant)
 
     @cached_property
     def linear(self) -> "MonitorStep":
@@ -178,7 +178,8 @@ class Runs:
 
     ``g`` and ``h`` are the two statistics. ``waiting`` counts the samples that are left of the
     warm-up, and ``warming`` says whether this step's sample belongs to it. With a range, ``wanted``
-    is the input before it was kept within that.
+    is the input before it was kept within that. With a rate limit, ``previous`` holds the last
+    step's input and the signal in it, or None before the first.
     """
 
     def __init__(self, step: MonitorStep, count: int | None = None) -> None:
@@ -198,12 +199,14 @@ class Runs:
         self.g: Any = 0.0
         self.h: Any = 0.0
         self.waiting, self.warming, self.lost, self.wanted = 0, False, False, self.u.copy()
+        self.previous: tuple[Array, Array] | None = None
         self.clear_latch()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Copy and pickle the values by name, since a view would lose its base."""
         names = ("added", "state", "xi", "psi", "wanted", "h", "waiting", "latch", "stopped")
-        return Runs, (self.step, self.count), {x: vars(self)[x] for x in names if x in vars(self)}
+        values = {x: vars(self)[x] for x in (*names, "previous") if x in vars(self)}
+        return Runs, (self.step, self.count), values
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
@@ -234,7 +237,7 @@ class Runs:
             self.g = self._squared(self.r)
 
     def decide(self) -> None:
-        """The gate, both tests and the latch. Then the input is kept within its range."""
+        """The gate, both tests and the latch. Then the input is kept within its limits."""
         step = self.step
         self.warming = self.waiting > 0 and not self.lost
         if self.warming:
@@ -255,6 +258,15 @@ class Runs:
         if step.room is not None:
             self.wanted = self.u.copy()
             self.u[...] = step.room.applied(self.u, self.zeta)
+            if step.room.largest_move is not None:
+                self._keep_to_rate(step.room)
+
+    def _keep_to_rate(self, room: Room) -> None:
+        signal = room.gain.dot(self.zeta)
+        if self.previous is not None:
+            last, last_signal = self.previous
+            self.u[...] = room.paced(self.u, last, signal - last_signal)
+        self.previous = self.u.copy(), signal
 
     def advance(self, out: Array | None = None) -> None:
         """The filter and the generator move to their next state.

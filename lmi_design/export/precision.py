@@ -126,8 +126,8 @@ def check_single(program: Program) -> ValidRange:
     Raise NumericalError unless the loop stays stable, a replay still grows at its rate, and false
     alarms and false detections hardly rise.
     """
-    exact, design = program.matrices, program.design
-    if max(np.abs(x).max() for key, x in exact.items() if key not in RANGE) > _LARGEST:
+    exact, design, limits = program.matrices, program.design, (*RANGE, "largest_move")
+    if max(np.abs(x).max() for key, x in exact.items() if key not in limits) > _LARGEST:
         raise NumericalError(f"A constant is too large for single precision. {_REMEDY}")
     rounded = program.c_matrices("single")
     rounded["a"] = np.eye(len(exact["a"])) + rounded["a_minus_i"]

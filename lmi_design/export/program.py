@@ -46,6 +46,7 @@ MEANINGS = {
     "room_rms": "The RMS of the part of each input that must not be clipped.",
     "u_min": "The lower limit of each input.",
     "u_max": "The upper limit of each input.",
+    "largest_move": "The largest change of each input in one step.",
     "first": "What the made-up sample at the end of the warm-up adds to the generator's state.",
     "catch_up": "The filter's extra gain on the whitened residual during the warm-up.",
     "rest_u": "From a constant input to the estimate's steady state.",
@@ -95,6 +96,8 @@ class Program:
             found |= {"room_k": room.gain, "room_white": room.whitener, "room_rms": room.rms[:, 0]}
             for key in ("u_min", "u_max"):
                 found[key] = np.clip(getattr(plant, key), -NO_LIMIT, NO_LIMIT)
+            if plant.has_rate_limit:
+                found["largest_move"] = np.minimum(plant.largest_move, NO_LIMIT)
         if step.rule.warm_up:
             found |= {"first": step.first, "catch_up": step.catch_up}
         if step.rule.warm_up and start is None:
@@ -142,6 +145,8 @@ class Program:
             "has_cutoff": self.rule.gated,
             "clips": self.rule.clips,
             "has_range": "u_min" in self.matrices,
+            "has_rate_limit": "largest_move" in self.matrices,
+            "trial": not self.decision.declares,
             "starts_at_rest": "rest_y" in self.matrices,
             "switch_off": self.step.switch_off,
             "missing_alarms": self.decision.lost_alarms,
@@ -153,6 +158,7 @@ class Program:
         sizes = {"n": len(plant.kalman.A), "m": plant.m, "p": plant.p, "q": design.detector.order}
         sizes["matched_size"] = len(self.matrices.get("match_a", ()))
         sizes["secrets"] = len(self.matrices.get("secret", ()))
+        bound = self.step.gate.injection_bound(design.loop, design.detector)
         return {
             **asdict(rule),
             **sizes,
@@ -169,6 +175,7 @@ class Program:
             "calibrated": design.calibration_of(rule) is not None,
             "how_often": how_often(rule, design, plant.dt),
             "period": "once per sample" if plant.dt is None else f"every {plant.dt:.9g} s",
+            "bound": ", ".join(f"{x:.3g}" for x in bound),
             "growth": f"{design.growth_rate:.8g}",
             "version": __version__,
         }

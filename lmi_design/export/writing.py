@@ -149,6 +149,7 @@ def export_c(
     missing: Literal["alarm", "ignore"] = "alarm",
     state: ArrayLike | None = None,
     secret_start: bool = False,
+    trial: bool = False,
     rule: Rule | None = None,
     **overrides: Unpack[RuleFields],
 ) -> list[Path]:
@@ -170,7 +171,7 @@ def export_c(
         rate and the false-alarm rate are checked with the rounded matrices, and NumericalError says
         which would not hold. The C header states the range of y and u in which they hold, and a
         narrow range gets a warning.
-    switch_off, missing, state, secret_start, rule, **overrides
+    switch_off, missing, state, secret_start, trial, rule, **overrides
         As for :class:`Monitor`. The caller of the exported code supplies the random numbers.
 
     Returns
@@ -193,7 +194,7 @@ def export_c(
         )
     rule = chosen_rule(design, rule, overrides)
     checks.integer("beta, in exported code,", rule.beta, 1, _MOST_BETA)
-    step = monitor_step(design, rule, switch_off, missing)
+    step = monitor_step(design, rule, switch_off, missing, trial)
     start = None if state is None else checked_state(step, state, secret_start)
     design.verify()
     program = Program.of(design, step, start, secret_start)

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from .._display import rows_text
 from .._numerics.linalg import guarded
 from .._numerics.values import Array
-from ..analysis.chi_square import threshold
 from ..design.calibration import Calibration, Conditions, Evidence, Trial
 from ..design.findings import deadline_findings
 from ..design.reach import require_usable
@@ -122,7 +121,7 @@ class Survey:
         fired, causing = self._detections()
         # The trial ends at a detection or at growth, but it needs some rows in which to find ξ.
         ends = np.flatnonzero(fired | (growing & (np.arange(len(fired)) >= FEWEST_ROWS)))
-        quiet, gates = filtered.counted & ~bursts, (Gate.of(design.rule, design.plant.p), gate)
+        quiet, gates = filtered.counted & ~bursts, (Gate.of(design.rule, design.plant), gate)
         running, trial = look_for_trial(design, filtered, quiet, ends, gates, running)
         if trial is not None and not trial.passed:
             raise InfeasibleError(f"The trial failed: {trial_failure(design, trial)}.")
@@ -161,7 +160,7 @@ class Survey:
         if rule is None or rule.threshold is None:
             judged = np.arange(steps) == steps - 1
             rule = rule_choice.chosen_from(design, self.earlier)
-        h = self.filtered.matched(self.design, Gate.of(rule, self.design.plant.p))
+        h = self.filtered.matched(self.design, Gate.of(rule, self.design.plant))
         alarms, counts = self._rule_counts(rule)
         high, crowded = judged & (h > rule.threshold), judged & (counts >= rule.beta)
         rises = scipy.ndimage.label(h > (rule.threshold or 0) / _RISE)[0]
@@ -187,7 +186,7 @@ class Survey:
         return alarms, window_counts(alarms[None], window)[0]
 
     def _rule_counts(self, rule: Rule) -> tuple[Array, Array]:
-        return self._counts(alarm_level(rule, self.design.plant.p), rule.window)
+        return self._counts(alarm_level(rule, self.design.plant), rule.window)
 
     def conditions(self, running: bool | None) -> Conditions:
         """Return what this log and the earlier ones show of the loop.
@@ -198,7 +197,7 @@ class Survey:
         if not design.loop.closed and not design.conditions.gains and running is not None:
             command = self.log.signals[:, : plant.m] + plant.u0
             if running:
-                command -= self.filtered.injection(design, Gate.of(design.rule, plant.p))
+                command -= self.filtered.injection(design, Gate.of(design.rule, plant))
             command = command[self.kept]
         ratio, rows = self._quiet_variance_ratio(), int(self.filtered.counted.sum())
         found = logged_conditions(plant, self.y[self.kept], command, ratio, self.lost_alarms)
@@ -226,7 +225,7 @@ class Survey:
         def most_alarms(level: float) -> tuple[int, ...]:
             return tuple(int(self._counts(level, x)[1].max()) for x in windows)
 
-        counts = most_alarms(threshold(earlier.alpha, self.design.plant.p))
+        counts = most_alarms(alarm_level(Rule(alpha=earlier.alpha), self.design.plant))
         return Evidence(
             ((checksum, int(self.filtered.counted.sum())),),
             earlier.alpha,
@@ -262,7 +261,7 @@ class Survey:
         )
         advice = "lower delta, so that the signal needs less of the input's range"
         rows = rule_choice.sets_threshold(
-            self.design, self.filtered.matched(self.design, Gate.of(rule, self.design.plant.p))
+            self.design, self.filtered.matched(self.design, Gate.of(rule, self.design.plant))
         )
         if not rows.any():
             return InfeasibleError(f"{text}. Check u_min and u_max, or {advice}.")

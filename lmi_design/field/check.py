@@ -233,7 +233,7 @@ def check_log(
     plant = plant_of(subject)
     rule = chosen_rule(design, rule, overrides)
     test = checked_design.matched_filter if checked_design else None
-    decision = Decision.of(rule, plant.p, test, checks.missing_alarms(missing))
+    decision = Decision.of(rule, plant, test, checks.missing_alarms(missing))
     log = Recording.of(plant, *signals)
     filtered = Filtered.of(plant, log, rule.warm_up, state)
     g = filtered.judged
@@ -249,7 +249,7 @@ def check_log(
     running, trial = checks.answer("generator_running", generator_running), None
     quiet = filtered.counted & ~bursts
     if checked_design is not None:
-        gates = (Gate.of(rule, plant.p), Gate.of(checked_design.rule, plant.p))
+        gates = (Gate.of(rule, plant), Gate.of(checked_design.rule, plant))
         running, trial = look_for_trial(checked_design, filtered, quiet, detections, gates, running)
     mean, autocorrelation = _residual_figures(
         plant, filtered.whitened, quiet if quiet.any() else ~log.missing

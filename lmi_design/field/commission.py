@@ -312,7 +312,7 @@ def commissioned(
 def _warn_of_weaknesses(design: Design, site: Site) -> None:
     plant = design.plant
     site.warn_if_inaccurate(abs(np.angle(design.certificate.eigenvalue)))
-    shares = quiet_figures(design.loop, design.detector, Gate.of(design.rule, plant.p)).injection
+    shares = quiet_figures(design.loop, design.detector, Gate.of(design.rule, plant)).injection
     shares = shares / (plant.u_max - plant.u_min)
     for i in np.flatnonzero(shares > _LARGE_INJECTION).tolist():
         warn(

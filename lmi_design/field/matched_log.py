@@ -65,7 +65,7 @@ class MatchedLog:
     def of(cls, design: Design, filtered: Filtered, rule: Rule, bursts: Array) -> "MatchedLog":
         """Run the filter from rest, as the monitor does."""
         test = require_matched(design.matched_filter)
-        psi = filtered.matched_states(design, Gate.of(rule, design.plant.p))
+        psi = filtered.matched_states(design, Gate.of(rule, design.plant))
         h, poles = np.einsum("ti,ti->t", psi, psi), np.linalg.eigvals(test.A)
         peak = psi[np.argmax(h)]
         slow = abs(np.angle(poles)) < 1 - abs(poles)

@@ -4,10 +4,10 @@ import math
 from dataclasses import replace
 
 from .._numerics.values import Array
-from ..analysis.chi_square import threshold
 from ..design.calibration import Evidence
 from ..design.reach import cutoff_stall
 from ..design.result import Design
+from ..detection.gate import alarm_level, with_slack
 from ..detection.matched import require_matched
 from ..detection.rule import GateName, Rule
 from ..detection.warm_up import settling_steps
@@ -55,7 +55,7 @@ def earlier_evidence(design: Design) -> Evidence:
             "The design's rule was changed beyond what its earlier logs were measured for, so they "
             "no longer count. Calibrate the result on them again."
         )
-    cutoff = own.cutoff or threshold(own.alpha, design.plant.p)
+    cutoff = own.cutoff or alarm_level(own, design.plant)
     window = max(_SHORTEST_WINDOW, _window_for_deadline(design))
     if not clips:
         window = max(_MIN_WINDOW, math.ceil(_WINDOW_GROWTH / math.log(design.growth_rate)))
@@ -85,8 +85,9 @@ def warm_up(design: Design, evidence: Evidence) -> int:
 
 def threshold_for(design: Design, peak: float) -> int:
     """Return the threshold for logs whose matched statistic reached ``peak``."""
-    gaussian = require_matched(design.matched_filter).level(Rule.mean_steps)
-    return math.ceil(max(LEAST_THRESHOLD, 2 * gaussian, OVER_PEAK * peak))
+    test = require_matched(design.matched_filter)
+    least = with_slack(max(LEAST_THRESHOLD, 2 * test.level(Rule.mean_steps)), test.slack)
+    return math.ceil(max(least, OVER_PEAK * peak))
 
 
 def most_alarms(window: int) -> float:

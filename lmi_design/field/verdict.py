@@ -66,7 +66,7 @@ class LogFigures:
     @property
     def alpha(self) -> float:
         """The rule's probability of a false alarm at one step."""
-        return alarm_chance(self.rule, self.plant.p)
+        return alarm_chance(self.rule, self.plant)
 
     @property
     def beta(self) -> int:

@@ -21,13 +21,13 @@ from ..model.loop import ControllerModel, Loop, pid_controller
 from ..model.plant import Plant
 from ..model.scalars import file_format, settings
 from .access import FileName, as_path, decode, read_json, reading, write_atomically, write_json
-from .plant_json import decode_plant, encode_plant, site_in_use
+from .plant_json import SAFE_RANGE, decode_plant, encode_plant, site_in_use
 
 # --------------------------------------------------------------------------------------------------
 # A design's rule, its calibration and its deadline as plain JSON values.
 
 _RULE_FORMAT = 3  # the first version that holds a rule
-_DEADLINE_FORMAT = 4  # the first with a deadline, the conditions of a loop, and a safe range
+_DEADLINE_FORMAT = 4  # the first with a deadline, a loop's conditions, and more of its limits
 _DELAYS = ("delay", "late_delay", "plain_delay")
 
 
@@ -189,7 +189,7 @@ def _monitor_variables(design: Design, rule: Rule) -> dict[str, Any]:
         if getattr(rule, name) is not None:
             found[name] = float(getattr(rule, name))
     found["test"] = rule.test
-    found["threshold"] = alarm_level(rule, plant.p)
+    found["threshold"] = alarm_level(rule, plant)
     if rule.clips:
         found |= {"gate": rule.gate, "cutoff": found["threshold"]}
     if (test := design.matched_filter) is not None:
@@ -345,7 +345,8 @@ def encode(design: Design) -> dict[str, Any]:
     version = 2 if loop or optional_plant_keys else 1
     if design.rule or design.calibration or plant.has_range or has_names:
         version = _RULE_FORMAT
-    if design.deadline or design.conditions != Conditions() or plant.has_safe_range:
+    added_later = optional_plant_keys & {*SAFE_RANGE, "deadband", "u_rate"}
+    if design.deadline or design.conditions != Conditions() or added_later:
         version = _DEADLINE_FORMAT
     holders = design.limits, design.rule, design.calibration and design.calibration.rule
     version = max(version, *(file_format(x) for x in holders if x))

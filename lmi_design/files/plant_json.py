@@ -12,10 +12,10 @@ from ..model.discretise import Feedthrough, Timing
 from ..model.plant import Plant
 
 SAFE_RANGE = ("y_min", "y_max")
-RANGE = ("u_min", "u_max", *SAFE_RANGE)
+RANGE = ("u_min", "u_max", *SAFE_RANGE, "u_rate")  # the limits, which are infinite if unused
 NAMES = ("input_names", "output_names")
-# The fields that describe the installation: the operating point, the drifts and the ranges.
-SITE = ("u0", "y0", "drift", "sensor_drift", *RANGE)
+# The fields that describe the installation: the operating point, the drifts and the limits.
+SITE = ("u0", "y0", "drift", "sensor_drift", *RANGE, "deadband")
 
 
 def site_in_use(plant: Plant) -> dict[str, Array]:

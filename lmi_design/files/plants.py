@@ -375,6 +375,8 @@ def load_plant(
     u_max: PerActuator | None = None,
     y_min: PerActuator | None = None,
     y_max: PerActuator | None = None,
+    deadband: PerActuator | None = None,
+    u_rate: PerActuator | None = None,
 ) -> Plant:
     """Read a plant from a MATLAB or Octave file, or from an ``.npz`` or ``.json`` file.
 
@@ -397,6 +399,8 @@ def load_plant(
         Whether the model is in continuous time. It is required unless the file says.
     Q, R, W, U, G, Wy, delay, noise, u0, y0, drift, sensor_drift, u_min, u_max, y_min, y_max
         As for :meth:`Plant.from_continuous`. They override the values in the file.
+    deadband, u_rate
+        The same.
 
     Returns
     -------
@@ -414,6 +418,7 @@ def load_plant(
     given: dict[str, Any] = {"u_min": u_min, "u_max": u_max, "y_min": y_min, "y_max": y_max}
     given |= {"Q": Q, "R": R, "W": W, "U": U, "G": G, "Wy": Wy, "delay": delay, "noise": noise}
     given |= {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
+    given |= {"deadband": deadband, "u_rate": u_rate}
     return read_plant(
         path, system=system, variables=variables, dt=dt, continuous=continuous, **given
     ).plant()

@@ -319,6 +319,22 @@ def range_fields(
     return limits
 
 
+def actuator_fields(count: int, deadband: Any, u_rate: Any) -> dict[str, Array]:
+    """Return each actuator's dead band and fastest change, which by default are 0 and ``inf``."""
+    lags, rates = _limits("deadband", deadband, count, 0.0), _limits("u_rate", u_rate, count)
+    if lags.min() < 0:
+        raise PlantError(
+            f"`deadband=` is {lags.min():g}. Give how far the actuator may lag its command, which "
+            "is at least 0."
+        )
+    if rates.min() <= 0:
+        raise PlantError(
+            f"`u_rate=` is {rates.min():g}. Give the size of the actuator's fastest change per "
+            "second, which is above 0, or leave it out."
+        )
+    return {"deadband": lags, "u_rate": rates}
+
+
 @checks_argument
 def _limits(name: str, value: Any, count: int, unlimited: float = math.inf) -> Array:
     """Return one limit per channel, with the value ``unlimited`` for a channel that has none."""
@@ -332,7 +348,7 @@ def _limits(name: str, value: Any, count: int, unlimited: float = math.inf) -> A
     if not limited.any():  # accept any length, so that dataclasses.replace can change B
         return np.full(count, unlimited)
     if len(items) not in (1, count):
-        each = _CHANNELS[name[0]]
+        each = _CHANNELS.get(name[0], "input")
         raise PlantError(f"{name} has {len(items)} values. Give one, or one per {each} ({count}).")
     limits = np.full(len(items), unlimited)
     limits[limited] = real_array(name, [items[i] for i in np.flatnonzero(limited)])

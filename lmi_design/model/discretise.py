@@ -302,10 +302,12 @@ def site_fields(
     u_max: Any = None,
     y_min: Any = None,
     y_max: Any = None,
+    deadband: Any = None,
+    u_rate: Any = None,
     input_names: Any = None,
     output_names: Any = None,
 ) -> dict[str, Any]:
-    """Return the fields for the operating point, the drifts, the two ranges and the names.
+    """Return the fields for the operating point, the drifts, the limits and the names.
 
     For a drift, zeros of any shape mean that there is none.
     """
@@ -325,6 +327,7 @@ def site_fields(
         fields[name] = (
             checks.weight(name, value, size, definite=False) if given else np.zeros((size, size))
         )
+    fields |= checks.actuator_fields(m, deadband, u_rate)
     fields |= range_fields("u", fields["u0"], u_min, u_max, fields["input_names"])
     return fields | range_fields("y", fields["y0"], y_min, y_max, fields["output_names"])
 

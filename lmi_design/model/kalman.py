@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._numerics.linalg import balanced, guarded, independent_rows, inverse_root, symmetric
+from .._numerics.response import summed_lengths
 from .._numerics.riccati import FILTER, solve_riccati
 from .._numerics.values import Array, Value
 from ..errors import PlantError
@@ -157,6 +158,18 @@ class Kalman(Value):
     def response(self, z: complex) -> Array:
         """Return how the applied input moves the prediction at z, while y does not respond."""
         return np.linalg.solve(z * np.eye(len(self.A)) - self.dynamics, self.B)
+
+    def largest_effect(self, errors: Array, through: tuple[Array, Array] | None = None) -> float:
+        """Bound the length of r̄ that comes from errors at the inputs, each within its size.
+
+        With ``through``, it is the length of the state of that filter (A, B), which r̄ drives.
+        """
+        A, B, C = self.dynamics, self.B, self.whitener @ self.C
+        if through is not None:
+            n, size = len(A), len(through[0])
+            A = np.block([[A, np.zeros((n, size))], [through[1] @ C, through[0]]])
+            B, C = np.pad(B, ((0, size), (0, 0))), np.eye(size, n + size, n)
+        return float(errors @ summed_lengths(A.T, C.T, B.T))
 
     @cached_property
     def at_rest(self) -> tuple[Array, Array]:

@@ -70,6 +70,12 @@ class Plant(Value):
     y_min, y_max
         The absolute safe range of the outputs, given likewise. Nothing enforces it, but the report
         says whether a replay can leave it before it is caught.
+    deadband
+        How far each actuator may lag its command, in the input's units, as a sticky valve does. The
+        thresholds from ``alpha``, ``mean_steps`` or a calibration allow for it.
+    u_rate
+        Each actuator's fastest change per second, or per step if there is no ``dt``. The monitor
+        and simulations keep to it, and a log's inputs are limited to it before they are used.
     input_names, output_names
         The names of the channels in messages, plots and reports.
     timing
@@ -110,6 +116,10 @@ class Plant(Value):
         The lowest safe value of each output, or ``-inf``.
     y_max
         The highest safe value of each output, or ``inf``.
+    deadband
+        How far each actuator may lag its command, or 0.
+    u_rate
+        Each actuator's fastest change per second, or ``inf``.
     timing
         A ``Timing`` that records the states added for feedthrough and dead time, or None.
     input_names
@@ -140,6 +150,8 @@ class Plant(Value):
     u_max: Array
     y_min: Array
     y_max: Array
+    deadband: Array
+    u_rate: Array
     timing: Timing | None = None
     input_names: tuple[str, ...] | None = None
     output_names: tuple[str, ...] | None = None
@@ -169,6 +181,8 @@ class Plant(Value):
         u_max: PerActuator | None = None,
         y_min: PerActuator | None = None,
         y_max: PerActuator | None = None,
+        deadband: PerActuator | None = None,
+        u_rate: PerActuator | None = None,
         input_names: Names | None = None,
         output_names: Names | None = None,
         timing: Timing | None = None,
@@ -181,6 +195,7 @@ class Plant(Value):
         model = LinearModel.of(A, B, C, D, E, continuous=False)
         site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
         site |= {"u_min": u_min, "u_max": u_max, "y_min": y_min, "y_max": y_max}
+        site |= {"deadband": deadband, "u_rate": u_rate}
         site |= {"input_names": input_names, "output_names": output_names}
         fields = discretise(model, dt=dt, Q=Q, R=R, W=W, U=U, G=G, Wy=Wy, N=N, delay=delay, **site)
         if not isinstance(timing, Timing | None):
@@ -218,6 +233,8 @@ class Plant(Value):
         u_max: PerActuator | None = None,
         y_min: PerActuator | None = None,
         y_max: PerActuator | None = None,
+        deadband: PerActuator | None = None,
+        u_rate: PerActuator | None = None,
         input_names: Names | None = None,
         output_names: Names | None = None,
     ) -> "Plant":
@@ -227,7 +244,7 @@ class Plant(Value):
         ----------
         A, B, C, Q, R, W, U, Wy, E, N, u0, y0, drift, sensor_drift, u_min, u_max
             As for :class:`Plant`. The weights are per step.
-        y_min, y_max, input_names, output_names
+        y_min, y_max, deadband, u_rate, input_names, output_names
             As for :class:`Plant`.
         D
             The feedthrough. The output y is sampled just before the input changes.
@@ -255,6 +272,7 @@ class Plant(Value):
         model = LinearModel.of(A, B, C, D, E, continuous=True)
         site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
         site |= {"u_min": u_min, "u_max": u_max, "y_min": y_min, "y_max": y_max}
+        site |= {"deadband": deadband, "u_rate": u_rate}
         site |= {"input_names": input_names, "output_names": output_names}
         return plant_from_model(
             cls, model, dt=dt, Q=Q, R=R, W=W, U=U, noise=noise, G=G, Wy=Wy, delay=delay, N=N, **site
@@ -283,6 +301,8 @@ class Plant(Value):
         u_max: PerActuator | None = None,
         y_min: PerActuator | None = None,
         y_max: PerActuator | None = None,
+        deadband: PerActuator | None = None,
+        u_rate: PerActuator | None = None,
         input_names: Names | None = None,
         output_names: Names | None = None,
     ) -> "Plant":
@@ -295,7 +315,7 @@ class Plant(Value):
             meaning, so give it ``G="B"`` and ``Wy``.
         dt, Q, R, W, U, noise, G, Wy, delay, N, u0, y0, drift, sensor_drift, u_min, u_max
             As for :meth:`from_continuous`, or for :class:`Plant` if the system is discrete.
-        y_min, y_max
+        y_min, y_max, deadband, u_rate
             As for :class:`Plant`.
         input_names, output_names
             The names of the channels. The default is a python-control system's signal labels, if
@@ -315,6 +335,7 @@ class Plant(Value):
         """
         site: dict[str, Any] = {"u0": u0, "y0": y0, "drift": drift, "sensor_drift": sensor_drift}
         site |= {"u_min": u_min, "u_max": u_max, "y_min": y_min, "y_max": y_max}
+        site |= {"deadband": deadband, "u_rate": u_rate}
         names = {"input_names": input_names, "output_names": output_names}
         site |= system_names(sys) | {key: x for key, x in names.items() if x is not None}
         return plant_from_model(
@@ -352,6 +373,26 @@ class Plant(Value):
     def has_range(self) -> bool:
         """Whether some input has a limit."""
         return bool(np.isfinite([self.u_min, self.u_max]).any())
+
+    @property
+    def has_rate_limit(self) -> bool:
+        """Whether some input has a fastest change."""
+        return bool(np.isfinite(self.u_rate).any())
+
+    @property
+    def has_input_limits(self) -> bool:
+        """Whether some input has a range or a fastest change, which makes the monitor nonlinear."""
+        return self.has_range or self.has_rate_limit
+
+    @property
+    def largest_move(self) -> Array:
+        """Each input's largest change in one step, or ``inf``."""
+        return self.u_rate * (self.dt or 1)
+
+    @cached_property
+    def slack(self) -> float:
+        """The most that the dead band can add to the length of the whitened residual."""
+        return self.kalman.largest_effect(self.deadband) if self.deadband.any() else 0.0
 
     @property
     def has_safe_range(self) -> bool:

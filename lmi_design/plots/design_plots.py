@@ -103,7 +103,7 @@ def plot_alarm_probability(
         share = result.alarms[:, :steps].mean(axis=0)
         ax.plot(np.arange(len(share)) * (dt or 1), share, ".", color="C1", ms=3, label="simulated")
     if predicted is not None:
-        name = "predicted, without the range" if design.plant.has_range else "predicted"
+        name = "predicted, without the range" if design.plant.has_input_limits else "predicted"
         ax.plot(np.arange(steps) * (dt or 1), predicted, color="C0", label=name)
     ax.set(xlabel=f"time since the replay began {unit_of(dt)}", ylabel="alarm probability")
     ax.set_ylim(0, 1.02)

@@ -211,7 +211,7 @@ def plot_statistic(
     """
     (_, dt), ax = _labelled(result, ""), axes(ax)
     rule = chosen_rule(result, rule, overrides)
-    values, level = result.statistic, alarm_level(rule, result.engine.loop.model.p)
+    values, level = result.statistic, alarm_level(rule, result.engine.loop.model)
     if rule.matched:
         values, level = result.matched_statistic, result.matched_filter.threshold(rule)
     times = (

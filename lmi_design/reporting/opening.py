@@ -90,7 +90,7 @@ def _listed(texts: list[str], names: tuple[str, ...] | None) -> str:
 
 def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
     """Return what the generator adds at a steady setpoint and load, and what that costs."""
-    plant, gate = design.plant, Gate.of(rule, design.plant.p)
+    plant, gate = design.plant, Gate.of(rule, design.plant)
     quiet = quiet_figures(design.loop, design.detector, gate)
     text = f"The signal added to the input has an RMS of {input_sizes(plant, quiet.injection)}."
     if quiet.error is not None and quiet.error_without is not None:
@@ -252,7 +252,9 @@ def _undetected(summary: DetectionSummary) -> str:
 
 def informed(design: Design, summary: DetectionSummary) -> Finding:
     """Return how soon an informed attacker's forgery is detected."""
-    limits = "keep to the input's range" if design.plant.has_range else "are without saturation"
+    limits = (
+        "keep to the input's limits" if design.plant.has_input_limits else "are without saturation"
+    )
     text = (
         f"{_speed(summary)} This attacker knows the loop, so its forgery starts without a jump. "
         f"The runs {limits}."

@@ -274,7 +274,7 @@ def write_page(
     findings = deadline_findings(design, rule) + opening.calibrated_delay(design, rule) + findings
     findings += _informed_findings(design, rule, runs, seed)
     findings += _offset_findings(design, rule, runs)
-    if not rule.gated and not plant.has_range:
+    if not rule.gated and not plant.has_input_limits:
         findings += opening.guarantee(design, rule, sensor_coverage)
     elif design.matched_filter is not None:
         search = partial(worst_attack, design, rule=rule, runs=min(runs, _WORST_RUNS), seed=seed)

@@ -18,7 +18,7 @@ from ..design.findings import warned
 from ..design.predictions import alarm_probability, miss_probability
 from ..design.result import Design
 from ..design.summary import steps_apart
-from ..detection.gate import Gate, alarm_level
+from ..detection.gate import Gate
 from ..detection.rule import Rule, RuleFields, chosen_rule
 from ..errors import ArgumentError, InfeasibleError, NumericalError, warn
 from ..model import checks
@@ -161,7 +161,7 @@ def _design_for_alarms(
             curves = [alarm_probability(design, horizon, alpha, record=record)]
             for subset in design.limits.against or ():
                 curves.append(alarm_probability(design, horizon, alpha, sensors=subset))
-            if design.plant.has_range:
+            if design.plant.has_input_limits:
                 curves += _alarms_within_range(design, horizon, alpha, record)
             reached[design.delta] = float(np.min(curves, axis=0)[deadline:].min())
         log_odds = scipy.special.logit(np.clip([reached[design.delta], wanted], 1e-300, 1 - 1e-16))
@@ -200,7 +200,7 @@ def _design_for_detection(
     """Return the cheapest design found whose rule detects the attack in time."""
     deadline, wanted = goal.steps, goal.probability
     check_attack(attack)
-    Gate.of(rule, designer.plant.p).require_growth(designer.plant.p)
+    Gate.of(rule, designer.plant).require_growth(designer.plant.p)
     runs = _checked_runs(goal, rule)
     attacks = [attack, *(replace(attack, sensors=x) for x in designer.limits.against or ())]
     if designer.limits.against and attack.sensors is not None:
@@ -279,7 +279,8 @@ def _first_guess(wanted: float, deadline: int, rule: Rule, guaranteed: bool) -> 
     level = scipy.special.chdtri(1, min(10 / rule.mean_steps, 0.1))  # near the matched threshold
     level = rule.threshold or level
     if not rule.matched:  # the mode's share of the residual is about δ² − 1, and β alarms take time
-        level = alarm_level(rule, 1) * deadline / (4 * rule.beta) + 1
+        level = (rule.clips and rule.cutoff) or scipy.special.chdtri(1, rule.alpha)
+        level = level * deadline / (4 * rule.beta) + 1
         steps -= rule.beta // 2
     missed = scipy.special.chdtri(1, wanted + (1 - wanted) / 5)  # a margin for the confidence
     return math.expm1(max(math.log(level / missed), 1) / (2 * max(steps, 2)))

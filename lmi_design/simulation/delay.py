@@ -51,6 +51,8 @@ def stand_in(design: Design, pinned: bool = False) -> Design:
         u0=np.where(np.isnan(command), plant.u0, command),
         u_min=plant.u_min,
         u_max=plant.u_max,
+        deadband=plant.deadband,
+        u_rate=plant.u_rate,
     )
     gain = detector.K if design.room is None else design.room.gain
     shapes = ((0, 0), (0, plant.p), (plant.m, 0), (plant.m, plant.p))
@@ -91,14 +93,15 @@ def for_quiet_plant(design: Design, rule: Rule, level: float) -> tuple[Design, R
     """Return a design and a rule whose delays are those of a plant that is quieter than its model.
 
     ``level`` is the share of the modelled variance that the plant has. Less noise acts as if the
-    rule's levels and the input's range were that much larger.
+    rule's levels and the input's limits were that much larger.
     """
     plant, test = design.plant, require_matched(design.matched_filter)
     factor = quietness(design, level)
     low, high = (plant.u0 + math.sqrt(factor) * (x - plant.u0) for x in (plant.u_min, plant.u_max))
     alpha = scipy.special.chdtrc(plant.p, factor * threshold(rule.alpha, plant.p))
-    cutoff = Gate.of(rule, plant.p).cutoff
-    wider = replace(design, plant=replace(plant, u_min=low, u_max=high))
+    cutoff = Gate.of(rule, plant).cutoff
+    limits = {x: math.sqrt(factor) * getattr(plant, x) for x in ("deadband", "u_rate")}
+    wider = replace(design, plant=replace(plant, u_min=low, u_max=high, **limits))
     vars(wider)["matched_filter"] = test
     return wider, replace(
         rule,
@@ -134,5 +137,5 @@ def delay_times(
     """Return the detection times of :func:`simulate`, but stop once every run is detected."""
     test = design.matched_filter if rule.matched else None
     engine = Engine(Wiring(design, design.plant, rule), attack, None, steps, runs, seed)
-    decision = Decision.of(rule, design.plant.p, test, design.conditions.lost_alarms)
+    decision = Decision.of(rule, design.plant, test, design.conditions.lost_alarms)
     return engine.detection_times(test, decision)

@@ -14,6 +14,7 @@ from ..detection.informed import Posterior, given_measurements
 from ..detection.matched import MatchedFilter
 from ..detection.step import MonitorStep, Runs
 from ..errors import ArgumentError
+from .actuator import Mechanism
 from .attack import Attack, InformedAttack, ReplayAttack, per_output
 from .wiring import Watcher, Wiring, steady_state
 
@@ -101,6 +102,7 @@ class Engine:
     given: Array | None = None
     quantum: Array | None = None
     forger: Forger | None = None
+    mechanism: Mechanism | None = None
     ends: tuple[Array, Array] | None = None  # the limits of the actuators' range, in deviations
     lost: Array | None = None
     spikes: Array | None = None
@@ -120,8 +122,10 @@ class Engine:
         seed: int,
         given: Array | None = None,
         quantum: Array | None = None,
+        mechanism: Mechanism | None = None,
     ) -> None:
         self.loop, self.steps, self.runs, self.seed = loop, steps, runs, seed
+        self.mechanism = mechanism
         self.limit = None if saturation is None else saturation[:, None]
         self.record = attack.record if isinstance(attack, ReplayAttack) else 0
         if isinstance(attack, ReplayAttack):
@@ -235,9 +239,9 @@ class Engine:
     @property
     def linear(self) -> bool:
         """Whether the normal loop is linear, so that its steady state is known."""
-        return all(
-            x is None for x in (self.limit, self.ends, self.quantum, self.loop.step.gate.cutoff)
-        )
+        step = self.loop.step
+        parts = self.limit, self.ends, self.quantum, self.mechanism, step.room, step.gate.cutoff
+        return all(x is None for x in parts)
 
 
 class _Batch:
@@ -257,6 +261,7 @@ class _Batch:
         watched = self._start()
         if step.test is not None:
             self.monitor.psi[:] = watched[-len(step.test.A) :]
+        self.position: Array | None = None  # of actuators that are not ideal
         self.attacker: Playback | Forgery | None = None
         if engine.forger:
             copy = self.signals[0].copy()
@@ -309,6 +314,10 @@ class _Batch:
         else:
             engine.control(t, now, following, monitor)
             loop.move(now, following)
+        if (mechanism := engine.mechanism) is not None:
+            u = now[loop.u]
+            self.position = mechanism.moved(u if self.position is None else self.position, u)
+            following[loop.x] += loop.truth.B @ (mechanism.effect(self.position) - u)
         if t >= 0 and engine.push is not None:
             following[loop.x] += (engine.push[0] @ engine.push[1][t])[:, None]
         if monitor.step.test is not None:

@@ -182,7 +182,7 @@ def _lost_share(conditions: Conditions, steps: int) -> float:
 def _detection_times(engine: Engine, design: Design, rule: Rule, conditions: Conditions) -> Array:
     """Run the engine. Lost samples have filled part of the window before the attack begins."""
     test = design.matched_filter if rule.matched else None
-    decision = Decision.of(rule, design.plant.p, test, lost_alarms=False)
+    decision = Decision.of(rule, design.plant, test, lost_alarms=False)
     if conditions.lost_alarms:
         waiting = int(_SURELY_IN_WINDOW * conditions.lost_share * rule.window)
         decision.beta = max(1, rule.beta - waiting)

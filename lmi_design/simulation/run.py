@@ -20,6 +20,7 @@ from ..model.controller import warn_if_unreachable
 from ..model.plant import Plant, as_plant
 from ..model.scalars import PerActuator
 from ..model.watermark import Watermark
+from .actuator import Actuator, Mechanism
 from .attack import InformedAttack, ReplayAttack, check_attack, over_time
 from .delay import with_controller
 from .engine import Engine
@@ -40,6 +41,7 @@ def simulate(
     reference: Signal | None = None,
     load: Signal | None = None,
     quantisation: PerActuator | None = None,
+    actuator: Actuator | None = None,
     keep_trajectories: bool = False,
     progress: Callable[[int], object] | None = None,
     rule: Rule | None = None,
@@ -47,9 +49,9 @@ def simulate(
 ) -> SimulationResult:
     """Simulate many runs of the plant, the Kalman filter, the controller and the generator.
 
-    A run starts in the linear loop's steady state. With saturation, a range, a cutoff or
-    quantisation, it first settles for 500 steps. If the loop is unstable on the true plant, or the
-    sensors are quantised, it starts at rest.
+    A run starts in the linear loop's steady state. With anything that is not linear, it first
+    settles for 500 steps. If the loop is unstable on the true plant, or the sensors are quantised,
+    it starts at rest.
 
     Parameters
     ----------
@@ -73,8 +75,11 @@ def simulate(
         The step to which each noisy measurement is rounded: one value, or one per sensor. The
         model's R is taken to include the rounding, so the simulated noise has a variance that is
         lower by a twelfth of the squared step. A ``true_plant`` keeps its R.
+    actuator
+        An :class:`Actuator` with stiction, backlash, a rate limit, steps or a wrong gain. The
+        plant's own ``deadband`` only raises the thresholds, and is not simulated.
     keep_trajectories
-        Whether to keep x, u, y and the controller's state.
+        Whether to keep x, u, y and the controller's state. u is what the actuator was sent.
     progress
         Called with the number of samples (runs times steps) just finished.
     steps, runs, seed
@@ -126,7 +131,7 @@ def simulate(
     if isinstance(attack, ReplayAttack):
         checks.experiment(runs, attack.record, "record")
     rule, seed = chosen_rule(design, rule, overrides), checks.integer("seed", seed, 0)
-    Gate.of(rule, model.p).require_growth(model.p)
+    Gate.of(rule, model).require_growth(model.p)
     if rule.matched:
         require_matched(design.matched_filter if isinstance(design, Design) else None)
     if isinstance(design, Design) and not design.loop.closed and design.conditions.gains:
@@ -139,7 +144,8 @@ def simulate(
         wiring = Wiring(design, truth, rule, reference is not None, given is not None)
         if given is not None and reference is not None and not wiring.step.loop.external:
             warn_if_unreachable(model, given[:, : model.p])
-        engine = Engine(wiring, attack, saturation, steps, runs, seed, given, quantum)
+        mechanism = Mechanism.of(actuator, model, truth)
+        engine = Engine(wiring, attack, saturation, steps, runs, seed, given, quantum, mechanism)
         return _collect(engine, rule, keep_trajectories, progress)
     except MemoryError:
         raise ArgumentError(
@@ -189,7 +195,7 @@ def _collect(
     """Run the engine. Gather the statistics and the costs, and the signals too if ``keep``."""
     loop, shape = engine.loop, (engine.steps, engine.runs)
     statistic, alarms = np.empty(shape), np.empty(shape, bool)
-    level = alarm_level(rule, loop.model.p)
+    level = alarm_level(rule, loop.model)
     ratio = None if loop.offset is None else np.empty(shape)
     costs, diverged = np.zeros(engine.runs), np.zeros(engine.runs, bool)
     parts = (loop.x, loop.u, loop.y, loop.c) if keep else ()

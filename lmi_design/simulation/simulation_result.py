@@ -225,13 +225,13 @@ class SimulationResult:
 
     def _decision(self, rule: Rule) -> Decision:
         loop = self.engine.loop
-        if loop.design is not None and Gate.of(rule, loop.model.p) != loop.step.gate:
+        if loop.design is not None and Gate.of(rule, loop.model) != loop.step.gate:
             raise ArgumentError(
                 f"These runs were made with cutoff={loop.step.gate.cutoff} and gate="
                 f"{self.rule.gate!r}, which change the loop itself. Simulate again with the "
                 "other rule."
             )
-        return Decision.of(rule, loop.model.p, self.matched_filter if rule.matched else None)
+        return Decision.of(rule, loop.model, self.matched_filter if rule.matched else None)
 
     def _times(self, rule: Rule) -> Array:
         return self._first(self._firings(rule))

@@ -258,9 +258,12 @@ def _step_of(scheme: Scheme, rule: Rule) -> MonitorStep:
     if isinstance(scheme, Design):
         return MonitorStep(scheme.loop, scheme.detector, rule, room=scheme.room)
     if isinstance(scheme, Plant):
-        return MonitorStep(Loop(scheme), None)
+        room = None
+        if scheme.has_rate_limit:
+            room = Room.for_signal(scheme, np.zeros((scheme.m, 0)), np.zeros((0, 0)))
+        return MonitorStep(Loop(scheme), None, room=room)
     plant, room = scheme.plant, None
-    if plant.has_range:
+    if plant.has_input_limits:
         room = Room.for_signal(plant, scheme.K, lyapunov(scheme.A, scheme.N @ scheme.N.T))
     detector = Detector(scheme.A, np.zeros((len(scheme.A), plant.p)), scheme.K)
     return MonitorStep(Loop(plant), detector, room=room, noise_gain=scheme.N)

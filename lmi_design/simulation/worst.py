@@ -110,7 +110,7 @@ def worst_attack(
     """
     rule = chosen_rule(require_design(design), rule, overrides)
     runs, seed = checks.integer("runs", runs, 1), checks.integer("seed", seed, 0)
-    Gate.of(rule, design.plant.p).require_growth(design.plant.p)
+    Gate.of(rule, design.plant).require_growth(design.plant.p)
     require_matched(design.matched_filter)
     plain = InformedAttack(noise_free=True, sensors=sensors)
     if len(plain.replayed(design.plant)) < design.plant.p:
@@ -142,7 +142,7 @@ class _Search:
         self, design: Design, rule: Rule, plain: InformedAttack, steps: int, seed: int
     ) -> None:
         self.design, self.rule, self.plain, self.steps, self.seed = design, rule, plain, steps, seed
-        self.cutoff = Gate.of(rule, design.plant.p).cutoff
+        self.cutoff = Gate.of(rule, design.plant).cutoff
         self.tried: dict[str, tuple[float, InformedAttack]] = {}
         self.usual = self._mean_time("sends its own prediction", plain)
 
@@ -157,7 +157,7 @@ class _Search:
     def worst(self) -> tuple[str, InformedAttack]:
         """Return the attack with the longest mean time to detection, and its tactic in words."""
         rule, cutoff, always = self.rule, self.cutoff, np.ones(self.steps, bool)
-        level = alarm_level(rule, self.design.plant.p)
+        level = alarm_level(rule, self.design.plant)
         if not self.design.conditions.lost_alarms:
             silence = replace(self.plain, lost=always)
             self._mean_time("drops every sample, which this monitor ignores", silence)

@@ -1,10 +1,11 @@
 """``synthesize``, and the designer behind it."""
 
+import cmath
 import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -14,10 +15,10 @@ from .._numerics.process_state import blas_threads_for
 from ..analysis.bound import Channel, cap_multipliers, lower_bound
 from ..analysis.margins import disk_margins
 from ..design.findings import warned
-from ..design.reach import require_usable
+from ..design.reach import fits_rate, require_usable, too_fast
 from ..design.result import Design
 from ..detection.rule import Rule
-from ..errors import ArgumentError, InfeasibleError
+from ..errors import ArgumentError, InfeasibleError, NumericalError
 from ..model import checks
 from ..model.checks import ControllerChoice, System
 from ..model.detector import Detector, check_fit
@@ -59,6 +60,7 @@ class Options(LimitFields, total=False):
 METHODS = get_args(Method)
 MOST_CHANNELS = 400  # actuators times sensors; above this, one cone program takes seconds
 _ROUND_OFF = 1e-9  # a plain loop that grows within this share of δ may need no generator
+_MOST_HALVINGS = 8  # of the mode's frequency, to fit a rate limit
 
 
 class Designer:
@@ -120,11 +122,37 @@ class Designer:
 
         With subsets or a margin, the search goes on from a design ``near`` this rate, if it can.
         """
+        either_test = Rule(test="both")  # the rule is not known yet
         with blas_threads_for(self.plant.n):
             design = self._design(checks.growth_target(delta), near)
-        if self.plant.has_range:  # the rule is not known yet, so either test will do
-            require_usable(design, Rule(test="both"))
+            if not fits_rate(design, either_test):
+                design = self._slower(design, either_test)
+        if self.plant.has_range:
+            require_usable(design, either_test)
         return design
+
+    def _slower(self, design: Design, rule: Rule) -> Design:
+        """Halve the mode's highest frequency until the signal fits the rate limit."""
+        low, slower = (self.limits.band or (0.0,))[0], design
+        for _ in range(_MOST_HALVINGS):
+            high = abs(cmath.phase(slower.certificate.eigenvalue)) / 2 / (self.plant.dt or 1)
+            if high <= low:
+                break
+            try:
+                slower = self._narrowed(band=(low, high))._design(design.delta, None)
+            except (InfeasibleError, NumericalError):
+                break
+            if fits_rate(slower, rule):
+                return slower
+        raise too_fast(design, rule)
+
+    def _narrowed(self, **limits: Any) -> "Designer":
+        """Return the designer with tighter limits on the poles or the mode."""
+        other = copy.copy(self)
+        other.limits = replace(self.limits, **limits)
+        other.channel = replace(self.channel, limits=other.limits)
+        other.subsets = tuple(replace(x, limits=other.limits) for x in self.subsets)
+        return other
 
     @cached_property
     def subsets(self) -> tuple[Channel, ...]:
@@ -151,7 +179,10 @@ class Designer:
         search = self._search(delta, near)
         multipliers = _tighten_bound(search)
         if min_gain is not None and search.best is not None:
-            within = partial(self._search_within, delta, near)
+
+            def within(**limits: Any) -> Search:
+                return self._narrowed(**limits)._search(delta, near)
+
             search = GainSearch(within, self.gain_loops, min_gain).best(search)
         return finish(search, self.method, multipliers)
 
@@ -160,14 +191,6 @@ class Designer:
             return self._robust_search(delta, near)
         require_path(self.channel, delta)
         return self._plain_search(delta)
-
-    def _search_within(self, delta: float, near: Design | None, **limits: Any) -> Search:
-        """Search under tighter limits on the poles or the mode, on the same factorisation."""
-        other = copy.copy(self)
-        other.limits = replace(self.limits, **limits)
-        other.channel = replace(self.channel, limits=other.limits)
-        other.subsets = tuple(replace(x, limits=other.limits) for x in self.subsets)
-        return other._search(delta, near)
 
     def _plain_search(self, delta: float) -> Search:
         """Search for the replay of all sensors, without a margin."""
@@ -307,7 +330,8 @@ def synthesize(
 
     The limits, from ``order`` to ``min_gain``, may be given in any combination. The design keeps
     them as its :class:`Limits`. Its ``optimal`` says whether the lower bound proves that no
-    generator is cheaper.
+    generator is cheaper. If the signal is too fast for the plant's ``u_rate``, the band is lowered
+    until it fits.
 
     Parameters
     ----------
@@ -379,8 +403,8 @@ def synthesize(
     PlantError, ArgumentError
         The input is malformed or outside the method. Both are ValueErrors.
     InfeasibleError
-        The limits cannot be met, or ξ cannot grow to a detection within the input's range. The
-        message says whether that is proved.
+        The limits cannot be met, or ξ cannot grow to a detection within the input's range or its
+        rate limit. The message says whether that is proved.
     NumericalError
         Double precision cannot confirm a design.
 

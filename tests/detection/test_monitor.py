@@ -126,7 +126,7 @@ def test_a_copy_goes_on_alike_and_independently(tank, duplicate):
 
 def test_a_batch_is_latched_at_the_steps_where_its_finished_runs_fire():
     g = np.random.default_rng(0).chisquare(1, (50, 200))
-    decision = Decision.of(ld.Rule(alpha=0.1, beta=5, window=20), 1, None)
+    decision = Decision.of(ld.Rule(alpha=0.1, beta=5, window=20), ld.Plant(0.5, 1, 1), None)
     latch, fired = Latch(decision, len(g)), decision.firings(g, None, None)
     for column in g.T:
         latch.step(column, False, 0.0)

@@ -226,6 +226,8 @@ _SITE_MEANINGS = {
     **dict.fromkeys(("drift", "sensor_drift"), "a drift's covariance"),
     **dict.fromkeys(RANGE, "an absolute limit of the inputs"),
     **dict.fromkeys(SAFE_RANGE, "a safe limit of the outputs"),
+    "u_rate": "the actuators' fastest change per second",
+    "deadband": "how far the actuators may lag their commands",
 }
 
 
