@@ -32,17 +32,43 @@ class PI:
         self.gain = np.zeros(plant.m) + gain
         self.reset = self.gain / np.asarray(steps)
 
-    def command(self, y: Array, setpoint: Array) -> Array:
-        low, high, error = self.plant.u_min, self.plant.u_max, setpoint - y
+    def clipped(self, u: Array) -> Array:
+        return np.minimum(np.maximum(u, self.plant.u_min), self.plant.u_max)
+
+    def wanted(self, error: Array) -> Array:
+        """Return the command before it is clipped, and advance the integral."""
         wanted = self.integral + self.gain * error
-        self.integral = np.minimum(np.maximum(self.integral + self.reset * error, low), high)
-        return np.minimum(np.maximum(wanted, low), high)
+        self.integral = self.clipped(self.integral + self.reset * error)
+        return wanted
+
+    def command(self, y: Array, setpoint: Array) -> Array:
+        return self.clipped(self.wanted(setpoint - y))
 
     def model(self) -> Any:
         identity = np.eye(self.plant.m)
         return control.ss(
             identity, identity, np.diag(self.reset), np.diag(self.gain), self.plant.dt
         )
+
+
+class PID(PI):
+    """A PI with a filtered derivative of the error. ``lead`` is the derivative time in steps."""
+
+    POLE = 0.6
+
+    def __init__(self, plant: Plant, gain: float, steps: float, lead: float) -> None:
+        super().__init__(plant, gain, steps)
+        self.lead, self.error, self.slope = lead, np.zeros(1), np.zeros(1)
+
+    def command(self, y: Array, setpoint: Array) -> Array:
+        error = setpoint - y
+        self.slope = self.POLE * self.slope + (1 - self.POLE) * (error - self.error)
+        self.error = error
+        return self.clipped(self.wanted(error) + self.gain * self.lead * self.slope)
+
+    def model(self) -> Any:
+        size = self.gain.item() * self.lead * (1 - self.POLE)
+        return super().model() + control.tf([size, -size], [1, -self.POLE], self.plant.dt)
 
 
 class LQR:

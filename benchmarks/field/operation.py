@@ -83,7 +83,7 @@ def run(
                 log.detections.append(t)
                 guard.reset()
         log.u[t], log.y[t], log.setpoints[t], log.outputs[t] = u, y, setpoint, rig.output()
-        rig.advance(u + load + ripple[t])
+        rig.advance(rig.actuated(u) + load + ripple[t])
     return log
 
 

@@ -24,7 +24,7 @@ class Rig:
     ``noise`` is the standard deviation of each sensor, and ``ripple`` that of a white disturbance
     at each input. ``beyond`` is a setpoint that the plant cannot reach, and so holds the command
     at a limit. A plant that cannot rest at a limit has ``pinning_error`` instead: a steady error in
-    y that holds the command there.
+    y that holds the command there. ``u_rate`` is a rate limit that the engineer knows of.
     """
 
     rough: Plant
@@ -36,6 +36,7 @@ class Rig:
     beyond: PerChannel | None = None
     pinning_error: PerChannel = 0
     quantised = False
+    u_rate: float | None = None
 
     def __init__(self, rng: np.random.Generator) -> None:
         self.rng = rng
@@ -43,6 +44,10 @@ class Rig:
     def output(self) -> Array:
         """Return the true outputs."""
         raise NotImplementedError
+
+    def actuated(self, command: Array) -> Array:
+        """Move the actuators for one period, and return their positions."""
+        return command
 
     def advance(self, u: Array) -> None:
         """Run for one period. ``u`` includes the load."""
@@ -53,7 +58,8 @@ class Rig:
         return self.output() + self.rng.standard_normal(self.rough.p) * self.noise
 
 
-def _lag(gain: float, lags: list[float], **options: float) -> Plant:
+def lag_model(gain: float, lags: list[float], **options: float) -> Plant:
+    """Return a gain behind some lags, which are in seconds."""
     model = gain * math.prod(control.tf(1, [x, 1]) for x in lags)
     return Plant.from_system(model, G="B", Wy=1, **options)  # type: ignore[arg-type]
 
@@ -71,7 +77,7 @@ class TCLab(Rig):
         with contextlib.redirect_stdout(io.StringIO()):
             self.lab = tclab.TCLabModel(synced=False)
         self.lab.tlast = self.time = 0.0
-        self.rough = _lag(0.7, [160], dt=3, delay=12, u0=45, y0=48, u_min=0, u_max=100)
+        self.rough = lag_model(0.7, [160], dt=3, delay=12, u0=45, y0=48, u_min=0, u_max=100)
         self.controller = PI(self.rough, 4, 50)
 
     def output(self) -> Array:
@@ -132,7 +138,7 @@ class Reactor(Rig):
     def __init__(self, rng: np.random.Generator) -> None:
         super().__init__(rng)
         self.concentration, self.temperature = 0.93, 317.0
-        self.rough = _lag(1.05, [30], dt=3, u0=295, y0=317.7, u_min=280, u_max=302)
+        self.rough = lag_model(1.05, [30], dt=3, u0=295, y0=317.7, u_min=280, u_max=302)
         self.controller = PI(self.rough, 1.5, 10)
 
     def output(self) -> Array:
@@ -155,7 +161,7 @@ class Motor(Rig):
     def __init__(self, rng: np.random.Generator) -> None:
         super().__init__(rng)
         self.speed, self.current = 150.0, 1.5
-        self.rough = _lag(17, [0.17], dt=0.01, u0=10.5, y0=150, u_min=0, u_max=24)
+        self.rough = lag_model(17, [0.17], dt=0.01, u0=10.5, y0=150, u_min=0, u_max=24)
         self.controller = PI(self.rough, 0.1, 15)
 
     def output(self) -> Array:
@@ -206,7 +212,7 @@ class Exchanger(Rig):
         super().__init__(rng)
         self.shell = self.outlet = 60.0
         self.pipe = deque([50.0] * 4)
-        self.rough = _lag(0.55, [28], dt=1, delay=7, u0=50, y0=60, u_min=20, u_max=75)
+        self.rough = lag_model(0.55, [28], dt=1, delay=7, u0=50, y0=60, u_min=20, u_max=75)
         self.controller = PI(self.rough, 1.6, 28)
 
     def output(self) -> Array:
