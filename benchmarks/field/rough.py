@@ -147,7 +147,7 @@ class WornValve(EqualPercentage):
 
     dt, lags, tuning, noise = 1.0, (8, 2), (0.3, 9), 0.15
     play, u_rate, setpoint_span = 0.4, 1.5, 14
-    measure = Turbulent.measure  # type: ignore[assignment]
+    measure = Turbulent.measure
 
 
 class Arm(Rig):

@@ -147,6 +147,18 @@ def gain_range(loop: Loop, detector: Detector | None) -> tuple[float, float]:
     return (0.0, math.inf) if detector is None else _gain_margins(_generator_path(loop, detector))
 
 
+def input_sensitivity(loop: Loop, gain: float) -> Callable[[complex], Array]:
+    """Return 𝒮 at the actuators, without a generator, where the plant has that share of its gain.
+
+    Without a model of the controller it is the identity.
+    """
+    identity = np.eye(loop.plant.m)
+    if not loop.closed:
+        return lambda z: identity
+    broken = _broken_loop(loop, None, "actuators")
+    return lambda z: np.linalg.solve(identity + (1 - gain) * broken.at(z), identity + broken.at(z))
+
+
 def share_for_growth(loop: Loop, detector: Detector) -> float:
     """Return the share of the residual that must reach the generator for a replay to grow.
 

@@ -3,6 +3,7 @@
 import cmath
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from ..detection.gate import Gate
 from ..detection.rule import Rule
@@ -33,7 +34,12 @@ class Trial:
         The standard error of the complex number ``response``.
     amplification
         The factor by which the model's error, fed back through the loop, raises the variance of the
-        generator's state.
+        generator's state. What the plant's dead band explains is not counted.
+    inputs, outputs
+        The lowest and the highest level of each input and each output in those steps. The trial
+        says nothing of other levels. They are empty in a file of format 3.
+    deadband
+        The dead band of each actuator that explains a lasting cycle of the mode, or 0.
     """
 
     steps: int
@@ -41,6 +47,9 @@ class Trial:
     response: complex
     standard_error: float
     amplification: float
+    inputs: tuple[tuple[float, float], ...] = ()
+    outputs: tuple[tuple[float, float], ...] = ()
+    deadband: tuple[float, ...] = ()
 
     @property
     def model_error(self) -> float:
@@ -67,7 +76,11 @@ class Trial:
 
     def __str__(self) -> str:
         rms = ", ".join(f"{x:.3g}" for x in self.injection_rms)
-        return f"the injection had an RMS of {rms}, and {self.model_text}"
+        text = f"the injection had an RMS of {rms}, and {self.model_text}"
+        if not self.outputs:
+            return text
+        u, y = (", ".join(f"{a:.4g} to {b:.4g}" for a, b in x) for x in (self.inputs, self.outputs))
+        return f"{text}; that holds for the levels that it covered, u from {u} and y from {y}"
 
 
 @dataclass(frozen=True)
@@ -172,6 +185,42 @@ class Conditions:
         return replace(loop, model=pid_controller(loop.plant, self.gains, self.filter_pole))
 
 
+class Activity(NamedTuple):
+    """This is how much a loop moves.
+
+    Attributes
+    ----------
+    travel
+        The mean distance that each input moves in a step.
+    reversals
+        How often in a step each input turns back by more than 0.5% of its range.
+    scatter
+        The RMS of each measured output about its level, while the setpoint and the load are steady.
+    """
+
+    travel: tuple[float, ...]
+    reversals: tuple[float, ...]
+    scatter: tuple[float, ...]
+
+
+class Price(NamedTuple):
+    """This is what the generator costs in a plant's terms. See docs/logs.md.
+
+    Attributes
+    ----------
+    today
+        The :class:`Activity` without the generator.
+    expected
+        The :class:`Activity` with it.
+    tried
+        Whether ``expected`` rests on a log with a generator on, and so includes a sticky valve.
+    """
+
+    today: Activity
+    expected: Activity
+    tried: bool
+
+
 @dataclass(frozen=True)
 class Calibration:
     """This is the record that :func:`calibrate` keeps with a design.
@@ -194,6 +243,9 @@ class Calibration:
     conditions
         What else the logs show of the loop: its quiet noise level, its share of lost samples, the
         levels of its outputs, and a PID that explains its inputs.
+    price
+        The actuators' wear and the outputs' scatter, without the generator and with it. It is None
+        where no log was measured for this generator.
     """
 
     rule: Rule
@@ -203,6 +255,7 @@ class Calibration:
     plain_delay: float
     trial: Trial | None
     conditions: Conditions = Conditions()
+    price: Price | None = None
 
     @property
     def steps(self) -> int:

@@ -180,6 +180,11 @@ def warned(design: AnyClaims) -> AnyClaims:
     return design
 
 
+def has_faster_mode(design: Claims) -> bool:
+    """Whether a replay grows faster through another mode than through the one in the band."""
+    return design.growth_rate > abs(design.certificate.eigenvalue) * (1 + _SAME_MODE_TOLERANCE)
+
+
 def _growth(design: Claims) -> Iterator[Finding]:
     if design.growth_rate <= 1:
         text = "The residual does not grow, so a replay stays invisible to this detector."
@@ -189,7 +194,7 @@ def _growth(design: Claims) -> Iterator[Finding]:
     elif design.loss == 0:
         text = "No generator is needed: the plain LQG loop already exposes a replay."
         yield Finding("Growth", text)
-    if design.growth_rate > abs(design.certificate.eigenvalue) * (1 + _SAME_MODE_TOLERANCE):
+    if has_faster_mode(design):
         yield Finding(
             "Band",
             "The growth rate and the doubling time are those of a faster mode outside the band. "

@@ -249,8 +249,8 @@ def check_log(
     running, trial = checks.answer("generator_running", generator_running), None
     quiet = filtered.counted & ~bursts
     if checked_design is not None:
-        gates = (Gate.of(rule, plant), Gate.of(checked_design.rule, plant))
-        running, trial = look_for_trial(checked_design, filtered, quiet, detections, gates, running)
+        gate = Gate.of(rule, plant)
+        running, trial = look_for_trial(checked_design, filtered, quiet, detections, gate, running)
     mean, autocorrelation = _residual_figures(
         plant, filtered.whitened, quiet if quiet.any() else ~log.missing
     )

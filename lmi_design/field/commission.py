@@ -1,6 +1,5 @@
-"""``commission``: plan a design for a deadline, and calibrate it."""
+"""``commission``: from a log, and then a trial, to a calibrated design for your own controller."""
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Unpack
@@ -9,150 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from .._display import duration
 from .._numerics.linalg import guarded
 from .._numerics.process_state import blas_threads_for
-from .._numerics.values import Array
-from ..design.calibration import Conditions
 from ..design.deadline import Deadline
 from ..design.findings import logs_leave_safe_range, safe_advice, sensor_findings, warned
 from ..design.quiet import quiet_figures
 from ..design.result import Design
+from ..design.summary import gains_text
 from ..detection.gate import Gate
-from ..detection.rule import Rule
-from ..errors import ArgumentError, InfeasibleError, LMIDesignError, NumericalError, warn
+from ..errors import ArgumentError, warn
 from ..files.logs.loading import Log
-from ..model.checks import Names, System, channel_name
+from ..model.checks import Names, System, actuator_fields, channel_name
 from ..model.limits import LimitFields, Limits
 from ..model.plant import Plant
 from ..model.scalars import PerActuator, settings
-from ..simulation.deadline_search import USUAL_GROWTH, cheapest_in_time
-from ..simulation.harm import earliest_escape
-from ..simulation.replays import RUN_LENGTH
-from ..synthesis.designer import Designer
-from .calibrate import NormalLog, Survey, calibrated
 from .identification.changes import Signals
 from .identification.identified import Identification
-from .log import checked_log_alone
-from .site import Site, best_angle, checked_safe_range, trusted_angles, usable_angles
-
-# --------------------------------------------------------------------------------------------------
-# Find the design for a deadline, or the reason why there is none.
-
-_DITHER = 0.1  # for a quantised sensor; a larger one adds more loss than it saves delay
-_BAND = 1.03  # the factor by which the mode may lie off the chosen frequency
-_SAFE_TRIES = 3  # shorter deadlines that are tried, to keep the outputs in their safe range
-_DOUBLINGS = 10  # of a deadline that cannot be met, in the search for one that can
-
-Progress = Callable[[], object]
-
-
-class Planner:
-    """Design generators for one site, one log and one set of limits."""
-
-    def __init__(self, site: Site, log: NormalLog, controller: Any, limits: dict[str, Any]) -> None:
-        self.site, self.log = site, log
-        dither = _DITHER if site.changes.quanta.any() else 0.0
-        self.options: dict[str, Any] = limits | {"controller": controller, "dither": dither}
-        self.limits = Designer(site.plant, **self.options).limits
-
-    def _angles(self, goal: Deadline) -> Array:
-        return trusted_angles(self.site, USUAL_GROWTH / goal.steps, self.limits)
-
-    def design(self, goal: Deadline, progress: Progress, ranged: bool = True) -> Design | None:
-        """Return the cheapest design found, before its calibration, or None.
-
-        With ``ranged=False`` the inputs' range is ignored, to tell whether it causes a failure.
-        """
-        if not len(angles := self._angles(goal)):
-            return None
-        site, options = self.site, self.options.copy()
-        low, high = self.limits.band or (0, math.inf)
-        angle = best_angle(site, angles, USUAL_GROWTH / goal.steps, self.limits)
-        frequency = angle / site.signals.dt
-        options["band"] = max(low, frequency / _BAND), min(high, frequency * _BAND)
-        free: dict[str, Any] = {} if ranged else {"u_min": None, "u_max": None}
-        designer, designed = Designer(replace(site.plant, **free), **options), []
-
-        def setting(design: Design) -> tuple[Rule, Conditions]:
-            designed.append(progress())
-            survey = Survey(design, self.log)
-            return survey.rule()[0], survey.conditions(running=False)
-
-        try:
-            best = cheapest_in_time(designer, goal, setting)
-        except (InfeasibleError, NumericalError):
-            if designed:  # the log is at fault, and not the growth rate
-                raise
-            return None
-        return best if best.deadline and best.deadline.met else None
-
-    def safe_steps(self, design: Design, goal: Deadline, progress: Progress) -> int | None:
-        """Return a shorter deadline that keeps a replay within the safe range.
-
-        That is None if the design does so already, and 0 if none is found.
-        """
-        for attempt in range(_SAFE_TRIES + 1):
-            escape = earliest_escape(design, design.rule or Rule(), RUN_LENGTH * goal.steps)
-            if escape is None:
-                return goal.steps if attempt else None
-            goal = replace(goal, steps=escape.safe_steps(goal.steps))
-            found = self.design(goal, progress) if goal.steps and attempt < _SAFE_TRIES else None
-            if found is None:
-                break
-            design = calibrated(found, self.log, running=False, learn=False)
-        return 0
-
-    def failure(self, goal: Deadline, progress: Progress) -> LMIDesignError:
-        """Say why there is no design, with a longer deadline at which there is one."""
-        dt, longer = self.site.signals.dt, self._longer_deadline(goal, progress)
-        usable = usable_angles(self.site, USUAL_GROWTH / goal.steps, self.limits)
-        if longer is None and usable.any() and not len(self._angles(goal)):
-            return self.site.too_uncertain(usable)
-        advice = "No longer deadline was met either. Check the range and the limits."
-        if longer is not None:
-            advice = f"A deadline of {duration(longer, dt)} can be met."
-        if self.site.identification is None and usable.any() and not len(self._angles(goal)):
-            advice += (
-                " At the frequencies that the deadline needs, the log does not confirm the given "
-                "plant. Correct it, or leave out `plant=` to use the log's model."
-            )
-        return InfeasibleError(
-            f"No design was found that meets the deadline of {duration(goal.steps, dt)} with a "
-            f"probability of {goal.probability:g}: {self._cause(goal, usable, progress)}. {advice}"
-        )
-
-    def _longer_deadline(self, goal: Deadline, progress: Progress) -> int | None:
-        """Double the deadline until it can be met, and return it, or None."""
-        for doubling in range(1, _DOUBLINGS + 1):
-            try:
-                if self.design(replace(goal, steps=goal.steps << doubling), progress) is not None:
-                    return goal.steps << doubling
-            except ArgumentError:  # the log is too short for so long a window
-                break
-        return None
-
-    def _cause(self, goal: Deadline, usable: Array, progress: Progress) -> str:
-        if not len(self._angles(goal)):
-            what = (
-                "the band allows"
-                if self.limits.band and not usable.any()
-                else "the model is trusted for"
-            )
-            return f"whatever the inputs' range, it needs a faster mode than {what}"
-        if self.site.plant.has_range and self.design(goal, progress, ranged=False) is not None:
-            return "the signal that it needs does not fit within the inputs' range"
-        given = [x for x in settings(Limits) if getattr(self.limits, x) != getattr(Limits(), x)]
-        if named := " and ".join(x for x in given if x != "band"):
-            return f"whatever the inputs' range, no generator that keeps to {named} is fast enough"
-        return (
-            "whatever the inputs' range, a replay cannot grow so soon to the threshold that the "
-            "log's steps and spikes need"
-        )
-
-
-# --------------------------------------------------------------------------------------------------
-# From a log to a calibrated design for the user's own controller.
+from .learning import Lesson
+from .log import checked_log, checked_log_alone
+from .planner import Planner
+from .site import Site, checked_safe_range
+from .survey import NormalLog
 
 _LARGE_INJECTION = 0.1  # a warning is given if the RMS of ξ is above this share of an input's range
 
@@ -173,6 +49,9 @@ def commission(
     u_max: PerActuator | None,
     y_min: PerActuator | None = None,
     y_max: PerActuator | None = None,
+    deadband: PerActuator | None = None,
+    u_rate: PerActuator | None = None,
+    trial: tuple[ArrayLike, ArrayLike] | None = None,
     steps: int | None = None,
     seconds: float | None = None,
     probability: float = 0.95,
@@ -189,8 +68,8 @@ def commission(
     It identifies the plant, puts the growing mode where the model is trusted and the log is quiet,
     finds the cheapest generator that meets the deadline, and calibrates its rule. A quantised
     sensor gets dither. Each input is weighted by its range, unless ``plant`` is a Plant. The
-    design still needs a trial: a log made with the generator on, and passed to :func:`calibrate`.
-    See docs/logs.md.
+    design still needs a trial: run ``Monitor(design, trial=True)``, and make the same call again
+    with that log as ``trial``. See docs/logs.md.
 
     Parameters
     ----------
@@ -202,6 +81,13 @@ def commission(
     y_min, y_max
         The absolute safe range of the outputs. If a replay can leave it before it is caught, a
         warning says so, and gives a deadline that prevents it if one is found.
+    deadband, u_rate
+        How far each actuator may lag its command, and its fastest change per second, as for
+        :class:`Plant`. A trial finds the dead band. The rate limit must be given.
+    trial
+        The pair (u, y) that was logged with the design that this call gives without it. The dead
+        band and the gain at the mode are learnt from it, and the design is made again for the same
+        deadline, with its mode where it was.
     steps, seconds
         The deadline for detecting a replay, in steps or in seconds. Give one of them.
     probability
@@ -218,7 +104,8 @@ def commission(
     **limits
         Any limits of :func:`synthesize`. ``against`` and ``min_disk_margin`` need ``controller``.
         ``order`` is that of the generator. The design's own ``band`` is a narrow one around the
-        chosen mode.
+        chosen mode. ``min_gain`` is 0.3 by default, and lower if the logs show a gain below 0.6
+        times the model's. If that default gives no design, it is raised with a warning.
 
     Returns
     -------
@@ -231,9 +118,10 @@ def commission(
         The model is too uncertain. The message says what to record.
     InfeasibleError
         The deadline cannot be met within the range, or every rule that does not fire on the log
-        would also miss a replay.
+        would also miss a replay, or the trial failed.
     ArgumentError
-        u and y are swapped, a column is constant, or the log holds a replay.
+        u and y are swapped, a column is constant, the rows are compressed or averaged, the log
+        holds a replay, or the trial's log lacks this design's signal.
 
     Examples
     --------
@@ -252,6 +140,9 @@ def commission(
         "missing": missing,
         "y_min": y_min,
         "y_max": y_max,
+        "deadband": deadband,
+        "u_rate": u_rate,
+        "trial": trial,
     }
     with tqdm(
         bar_format="{desc}: {elapsed}", disable=None, leave=False, delay=1, miniters=0
@@ -273,6 +164,9 @@ def commissioned(
     missing: Any = "alarm",
     y_min: Any = None,
     y_max: Any = None,
+    deadband: Any = None,
+    u_rate: Any = None,
+    trial: Any = None,
     **limits: Any,
 ) -> Commissioned:
     """Do the work of :func:`commission`, and show its stages on a progress bar."""
@@ -285,33 +179,62 @@ def commissioned(
         )
     goal.runs(1)  # raises if the goal is too large to simulate
     normal = NormalLog.of(log, skip, missing)
+    if isinstance(plant, Plant):  # its own values hold, unless others are given
+        deadband = plant.deadband if deadband is None else deadband
+        u_rate = plant.u_rate if u_rate is None else u_rate
+    actuators: dict[str, Any] = actuator_fields(log.u.shape[1], deadband, u_rate)
     y = np.where(normal.kept[:, None], log.y, np.nan)
-    signals = Signals.of(Log(log.u, y, log.dt, log.input_names, log.output_names))
+    signals = Signals.of(
+        Log(log.u, y, log.dt, log.input_names, log.output_names), actuators["u_rate"]
+    )
 
     def stage(name: str) -> Callable[[], object]:
         bar.set_description_str(name, refresh=False)
         return lambda: bar.update(0)
 
-    safe_range = checked_safe_range(signals, y_min, y_max)
-    site = Site.of(signals, u_min, u_max, plant, stage("identifying"))
-    site = site._replace(plant=replace(site.plant, **safe_range))
-    planner = Planner(site, normal, "external" if controller is None else controller, limits)
-    with blas_threads_for(site.plant.n):
-        design = planner.design(goal, stage("designing"))
-        if design is None:
+    def planned(planner: Planner) -> Design:
+        if (design := planner.design(goal, stage("designing"))) is None:
             raise planner.failure(goal, stage("looking for a deadline that can be met"))
         stage("calibrating")
-        design = calibrated(design, normal, running=False, learn=False)
+        return planner.calibrated(design)
+
+    safe_range = checked_safe_range(signals, y_min, y_max)
+    site = Site.of(signals, u_min, u_max, plant, stage("identifying"))
+    site = site._replace(plant=replace(site.plant, **safe_range, **actuators))
+    tried = None if trial is None else _trial_log(site.plant, trial, missing)
+    planner = Planner(site, normal, "external" if controller is None else controller, limits)
+    with blas_threads_for(site.plant.n):
+        design = planned(planner)
+        if tried is not None and design.loss:
+            stage("examining the trial")
+            lesson = Lesson.of(design, tried)
+            planner = planner.taught(lesson)
+            design = lesson.recorded_in(planned(planner))
         if design.plant.has_safe_range and design.deadline:
             safe = planner.safe_steps(design, goal, stage("checking the safe range"))
             design = replace(design, deadline=replace(design.deadline, safe_steps=safe))
-    _warn_of_weaknesses(design, site)
+    _warn_of_weaknesses(design, planner)
     return Commissioned(design, site.identification)
 
 
-def _warn_of_weaknesses(design: Design, site: Site) -> None:
+def _trial_log(plant: Plant, trial: Any, missing: Any) -> NormalLog:
+    if not isinstance(trial, tuple | list | Log) or len(pair := tuple(trial)) != 2:
+        raise ArgumentError("`trial=` takes the log of the trial as a pair (u, y).")
+    try:
+        return NormalLog.of(checked_log(plant, *pair)[1], (), missing)
+    except ArgumentError as error:
+        text = str(error).replace("leave those rows out with `skip=`", "repeat the trial")
+        raise ArgumentError(f"The log of the trial cannot be used. {text}") from None
+
+
+def _warn_of_weaknesses(design: Design, planner: Planner) -> None:
     plant = design.plant
-    site.warn_if_inaccurate(abs(np.angle(design.certificate.eigenvalue)))
+    planner.site.warn_if_inaccurate(abs(np.angle(design.certificate.eigenvalue)))
+    if design.limits.min_gain != (wanted := planner.min_gains[0]):
+        warn(
+            f"No design was found that stands a fall of the plant's gain to {wanted:g} times the "
+            f"model's. This one is {gains_text(design)}. A longer deadline may stand more."
+        )
     shares = quiet_figures(design.loop, design.detector, Gate.of(design.rule, plant)).injection
     shares = shares / (plant.u_max - plant.u_min)
     for i in np.flatnonzero(shares > _LARGE_INJECTION).tolist():

@@ -37,11 +37,11 @@ def logged_conditions(
     lost = np.isnan(y).any(axis=1)
     smooth = scipy.ndimage.median_filter(y[~lost], (_SMOOTHING, 1), mode="mirror")
     lowest, highest = (tuple(x.tolist()) for x in (smooth.min(axis=0), smooth.max(axis=0)))
-    gains, pole = ((), 0.0) if command is None else _fitted_pid(plant, y, command)
+    gains, pole = ((), 0.0) if command is None else fitted_pid(plant, y, command)
     return Conditions(variance_ratio, float(lost.mean()), lost_alarms, lowest, highest, gains, pole)
 
 
-def _fitted_pid(plant: Plant, y: Array, u: Array) -> tuple[tuple[Any, ...], float]:
+def fitted_pid(plant: Plant, y: Array, u: Array) -> tuple[tuple[Any, ...], float]:
     """Return the gains and the filter's pole of a PID that explains the inputs, or no gains.
 
     While the setpoint stays put, u is a straight line in time, plus a linear function of y, its sum

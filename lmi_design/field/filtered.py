@@ -40,9 +40,12 @@ class Recording(NamedTuple):
 
     @classmethod
     def of(cls, plant: Plant, u: Array, y: Array) -> "Recording":
-        """Take the absolute signals of a checked log. A missing input keeps its last value."""
+        """Take the absolute signals of a checked log, and keep its inputs to the rate limit.
+
+        A missing input keeps its last value.
+        """
         missing, unknown = np.asarray(np.isnan(y).any(axis=1)), np.isnan(u)
-        u = held_inputs(u)
+        u = paced_inputs(held_inputs(u), plant.largest_move)
         signals = np.hstack([u - plant.u0, y - plant.y0])
         signals[missing, plant.m :] = 0
         return cls(signals, missing, int(unknown.any(axis=1).sum()))
@@ -66,6 +69,23 @@ def held_inputs(u: Array) -> Array:
     return np.take_along_axis(u, np.where(last < 0, unknown.argmin(axis=0), last), axis=0)
 
 
+def paced_inputs(u: Array, largest_move: Array) -> Array:
+    """Return where actuators were that follow ``u`` by at most so much in a step. Gaps stay."""
+    if np.isinf(largest_move).all():
+        return u
+    paced = held_inputs(u).copy()
+    for column, most in zip(paced.T, largest_move.tolist(), strict=True):
+        caught_up = 0
+        for row in (np.flatnonzero(np.abs(np.diff(column)) > most) + 1).tolist():
+            while (
+                caught_up <= row < len(column) and abs(lag := column[row] - column[row - 1]) > most
+            ):
+                column[row] = column[row - 1] + math.copysign(most, lag)
+                row += 1
+            caught_up = max(caught_up, row)
+    return np.where(np.isnan(u), np.nan, paced)
+
+
 class Residuals:
     """The monitor's Kalman filter, run over a log. It only predicts through missing samples.
 
@@ -86,6 +106,12 @@ class Residuals:
     def whitened(self, log: Recording, start: Array) -> Array:
         """Return r̄ from the estimate ``start``, with zeros at missing samples."""
         return run_switched(self.systems, log.missing, start, log.signals)
+
+    def of_inputs(self, u: Array) -> Array:
+        """Return r̄_u: the part of r̄ that the model explains by ``u``, which starts at rest."""
+        direct = np.zeros((len(self.seen), u.shape[1]))
+        model = Recursion(self.F, self.kalman.B, self.seen, direct)
+        return model.run(np.zeros(len(self.F)), u - u[0])[0]
 
     def settling(self, time_constants: float) -> int:
         """Return the steps in so many of the filter's time constants, within a limit on size."""
@@ -184,6 +210,11 @@ class Filtered(NamedTuple):
                 starts.append(part.start)
         start = starts[0] if starts else np.zeros(len(plant.kalman.A))
         return cls(log, whitened, np.einsum("ti,ti->t", whitened, whitened), waiting, start, True)
+
+    @property
+    def inputs(self) -> Array:
+        """The applied inputs, as deviations."""
+        return self.log.signals[:, : -self.whitened.shape[1]]
 
     @property
     def judged(self) -> Array:

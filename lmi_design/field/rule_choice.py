@@ -12,6 +12,7 @@ from ..detection.matched import require_matched
 from ..detection.rule import GateName, Rule
 from ..detection.warm_up import settling_steps
 from ..errors import warn
+from ..model.plant import Plant
 from ..simulation.deadline_search import USUAL_GROWTH
 
 _CUTOFFS = (1, 1.5, 2, 3, 5, 8, 16, 40, 100)  # the candidates, as multiples of the lowest cutoff
@@ -22,6 +23,7 @@ OVER_PEAK = 3
 _WINDOWS = (1, 2)  # the candidates, as multiples of the shortest; the longer dilutes a long burst
 _OVER_COUNT = 2  # β is at least this times the logs' worst count of alarms
 _MAX_BETA_SHARE = 0.4  # of the window; at a half, an attacker's spikes would stop the growth
+_LEAST_FILLED = 2 / 3  # of the window; the count of so short a log is scaled up to the whole
 _MAX_WARM_UP_SHARE = 1 / 4  # of the window, since the test does not run during the warm-up
 
 # Under the gate that clips. An attacker who uses all its alarms gains about 2β steps.
@@ -71,8 +73,22 @@ def earlier_evidence(design: Design) -> Evidence:
 def _window_for_deadline(design: Design) -> int:
     """Return the window that suits the design's deadline, or the one that its growth implies."""
     steps = max(_SHORTEST_DEADLINE, USUAL_GROWTH / math.log(design.growth_rate))
-    steps = steps if design.deadline is None else design.deadline.steps
+    return _window_for(steps if design.deadline is None else design.deadline.steps)
+
+
+def _window_for(steps: float) -> int:
     return math.ceil(min(_WINDOW_DEADLINES * steps, max(2 * steps, _LONG_WINDOW)))
+
+
+def rows_to_fill(window: int, warm_up: int) -> int:
+    """Return the fewest rows from which a rule with this window is set."""
+    return math.ceil(_LEAST_FILLED * window) + warm_up
+
+
+def rows_for_deadline(plant: Plant, steps: int) -> int:
+    """Return the fewest rows from which a commissioning meets a deadline."""
+    window = max(_SHORTEST_WINDOW, _window_for(steps))
+    return rows_to_fill(window, min(settling_steps(plant), int(_MAX_WARM_UP_SHARE * window)))
 
 
 def warm_up(design: Design, evidence: Evidence) -> int:
@@ -100,7 +116,7 @@ def chosen_from(design: Design, evidence: Evidence) -> Rule:
 
     The cutoff is the lowest whose delay is within one doubling of h of the least. A higher cutoff
     needs a higher threshold. But it clips fewer samples and so allows a lower β, and each of those
-    β samples can delay a detection by two steps.
+    β samples can undo the growth of several steps.
     """
     own = design.rule or Rule()
     levels = {c: max(threshold_for(design, h), own.threshold or 0) for c, h in evidence.peaks}
@@ -113,7 +129,7 @@ def chosen_from(design: Design, evidence: Evidence) -> Rule:
 
     def delay(cutoff: float) -> float:
         growth = _growth_needed(levels[cutoff], cutoff_stall(design, evidence.gate(cutoff)).matched)
-        return doubling * math.log2(growth) + 2 * betas[cutoff]
+        return doubling * math.log2(growth) + betas[cutoff] / (1 - design.share_for_growth)
 
     delays = {c: delay(c) for c in betas}
     cutoff = next(c for c in betas if delays[c] <= min(delays.values()) + doubling)

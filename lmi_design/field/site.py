@@ -6,11 +6,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.ndimage
 import scipy.signal
 
 from .._numerics.response import Response
 from .._numerics.values import Array
 from ..analysis.chi_square import threshold
+from ..analysis.margins import input_sensitivity
 from ..detection.gate import Gate
 from ..detection.rule import Rule
 from ..detection.warm_up import settling_steps
@@ -19,11 +21,12 @@ from ..files.logs.loading import Log
 from ..model.checks import channel_name, checked_range
 from ..model.discretise import agreed_period
 from ..model.limits import Limits
+from ..model.loop import Loop
 from ..model.plant import Plant
 from .filtered import Filtered, Recording
 from .identification.changes import Changes, Signals
 from .identification.estimate import Estimate
-from .identification.excitation import too_little, uncertainty_text
+from .identification.excitation import Probe, too_little, uncertainty_text
 from .identification.identified import TRUSTED, Identification
 from .identification.identify import checked_estimate, identified
 from .log import matched_to
@@ -35,6 +38,8 @@ _MAX_MODEL_ERROR = 0.25
 _NEARLY_BEST = 1.3  # if the error is larger everywhere, allow this factor above its minimum
 _RANGE_SLACK = 0.02  # an input within this share of the range beyond a limit may only be rounded
 _MAX_OUTSIDE_SHARE = 0.01  # a warning is given if more of the rows lie further out
+_MAX_ROWS = 200_000  # only the beginning of a longer log is examined
+_MAX_WARM_UP = 125  # rows at its start in which the Kalman filter may settle
 
 
 class Site(NamedTuple):
@@ -120,16 +125,35 @@ class Site(NamedTuple):
     @property
     def trusted(self) -> Array:
         """A mask of the angles at which the growing mode may lie."""
-        return np.asarray(self.relative_error.max(axis=1) <= self.limit)
+        within = self.relative_error.max(axis=1) <= self.limit
+        return np.asarray(scipy.ndimage.binary_opening(within, np.ones(2)))  # one alone is chance
+
+    def filtered(self) -> Filtered:
+        """Return the residual over the beginning of the log."""
+        plant, signals = self.plant, self.signals
+        log = Recording.of(plant, signals.u, signals.y).part(0, _MAX_ROWS)
+        return Filtered.of(plant, log, min(settling_steps(plant), _MAX_WARM_UP))
 
     def too_uncertain(self, usable: Array) -> ExcitationError:
         """Return the error for a model that is trusted at none of the ``usable`` angles."""
         relative_error = self.relative_error[usable]
         best = relative_error[relative_error.max(axis=1).argmin()]
-        plant, inputs = self.plant, np.flatnonzero(best > self.limit).tolist()
+        plant, inputs = self.plant, np.flatnonzero(best >= min(self.limit, best.max())).tolist()
         widths = plant.u_max - plant.u_min
         cause, slowest = uncertainty_text(best.max()), self.angles[usable][0]
         return too_little(self.changes, inputs, cause, self.signals, widths, slowest)
+
+    def probe_advice(self, usable: Array) -> str:
+        """Say which probe would have the model trusted at the ``usable`` angles."""
+        if not usable.any():
+            return ""
+        return Probe.of(
+            self.changes,
+            range(self.plant.m),
+            self.signals,
+            self.plant.u_max - self.plant.u_min,
+            self.angles[usable][0],
+        ).text
 
     def warn_if_inaccurate(self, angle: float) -> None:
         """Say if a user's model differs much from the log at the mode."""
@@ -203,8 +227,8 @@ def _difference(plant: Plant, found: Estimate) -> Array:
 # which it must do under an input limit.
 _SLOWEST = 2
 _FASTEST = 2.8  # rad per step; nearer to π the mode's two poles merge
-_MAX_ROWS = 200_000  # only the beginning of a longer log is examined
-_MAX_WARM_UP = 125  # rows at its start in which the Kalman filter may settle
+_RATE_MARGIN = 4  # a rate limit should let h reach this many times the threshold
+_MOST_SHARE = 0.97  # keeps the cost of a min_gain finite where the estimate says that none is found
 
 
 def usable_angles(site: Site, rate: float, limits: Limits) -> Array:
@@ -219,25 +243,32 @@ def trusted_angles(site: Site, rate: float, limits: Limits) -> Array:
     return site.angles[usable_angles(site, rate, limits) & ~(near & ~site.trusted).any(axis=1)]
 
 
-def best_angle(site: Site, angles: Array, rate: float, limits: Limits) -> float:
+def best_angle(site: Site, angles: Array, rate: float, limits: Limits, loop: Loop) -> float:
     """Return the angle with the least product of the loss and the threshold that the log needs.
 
     The loss is inversely proportional to the square of the largest gain from the weighted inputs to
-    the whitened residual. The threshold follows from the peak of a matched filter at that angle.
+    the whitened residual. The threshold follows from the peak of a matched filter at that angle. An
+    angle at which the signal does not fit the rate limit comes last.
     """
-    plant, signals = site.plant, site.signals
-    log = Recording.of(plant, signals.u, signals.y).part(0, _MAX_ROWS)
-    filtered = Filtered.of(plant, log, min(settling_steps(plant), _MAX_WARM_UP))
-    passed = filtered.passed(Gate(threshold(Rule.alpha, plant.p)))
+    plant, kalman = site.plant, site.plant.kalman
+    passed = site.filtered().passed(Gate(threshold(Rule.alpha, plant.p)))
     inputs = list(limits.usable_actuators(plant.m))
-    weights = np.diag(plant.U)[inputs] ** -0.5
+    weights = np.diag(plant.U) ** -0.5 * np.isin(range(plant.m), inputs)
+    sensitivity = input_sensitivity(loop, limits.min_gain or 1)
 
-    def loss_times_threshold(angle: float) -> float:
-        z = np.exp(rate + 1j * angle)
-        path = plant.kalman.whitener @ plant.kalman.C @ plant.kalman.response(z)
-        directions, gains, _ = np.linalg.svd(path[:, inputs] * weights)
+    def rank(angle: float) -> tuple[float, float]:
+        z, point = np.exp(rate + 1j * angle), np.exp(1j * angle)
+        path, steady = (kalman.whitener @ kalman.C @ kalman.response(x) for x in (z, point))
+        directions, gains, rows = np.linalg.svd(path * weights)
         state = scipy.signal.lfilter([1], [1, -1 / z.conjugate()], passed @ directions[:, 0].conj())
         peak = 2 * (1 - abs(z) ** -2) * np.abs(state).max() ** 2  # h has two degrees of freedom
-        return float(max(LEAST_THRESHOLD, OVER_PEAK * peak) / (gains[0] ** 2 + 1e-290))
+        level, signal = max(LEAST_THRESHOLD, OVER_PEAK * peak), weights * rows[0].conj()
+        # docs/lmis.md derives the share of the residual that min_gain needs, and its cost.
+        feedback = abs(directions[:, 0].conj() @ steady @ sensitivity(point) @ signal)
+        feedback = max(feedback, float(np.linalg.norm(steady @ signal))) / (gains[0] + 1e-290)
+        share = np.clip((1 - (limits.min_gain or 1)) * feedback, 0.5, _MOST_SHARE)
+        fastest = np.min(plant.largest_move / (np.abs(signal * (z - 1)) + 1e-290))
+        shortfall = math.sqrt(_RATE_MARGIN * level * rate) / (fastest * gains[0] + 1e-290)
+        return max(shortfall, 1), level / (share * (1 - share) * gains[0] ** 2 + 1e-290)
 
-    return float(min(angles, key=loss_times_threshold))
+    return float(min(angles, key=rank))

@@ -8,8 +8,8 @@ import numpy as np
 from ..._numerics.values import Array
 from ...errors import ArgumentError
 from ...files.logs.loading import Log
-from ...model.checks import channel_name
-from ..filtered import held_inputs
+from ...model.checks import actuator_fields, channel_name
+from ..filtered import held_inputs, paced_inputs
 from ..outliers import quanta, require_unbroken_rows, wild_inputs, wild_samples
 
 # --------------------------------------------------------------------------------------------------
@@ -81,8 +81,8 @@ class Signals(NamedTuple):
     output_names: tuple[str, ...] | None
 
     @classmethod
-    def of(cls, log: Log) -> "Signals":
-        """Refuse a checked log from which no plant can be identified."""
+    def of(cls, log: Log, u_rate: object = None) -> "Signals":
+        """Refuse a checked log from which no plant can be identified. Apply any rate limit."""
         (u, y), dt, inputs, outputs = log, cast(float, log.dt), log.input_names, log.output_names
         channels, whole = u.shape[1] + y.shape[1], int(np.sum(~np.isnan(y).any(axis=1)))
         if channels > _MOST_CHANNELS:
@@ -102,7 +102,8 @@ class Signals(NamedTuple):
         _require_movement(u, inputs, "input")
         _require_movement(y, outputs, "output")
         require_fresh_readings(u, y, dt, outputs)
-        return cls(u, y, dt, inputs, outputs)
+        largest_move = dt * actuator_fields(u.shape[1], None, u_rate)["u_rate"]
+        return cls(paced_inputs(u, largest_move), y, dt, inputs, outputs)
 
 
 def _require_movement(signals: Array, names: tuple[str, ...] | None, kind: str) -> None:

@@ -4,6 +4,8 @@ A channel's *innovation* is the part of its change that the past of all channels
 """
 
 import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.stats
@@ -20,6 +22,7 @@ _HALF_POWER = 2  # a probe held for n steps has half its power left at about thi
 # A probe is this many times the input's usual movement, which is the disturbances' size there.
 _OVER_ACTIVITY = 3
 _SPAN_SHARE = 0.1  # under feedback, a probe is at least this share of the span that u covered
+_OVER_CYCLE = 1.5  # in a limit cycle, it is this many times that span
 _STEP_TEST_SHARE = 0.5  # after a step test, it is this share
 _RANGE_SHARES = (0.01, 0.2)  # the least and the largest probe, as shares of a known range
 _LAGS, _ROWS = 8, 10_000  # lags and rows of the regression that gives the innovations
@@ -133,6 +136,55 @@ def uncertainty_text(best: float) -> str:
     return "the response cannot be told from noise, or from the controller's reaction to it"
 
 
+class Probe(NamedTuple):
+    """A probe's ``sizes`` by input, the steps for which it holds its sign, and its wording."""
+
+    sizes: dict[int, float]
+    hold: int
+    text: str
+
+    @classmethod
+    def of(
+        cls,
+        log: Changes,
+        inputs: Iterable[int],
+        signals: Signals,
+        widths: Array | None,
+        slowest: float,
+    ) -> "Probe":
+        """Choose a probe for some inputs, within the ``widths`` of their ranges.
+
+        It must have power above the frequency ``slowest``, in rad per step.
+        """
+        dt, names = signals.dt, signals.input_names
+        hold = int(np.clip(_HALF_POWER / max(slowest, 1e-9), 1, _HOLD))
+        u = log.values[:, log.outputs :].cumsum(axis=0) * log.scales[log.outputs :]
+        span = np.ptp(np.quantile(u, [0.01, 0.99], axis=0), axis=0)
+        activity = np.quantile(np.abs(u[_HOLD:] - u[:-_HOLD]), ONE_SIGMA, axis=0) / math.sqrt(2)
+        sizes = np.maximum(_OVER_ACTIVITY * activity, _SPAN_SHARE * span)
+        if log.step_test:
+            sizes = _STEP_TEST_SHARE * np.ptp(u, axis=0)
+        elif cycle_period(log):  # the cycle's span is about that of the valve's dead band
+            sizes = np.maximum(sizes, _OVER_CYCLE * span)
+        if widths is not None:
+            sizes = np.where(
+                np.isfinite(widths), np.clip(sizes, *np.outer(_RANGE_SHARES, widths)), sizes
+            )
+        probe = {i: float(f"{sizes[i]:.2g}") for i in inputs}
+        steps = " and ".join(
+            f"+-{x:g} to {channel_name(names, 'input', i)}" for i, x in probe.items()
+        )
+        how = "Keep the loop closed, and add" if not log.step_test else "Add"
+        others = " Move the other inputs as in this log." if len(probe) < log.inputs else ""
+        interval = "step" if hold == 1 else f"{hold} steps"
+        text = (
+            f"{how} a probe of {steps}, whose sign is drawn at random every {interval} "
+            f"({hold * dt:g} s){', for each input on its own' if len(probe) > 1 else ''}. Record "
+            f"{_STEPS:,} steps ({_STEPS * dt:g} s), with the probe included in u.{others}"
+        )
+        return cls(probe, hold, text)
+
+
 def too_little(
     log: Changes,
     inputs: list[int],
@@ -141,43 +193,25 @@ def too_little(
     widths: Array | None = None,
     slowest: float = 0,
 ) -> ExcitationError:
-    """Return the error for a log with too little excitation of some inputs, with a probe to add.
-
-    ``widths`` are the widths of the inputs' ranges. The probe must have power above the frequency
-    ``slowest``, in rad per step.
-    """
-    shares, dt, names = external_share(log), signals.dt, signals.input_names
+    """Return the error for a log with too little excitation of some inputs, with a probe to add."""
+    shares = external_share(log)
     # An input under pure feedback also hides the effect of the others, however well they move.
     enough = max(_WELL_EXCITED, _WELL_EXCITED_RATIO * shares[inputs].min())
     inputs = [i for i in inputs if shares[i] < enough]
-    hold = int(np.clip(_HALF_POWER / max(slowest, 1e-9), 1, _HOLD))
-    u = log.values[:, log.outputs :].cumsum(axis=0) * log.scales[log.outputs :]
-    span = np.ptp(np.quantile(u, [0.01, 0.99], axis=0), axis=0)
-    activity = np.quantile(np.abs(u[_HOLD:] - u[:-_HOLD]), ONE_SIGMA, axis=0) / math.sqrt(2)
-    sizes = np.maximum(_OVER_ACTIVITY * activity, _SPAN_SHARE * span)
-    if log.step_test:
-        sizes = _STEP_TEST_SHARE * np.ptp(u, axis=0)
-    if widths is not None:
-        sizes = np.where(
-            np.isfinite(widths), np.clip(sizes, *np.outer(_RANGE_SHARES, widths)), sizes
-        )
-    probe = {i: float(f"{sizes[i]:.2g}") for i in inputs}
-    listed = " and ".join(channel_name(names, "input", i) for i in inputs)
-    steps = " and ".join(f"+-{x:g} to {channel_name(names, 'input', i)}" for i, x in probe.items())
-    how = "Keep the loop closed, and add" if not log.step_test else "Add"
-    others = " Move the other inputs as in this log." if len(probe) < log.inputs else ""
-    interval = "step" if hold == 1 else f"{hold} steps"
+    probe = Probe.of(log, inputs, signals, widths, slowest)
+    listed = " and ".join(channel_name(signals.input_names, "input", i) for i in inputs)
     last = "If an input has no effect on these outputs, leave it out."
     if cause == INVERSE:
         last = _OTHER_CAUSES
     elif log.filled.mean() > _MANY_GAPS:
         last += f" The gaps and spikes in {log.filled.mean():.0%} of the rows hinder the fit too."
     return ExcitationError(
-        f"The log has too little excitation of {listed}: {cause}. {how} a probe of {steps}, whose "
-        f"sign is drawn at random every {interval} ({hold * dt:g} s)"
-        f"{', for each input on its own' if len(probe) > 1 else ''}. Record {_STEPS:,} steps "
-        f"({_STEPS * dt:g} s), with the probe included in u.{others} {last}",
-        probe,
-        hold,
+        f"The log has too little excitation of {listed}: {cause}. {probe.text} {last}",
+        probe.sizes,
+        probe.hold,
         _STEPS,
     )
+
+
+def cycle_period(log: Changes) -> float:
+    return 0

@@ -1,0 +1,63 @@
+"""The gains that a log shows at its large moves, and the ``min_gain`` that allows for them.
+
+If the plant has g times the model's gain, the residual r̄ holds (g − 1) r̄_u, where r̄_u is the
+model's response to the input. So g is a regression over the rows after each move.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from .._numerics.values import Array
+from ..analysis.margins import gain_range
+from ..model.loop import Loop
+from ..model.plant import Plant
+from .filtered import Filtered, Residuals
+
+USUAL_MIN_GAIN = 0.3  # it costs about 19% more loss, and covers a gain that changes fourfold
+_BELOW_LOWEST = 0.5  # of the lowest gain seen, since a move shows only its average gain
+_LEAST_MIN_GAIN = 0.1  # below this the loss is nearly three times the least, or none is found
+_CLEAR_OF_LOOP = 0.3  # of the way to 1, from a gain at which the loop is unstable by itself
+_SPAN = 40  # rows over which one move is measured
+_MOST_ERROR = 0.07  # the standard error of a gain that counts
+_LARGE_MOVE = 0.03  # of the largest energy; a smaller move may be lost in a valve's dead band
+_MOST_UNEXPLAINED = 0.25  # of a move's energy; a load step leaves more
+
+
+class Moves(NamedTuple):
+    """The first row of each large move, and the plant's gain there as a share of the model's."""
+
+    rows: Array
+    gains: Array
+
+    @classmethod
+    def of(cls, plant: Plant, filtered: Filtered, usable: Array) -> "Moves":
+        """Measure the moves that lie wholly in the ``usable`` rows."""
+        r, r_u = filtered.whitened, Residuals(plant.kalman).of_inputs(filtered.inputs)
+        pairs = (r_u, r_u), (r, r_u), (r, r)
+        moved, shared, left = (_ahead(np.einsum("ti,ti->t", *x)) for x in pairs)
+        # The filter has not forgotten a spike or a gap until a span has passed.
+        whole = scipy.ndimage.minimum_filter1d(usable, 3 * _SPAN, mode="constant")
+        moved = np.where(whole, moved, 0)
+        peaks = (moved == scipy.ndimage.maximum_filter1d(moved, 2 * _SPAN)) & (moved > 0)
+        rows = np.flatnonzero(peaks & (moved > _LARGE_MOVE * moved.max()))
+        moved, shared, left = moved[rows], shared[rows], left[rows]
+        unexplained = np.maximum(left - shared**2 / moved, 0)
+        noise = _SPAN * plant.p
+        clear = np.maximum(unexplained / noise, 1) < _MOST_ERROR**2 * moved
+        clear &= unexplained - noise < _MOST_UNEXPLAINED * moved
+        return cls(rows[clear], (1 + shared / moved)[clear])
+
+
+def _ahead(values: Array) -> Array:
+    """Return the sum over the span that begins at each row."""
+    return np.convolve(values, np.ones(_SPAN))[_SPAN - 1 :]
+
+
+def min_gain_for(lowest: float, loop: Loop) -> float:
+    """Return the default ``min_gain``, where the plant has shown so low a share of its gain."""
+    wanted = min(USUAL_MIN_GAIN, max(_BELOW_LOWEST * lowest, _LEAST_MIN_GAIN))
+    if (unstable := gain_range(loop, None)[0]) > 0:
+        wanted = max(wanted, unstable + _CLEAR_OF_LOOP * (1 - unstable))
+    return round(wanted, 2)

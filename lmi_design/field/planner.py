@@ -1,0 +1,240 @@
+"""Find the design for a deadline from a log, or the reason why there is none."""
+
+import bisect
+import cmath
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._display import duration
+from .._numerics.values import Array
+from ..design.calibration import Conditions
+from ..design.deadline import Deadline
+from ..design.findings import (
+    has_faster_mode,
+)
+from ..design.result import Design
+from ..detection.rule import Rule
+from ..errors import ArgumentError, InfeasibleError, LMIDesignError, NumericalError
+from ..model.limits import Limits
+from ..model.scalars import settings
+from ..simulation.deadline_search import USUAL_GROWTH, cheapest_in_time
+from ..simulation.harm import earliest_escape
+from ..simulation.replays import RUN_LENGTH
+from ..synthesis.designer import Designer
+from .calibrate import calibrated
+from .conditions import fitted_pid
+from .gains import USUAL_MIN_GAIN, Moves, min_gain_for
+from .learning import Lesson
+from .rule_choice import rows_for_deadline
+from .site import Site, best_angle, trusted_angles, usable_angles
+from .survey import NormalLog, Survey, too_short
+
+_DITHER = 0.1  # for a quantised sensor; a larger one adds more loss than it saves delay
+_BAND = 1.03  # the factor by which the mode may lie off the chosen frequency
+_SAFE_TRIES = 3  # shorter deadlines that are tried, to keep the outputs in their safe range
+_DOUBLINGS = 10  # of a deadline that cannot be met, in the search for one that can
+_LEAST_SHARE = 0.5  # of the model's gain; a trial that ran away at less has the model corrected
+# If the default min_gain gives no design, these are tried. None leaves the limit out, and the loop
+# then stands about the plain gain. Each must stay below this share of the lowest gain seen.
+_HIGHER_MIN_GAINS, _PLAIN_GAIN, _LEAST_MARGIN = (USUAL_MIN_GAIN, 0.4, None), 0.5, 0.7
+
+Progress = Callable[[], object]
+
+
+class Planner:
+    """Design generators for one site, one log and one set of limits.
+
+    After :meth:`taught`, a trial's log counts too, and the mode stays at the ``angle`` tried.
+    """
+
+    def __init__(self, site: Site, log: NormalLog, controller: Any, limits: dict[str, Any]) -> None:
+        self.site, self.logs = site, [log]
+        self.angle: float | None = None
+        dither = _DITHER if site.changes.quanta.any() else 0.0
+        self.options: dict[str, Any] = limits | {"controller": controller, "dither": dither}
+        designer, filtered = Designer(site.plant, **self.options), site.filtered()
+        self.limits, self.pid = designer.limits, Conditions()
+        if not designer.loop.closed:
+            gains, pole = fitted_pid(site.plant, log.log.y[log.kept], log.log.u[log.kept])
+            self.pid = Conditions(gains=gains, filter_pole=pole)
+        self.loop = self.pid.closing(designer.loop)
+        usable = filtered.counted & ~site.changes.wild[: len(filtered.counted)]
+        self.lowest_gain = float(Moves.of(site.plant, filtered, usable).gains.min(initial=1))
+
+    def taught(self, lesson: Lesson) -> "Planner":
+        """Return the planner for the plant as a trial has shown it.
+
+        A gain that is far below the model's is not left to ``min_gain`` alone, which would be
+        costly. The model's gain is lowered too, and the thresholds then allow for the higher one.
+        """
+        other, plant = copy.copy(self), self.site.plant
+        share = min(1.0, lesson.gain / _LEAST_SHARE) if lesson.trial is None else 1.0
+        learnt = lesson.trial.deadband if lesson.trial else 0
+        changes: dict[str, Any] = {"B": share * plant.B, "drift": plant.drift / share**2}
+        plant = replace(plant, deadband=np.maximum(plant.deadband, learnt), **changes)
+        other.site = self.site._replace(plant=plant)
+        other.logs = [*self.logs, lesson.log] if lesson.log.usable_rows else self.logs
+        other.angle = abs(cmath.phase(lesson.design.certificate.eigenvalue))
+        other.lowest_gain = min(self.lowest_gain, lesson.gain) / share
+        return other
+
+    @property
+    def min_gains(self) -> list[float | None]:
+        """The ``min_gain`` that is wanted, and the higher ones that the logs would still allow."""
+        if self.limits.min_gain is not None:
+            return [self.limits.min_gain]
+        wanted, most = min_gain_for(self.lowest_gain, self.loop), _LEAST_MARGIN * self.lowest_gain
+        return [wanted, *(x for x in _HIGHER_MIN_GAINS if wanted < (x or _PLAIN_GAIN) <= most)]
+
+    def _angles(self, goal: Deadline) -> Array:
+        if self.angle is not None:
+            return np.array([self.angle])
+        return trusted_angles(self.site, USUAL_GROWTH / goal.steps, self.limits)
+
+    def _rows_needed(self, steps: int) -> int:
+        return rows_for_deadline(self.site.plant, steps)
+
+    def design(self, goal: Deadline, progress: Progress, **changes: Any) -> Design | None:
+        """Return the cheapest design found, before its calibration, or None.
+
+        ``changes`` to the plant remove one of its limits, to tell whether that causes a failure.
+        """
+        if not len(self._angles(goal)) or self.logs[0].usable_rows < self._rows_needed(goal.steps):
+            return None
+        site = self.site._replace(plant=replace(self.site.plant, **changes))
+        found = (self._design(site, goal, x, progress) for x in self.min_gains)
+        return next(filter(None, found), None)
+
+    def _design(
+        self, site: Site, goal: Deadline, min_gain: float | None, progress: Progress
+    ) -> Design | None:
+        limits, rate = replace(self.limits, min_gain=min_gain), USUAL_GROWTH / goal.steps
+        frequency = best_angle(site, self._angles(goal), rate, limits, self.loop) / site.signals.dt
+        low, high = limits.band or (0, math.inf)
+        band = max(low, frequency / _BAND), min(high, frequency * _BAND)
+        options: dict[str, Any] = self.options | {"band": band, "min_gain": min_gain}
+        designer = Designer(site.plant, **options)
+        if self.pid.gains:
+            designer.gain_loops.append(self.pid.closing(designer.loop))
+        designed = []
+
+        def setting(design: Design) -> tuple[Rule, Conditions]:
+            designed.append(progress())
+            survey = Survey(design, *self.logs)
+            pid: dict[str, Any] = {"gains": self.pid.gains, "filter_pole": self.pid.filter_pole}
+            return survey.rule()[0], replace(survey.conditions(running=None), **pid)
+
+        try:
+            best = cheapest_in_time(designer, goal, setting)
+        except (InfeasibleError, NumericalError):
+            if designed:  # the log is at fault, and not the growth rate
+                raise
+            return None
+        # A faster mode outside the band would rest on a part of the model that was never checked.
+        return best if best.deadline and best.deadline.met and not has_faster_mode(best) else None
+
+    def calibrated(self, design: Design) -> Design:
+        """Return a design with the rule that it was planned for."""
+        return calibrated(Survey(design, *self.logs), running=False, learn=False)
+
+    def safe_steps(self, design: Design, goal: Deadline, progress: Progress) -> int | None:
+        """Return a shorter deadline that keeps a replay within the safe range.
+
+        That is None if the design does so already, and 0 if none is found.
+        """
+        for attempt in range(_SAFE_TRIES + 1):
+            escape = earliest_escape(design, design.rule or Rule(), RUN_LENGTH * goal.steps)
+            if escape is None:
+                return goal.steps if attempt else None
+            goal = replace(goal, steps=escape.safe_steps(goal.steps))
+            found = self.design(goal, progress) if goal.steps and attempt < _SAFE_TRIES else None
+            if found is None:
+                break
+            design = self.calibrated(found)
+        return 0
+
+    def failure(self, goal: Deadline, progress: Progress) -> LMIDesignError:
+        """Say why there is no design, with another deadline at which there is one."""
+        site, rows, dt = self.site, self.logs[0].usable_rows, self.site.signals.dt
+        usable = usable_angles(site, USUAL_GROWTH / goal.steps, self.limits)
+        untrusted = usable.any() and not len(self._angles(goal))
+        other = self._other_deadline(goal, progress)
+        if other is None and untrusted:
+            return site.too_uncertain(usable)
+        advice = "No longer deadline was met either. Check the range and the limits."
+        if other is not None:
+            advice = f"A deadline of {duration(other, dt)} can be met."
+        if rows < (needed := self._rows_needed(goal.steps)):
+            if other is None:
+                advice = f"It supports no shorter deadline. {site.probe_advice(usable)}"
+            return too_short(rows, needed, advice.replace("can be met", "can be met with this log"))
+        if untrusted and site.identification is None:
+            advice += (
+                " At the frequencies that the deadline needs, the log does not confirm the given "
+                "plant. Correct it, or leave out `plant=` to use the log's model."
+            )
+        elif untrusted:
+            advice += f" The shorter one needs a better log. {site.probe_advice(usable)}"
+        return InfeasibleError(
+            f"No design was found that meets the deadline of {duration(goal.steps, dt)} with a "
+            f"probability of {goal.probability:g}: {self._cause(goal, usable, progress)}. {advice}"
+        )
+
+    def _other_deadline(self, goal: Deadline, progress: Progress) -> int | None:
+        """Double the deadline until it can be met, up to the longest that the log can fill."""
+        rows = self.logs[0].usable_rows
+        longest = bisect.bisect_right(range(1, rows), rows, key=self._rows_needed)
+        doubled = (min(goal.steps << x, longest) for x in range(1, _DOUBLINGS + 1))
+        for steps in dict.fromkeys(x for x in doubled if x not in (0, goal.steps)):
+            try:
+                if self.design(replace(goal, steps=steps), progress) is not None:
+                    return steps
+            except ArgumentError:  # so long a deadline cannot be simulated
+                break
+        return None
+
+    def _cause(self, goal: Deadline, usable: Array, progress: Progress) -> str:
+        plant = self.site.plant
+        if not len(self._angles(goal)):
+            what = (
+                "the band allows"
+                if self.limits.band and not usable.any()
+                else "the model is trusted for"
+            )
+            return f"whatever the inputs' range, it needs a faster mode than {what}"
+        obstacles: list[tuple[bool, dict[str, Any], str]] = [
+            (
+                plant.has_rate_limit,
+                {"u_rate": None},
+                "no mode is slow and small enough to fit the rate limit, `u_rate=`",
+            ),
+            (
+                plant.has_range,
+                {"u_min": None, "u_max": None},
+                "the signal that it needs does not fit within the inputs' range",
+            ),
+            (
+                bool(plant.deadband.any()),
+                {"deadband": None},
+                "a replay cannot grow so soon beyond what the actuator's dead band explains",
+            ),
+        ]
+        removed: dict[str, Any] = {}
+        for present, removal, cause in obstacles:
+            removed |= removal
+            if present and self.design(goal, progress, **removed) is not None:
+                return cause
+        given = [x for x in settings(Limits) if getattr(self.limits, x) != getattr(Limits(), x)]
+        if self.limits.min_gain is None and None not in self.min_gains:
+            given.append(f"the `min_gain={self.min_gains[-1]}` that the logs call for")
+        if named := " and ".join(x for x in given if x != "band"):
+            return f"whatever the inputs' range, no generator that keeps to {named} is fast enough"
+        return (
+            "whatever the inputs' range, no mode at which the model is trusted can grow so soon to "
+            "the threshold that the log's steps and spikes need"
+        )

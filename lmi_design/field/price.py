@@ -1,0 +1,98 @@
+"""What a generator costs in a plant's terms: travel, reversals and scatter, measured on a log.
+
+The loop is linear in ξ. So the log with another signal is the log itself, plus the loop's response
+to the difference of the two signals. Both are recomputed from the logged residual.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._numerics.recursion import Recursion
+from .._numerics.values import Array
+from ..design.calibration import Activity, Conditions
+from ..design.result import Design
+from ..detection.gate import Gate
+from ..detection.step import MonitorStep, OverLog
+from ..model.controller import Controller
+from ..model.plant import Plant
+from ..simulation.delay import with_controller
+from .filtered import Filtered, held_inputs, paced_inputs
+
+_MOST_ROWS = 20_000  # only the beginning of a longer log is measured
+_REVERSAL = 0.005  # of the range; a positioner's counter ignores smaller turns too
+_WINDOW, _PARTS = 200, 4  # rows in which the scatter is measured, and the parts that must agree
+_STRIDE = 10  # rows between two windows
+# A window is steady if its parts agree nearly as well as in this share of all windows.
+_STEADY_SHARE, _NEARLY = 0.25, 1.15
+_SEED = 141_421  # of the dither, so that a calibration is repeatable
+
+
+def signal(design: Design, filtered: Filtered, gate: Gate) -> Array:
+    """Return the ξ that a design makes from a log's residual, with some dither of its own."""
+    passed = filtered.passed(gate)
+    dither = np.sqrt(design.dither) * np.random.default_rng(_SEED).standard_normal(passed.shape)
+    return OverLog(MonitorStep(design.loop, design.detector)).injection(passed + dither)
+
+
+def activities(
+    design: Design, conditions: Conditions, filtered: Filtered, rows: Array, *added: Array
+) -> list[Activity]:
+    """Return the activity in some rows of a log, with each signal ``added`` to its input."""
+    plant, filtered = design.plant, filtered.first(_MOST_ROWS)
+    rows, lost = (x[:_MOST_ROWS] for x in (rows, filtered.log.missing))
+    u, y = np.hsplit(filtered.log.signals, [plant.m])
+    y = held_inputs(np.where(lost[:, None], np.nan, y))
+    loop, found = _loop_response(with_controller(design, conditions)), []
+    steady = _steady_windows(y[rows])
+    for extra in added:
+        du, dy = np.hsplit(loop.run(np.zeros(len(loop.A)), extra[:_MOST_ROWS])[0], [plant.m])
+        inputs = np.clip(u + du, plant.u_min - plant.u0, plant.u_max - plant.u0)
+        inputs, windows = paced_inputs(inputs, plant.largest_move)[rows], _windows((y + dy)[rows])
+        figures = (
+            np.abs(np.diff(inputs, axis=0)).mean(axis=0),
+            _reversals(plant, inputs) / len(inputs),
+            np.median(windows[steady].std(axis=2), axis=0),
+        )
+        found.append(Activity(*(tuple(x.tolist()) for x in figures)))
+    return found
+
+
+def _loop_response(design: Design) -> Recursion:
+    """Return the closed loop without a generator, from a signal that is added to u, to (u, y)."""
+    plant, controller = design.plant, Controller.of(design.loop, None)
+    A, _, seen = controller.around(plant)
+    B, C = (
+        np.vstack([plant.B, controller.from_input]),
+        np.vstack([controller.command @ seen, seen[controller.size :]]),
+    )
+    return Recursion(A, B, C, np.eye(plant.m + plant.p, plant.m))
+
+
+def _windows(y: Array) -> Array:
+    """Return overlapping windows, indexed by window, output and row."""
+    length = min(_WINDOW, len(y) // _PARTS * _PARTS)
+    return sliding_window_view(y, length, axis=0)[::_STRIDE]
+
+
+def _steady_windows(y: Array) -> Array:
+    """Mark the windows without a step or a spike. Their parts scatter as much as the whole."""
+    windows = _windows(y)
+    parts = windows.reshape(*windows.shape[:2], _PARTS, -1).std(axis=3)
+    excess = (windows.std(axis=2) / (parts.min(axis=2) + 1e-290)).max(axis=1)
+    return np.asarray(excess <= _NEARLY * np.quantile(excess, _STEADY_SHARE))
+
+
+def _reversals(plant: Plant, u: Array) -> Array:
+    """Count how often each input turns back by more than a small share of its range."""
+    widths = plant.u_max - plant.u_min
+    least_turns = _REVERSAL * np.where(np.isfinite(widths), widths, np.ptp(u, axis=0))
+    counts = np.zeros(plant.m)
+    for i, (column, least) in enumerate(zip(u.T.tolist(), least_turns.tolist(), strict=True)):
+        extreme, direction = column[0], 1
+        for value in column:
+            if (value - extreme) * direction > 0:
+                extreme = value
+            elif abs(value - extreme) > least:
+                extreme, direction = value, -direction
+                counts[i] += 1
+    return counts

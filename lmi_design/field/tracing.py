@@ -1,0 +1,145 @@
+"""Tell from a log in which rows a design's generator was adding its signal to the input."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.values import Array
+from ..design.result import Design
+from ..detection.gate import Gate
+from ..model.detector import Detector
+from .filtered import Filtered
+from .outliers import quanta
+
+MOST_ROWS = 30_000  # only the beginning of a longer log is examined
+_STRETCH = 1500  # rows that are judged together
+_ORDERS = (0, 1, 2, 4, 6)  # orders of the controllers that are fitted
+_MIN_ROWS, _ROWS_PER_COEFFICIENT = 50, 10  # an order is skipped if it has fewer usable rows
+_NEAR_BEST = 2  # an order explains the input if its error is within this factor of the least
+_DECISIVE_RATIO = 1.15  # the errors with and without ξ must differ by at least this factor
+_PARTS = 10  # the log of that ratio is averaged over this many parts of the recording
+_MIN_SIGNIFICANCE = 1.5  # the mean over the parts must exceed this many times their spread
+_WRONG_GAINS = (0.75, 1.3)  # if u contains ξ, subtracting these multiples of ξ fits less well
+_WRONG_TURNS = (-2, 2)  # and so does a mode that lies off by so many of its bandwidths
+_MAX_EXCESS = 1.05  # if u lacks ξ, no other fit is better by more than this factor
+_REWEIGHTINGS = 12  # enough to fit a controller exactly through its setpoint steps
+_FULL_WEIGHT_SHARE = 0.7  # of the rows; those with larger errors get less weight
+
+
+class Trace(NamedTuple):
+    """Whether the generator was ``running``, or None where the log cannot tell.
+
+    ``rows`` marks where its signal was found, and ``gate`` is the one that it ran under.
+    """
+
+    running: bool | None
+    gate: Gate
+    rows: Array
+
+    @classmethod
+    def of(cls, design: Design, filtered: Filtered, gates: Iterable[Gate], cut: int = 0) -> "Trace":
+        """Judge each stretch of the log by itself. One ends before the row ``cut``."""
+        steps = min(len(filtered.statistic), MOST_ROWS)
+        ends = [0, cut, steps] if 0 < cut < steps else [0, steps]
+        stretches = [
+            slice(rows[0], rows[-1] + 1)
+            for first, stop in itertools.pairwise(ends)
+            for rows in np.array_split(range(first, stop), max(1, (stop - first) // _STRETCH))
+        ]
+        traces = []
+        for gate in dict.fromkeys(gates):
+            search, rows = _Search(design, filtered.first(steps), gate), np.zeros(steps, bool)
+            answers = [search.running(x) for x in stretches]
+            for stretch, answer in zip(stretches, answers, strict=True):
+                rows[stretch] = bool(answer)
+            running = True if rows.any() else False if False in answers else None
+            traces.append((search.misfit, cls(running, gate, rows)))
+        found = min(traces, key=lambda x: (not x[1].running, x[0]))[1]
+        return found._replace(rows=np.pad(found.rows, (0, len(filtered.statistic) - steps)))
+
+
+class _Search:
+    """The search for ξ, as it is recomputed from the log under one gate.
+
+    Whichever of u and u − ξ a controller of low order explains better is that controller's own
+    output. An order that is too low explains neither, and ξ may then help by chance, as a
+    substitute for the missing states. So such orders are ignored, and ξ must also do better than
+    the signals of slightly different generators.
+    """
+
+    def __init__(self, design: Design, filtered: Filtered, gate: Gate) -> None:
+        self.design, self.filtered, self.gate = design, filtered, gate
+        self.xi = xi = filtered.injection(design, gate)
+        u, self.y = np.hsplit(filtered.log.signals, [design.plant.m])
+        self.channel = i = int(np.argmax(xi.std(0) / (u.std(0) + xi.std(0) + 1e-290)))
+        self.commands = [u] if design.external else [u, u - filtered.regulator(design)]
+        # Without half a step of rounding, a rounded input would be fitted exactly.
+        self.floor = 1e-9 * (u[:, i].std() + xi[:, i].std()) + quanta(u + design.plant.u0)[i] / 2
+        self.misfit = 0.0  # the mean logarithm of the errors with ξ, over that without, summed
+
+    @cached_property
+    def decoys(self) -> list[Array]:
+        """The signals of generators with another gain, or with their mode at another frequency."""
+        design, found = self.design, [x * self.xi for x in _WRONG_GAINS]
+        own, rate = design.detector, math.log(max(design.growth_rate, 1))
+        poles, vectors = np.linalg.eig(own.A)
+        for turn in _WRONG_TURNS if poles.imag.any() else ():
+            turned = poles * np.exp(1j * turn * rate * np.sign(poles.imag))
+            detector = Detector((vectors * turned @ np.linalg.pinv(vectors)).real, own.M, own.K)
+            found.append(self.filtered.injection(replace(design, detector=detector), self.gate))
+        return found
+
+    def running(self, rows: slice) -> bool | None:
+        """Return whether u contains ξ in these rows, or None where they cannot tell."""
+        xi, y, lost = self.xi[rows], self.y[rows], ~self.filtered.counted[rows]
+        usable = {x: np.convolve(lost, np.ones(x + 2), "valid") == 0 for x in _ORDERS}
+        least_rows = _ROWS_PER_COEFFICIENT * self.filtered.log.signals.shape[1]
+        orders = [x for x in _ORDERS if usable[x].sum() > max(_MIN_ROWS, least_rows * (x + 1))]
+
+        def errors(order: int, signal: Array) -> Array:
+            commands = (x[rows] - signal for x in self.commands)
+            fits = (_errors(x, y, self.channel, order, usable[order]) for x in commands)
+            return min(fits, key=np.median) + self.floor
+
+        found = {x: (errors(x, 0 * xi), errors(x, xi)) for x in orders if xi.any()}
+        least = min((np.median(x) for pair in found.values() for x in pair), default=0)
+        for order, pair in found.items():
+            # Neighbouring errors are correlated, so the spread is taken between the means of parts.
+            parts = [x.mean() for x in np.array_split(np.log(pair[0] / pair[1]), _PARTS)]
+            gain, (without, with_xi) = np.mean(parts), map(np.median, pair)
+            decisive = abs(gain) > max(np.log(_DECISIVE_RATIO), _MIN_SIGNIFICANCE * np.std(parts))
+            if not decisive or min(without, with_xi) > _NEAR_BEST * least:
+                continue
+            if gain < 0 and without <= _MAX_EXCESS * least:
+                return False
+            if gain > 0 and all(np.median(errors(order, x[rows])) > with_xi for x in self.decoys):
+                self.misfit -= float(gain)
+                return True
+        return None
+
+
+def _errors(u: Array, y: Array, channel: int, order: int, usable: Array) -> Array:
+    """Return the sizes of the errors in explaining one input by its own past and by y.
+
+    In differences, a setpoint leaves an error only where it changes. Those rows and the ones in
+    saturation are outliers, so rows with a large norm or a large error get less weight.
+    """
+    u, y, steps = np.diff(u, axis=0), np.diff(y, axis=0), len(usable)
+    past = [x[order - lag :][:steps] for lag in range(order + 1) for x in ([u, y] if lag else [y])]
+    table = np.column_stack([*past, u[order:, channel]])[usable]
+    scales = np.abs(table).mean(axis=0) + 1e-290
+    norms = np.linalg.norm(table / scales, axis=1)
+    norms = np.maximum(norms, np.median(norms)) + 1e-290
+    rows, weights = table / scales / norms[:, None], np.ones(len(table))
+    for _ in range(_REWEIGHTINGS):
+        weighted = rows * weights[:, None]
+        fit = np.linalg.lstsq(weighted[:, :-1], weighted[:, -1], rcond=1e-12)[0]
+        errors = np.abs(rows[:, -1] - rows[:, :-1] @ fit)
+        usual = np.quantile(errors, _FULL_WEIGHT_SHARE) + 1e-290
+        weights = usual / np.maximum(errors, usual)
+    return errors * norms * scales[-1]
