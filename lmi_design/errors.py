@@ -19,7 +19,7 @@ from typing import Concatenate, ParamSpec, TypeVar, cast
 _CONTEXTLIB_FILE = contextlib.contextmanager.__code__.co_filename
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-MARK = re.compile(r"`([a-z_A-Z0-9]+(?:=[^`]*|\(\)))`")
+MARK = re.compile(r"`([a-z_A-Z0-9]+(?:=[^`]*|\((?:trial=True)?\)))`")
 
 
 def marked_arguments(mark: str) -> dict[str, object]:

@@ -99,10 +99,10 @@ class Damper(Process):
 
 
 class MotorValve(Process):
-    """A pressure loop whose motor valve needs five minutes for its whole stroke."""
+    """A pressure loop whose motor valve needs 200 s for its whole stroke."""
 
     dt, gain, lags, tuning, noise = 1.0, 0.9, (25, 2), (1.0, 25), 0.08
-    u_rate, setpoint_span = 1 / 3, 6
+    u_rate, setpoint_span = 0.5, 6
 
 
 class EqualPercentage(Process):

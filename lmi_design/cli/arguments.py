@@ -48,8 +48,8 @@ def _commission_arguments(parser: argparse.ArgumentParser) -> None:
         type=deadline,
         required=True,
         metavar="T",
-        help="the time within which a replay must be detected: steps, such as 250, or seconds, "
-        "such as 600s",
+        help="the time within which a replay must be detected: steps, such as 250, or a time "
+        "in ms, s, min or h, such as 10min",
     )
     add(
         "--probability",
@@ -76,6 +76,15 @@ def _commission_arguments(parser: argparse.ArgumentParser) -> None:
         help="the prefix of the code's files and C names (default: the folder's name, or monitor "
         "if C cannot use that)",
     )
+    add(
+        "--trial-log",
+        metavar="FILE",
+        help="the log of a trial of the design that this command gives without the flag. It is "
+        "read like the first log, and gives the dead band and the gain (default: no trial yet)",
+    )
+    text = "how far the actuator may lag its command"
+    shared.add_per_actuator(parser, "--deadband", text, "0, or what the trial shows")
+    shared.add_rate_limit(parser)
     shared.add_safe_range(parser)
     shared.add_precision(parser)
     add(
@@ -99,6 +108,7 @@ def _commission_arguments(parser: argparse.ArgumentParser) -> None:
 def _identify_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_log(parser)
     shared.add_log_period(parser)
+    shared.add_rate_limit(parser)
     add = parser.add_argument
     add(
         "--order",
@@ -233,14 +243,17 @@ def _simulate_arguments(parser: argparse.ArgumentParser) -> None:
         help="simulate normal operation, and report the cost and the false detections (default: "
         "simulate an attack)",
     )
-    add(
-        "--saturation",
-        type=numbers,
-        nargs="+",
-        metavar="U",
-        help="the largest magnitude of the input: one value, or one per actuator (default: only "
-        "the plant's own range limits the input)",
-    )
+    text = "the largest magnitude of the input"
+    shared.add_per_actuator(parser, "--saturation", text, "only the plant's own range")
+    faults = parser.add_argument_group("faults of the actuator, of which the monitor is not told")
+    for flag, text, default in (
+        ("--stiction", "how far behind its command it breaks free", "0"),
+        ("--backlash", "how far behind its command it stays while it moves", "0"),
+        ("--actuator-rate", "its fastest change per second", "no limit"),
+        ("--actuator-step", "the step between its positions", "0"),
+        ("--actuator-gain", "the factor on its effect", "1"),
+    ):
+        shared.add_per_actuator(faults, flag, text, default)
     add(
         "--reference",
         type=numbers,
@@ -381,6 +394,12 @@ def _export_arguments(parser: argparse.ArgumentParser) -> None:
         "--keep-on",
         action="store_true",
         help="leave the generator on after a detection (default: a detection switches it off)",
+    )
+    add(
+        "--trial",
+        action="store_true",
+        help="write the code for a trial, which detects nothing and keeps the signal bounded "
+        "(default: the code for operation)",
     )
     add(
         "--secret-start",

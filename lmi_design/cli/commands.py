@@ -19,7 +19,7 @@ from ..files.logs.options import Options
 from ..files.roles.matrices import NoModelError
 from ..model import checks
 from ..model.limits import Limits
-from ..reporting.opening import detection_rows
+from ..reporting.opening import detection_rows, input_sizes
 from ..reporting.page import write_page
 from ..simulation.deadline_search import synthesize_for_detection
 from ..simulation.run import simulate
@@ -41,6 +41,7 @@ from .sources import (
     file_reading,
     given_safe_range,
     log_line,
+    named_actuator,
     named_attack,
     named_controller,
     named_log,
@@ -222,6 +223,7 @@ def _simulate(args: Namespace) -> None:
             load=joined(args.load),
             quantisation=joined(args.quantisation),
             true_plant=named_true_plant(args.true_plant),
+            actuator=named_actuator(args),
             progress=bar.update,
         )
         moved = result.movement()
@@ -280,6 +282,7 @@ def _export(args: Namespace) -> None:
             precision=args.precision,
             missing=args.missing,
             secret_start=args.secret_start,
+            trial=args.trial,
             rule=rule,
         )
     lines = [f"Wrote {path}" for path in paths]
@@ -288,4 +291,9 @@ def _export(args: Namespace) -> None:
     data = {"files": list(map(str, paths)), "rule": asdict(rule)}
     lines += [x.text for x in design_findings(design, rule)]
     lines += random_number_notes(design, name, args.secret_start)
+    if args.trial:
+        bound = input_sizes(design.plant, design.trial_bound)
+        lines.append(
+            f"This code is for a trial: it detects nothing. Its signal stays within {bound}."
+        )
     show(args, "\n".join(lines), data)

@@ -13,6 +13,7 @@ from .flag_values import error_text, with_flags
 def main(argv: list[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 1 on a failure and 2 on bad usage."""
     args = build_parser().parse_args(argv)
+    args.words = sys.argv[1:] if argv is None else argv  # for advice that repeats the command
 
     def print_message(kind: str, message: object) -> None:
         print(f"lmi-design: {kind}: {printable(message)}", file=sys.stderr)

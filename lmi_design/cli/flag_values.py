@@ -18,6 +18,9 @@ _SWITCHES = {
     "learn_detections": ("--learn-detections", ""),
 }
 _COMMANDS = {"fit_noise()": "lmi-design fit", "calibrate()": "lmi-design calibrate"}
+_COMMANDS |= {"Monitor(trial=True)": "the code of lmi-design export --trial"}
+ACTUATOR_FLAGS = {"stiction": "stiction", "backlash": "backlash"}
+ACTUATOR_FLAGS |= {name: f"actuator_{name}" for name in ("rate", "step", "gain")}
 
 
 def joined(value: Any) -> Any:
@@ -99,11 +102,13 @@ def flag(name: str, value: Any, args: Namespace) -> str:
         return "--range"
     if name == "steps" and args.command != "simulate":
         name = "deadline"
+    name = "trial_log" if name == "trial" else ACTUATOR_FLAGS.get(name, name)
     items = [] if value is ... else value if isinstance(value, tuple) else [value]
     if (
         name in PLANT_ROLES
         and name not in ("delay", "y_min", "y_max")
         and (name, value) != ("drift", "auto")
+        and not (name in ("deadband", "u_rate") and (name in args or "set" not in args))
     ):
         return f"--set {name}={','.join(map(str, items)) or 'VALUE'}"
     return shlex.join([f"--{name.replace('_', '-')}", *map(str, items)])

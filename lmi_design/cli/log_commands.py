@@ -7,7 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from .._display import spans
+from .._display import duration, spans
 from ..design.deadline import Deadline
 from ..design.findings import design_findings, verdict_text
 from ..design.result import Design
@@ -19,6 +19,7 @@ from ..field.commission import commissioned
 from ..field.identification.changes import Signals
 from ..field.identification.identified import Identification
 from ..field.identification.identify import checked_estimate, identified
+from ..field.learning import trial_steps
 from ..field.log import checked_log, checked_log_alone
 from ..field.noise_fit import noise_fit
 from ..field.restore import restore_deadline
@@ -35,9 +36,10 @@ from ..files.plant_json import encode_plant
 from ..files.plants import save_plant
 from ..model.limits import Limits
 from ..model.plant import Plant
+from ..reporting.opening import input_sizes
 from ..reporting.page import write_page
 from .console import progress, show
-from .flag_values import given_settings, with_flags
+from .flag_values import given_settings, joined, with_flags
 from .sources import (
     check_output,
     check_plant_output,
@@ -221,7 +223,7 @@ def run_identify(args: Namespace) -> None:
     check_plant_output(args.output, args.log)
     check_picture(args.plot, args.log)
     with progress("identifying"):
-        signals = Signals.of(_timed_log(args))
+        signals = Signals.of(_timed_log(args), joined(args.u_rate))
         identification = identified(signals, checked_estimate(signals, args.order, lambda: None))
         if args.output is not None:
             save_plant(identification.plant, args.output)
@@ -265,6 +267,7 @@ def run_commission(args: Namespace) -> None:
     limits = given_settings(args, Limits) | given_safe_range(args)
     with progress("reading") as bar:
         log = _timed_log(args)
+        trial = None if args.trial_log is None else read_log(args, log.dt, args.trial_log)
         design, identification = commissioned(
             log,
             Deadline.checked(args.probability, log.dt, **args.deadline),
@@ -274,6 +277,9 @@ def run_commission(args: Namespace) -> None:
             controller=named_controller(args.controller),
             skip=args.skip,
             missing=args.missing,
+            deadband=joined(args.deadband),
+            u_rate=joined(args.u_rate),
+            trial=trial,
             **limits,
         )
         bar.set_description_str("exporting", refresh=False)
@@ -296,28 +302,34 @@ def run_commission(args: Namespace) -> None:
         "deadline": encode_deadline(design.deadline),
         "verdict": [x._asdict() for x in findings],
     }
+    tried = design.calibration.trial is not None
     parts = [
         identification,
         design,
         f"Wrote {', '.join(files)}",
         *random_number_notes(design, name, secret_start=False),
-        verdict_text(findings, without="Trial"),  # the next step is the trial
-        _next_step(args, folder, name),
+        verdict_text(findings, without="" if tried else "Trial"),  # the next step is the trial
+        "" if tried else _next_step(args, design, folder, name),
     ]
     show(args, "\n\n".join(str(x) for x in parts if x), data)
 
 
-def _next_step(args: Namespace, folder: Path, name: str) -> str:
-    """Return the advice to run a trial, with the two command lines that follow it."""
-    file = str(folder / "design.json")
-    trial = f"trial{Path(args.log).suffix}"
-    calibrate = ["lmi-design", "calibrate", file, trial, *reading_flags(args)]
+def _next_step(args: Namespace, design: Design, folder: Path, name: str) -> str:
+    """Return the advice to run a trial, with the command lines before it and after it."""
+    file, trial = str(folder / "design.json"), f"trial{Path(args.log).suffix}"
     missing = ["--missing", "ignore"] if args.missing == "ignore" else []
     export = ["lmi-design", "export", file, "--name", name, "--precision", args.precision, *missing]
-    calibrate += [*missing, "-o", file]
-    export += ["-o", str(folder)]
-    return (
-        "Next step: the trial. Run the monitor for a few thousand steps while you watch the plant, "
-        "and log the input that it returns. Then calibrate on that log, and export again:\n"
-        f"  {shlex.join(calibrate)}\n  {shlex.join(export)}"
+    after = [[*args.words, "--trial-log", trial, *["--overwrite"] * (not args.overwrite)]]
+    if args.trial_log:  # this design rests on a trial already, so only its rule can follow another
+        after = [["calibrate", file, trial, *reading_flags(args), *missing, "-o", file]]
+        after.append([*export[1:], "-o", str(folder)])
+    return "\n".join(
+        [
+            "Next step: the trial. Its code detects nothing, and keeps the signal within "
+            f"{input_sizes(design.plant, design.trial_bound)}:",
+            f"  {shlex.join([*export, '--trial', '-o', str(folder / 'trial')])}",
+            f"Run that for {duration(trial_steps(design), design.plant.dt)} while you watch the "
+            f"plant, over its usual levels. Log the input that it returns, as {trial}. Then run:",
+            *(f"  {shlex.join(['lmi-design', *words])}" for words in after),
+        ]
     )

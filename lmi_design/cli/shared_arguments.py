@@ -14,6 +14,7 @@ from ..model.scalars import settings
 PLANT_ROLES: tuple[str, ...] = ("Q", "R", "W", "U", "G", "Wy", "delay", "noise")
 PLANT_ROLES += ("u0", "y0", "drift", "sensor_drift", "u_min", "u_max", "y_min", "y_max")
 PLANT_ROLES += ("deadband", "u_rate")
+_SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600}
 
 
 def numbers(text: str) -> list[float]:
@@ -38,12 +39,15 @@ def budget(text: str) -> tuple[float, bool]:
 
 
 def deadline(text: str) -> dict[str, float]:
-    """Parse "50" or "0.5s" into the keyword ``steps`` or ``seconds``."""
-    if not re.fullmatch(r"[0-9]{1,15}|([0-9]+\.?[0-9]*|\.[0-9]+)(e-?[0-9]+)?s", text):
+    """Parse "50", "0.5s" or "2h" into the keyword ``steps`` or ``seconds``."""
+    if re.fullmatch(r"[0-9]{1,15}", text):
+        return {"steps": int(text)}
+    found = re.fullmatch(r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e-?[0-9]+)?) ?([a-z]+)", text)
+    if not found or found[2] not in _SECONDS:
         raise argparse.ArgumentTypeError(
-            f"{text!r} is not steps, such as 50, or seconds, such as 0.5s"
+            f"{text!r} is not steps, such as 50, or a time in {', '.join(_SECONDS)}, such as 0.5s"
         )
-    return {"seconds": float(text[:-1])} if text.endswith("s") else {"steps": int(text)}
+    return {"seconds": float(found[1]) * _SECONDS[found[2]]}
 
 
 def role_and_text(text: str) -> tuple[str, str]:
@@ -242,6 +246,19 @@ def add_safe_range(parser: argparse.ArgumentParser) -> None:
             help=f"the {end} safe value: one for all outputs, or one for each. The verdict says "
             "whether a replay can pass it before it is caught (default: the plant's own, if any)",
         )
+
+
+def add_per_actuator(
+    parser: "argparse._ActionsContainer", flag: str, text: str, default: str
+) -> None:
+    """Add a flag that takes a number for each actuator."""
+    text = f"{text}: one value, or one per actuator (default: {default})"
+    parser.add_argument(flag, type=numbers, nargs="+", metavar="U", help=text)
+
+
+def add_rate_limit(parser: argparse.ArgumentParser) -> None:
+    """Add ``--u-rate``."""
+    add_per_actuator(parser, "--u-rate", "the actuator's fastest change per second", "no limit")
 
 
 def add_skip(parser: argparse.ArgumentParser) -> None:

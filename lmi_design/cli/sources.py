@@ -22,10 +22,11 @@ from ..files.logs.selection import NoColumnError
 from ..files.plant_json import SAFE_RANGE
 from ..files.plants import Reading, load_plant, plant_file, read_plant
 from ..model.plant import Plant
+from ..simulation.actuator import Actuator
 from ..simulation.attack import InformedAttack, ReplayAttack
 from .arguments import DEFAULT_PROBABILITY
 from .console import printable, show
-from .flag_values import flag, given_settings, joined
+from .flag_values import ACTUATOR_FLAGS, flag, given_settings, joined
 from .shared_arguments import PLANT_ROLES
 
 # --------------------------------------------------------------------------------------------------
@@ -214,14 +215,15 @@ def log_line(path: str, log: Log) -> str:
     return f"Read {Path(path).name}: {'; '.join([*parts, *log.notes])}."
 
 
-def read_log(args: Namespace, dt: float | None) -> Log:
-    """Read the command's log, and print what was read before the work begins."""
-    log = named_log(args, args.log, dt)
+def read_log(args: Namespace, dt: float | None, path: str | None = None) -> Log:
+    """Read the command's log or another, and print what was read before the work begins."""
+    path = path or args.log
+    log = named_log(args, path, dt)
     with tqdm.external_write_mode(sys.stderr):
         if args.json:
-            print(printable(log_line(args.log, log)), file=sys.stderr)
+            print(printable(log_line(path, log)), file=sys.stderr)
         else:
-            show(args, log_line(args.log, log), {})
+            show(args, log_line(path, log), {})
     return log
 
 
@@ -250,6 +252,13 @@ def named_rule(args: Namespace, design: object = None) -> Rule:
     if warning := fires_by_chance(rule, design if isinstance(design, Design) else None):
         warn(warning)
     return rule
+
+
+def named_actuator(args: Namespace) -> Actuator | None:
+    """Return the actuator that the flags of ``simulate`` describe, or None for an ideal one."""
+    faults = {name: joined(getattr(args, flag)) for name, flag in ACTUATOR_FLAGS.items()}
+    given = {name: value for name, value in faults.items() if value is not None}
+    return Actuator(**given) if given else None
 
 
 def named_attack(args: Namespace) -> ReplayAttack | InformedAttack | None:

@@ -246,6 +246,9 @@ class Calibration:
     price
         The actuators' wear and the outputs' scatter, without the generator and with it. It is None
         where no log was measured for this generator.
+    quiet_gains
+        The lowest and the highest share of the model's gain at which the rule stays quiet, when the
+        logs are played again through the model. It is empty if the controller is unknown.
     """
 
     rule: Rule
@@ -256,6 +259,7 @@ class Calibration:
     trial: Trial | None
     conditions: Conditions = Conditions()
     price: Price | None = None
+    quiet_gains: tuple[float, ...] = ()
 
     @property
     def steps(self) -> int:

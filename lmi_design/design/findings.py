@@ -50,9 +50,9 @@ class Finding(NamedTuple):
 
 NO_TRIAL = Finding(
     "Trial",
-    "Only a trial can show a model error at the growing mode's frequency, which would make the "
-    "loop oscillate. Run the monitor with the generator on while you watch it, and calibrate on "
-    "that log.",
+    "Only a trial can show a sticky valve, or a model error at the growing mode's frequency. "
+    "Either makes the monitor fire falsely. Run `Monitor(trial=True)` while you watch the plant. "
+    "Then commission again with that log as `trial=`, or calibrate on it.",
     "There has been no trial",
 )
 

@@ -173,7 +173,9 @@ def worst_miss_curve(
 def quiet_operation(design: Design, *, rule: Rule | None = None) -> QuietOperation:
     """Return the generator's effect on the loop while no setpoint, load or offset changes.
 
-    The figures assume that the model is exact, and that the input is away from its limits.
+    The figures assume that the model is exact, and that the input is away from its limits. With a
+    dead band or without a model of the controller, a calibrated design takes its errors from its
+    logs.
 
     Parameters
     ----------
@@ -196,8 +198,14 @@ def quiet_operation(design: Design, *, rule: Rule | None = None) -> QuietOperati
     >>> round(quiet.cost - quiet.cost_without, 2)
     709.33
     """
-    gate = Gate.of(chosen_rule(require_design(design), rule, {}), design.plant)
-    return quiet_figures(design.loop, design.detector, gate)
+    rule = chosen_rule(require_design(design), rule, {})
+    found = quiet_figures(design.loop, design.detector, Gate.of(rule, design.plant))
+    price = getattr(design.calibration_of(rule), "price", None)
+    if price is None or (design.loop.closed and not design.plant.deadband.any()):
+        return found
+    return found._replace(
+        error=np.array(price.expected.scatter), error_without=np.array(price.today.scatter)
+    )
 
 
 @guarded("computing the margins")

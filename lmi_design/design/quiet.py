@@ -20,8 +20,8 @@ from ..model.loop import Loop
 class QuietOperation(NamedTuple):
     """These figures describe quiet operation, in which no setpoint, load or offset changes.
 
-    RMS values are in the plant's own units. With an external controller that has no model, all but
-    ``injection`` are None.
+    RMS values are in the plant's own units. With an external controller that has no model, the
+    costs are None, and so are the errors until a calibration has measured them.
 
     Attributes
     ----------

@@ -58,9 +58,13 @@ def _peak(phasor: Array) -> float:
 
 def range_stall(design: Claims) -> Stall | None:
     """Return the stall when the inputs swing over their whole range, or None if unlimited."""
-    # The fundamental of a square wave is 4/π times its height.
     heights = (design.plant.u_max - design.plant.u_min) / 2
-    return _stall_at(design, heights * (4 / math.pi if _oscillates(design) else 1))
+    return _stall_at(design, heights * _fundamental(design))
+
+
+def _fundamental(design: Claims) -> float:
+    """Return the amplitude at the mode of a signal that rests on its limits: a square wave's."""
+    return 4 / math.pi if _oscillates(design) else 1
 
 
 def _stall_at(design: Claims, swings: Array) -> Stall | None:
@@ -93,7 +97,8 @@ def fits_rate(design: Claims, rule: Rule) -> bool:
     variances = np.diag(
         change @ lyapunov(A, drive @ drive.T) @ change.T + K @ drive @ (K @ drive).T
     )
-    stall = _stall_at(design, plant.largest_move / abs(design.certificate.eigenvalue - 1))
+    swings = plant.largest_move / abs(design.certificate.eigenvalue - 1)
+    stall = _stall_at(design, swings * _fundamental(design))
     quiet_fits = (_FITTING_RMS**2 * variances <= plant.largest_move**2).all()
     return bool(quiet_fits and (stall is None or _can_detect(design, rule, stall)))
 

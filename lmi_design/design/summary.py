@@ -12,7 +12,7 @@ from ..detection.gate import Gate, alarm_chance
 from ..detection.rule import Rule
 from ..model.limits import Limits, frequency_unit, subset_name
 from ..model.plant import Plant
-from .calibration import Calibration
+from .calibration import Calibration, Price
 from .claims import Claims
 from .findings import design_findings
 from .quiet import quiet_figures
@@ -203,16 +203,37 @@ def gains_text(design: Claims) -> str:
     text = f"stable from {math.ceil(100 * lower - _ROUND_OFF) / 100:g} "
     text += f"to {upper:.3g} times" if upper < math.inf else "times"
     text += " the model's gain" + (" upwards" if upper == math.inf else "")
-    if design.loop.closed:
-        return text
-    if design.conditions.gains:
-        return f"{text}, under the controller that was fitted to the log"
-    return f"{text} for the generator alone; only a trial shows the range under your controller"
+    if design.conditions.gains and not design.loop.closed:
+        text += ", under the controller that was fitted to the log"
+    elif not design.loop.closed:
+        text += " for the generator alone; only a trial shows the range under your controller"
+    if (calibration := design.calibration_of(design.rule)) and calibration.quiet_gains:
+        lower, upper = calibration.quiet_gains
+        text += f"; simulated on the logs, the rule stays quiet from {lower:g} to {upper:g} times"
+    return text
 
 
-def _trial_text(calibration: Calibration) -> str:
+def price_rows(price: Price, dt: float | None) -> list[tuple[str, str]]:
+    """Return the actuators' wear and the outputs' scatter, each beside that without the signal."""
+    steps, unit = (3600 / dt, "an hour") if dt else (1000, "in 1,000 steps")
+
+    def compared(name: str, factor: float, suffix: str) -> str:
+        expected, today = (
+            ", ".join(f"{float(f'{factor * x:.3g}'):,g}" for x in getattr(activity, name))
+            for activity in (price.expected, price.today)
+        )
+        return f"{expected} {suffix}, against {today} today"
+
+    return [
+        ("valve travel", compared("travel", steps, unit)),
+        ("reversals", compared("reversals", steps, unit)),
+        ("output scatter", compared("scatter", 1, "RMS when steady")),
+    ]
+
+
+def _trial_text(design: Claims, calibration: Calibration) -> str:
     if calibration.trial is None:
-        return "none yet"
+        return f"none yet; in one, the signal stays within {_values(design.trial_bound)}"
     return f"{'passed' if calibration.trial.passed else 'failed'}: {calibration.trial}"
 
 
@@ -269,7 +290,8 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
         rows.append(("deadline", str(deadline)))
     if calibration := design.calibration_of(design.rule):
         rows.append(("delay", delay_text(calibration, plant.dt)))
-        rows.append(("trial", _trial_text(calibration)))
+        rows += price_rows(calibration.price, plant.dt) if calibration.price else []
+        rows.append(("trial", _trial_text(design, calibration)))
     rows.append(("method", f"{design.method}{solved}: {history.stop_reason}"))
     return rows
 

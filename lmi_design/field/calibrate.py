@@ -109,7 +109,8 @@ def calibrated(survey: Survey, running: bool | None, learn: bool) -> Design:
     # A commissioning has just checked its deadline for this very rule.
     checked = design.rule is None and design.deadline and design.deadline.rule == rule
     price = survey.price(rule, conditions, running)
-    record = Calibration(rule, evidence, 0, 0, 0, trial, conditions, price)
+    gains = survey.quiet_gains(rule, conditions, running)
+    record = Calibration(rule, evidence, 0, 0, 0, trial, conditions, price, gains)
     design = with_calibration(design, record, summary)
     if not (checked and design.deadline and design.deadline.met):
         design = with_checked_deadline(design, rule)

@@ -230,7 +230,7 @@ def _trial_log(plant: Plant, trial: Any, missing: Any) -> NormalLog:
 def _warn_of_weaknesses(design: Design, planner: Planner) -> None:
     plant = design.plant
     planner.site.warn_if_inaccurate(abs(np.angle(design.certificate.eigenvalue)))
-    if design.limits.min_gain != (wanted := planner.min_gains[0]):
+    if design.gain_range[0] > (wanted := planner.min_gains[0] or 1):
         warn(
             f"No design was found that stands a fall of the plant's gain to {wanted:g} times the "
             f"model's. This one is {gains_text(design)}. A longer deadline may stand more."

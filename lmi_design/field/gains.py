@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from .._display import rows_text
 from .._numerics.values import Array
 from ..analysis.margins import gain_range
+from ..errors import ArgumentError
 from ..model.loop import Loop
 from ..model.plant import Plant
 from .filtered import Filtered, Residuals
@@ -19,7 +21,8 @@ USUAL_MIN_GAIN = 0.3  # it costs about 19% more loss, and covers a gain that cha
 _BELOW_LOWEST = 0.5  # of the lowest gain seen, since a move shows only its average gain
 _LEAST_MIN_GAIN = 0.1  # below this the loss is nearly three times the least, or none is found
 _CLEAR_OF_LOOP = 0.3  # of the way to 1, from a gain at which the loop is unstable by itself
-_SPAN = 40  # rows over which one move is measured
+NO_ANSWER = 0.1  # a smaller share of the response to a large move counts as none
+_SPAN = 20  # rows over which one move is measured; in more, the gain itself would change
 _MOST_ERROR = 0.07  # the standard error of a gain that counts
 _LARGE_MOVE = 0.03  # of the largest energy; a smaller move may be lost in a valve's dead band
 _MOST_UNEXPLAINED = 0.25  # of a move's energy; a load step leaves more
@@ -48,6 +51,22 @@ class Moves(NamedTuple):
         clear = np.maximum(unexplained / noise, 1) < _MOST_ERROR**2 * moved
         clear &= unexplained - noise < _MOST_UNEXPLAINED * moved
         return cls(rows[clear], (1 + shared / moved)[clear])
+
+    def extremes(self, log: str = "log") -> Array:
+        """Return the lowest and the highest gain that two moves show, with 1 between them.
+
+        One move alone may have met a load step. Refuse a log in which the plant ignored some moves.
+        """
+        ignored = np.abs(self.gains) < NO_ANSWER
+        if ignored.sum() > 1 and self.gains.max() > _BELOW_LOWEST:
+            rows = np.isin(np.arange(self.rows.max() + 1), self.rows[ignored])
+            raise ArgumentError(
+                f"At {rows_text(rows)} of the {log}, the input makes large moves that the output "
+                "does not follow, as if the valve were stuck or bypassed. The monitor would take "
+                "that for a replay. Mend the valve, and record again without such times."
+            )
+        gains = np.sort(np.append(self.gains[self.gains >= NO_ANSWER], [1, 1]))
+        return gains[[1, -2]]
 
 
 def _ahead(values: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from .._display import duration, rows_text
+from .._display import duration, rows_text, spans
 from .._numerics.values import Array
 from ..design.calibration import Trial
 from ..design.reach import cutoff_stall
@@ -20,27 +20,29 @@ from ..design.result import Design
 from ..detection.gate import Gate
 from ..detection.rule import Rule
 from ..errors import ArgumentError, InfeasibleError, warn
-from .gains import Moves
+from .filtered import Filtered
+from .gains import NO_ANSWER, Moves
 from .outliers import quiet_level
 from .price import activities, signal
 from .survey import NormalLog, Survey
 from .tracing import Trace
-from .trial import Oscillation, gates_of, measured, remedy, trial_failure
+from .trial import Oscillation, gates_of, measured, remedy
 
 # The gate limits the mode above this share of the h at which it would stall a replay. That is where
 # it begins to clip.
 _STALLED = 0.25
-_NO_ANSWER = 0.1  # a smaller response to the largest signal counts as none
 _MOST_PHASE = math.pi / 4  # a response that is further off cannot be mended by a gain
 _TRIAL_DEADLINES, _TRIAL_STEPS = 12, 3000  # the length that is advised: the larger of these
-_AFTER_STALL = 3  # doubling times in which a stalled mode has died down
+_FAR = 2  # the most by which the stable range corrects a measured gain
+_SETTLING = 3  # doubling times in which the mode builds up, or dies down
+_CLIP_SPAN, _CLIPPED_SHARE = 120, 0.12  # an oscillation has that share of so many rows on each side
 
 
 class Lesson(NamedTuple):
     """What a trial of a ``design`` showed.
 
     ``log`` keeps the rows of normal operation, and ``rows`` marks those with the generator on.
-    ``gain`` is the lowest share of the model's gain that the plant had. ``trial`` is None if the
+    ``gains`` are the shares of the model's gain that the plant had. ``trial`` is None if the
     mode ran away, so that the next design needs a trial of its own.
     """
 
@@ -48,7 +50,7 @@ class Lesson(NamedTuple):
     log: NormalLog
     rows: Array
     gate: Gate
-    gain: float
+    gains: list[float]
     trial: Trial | None
 
     @classmethod
@@ -60,55 +62,89 @@ class Lesson(NamedTuple):
         trace = Trace.of(design, filtered, reversed(gates), cut)
         if not trace.running:
             raise _without_signal(design, trace)
-        h, on = filtered.matched(design, trace.gate), trace.rows & filtered.counted
-        level = (design.rule or Rule()).threshold or 0
-        stalled = on & (h > max(_STALLED * cutoff_stall(design, trace.gate).matched, level))
-        if len(fired) and (not on[cut:].any() or (stalled.any() and trace.gate != gates[-1])):
+        on, runaway = (
+            trace.rows & filtered.counted,
+            _runaway(design, filtered, trace.gate) & trace.rows,
+        )
+        if len(fired) and (not on[cut:].any() or (runaway.any() and trace.gate != gates[-1])):
             raise _fired(design, survey, trace, cut)
-        moves = Moves.of(design.plant, filtered, filtered.counted & ~stalled)
-        gain = float(moves.gains.min(initial=1))
-        if stalled.any():
-            found = Oscillation.of(design, filtered, stalled, trace.gate)
-            _require_answer(design, found, stalled)
-            spread = 2 * math.ceil(_AFTER_STALL * design.doubling_time) + 1
-            kept = log.kept & ~scipy.ndimage.maximum_filter1d(stalled | (h > level), spread)
-            gain = min(gain, found.response.real)
-            return cls(design, log._replace(kept=kept), on, trace.gate, gain, None)
+        if runaway.any():
+            gains = _runaway_gains(design, filtered, runaway, trace.gate)
+            spread = 2 * math.ceil(_SETTLING * design.doubling_time) + 1
+            kept = log.kept & ~scipy.ndimage.maximum_filter1d(runaway, spread)
+            return cls(design, log._replace(kept=kept), on, trace.gate, gains, None)
         bursts = quiet_level(filtered.judged, filtered.counted, design.plant.p, 1)[1]
-        if (trial := measured(design, filtered, on & ~bursts, trace.gate)) is None:
+        if (trial := measured(design, filtered, on & ~bursts, trace.gate, learning=True)) is None:
             raise ArgumentError(
                 f"The signal is in {on.sum():,} steps of the trial, but they do not yet show that "
                 f"the plant answers it. {_trial_advice(design)}."
             )
-        if not any(trial.deadband):
-            gain = min(gain, abs(trial.response) + trial.standard_error)
-        return cls(design, log, on, trace.gate, gain, trial)
+        gains = []
+        if not any(trial.deadband):  # which makes a small signal show a low gain
+            size, error = abs(trial.response), trial.standard_error
+            gains = Moves.of(design.plant, filtered, filtered.counted).extremes("trial").tolist()
+            gains.append(float(np.clip(1, size - error, size + error)))
+        return cls(design, log, on, trace.gate, gains, trial)
 
     def recorded_in(self, design: Design) -> Design:
         """Return the design that was made from this lesson, with the trial and the price in it."""
         assert design.calibration is not None
         if self.trial is None:
+            gain = max(self.gains, key=lambda x: abs(math.log(x)))
             warn(
-                f"In the trial the plant had only {self.gain:.2g} times the model's gain, and the "
-                "loop oscillated. This design allows for that, but needs a trial of its own: run "
-                "it, and give that log to `calibrate()`."
+                f"In the trial the plant had {gain:.2g} times the model's gain, and the loop "
+                "oscillated. This design allows for that, but needs a trial of its own: run it, "
+                "and give that log to `calibrate()`."
             )
             return design
-        filtered, price = Survey(self.design, self.log).filtered, design.calibration.price
-        trial = self.trial
-        if design.plant.deadband.any():
-            # The first log's price is that of an ideal valve, so the trial's cycle is measured.
+        price = design.calibration.price
+        if price and design.plant.deadband.any():
+            # The first log gave the price for an ideal valve, so the trial's own cycle is measured.
+            filtered = Survey(self.design, self.log).filtered
             ran, new = (signal(x, filtered, self.gate) for x in (self.design, design))
             expected = activities(design, design.conditions, filtered, self.rows, new - ran)[0]
-            price = price and price._replace(expected=expected)
-        if any(trial.deadband):  # which explains all of the amplification, by its definition
-            trial = replace(trial, amplification=1.0)
-        elif not trial.passed:  # the median of h would have shown a cycle, so this is a prediction
-            raise InfeasibleError(f"The trial failed: {trial_failure(design, trial)}.")
+            price = price._replace(expected=expected)
+        # The mode did not run away, and this design allows for whatever amplified it.
+        trial = replace(self.trial, amplification=min(self.trial.amplification, 1.0))
         record = replace(
             design.calibration, trial=trial, price=price and price._replace(tried=True)
         )
         return replace(design, calibration=record)
+
+
+def _runaway(design: Design, filtered: Filtered, gate: Gate) -> Array:
+    """Mark the rows in which only the gate limits an oscillation, at the mode or elsewhere."""
+    h, level = filtered.matched(design, gate), (design.rule or Rule()).threshold or 0
+    rises = scipy.ndimage.label(h > level)[0]
+    stalled = h > max(_STALLED * cutoff_stall(design, gate).matched, level)
+    # A step is clipped on one side only, and an oscillation on both.
+    largest = np.abs(filtered.whitened).sum(axis=0).argmax()
+    sides = np.sign(filtered.whitened[:, largest]) * (filtered.judged > (gate.cutoff or math.inf))
+    shares = [scipy.ndimage.uniform_filter1d(1.0 * (sides == x), _CLIP_SPAN) for x in (-1, 1)]
+    clipped = scipy.ndimage.maximum_filter1d(np.minimum(*shares) > _CLIPPED_SHARE, _CLIP_SPAN)
+    return np.asarray(np.isin(rises, rises[stalled]) | clipped)
+
+
+def _runaway_gains(design: Design, filtered: Filtered, rows: Array, gate: Gate) -> list[float]:
+    """Return the gain in each stretch of a runaway. Refuse one that no gain explains."""
+    gains = []
+    for first, last in spans(rows):
+        stretch = (np.arange(len(rows)) >= first) & (np.arange(len(rows)) <= last)
+        found = Oscillation.of(design, filtered, stretch, gate)
+        text = f"The trial failed. In {rows_text(stretch)}, {found}"
+        if abs(found.response) < NO_ANSWER:
+            raise InfeasibleError(
+                f"{text}. So the valve is stuck, or the signal does not reach it, or the sensor "
+                "was replayed. Stroke the valve by hand, and mend that. If it needs a larger move "
+                "to break free, commission with that as `deadband=`. That raises the trial's bound."
+            )
+        if abs(phase := cmath.phase(found.response)) > _MOST_PHASE:
+            degrees = abs(math.degrees(phase))
+            raise InfeasibleError(f"{text}, and {degrees:.0f} degrees off. {remedy(design, 1)}.")
+        # The gain has left the stable range, even if its average over these rows has not.
+        (lower, upper), gain = design.gain_range, abs(found.response)
+        gains.append(min(gain, lower or gain) if gain < 1 else max(gain, min(upper, _FAR * gain)))
+    return gains
 
 
 def trial_steps(design: Design) -> int:
@@ -135,7 +171,7 @@ def _without_signal(design: Design, trace: Trace) -> ArgumentError:
 
 def _fired(design: Design, survey: Survey, trace: Trace, cut: int) -> InfeasibleError:
     """Return the error for a trial under an ordinary monitor, which a detection has ended."""
-    recent = np.arange(len(trace.rows)) >= cut - _AFTER_STALL * design.doubling_time
+    recent = np.arange(len(trace.rows)) >= cut - _SETTLING * design.doubling_time
     found = Oscillation.of(
         design, survey.filtered, recent & (np.arange(len(recent)) < cut), trace.gate
     )
@@ -144,17 +180,3 @@ def _fired(design: Design, survey: Survey, trace: Trace, cut: int) -> Infeasible
         "sticks or has play gives too little answer, and so does a gain that has fallen. Only a "
         f"trial that does not latch can measure the dead band. {_trial_advice(design)}."
     )
-
-
-def _require_answer(design: Design, found: Oscillation, rows: Array) -> None:
-    """Refuse a mode that ran to the trial's bound, unless a lower gain explains that."""
-    text = f"The trial failed. In {rows_text(rows)}, {found}"
-    if abs(found.response) < _NO_ANSWER:
-        raise InfeasibleError(
-            f"{text}. So the valve is stuck, or the signal does not reach it, or the sensor was "
-            "replayed. Stroke the valve by hand, and mend that. If it needs a larger move to break "
-            "free, commission with that as `deadband=`, which raises the trial's bound."
-        )
-    if abs(cmath.phase(found.response)) > _MOST_PHASE or found.response.real > 1:
-        degrees = abs(math.degrees(cmath.phase(found.response)))
-        raise InfeasibleError(f"{text}, and {degrees:.0f} degrees off. {remedy(design, 1)}.")

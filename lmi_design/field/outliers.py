@@ -22,6 +22,8 @@ _SPAN = 16  # samples over which a burst's energy is summed
 _BURST_END = 0.02  # a burst has ended when this share of quiet spans would hold more energy
 _LEVEL_ROUNDS = 3  # the quiet level and the bursts depend on each other, so they are iterated
 _MINOR_RATIO = 5  # a stretch with this many times fewer marks than the largest is not named
+_REWEIGHTINGS = 12  # enough to fit a controller exactly through its setpoint steps
+_FULL_WEIGHT_SHARE = 0.7  # of the rows; those with larger errors get less weight
 _MIN_REPEATS = 0.05  # a sensor may be quantised if this share of its samples repeat the last one
 _STEP_QUANTILE = 0.05  # this quantile of its nonzero changes is taken as its step
 _MAX_MULTIPLE = 4.5  # changes of up to four steps are tested for being whole multiples
@@ -70,6 +72,17 @@ def wild_inputs(u: Array) -> Array:
     """Mark the entries that lie so far from all others that no actuator can have applied them."""
     low, middle, high = np.quantile(u, [0.01, 0.5, 0.99], axis=0)
     return (np.abs(u - middle) > _IMPOSSIBLE_INPUT * (high - low)) & (high > low)
+
+
+def robust_errors(targets: Array, columns: Array) -> Array:
+    """Return the errors of a regression in which the rows with large errors get less weight."""
+    weights = np.ones(len(targets))
+    for _ in range(_REWEIGHTINGS):
+        fit = np.linalg.lstsq(columns * weights[:, None], targets * weights, rcond=1e-12)[0]
+        errors = targets - columns @ fit
+        usual = np.quantile(np.abs(errors), _FULL_WEIGHT_SHARE) + 1e-290
+        weights = usual / np.maximum(np.abs(errors), usual)
+    return np.asarray(errors)
 
 
 def outlier_level(outputs: int, steps: int) -> float:

@@ -4,7 +4,7 @@ import bisect
 import cmath
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,11 +12,13 @@ import numpy as np
 
 from .._display import duration
 from .._numerics.values import Array
+from ..analysis.margins import gain_range
 from ..design.calibration import Conditions
 from ..design.deadline import Deadline
 from ..design.findings import (
     has_faster_mode,
 )
+from ..design.reach import fits_rate
 from ..design.result import Design
 from ..detection.rule import Rule
 from ..errors import ArgumentError, InfeasibleError, LMIDesignError, NumericalError
@@ -31,17 +33,24 @@ from .conditions import fitted_pid
 from .gains import USUAL_MIN_GAIN, Moves, min_gain_for
 from .learning import Lesson
 from .rule_choice import rows_for_deadline
-from .site import Site, best_angle, trusted_angles, usable_angles
+from .site import Site, ranked_angles, trusted_angles, usable_angles
 from .survey import NormalLog, Survey, too_short
 
 _DITHER = 0.1  # for a quantised sensor; a larger one adds more loss than it saves delay
 _BAND = 1.03  # the factor by which the mode may lie off the chosen frequency
 _SAFE_TRIES = 3  # shorter deadlines that are tried, to keep the outputs in their safe range
 _DOUBLINGS = 10  # of a deadline that cannot be met, in the search for one that can
-_LEAST_SHARE = 0.5  # of the model's gain; a trial that ran away at less has the model corrected
+_MIDDLE = 0.85  # of the gains that a design stands, which run from about 0.3 to 2.2
+# The loop should stand this rise of the gain, and this factor above the highest gain seen. It must
+# stand the last factor above it.
+_USUAL_RISE, _OVER_HIGHEST, _LEAST_OVER_HIGHEST = 2.0, 1.5, 1.15
+_LOW_GROWTH = 4  # ln δ times the deadline, below which few designs are in time
+_MOST_ANGLES, _APART = 4, 1.3  # modes that are tried, and the least factor between their angles
+_MOST_EXTRA_LOSS = 2  # the factor on the loss that a wider range of gains may cost
 # If the default min_gain gives no design, these are tried. None leaves the limit out, and the loop
 # then stands about the plain gain. Each must stay below this share of the lowest gain seen.
 _HIGHER_MIN_GAINS, _PLAIN_GAIN, _LEAST_MARGIN = (USUAL_MIN_GAIN, 0.4, None), 0.5, 0.7
+_STRAYS = "a replay would grow through a part of the model that the log does not confirm"
 
 Progress = Callable[[], object]
 
@@ -64,23 +73,24 @@ class Planner:
             self.pid = Conditions(gains=gains, filter_pole=pole)
         self.loop = self.pid.closing(designer.loop)
         usable = filtered.counted & ~site.changes.wild[: len(filtered.counted)]
-        self.lowest_gain = float(Moves.of(site.plant, filtered, usable).gains.min(initial=1))
+        self.gains = Moves.of(site.plant, filtered, usable).extremes()
 
     def taught(self, lesson: Lesson) -> "Planner":
         """Return the planner for the plant as a trial has shown it.
 
-        A gain that is far below the model's is not left to ``min_gain`` alone, which would be
-        costly. The model's gain is lowered too, and the thresholds then allow for the higher one.
+        If the mode ran away, the model's gain is moved to the middle of those that were seen.
         """
         other, plant = copy.copy(self), self.site.plant
-        share = min(1.0, lesson.gain / _LEAST_SHARE) if lesson.trial is None else 1.0
+        gains = np.append(self.gains, lesson.gains)
+        share = 1.0 if lesson.trial else math.sqrt(gains.min() * gains.max()) / _MIDDLE
         learnt = lesson.trial.deadband if lesson.trial else 0
         changes: dict[str, Any] = {"B": share * plant.B, "drift": plant.drift / share**2}
         plant = replace(plant, deadband=np.maximum(plant.deadband, learnt), **changes)
         other.site = self.site._replace(plant=plant)
         other.logs = [*self.logs, lesson.log] if lesson.log.usable_rows else self.logs
-        other.angle = abs(cmath.phase(lesson.design.certificate.eigenvalue))
-        other.lowest_gain = min(self.lowest_gain, lesson.gain) / share
+        other.gains = gains / share
+        if lesson.trial is not None:
+            other.angle = abs(cmath.phase(lesson.design.certificate.eigenvalue))
         return other
 
     @property
@@ -88,7 +98,7 @@ class Planner:
         """The ``min_gain`` that is wanted, and the higher ones that the logs would still allow."""
         if self.limits.min_gain is not None:
             return [self.limits.min_gain]
-        wanted, most = min_gain_for(self.lowest_gain, self.loop), _LEAST_MARGIN * self.lowest_gain
+        wanted, most = min_gain_for(self.gains.min(), self.loop), _LEAST_MARGIN * self.gains.min()
         return [wanted, *(x for x in _HIGHER_MIN_GAINS if wanted < (x or _PLAIN_GAIN) <= most)]
 
     def _angles(self, goal: Deadline) -> Array:
@@ -107,20 +117,66 @@ class Planner:
         if not len(self._angles(goal)) or self.logs[0].usable_rows < self._rows_needed(goal.steps):
             return None
         site = self.site._replace(plant=replace(self.site.plant, **changes))
-        found = (self._design(site, goal, x, progress) for x in self.min_gains)
+        designers = filter(None, (self._designer(site, goal, x) for x in self.min_gains))
+        found = (self._in_time(x, goal, progress) for x in designers)
         return next(filter(None, found), None)
 
-    def _design(
-        self, site: Site, goal: Deadline, min_gain: float | None, progress: Progress
-    ) -> Design | None:
+    def _designer(self, site: Site, goal: Deadline, min_gain: float | None) -> Designer | None:
+        """Return the designer for the best mode, or None if there is none.
+
+        The most promising angles are tried at a low growth rate, until a generator also stands
+        a rise of the plant's gain.
+        """
+        wanted = max(_USUAL_RISE, _OVER_HIGHEST * self.gains.max())
+        found: list[tuple[float, float, Designer]] = []  # the highest gain stood, and the loss
+        for angle in self._candidates(site, goal, min_gain):
+            designer = self._at(site, angle, min_gain)
+            try:
+                design = designer.design(math.exp(_LOW_GROWTH / goal.steps))
+            except (InfeasibleError, NumericalError):
+                continue
+            if found and design.loss > _MOST_EXTRA_LOSS * found[0][1]:
+                break
+            found.append((self._highest_stood(design), design.loss, designer))
+            if found[-1][0] >= wanted:
+                break
+        return max(found, key=lambda x: x[0])[2] if found else None
+
+    def _candidates(self, site: Site, goal: Deadline, min_gain: float | None) -> Iterator[float]:
+        """Yield a few promising angles, but none at which another mode would grow faster."""
         limits, rate = replace(self.limits, min_gain=min_gain), USUAL_GROWTH / goal.steps
-        frequency = best_angle(site, self._angles(goal), rate, limits, self.loop) / site.signals.dt
-        low, high = limits.band or (0, math.inf)
-        band = max(low, frequency / _BAND), min(high, frequency * _BAND)
-        options: dict[str, Any] = self.options | {"band": band, "min_gain": min_gain}
+        angles = ranked_angles(site, self._angles(goal), rate, limits, self.loop)
+        for _ in range(_MOST_ANGLES):
+            if not len(angles):
+                return
+            if not self._strays(site, angles[0], rate):
+                yield angles[0]
+            angles = angles[np.abs(np.log(angles / angles[0])) > math.log(_APART)]
+
+    def _strays(self, site: Site, angle: float, rate: float) -> bool:
+        """Whether the cheapest generator for a mode at this angle makes another mode grow."""
+        options: dict[str, Any] = {"controller": "external", "method": "analytic"}
+        options |= {"band": self._band(angle), "actuators": self.limits.actuators}
+        try:
+            return has_faster_mode(Designer(site.plant, **options).design(math.exp(rate)))
+        except (InfeasibleError, NumericalError):
+            return False
+
+    def _band(self, angle: float) -> tuple[float, float]:
+        (low, high), frequency = self.limits.band or (0, math.inf), angle / self.site.signals.dt
+        return max(low, frequency / _BAND), min(high, frequency * _BAND)
+
+    def _at(self, site: Site, angle: float, min_gain: float | None) -> Designer:
+        options: dict[str, Any] = self.options | {"band": self._band(angle), "min_gain": min_gain}
         designer = Designer(site.plant, **options)
         if self.pid.gains:
             designer.gain_loops.append(self.pid.closing(designer.loop))
+        return designer
+
+    def _highest_stood(self, design: Design) -> float:
+        return gain_range(self.pid.closing(design.loop), design.detector)[1]
+
+    def _in_time(self, designer: Designer, goal: Deadline, progress: Progress) -> Design | None:
         designed = []
 
         def setting(design: Design) -> tuple[Rule, Conditions]:
@@ -135,8 +191,13 @@ class Planner:
             if designed:  # the log is at fault, and not the growth rate
                 raise
             return None
+        if not (
+            best.deadline and best.deadline.met and fits_rate(best, best.deadline.rule or Rule())
+        ):
+            return None
         # A faster mode outside the band would rest on a part of the model that was never checked.
-        return best if best.deadline and best.deadline.met and not has_faster_mode(best) else None
+        stands = self._highest_stood(best) >= _LEAST_OVER_HIGHEST * self.gains.max()
+        return best if stands and not has_faster_mode(best) else None
 
     def calibrated(self, design: Design) -> Design:
         """Return a design with the rule that it was planned for."""
@@ -165,7 +226,13 @@ class Planner:
         untrusted = usable.any() and not len(self._angles(goal))
         other = self._other_deadline(goal, progress)
         if other is None and untrusted:
-            return site.too_uncertain(usable)
+            return site.too_uncertain(usable, USUAL_GROWTH / goal.steps)
+        if (
+            other is None
+            and len(self._angles(goal))
+            and not any(self._candidates(site, goal, None))
+        ):
+            return site.too_uncertain(usable, USUAL_GROWTH / goal.steps, _STRAYS)
         advice = "No longer deadline was met either. Check the range and the limits."
         if other is not None:
             advice = f"A deadline of {duration(other, dt)} can be met."
@@ -230,8 +297,10 @@ class Planner:
             if present and self.design(goal, progress, **removed) is not None:
                 return cause
         given = [x for x in settings(Limits) if getattr(self.limits, x) != getattr(Limits(), x)]
-        if self.limits.min_gain is None and None not in self.min_gains:
-            given.append(f"the `min_gain={self.min_gains[-1]}` that the logs call for")
+        if None not in self.min_gains and (low := self.gains.min()) < 1 and "min_gain" not in given:
+            given.append(
+                f"the logs' gains of {low:.2g} to {self.gains.max():.2g} times the model's"
+            )
         if named := " and ".join(x for x in given if x != "band"):
             return f"whatever the inputs' range, no generator that keeps to {named} is fast enough"
         return (

@@ -1,10 +1,13 @@
-"""What a generator costs in a plant's terms: travel, reversals and scatter, measured on a log.
+"""Play a log again through the model of its loop, with another signal or at another gain.
 
-The loop is linear in ξ. So the log with another signal is the log itself, plus the loop's response
-to the difference of the two signals. Both are recomputed from the logged residual.
+The loop is linear, so the result is the log itself, plus the loop's response to the change. That
+gives a generator's price in a plant's terms, and the gains at which its rule stays quiet.
 """
 
+from dataclasses import replace
+
 import numpy as np
+import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._numerics.recursion import Recursion
@@ -18,7 +21,7 @@ from ..model.plant import Plant
 from ..simulation.delay import with_controller
 from .filtered import Filtered, held_inputs, paced_inputs
 
-_MOST_ROWS = 20_000  # only the beginning of a longer log is measured
+MOST_ROWS = 20_000  # only the beginning of a longer log is measured
 _REVERSAL = 0.005  # of the range; a positioner's counter ignores smaller turns too
 _WINDOW, _PARTS = 200, 4  # rows in which the scatter is measured, and the parts that must agree
 _STRIDE = 10  # rows between two windows
@@ -38,14 +41,14 @@ def activities(
     design: Design, conditions: Conditions, filtered: Filtered, rows: Array, *added: Array
 ) -> list[Activity]:
     """Return the activity in some rows of a log, with each signal ``added`` to its input."""
-    plant, filtered = design.plant, filtered.first(_MOST_ROWS)
-    rows, lost = (x[:_MOST_ROWS] for x in (rows, filtered.log.missing))
+    plant, filtered = design.plant, filtered.first(MOST_ROWS)
+    rows, lost = (x[:MOST_ROWS] for x in (rows, filtered.log.missing))
     u, y = np.hsplit(filtered.log.signals, [plant.m])
     y = held_inputs(np.where(lost[:, None], np.nan, y))
     loop, found = _loop_response(with_controller(design, conditions)), []
     steady = _steady_windows(y[rows])
     for extra in added:
-        du, dy = np.hsplit(loop.run(np.zeros(len(loop.A)), extra[:_MOST_ROWS])[0], [plant.m])
+        du, dy = np.hsplit(loop.run(np.zeros(len(loop.A)), extra[:MOST_ROWS])[0], [plant.m])
         inputs = np.clip(u + du, plant.u_min - plant.u0, plant.u_max - plant.u0)
         inputs, windows = paced_inputs(inputs, plant.largest_move)[rows], _windows((y + dy)[rows])
         figures = (
@@ -55,6 +58,22 @@ def activities(
         )
         found.append(Activity(*(tuple(x.tolist()) for x in figures)))
     return found
+
+
+def residual_at_gain(design: Design, filtered: Filtered, added: Array, gain: float) -> Filtered:
+    """Return the log's residual with the signal ``added``, if the plant had that share of its gain.
+
+    The design must have a controller. Its generator reacts to the change, without a gate.
+    """
+    plant, controller = design.plant, Controller.of(design.loop, design.detector)
+    A, _, seen = controller.around(replace(plant, B=gain * plant.B))
+    B = scipy.linalg.block_diag(plant.B, controller.from_input)
+    C = plant.kalman.whitener @ controller.innovation @ seen
+    errors = gain * added + (gain - 1) * (filtered.inputs - filtered.inputs[0])
+    loop = Recursion(A, B, C, np.zeros((plant.p, 2 * plant.m)))
+    change = loop.run(np.zeros(len(A)), np.hstack([errors, added]))[0]
+    whitened = filtered.whitened + change * filtered.counted[:, None]
+    return filtered._replace(whitened=whitened, statistic=np.sum(whitened**2, axis=1))
 
 
 def _loop_response(design: Design) -> Recursion:

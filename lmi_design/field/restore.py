@@ -95,7 +95,7 @@ def _carried_over(design: Design, faster: Design) -> Calibration | None:
     ratio = max(1.0, math.log(faster.growth_rate) / math.log(design.growth_rate))
     evidence = design.calibration.evidence
     evidence = replace(evidence, peaks=tuple((c, ratio * h) for c, h in evidence.peaks))
-    record = replace(design.calibration, evidence=evidence, trial=None, price=None)
+    record = replace(design.calibration, evidence=evidence, trial=None, price=None, quiet_gains=())
     level = max(record.rule.threshold or 0, threshold_for(faster, record.peak))
     return replace(record, rule=replace(record.rule, threshold=level))
 

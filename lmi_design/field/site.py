@@ -134,13 +134,19 @@ class Site(NamedTuple):
         log = Recording.of(plant, signals.u, signals.y).part(0, _MAX_ROWS)
         return Filtered.of(plant, log, min(settling_steps(plant), _MAX_WARM_UP))
 
-    def too_uncertain(self, usable: Array) -> ExcitationError:
-        """Return the error for a model that is trusted at none of the ``usable`` angles."""
-        relative_error = self.relative_error[usable]
-        best = relative_error[relative_error.max(axis=1).argmin()]
-        plant, inputs = self.plant, np.flatnonzero(best >= min(self.limit, best.max())).tolist()
-        widths = plant.u_max - plant.u_min
-        cause, slowest = uncertainty_text(best.max()), self.angles[usable][0]
+    def errors_around(self, rate: float) -> Array:
+        """Return each angle's largest error within the bandwidth of a mode with ln δ = ``rate``."""
+        near = np.abs(self.angles[:, None] - self.angles) <= rate / 2
+        return np.array([self.relative_error[x].max(axis=0) for x in near])
+
+    def too_uncertain(self, usable: Array, rate: float, cause: str = "") -> ExcitationError:
+        """Return the error for a model that is trusted around none of the ``usable`` angles."""
+        errors = self.errors_around(rate)[usable]
+        best = errors[errors.max(axis=1).argmin()]
+        inputs = np.flatnonzero(best >= min(self.limit, best.max())).tolist()
+        where = " at the frequencies that the deadline needs" if best.max() < 1 else ""
+        cause = cause or uncertainty_text(max(best.max(), self.limit)) + where
+        widths, slowest = self.plant.u_max - self.plant.u_min, self.angles[usable][0]
         return too_little(self.changes, inputs, cause, self.signals, widths, slowest)
 
     def probe_advice(self, usable: Array) -> str:
@@ -196,7 +202,7 @@ def checked_safe_range(signals: Signals, y_min: Any, y_max: Any) -> dict[str, An
 
 def _matched_to_log(plant: Plant, signals: Signals, fields: dict[str, Any]) -> Plant:
     """Give the user's model the log's period and names, and an operating point if it has none."""
-    matched_to(plant, Log(*signals))
+    matched_to(plant, Log(*signals[:5]))
     if not (plant.u0.any() or plant.y0.any()):
         fields = fields | {
             "u0": np.nanmedian(signals.u, axis=0),
@@ -204,6 +210,7 @@ def _matched_to_log(plant: Plant, signals: Signals, fields: dict[str, Any]) -> P
         }
     return replace(
         plant,
+        u_rate=signals.u_rate,
         dt=agreed_period(plant.dt, signals.dt),
         input_names=signals.input_names or plant.input_names,
         output_names=signals.output_names or plant.output_names,
@@ -239,12 +246,12 @@ def usable_angles(site: Site, rate: float, limits: Limits) -> Array:
 
 def trusted_angles(site: Site, rate: float, limits: Limits) -> Array:
     """Return the usable angles around which the model is trusted over the mode's bandwidth."""
-    near = np.abs(site.angles[:, None] - site.angles) <= rate / 2
-    return site.angles[usable_angles(site, rate, limits) & ~(near & ~site.trusted).any(axis=1)]
+    trusted = site.trusted & (site.errors_around(rate).max(axis=1) <= site.limit)
+    return site.angles[usable_angles(site, rate, limits) & trusted]
 
 
-def best_angle(site: Site, angles: Array, rate: float, limits: Limits, loop: Loop) -> float:
-    """Return the angle with the least product of the loss and the threshold that the log needs.
+def ranked_angles(site: Site, angles: Array, rate: float, limits: Limits, loop: Loop) -> Array:
+    """Sort the angles by the product of the loss and the threshold that the log needs.
 
     The loss is inversely proportional to the square of the largest gain from the weighted inputs to
     the whitened residual. The threshold follows from the peak of a matched filter at that angle. An
@@ -271,4 +278,4 @@ def best_angle(site: Site, angles: Array, rate: float, limits: Limits, loop: Loo
         shortfall = math.sqrt(_RATE_MARGIN * level * rate) / (fastest * gains[0] + 1e-290)
         return max(shortfall, 1), level / (share * (1 - share) * gains[0] ** 2 + 1e-290)
 
-    return float(min(angles, key=rank))
+    return np.array(sorted(angles, key=rank))

@@ -1,7 +1,9 @@
 """Examine one log for a calibration: check it, measure its peaks, and name the rows at fault."""
 
+import itertools
 import math
 import zlib
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from .._numerics.values import Array
 from ..design.calibration import Conditions, Evidence, Price, Trial
 from ..design.result import Design
 from ..detection.decision import window_counts
-from ..detection.gate import Gate, alarm_level
+from ..detection.gate import Gate, alarm_level, with_slack
 from ..detection.matched import require_matched
 from ..detection.rule import Rule
 from ..errors import ArgumentError, InfeasibleError, warn
@@ -25,7 +27,7 @@ from .conditions import logged_conditions
 from .filtered import Filtered, Recording, held_inputs
 from .matched_log import growing_rows, repeated_rows
 from .outliers import dense_rows, quiet_level
-from .price import activities, signal
+from .price import MOST_ROWS, activities, residual_at_gain, signal
 from .trial import FEWEST_ROWS, Oscillation, look_for_trial, remedy, trial_failure
 
 _LEAVE_OUT = "If they are not normal operation, leave them out with `skip=`"
@@ -36,6 +38,9 @@ _NOT_LEARNT = (
 _RISE = 8  # the rows that led to a detection are those with h within this factor of the threshold
 _QUIET_QUANTILE = 0.25  # this quantile of h is low enough not to be raised by steps
 _MIN_VARIANCE_RATIO = 1e-4  # a floor on the quiet variance, as a share of the model's
+# The gains at which a log is played again, and the share of the rule's levels that it may reach.
+_OTHER_GAINS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2), (1.1, 1.2, 1.4, 1.6, 1.8, 2.0, 2.5, 3.0)
+_QUIET_SHARE = 0.7
 _SENTINEL = 1000  # standard deviations; ten times the largest ordinary spike
 
 
@@ -220,6 +225,36 @@ class Survey:
         return Price(
             earlier.today if earlier and design.plant.deadband.any() else today, expected, True
         )
+
+    def quiet_gains(
+        self, rule: Rule, conditions: Conditions, running: bool | None
+    ) -> tuple[float, ...]:
+        """Return the shares of the model's gain between which the rule has a margin on the logs.
+
+        There are none if the controller is unknown.
+        """
+        design = replace(self.design, controller_model=conditions.closing(self.design.loop).model)
+        earlier = design.calibration.quiet_gains if design.calibration else ()
+        if not design.loop.closed or not design.loss:
+            return ()
+        filtered, gate = self.filtered.first(MOST_ROWS), Gate.of(rule, design.plant)
+        added = filtered.injection(design, gate) * (not running)
+        (lowest, highest), slack = design.gain_range, require_matched(design.matched_filter).slack
+        lost = (self.log.missing & self.kept & self.lost_alarms)[:MOST_ROWS]
+
+        def is_quiet(gain: float) -> bool:
+            if not lowest < gain < highest:
+                return False
+            other = residual_at_gain(design, filtered, added, gain)
+            alarms = (other.judged > alarm_level(rule, design.plant)) | lost
+            peak = other.matched(self.design, gate).max()
+            # The cycle of a sticky valve grows as the gain falls, and the model does not show that.
+            peak = with_slack(peak, slack * max(0, 1 - gain) * (not running))
+            count = window_counts(alarms[None], rule.window).max()
+            return bool(max(peak / (rule.threshold or 1), count / rule.beta) < _QUIET_SHARE)
+
+        low, high = ([1.0, *itertools.takewhile(is_quiet, x)][-1] for x in _OTHER_GAINS)
+        return (max(low, earlier[0]), min(high, earlier[1])) if earlier else (low, high)
 
     def _quiet_variance_ratio(self) -> float:
         """Return the variance that drives the mode in the quiet parts, divided by the model's.

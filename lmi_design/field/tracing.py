@@ -8,27 +8,29 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
+import scipy.signal
 
+from .._numerics.recursion import Recursion
 from .._numerics.values import Array
 from ..design.result import Design
 from ..detection.gate import Gate
 from ..model.detector import Detector
-from .filtered import Filtered
-from .outliers import quanta
+from .filtered import Filtered, held_inputs
+from .outliers import quanta, robust_errors
 
 MOST_ROWS = 30_000  # only the beginning of a longer log is examined
 _STRETCH = 1500  # rows that are judged together
 _ORDERS = (0, 1, 2, 4, 6)  # orders of the controllers that are fitted
 _MIN_ROWS, _ROWS_PER_COEFFICIENT = 50, 10  # an order is skipped if it has fewer usable rows
-_NEAR_BEST = 2  # an order explains the input if its error is within this factor of the least
 _DECISIVE_RATIO = 1.15  # the errors with and without ξ must differ by at least this factor
 _PARTS = 10  # the log of that ratio is averaged over this many parts of the recording
 _MIN_SIGNIFICANCE = 1.5  # the mean over the parts must exceed this many times their spread
 _WRONG_GAINS = (0.75, 1.3)  # if u contains ξ, subtracting these multiples of ξ fits less well
 _WRONG_TURNS = (-2, 2)  # and so does a mode that lies off by so many of its bandwidths
-_MAX_EXCESS = 1.05  # if u lacks ξ, no other fit is better by more than this factor
-_REWEIGHTINGS = 12  # enough to fit a controller exactly through its setpoint steps
-_FULL_WEIGHT_SHARE = 0.7  # of the rows; those with larger errors get less weight
+_MAX_EXCESS = 1.05  # an order counts if no other fit is better by more than this factor
+_OUTLYING = 6  # median sizes, beyond which a change is taken for a step of the setpoint
+_LEFT_IN_BAND = 0.4  # the most that ξ may leave in its band; the usual dither leaves 0.3
 
 
 class Trace(NamedTuple):
@@ -113,14 +115,45 @@ class _Search:
             parts = [x.mean() for x in np.array_split(np.log(pair[0] / pair[1]), _PARTS)]
             gain, (without, with_xi) = np.mean(parts), map(np.median, pair)
             decisive = abs(gain) > max(np.log(_DECISIVE_RATIO), _MIN_SIGNIFICANCE * np.std(parts))
-            if not decisive or min(without, with_xi) > _NEAR_BEST * least:
+            if not decisive or min(without, with_xi) > _MAX_EXCESS * least:
                 continue
-            if gain < 0 and without <= _MAX_EXCESS * least:
+            if gain < 0:
                 return False
-            if gain > 0 and all(np.median(errors(order, x[rows])) > with_xi for x in self.decoys):
+            if all(np.median(errors(order, x[rows])) > with_xi for x in self.decoys):
                 self.misfit -= float(gain)
                 return True
-        return None
+        return self._beside_controller(rows)
+
+    def _beside_controller(self, rows: slice) -> bool | None:
+        """Return whether ξ is what a known controller leaves of u, near the mode's frequency.
+
+        That narrow band holds little of the log's rounding, which can hide ξ from a regression.
+        """
+        design, z = self.design, self.design.certificate.eigenvalue
+        model = design.conditions.closing(design.loop).model
+        if model is None or not z.imag or rows.stop - rows.start < _MIN_ROWS:
+            return None
+        lost = self.filtered.log.missing[rows, None]
+        y = held_inputs(np.where(lost & ~lost.all(), np.nan, self.y[rows]))
+        command = (y[0] - y) @ model.D.T
+        if len(model.A):
+            controller = Recursion(model.A, model.B, model.C, model.D)
+            command = controller.run(np.zeros(len(model.A)), y[0] - y)[0]
+        xi, added = (
+            np.diff(x[:, self.channel]) for x in (self.xi[rows], self.commands[0][rows] - command)
+        )
+        # The setpoint leaves a constant, and a spike where it steps.
+        period = math.ceil(2 * math.pi / abs(np.angle(z)))
+        found = []
+        for error in (added, added - xi):
+            error = error - scipy.ndimage.median_filter(error, 4 * period + 1)
+            most = _OUTLYING * np.median(np.abs(error))
+            band = scipy.signal.lfilter([1], [1, -1 / z.conjugate()], np.clip(error, -most, most))
+            found.append(float(np.median(np.abs(band))) + 1e-290)
+        if found[1] < _LEFT_IN_BAND * found[0]:
+            self.misfit += math.log(found[1] / found[0])
+            return True
+        return False if found[0] < _LEFT_IN_BAND * found[1] else None
 
 
 def _errors(u: Array, y: Array, channel: int, order: int, usable: Array) -> Array:
@@ -135,11 +168,5 @@ def _errors(u: Array, y: Array, channel: int, order: int, usable: Array) -> Arra
     scales = np.abs(table).mean(axis=0) + 1e-290
     norms = np.linalg.norm(table / scales, axis=1)
     norms = np.maximum(norms, np.median(norms)) + 1e-290
-    rows, weights = table / scales / norms[:, None], np.ones(len(table))
-    for _ in range(_REWEIGHTINGS):
-        weighted = rows * weights[:, None]
-        fit = np.linalg.lstsq(weighted[:, :-1], weighted[:, -1], rcond=1e-12)[0]
-        errors = np.abs(rows[:, -1] - rows[:, :-1] @ fit)
-        usual = np.quantile(errors, _FULL_WEIGHT_SHARE) + 1e-290
-        weights = usual / np.maximum(errors, usual)
-    return errors * norms * scales[-1]
+    rows = table / scales / norms[:, None]
+    return np.abs(robust_errors(rows[:, -1], rows[:, :-1])) * norms * scales[-1]

@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..detection.matched import require_matched
 from ..detection.rule import Rule
 from ..errors import ArgumentError
 from ..model.limits import frequency_unit
+from .deadband import trial_deadband, white_noise
 from .filtered import Filtered, Residuals
 from .tracing import MOST_ROWS, Trace
 
@@ -37,9 +39,6 @@ FEWEST_ROWS = 200  # quiet rows that are needed to estimate the model's error
 _MAX_AMPLIFICATION = 100.0  # reported for a loop that oscillates
 _PASSING_SHARE = 0.03  # of the rows, at each end of the range that a trial covered
 _MOVED = 1e-4  # a pole that lies further inside by this share is not just inexact
-# A dead band shows in this quantile of √h, by what that exceeds so many times its value in noise.
-# The last number is a margin, since the cycle is not the worst error that the dead band allows.
-_CYCLE_QUANTILE, _OVER_NOISE, _OVER_CYCLE = 0.75, 1.5, 1.3
 _MISSING_RESPONSE = 0.6  # a plant with less of its response at the mode may have a sticky valve
 _ANSWERED = 2  # standard errors by which the plant's response must differ from none
 
@@ -87,52 +86,55 @@ def look_for_trial(
     return running or trace.running, None
 
 
-def measured(design: Design, filtered: Filtered, quiet: Array, gate: Gate) -> Trial | None:
+def measured(
+    design: Design, filtered: Filtered, quiet: Array, gate: Gate, learning: bool = False
+) -> Trial | None:
     """Return the trial that the ``quiet`` rows amount to, or None if they prove nothing.
 
-    They prove either that the loop oscillates, or that the plant answered the signal.
+    They prove either that the loop oscillates, or that the plant answered the signal. The dead band
+    is measured for ``learning``, and otherwise only if the loop oscillates.
     """
     filtered, quiet, plant = filtered.first(MOST_ROWS), quiet[:MOST_ROWS], design.plant
     if not design.loss or quiet.sum() < FEWEST_ROWS + _LAGS * plant.p:
         return None
-    passed, test = filtered.passed(gate), require_matched(design.matched_filter)
     dither_variance = design.dither / (1 + design.dither) * design.injection_rms**2
     rms = np.sqrt(np.mean(filtered.injection(design, gate)[quiet] ** 2, axis=0) + dither_variance)
     with np.errstate(all="ignore"):  # a constant input gives an infinite standard error
-        found = _at_the_mode(design, filtered, passed, quiet)
-    # The amplification is estimated twice. The feedback predicts it in a loop whose oscillation is
-    # still building up. The median of h measures it where the cutoff limits the oscillation. A dead
-    # band holds the loop at the edge of an oscillation, so only what it cannot explain counts.
-    predicted = 1 / max(1 - (found.feedback - found.feedback_error), 1 / _MAX_AMPLIFICATION)
-    h, noise = filtered.matched(design, gate)[quiet], max(1, _white_noise(filtered.whitened, quiet))
-    unexplained = with_slack(float(np.median(h)), -test.slack)
-    usual = scipy.special.chdtri(len(test.A), 0.5) * noise
-    amplification = max(1.0 if test.slack else predicted, float(unexplained / usual))
+        found = _at_the_mode(design, filtered, filtered.passed(gate), quiet)
+    if not math.isfinite(found.error):
+        return None
+    h = filtered.matched(design, gate)[quiet]
+    amplification = _amplification(design, found, h, white_noise(filtered.whitened, quiet))
     inputs, outputs = np.hsplit(filtered.log.signals[quiet], [plant.m])
+    levels = _covered(inputs + plant.u0), _covered(outputs + plant.y0)
     trial = Trial(
-        int(quiet.sum()),
-        tuple(rms.tolist()),
-        found.response,
-        found.error,
-        amplification,
-        _covered(inputs + plant.u0),
-        _covered(outputs + plant.y0),
-        tuple(_deadband(design, h, noise, rms).tolist()),
+        int(quiet.sum()), tuple(rms.tolist()), found.response, found.error, amplification, *levels
     )
-    answered = found.error < min(VAGUE, abs(found.response) / _ANSWERED)
-    return trial if math.isfinite(found.error) and (answered or not trial.passed) else None
+    if learning or not trial.passed:
+        deadband = trial_deadband(design, filtered, quiet, h, rms)
+        trial = replace(trial, deadband=tuple(deadband.tolist()))
+    if plant.deadband.any() or (any(trial.deadband) and abs(found.response) > 1):
+        # The regression takes a steady cycle for noise with a colour, so a plain ratio is used.
+        trial = replace(trial, response=Oscillation.of(design, filtered, quiet, gate).response)
+    answered = found.error < min(VAGUE, abs(trial.response) / _ANSWERED)
+    return trial if answered or not trial.passed else None
 
 
-def _deadband(design: Design, h: Array, noise: float, rms: Array) -> Array:
-    """Return the dead band that explains the mode's lasting cycle, or zeros if there is none.
+def _amplification(design: Design, found: "_Estimate", h: Array, noise: float) -> float:
+    """Return the factor by which the variance of the mode has risen, beyond any dead band.
 
-    Each input gets a share in proportion to its signal.
+    The median of h measures it where the cutoff limits an oscillation. The feedback predicts it
+    where one is still building up, or where the plant is quieter than its model. That prediction
+    counts only as far as the end of the log bears it out.
     """
     test = require_matched(design.matched_filter)
-    usual = noise * scipy.special.chdtri(len(test.A), 1 - _CYCLE_QUANTILE)
-    excess = math.sqrt(np.quantile(h, _CYCLE_QUANTILE)) - _OVER_NOISE * math.sqrt(usual)
-    effect = design.plant.kalman.largest_effect(rms, (test.A, test.B))
-    return _OVER_CYCLE * max(excess, 0) / effect * rms
+    usual = scipy.special.chdtri(len(test.A), 0.5)
+    whole, last = (
+        with_slack(float(np.median(x)), -test.slack) / usual for x in (h, h[-FEWEST_ROWS:])
+    )
+    predicted = 1 / max(1 - (found.feedback - found.feedback_error), 1 / _MAX_AMPLIFICATION)
+    shown = max(whole, last) / min(noise, design.conditions.variance_ratio)
+    return float(max(whole / max(1, noise), min(predicted, max(shown, 1))))
 
 
 def _covered(signals: Array) -> tuple[tuple[float, float], ...]:
@@ -192,16 +194,6 @@ def _generators_pole(design: Design) -> complex:
     if len(poles) > 2 or np.abs(poles).max() > (1 - _MOVED) / abs(z):
         return 1 / z.conjugate()
     return complex(poles[np.abs(poles - z).argmin()])
-
-
-def _white_noise(whitened: Array, quiet: Array) -> float:
-    """Return the variance of the residual that its own past cannot predict.
-
-    It is 1 if the model's noise is right, and an oscillation does not raise it.
-    """
-    past = np.hstack([np.roll(whitened, lag, axis=0) for lag in range(1, _LAGS + 1)])[quiet]
-    errors = whitened[quiet] - past @ np.linalg.lstsq(past, whitened[quiet], rcond=None)[0]
-    return float(np.mean(errors**2))
 
 
 def _regressors(z: complex, pole: complex, passed: Array, direction: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from typing import Any, get_args
 import numpy as np
 import scipy.io
 
-from ..design.calibration import Calibration, Conditions, Evidence, Trial
+from ..design.calibration import Activity, Calibration, Conditions, Evidence, Price, Trial
 from ..design.claims import Certificate, History, Step, SubsetCertificate
 from ..design.deadline import AttackName, Deadline
 from ..design.result import Design, design_for
@@ -54,7 +54,8 @@ def encode_trial(trial: Trial | None) -> dict[str, Any] | None:
     """Return a trial's fields, with the response as its real and imaginary parts."""
     if trial is None:
         return None
-    return asdict(trial) | {"response": [trial.response.real, trial.response.imag]}
+    found = {name: x for name, x in asdict(trial).items() if x != ()}  # format 3 has fewer
+    return found | {"response": [trial.response.real, trial.response.imag]}
 
 
 def encode_calibration(calibration: Calibration) -> dict[str, Any]:
@@ -65,6 +66,11 @@ def encode_calibration(calibration: Calibration) -> dict[str, Any]:
         del found["clipped"]
     if calibration.conditions != Conditions():
         found["conditions"] = asdict(calibration.conditions)
+    if (price := calibration.price) is not None:
+        found["price"] = {"today": price.today._asdict(), "expected": price.expected._asdict()}
+        found["price"]["tried"] = price.tried
+    if calibration.quiet_gains:
+        found["quiet_gains"] = calibration.quiet_gains
     return found | {"trial": encode_trial(calibration.trial)}
 
 
@@ -94,18 +100,34 @@ def decode_calibration(stored: dict[str, Any], plant: Plant) -> Calibration:
             complex(real, imaginary),
             _non_negative(trial["standard_error"]),
             _non_negative(trial["amplification"]),
+            _numbers(trial.get("inputs", ()), plant.m, 2),
+            _numbers(trial.get("outputs", ()), plant.p, 2),
+            _numbers(trial.get("deadband", ()), plant.m),
         )
     delay, late, plain = (_non_negative(stored[name]) for name in _DELAYS)
     conditions = stored.get("conditions")
     conditions = Conditions() if conditions is None else _decode_conditions(conditions, plant)
-    return Calibration(rule, evidence, delay, late, plain, trial, conditions)
+    price, gains = stored.get("price"), _numbers(stored.get("quiet_gains", ()), 2)
+    if price is not None:
+        sizes = dict(zip(Activity._fields, (plant.m, plant.m, plant.p), strict=True))
+        today, expected = (
+            Activity(*(_numbers(price[x][name], size) for name, size in sizes.items()))
+            for x in ("today", "expected")
+        )
+        price = Price(today, expected, bool(price["tried"]))
+    return Calibration(rule, evidence, delay, late, plain, trial, conditions, price, gains)
+
+
+def _numbers(values: Any, *shape: int) -> tuple[Any, ...]:
+    """Return checked numbers as a tuple, or as a tuple of rows. There may be none."""
+    if values in ((), []):
+        return ()
+    rows = checks.real_array("its calibration", values, ArgumentError).reshape(shape).tolist()
+    return tuple(map(tuple, rows) if len(shape) > 1 else rows)
 
 
 def _decode_conditions(stored: dict[str, Any], plant: Plant) -> Conditions:
-    def numbers(values: Any, shape: tuple[int, ...]) -> Any:
-        return checks.real_array("its conditions", values, ArgumentError).reshape(shape).tolist()
-
-    gains = tuple(tuple(map(tuple, numbers(x, (plant.m, plant.p)))) for x in stored["gains"])
+    gains = tuple(_numbers(x, plant.m, plant.p) for x in stored["gains"])
     pole = checks.number("its filter_pole", stored["filter_pole"], 0, 1, closed=True)
     if gains:
         pid_controller(plant, gains, pole)
@@ -113,8 +135,8 @@ def _decode_conditions(stored: dict[str, Any], plant: Plant) -> Conditions:
         checks.number("its variance_ratio", stored["variance_ratio"], 0),
         checks.number("its lost_share", stored["lost_share"], 0, 1, closed=True),
         bool(stored["lost_alarms"]),
-        tuple(numbers(stored["lowest"], (plant.p,))),
-        tuple(numbers(stored["highest"], (plant.p,))),
+        _numbers(stored["lowest"], plant.p),
+        _numbers(stored["highest"], plant.p),
         gains,
         pole,
     )

@@ -1,6 +1,7 @@
 """The report's verdict, and the words that it shares with the command line."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from .._display import duration, figure
 from .._numerics.values import Array
 from ..analysis.coverage import Coverage
 from ..analysis.margins import Margins
+from ..design.calibration import Price
 from ..design.findings import (
     NO_TRIAL,
     Finding,
@@ -19,7 +21,15 @@ from ..design.findings import (
 from ..design.predictions import worst_miss_curve
 from ..design.quiet import quiet_figures
 from ..design.result import Design
-from ..design.summary import delay_text, fires_by_chance, how_often, ranges_text, rule_text
+from ..design.summary import (
+    delay_text,
+    fires_by_chance,
+    gains_text,
+    how_often,
+    price_rows,
+    ranges_text,
+    rule_text,
+)
 from ..detection.gate import Gate
 from ..detection.rule import Rule
 from ..field.check import LogCheck
@@ -93,7 +103,8 @@ def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
     plant, gate = design.plant, Gate.of(rule, design.plant)
     quiet = quiet_figures(design.loop, design.detector, gate)
     text = f"The signal added to the input has an RMS of {input_sizes(plant, quiet.injection)}."
-    if quiet.error is not None and quiet.error_without is not None:
+    price = getattr(design.calibration_of(rule), "price", None)
+    if price is None and quiet.error is not None and quiet.error_without is not None:
         text += (
             f" The measured output then has an RMS error of {output_sizes(plant, quiet.error)}, "
             f"against {output_sizes(plant, quiet.error_without)} without it."
@@ -103,7 +114,7 @@ def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
         text += f" Whatever the sensors send, the signal stays within {input_sizes(plant, bound)}."
     if plant.has_range:
         text += " At a limit, the command also moves inwards by about the signal's amplitude."
-    found = [Finding("Quiet operation", text)]
+    found = [Finding("Quiet operation", text), *([_price(design, price)] if price else [])]
     if not quiet.cost or not quiet.cost_without:
         return found
     rise = quiet.cost / quiet.cost_without - 1
@@ -116,6 +127,15 @@ def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
             f" Under the model's drift it rises by {design.cost / design.nominal_cost - 1:,.1%}."
         )
     return [*found, Finding("Cost", text, "The cost more than doubles" if rise > 1 else "")]
+
+
+def _price(design: Design, price: Price) -> Finding:
+    text = " ".join(f"{x.capitalize()}: {y}." for x, y in price_rows(price, design.plant.dt))
+    text += " Travel and reversals are those of the command. The figures come from the logs"
+    if not price.tried:
+        text += " and the model, for an ideal valve. A sticky one costs more, which the trial shows"
+    doubled = np.greater(price.expected.scatter, np.multiply(2, price.today.scatter)).any()
+    return Finding("Price", f"{text}.", "The scatter more than doubles" if doubled else "")
 
 
 def movement(design: Design, moved: Movement) -> Finding:
@@ -205,9 +225,21 @@ def calibrated_delay(design: Design, rule: Rule) -> list[Finding]:
 def trial(design: Design) -> list[Finding]:
     """Return what the design's own trial showed, or ask for one."""
     if (latest := getattr(design.calibration, "trial", None)) is None:
-        return [NO_TRIAL] if design.loss else []
+        bound = f" In it the signal stays within {input_sizes(design.plant, design.trial_bound)}."
+        return [NO_TRIAL._replace(text=NO_TRIAL.text + bound)] if design.loss else []
     flag = "" if latest.passed else "The trial failed"
-    return [Finding("Trial", f"Over {latest.steps:,} quiet steps, {latest}.", flag)]
+    text = f"Over {latest.steps:,} quiet steps, {latest}."
+    if design.plant.deadband.any():
+        deadband = input_sizes(design.plant, design.plant.deadband)
+        text += f" The rule allows for a dead band of {deadband}."
+    text += f" In a trial the signal stays within {input_sizes(design.plant, design.trial_bound)}."
+    return [Finding("Trial", text, flag)]
+
+
+def plants_gain(design: Design, rule: Rule) -> Finding:
+    """Return the changes of the plant's gain that the design stands."""
+    own = design if rule == design.rule else replace(design, calibration=None)
+    return Finding("Plant's gain", f"The loop is {gains_text(own)}.")
 
 
 # --------------------------------------------------------------------------------------------------

@@ -283,6 +283,7 @@ def write_page(
     findings += [
         *opening.sensors(design, sensor_coverage),
         *opening.quiet_operation(design, rule),
+        opening.plants_gain(design, rule),
     ]
     findings += [opening.margin(loop_margins)] if loop_margins else []
     findings += opening.false_detections(design, rule, log_check)

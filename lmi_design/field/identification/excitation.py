@@ -8,12 +8,15 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 import scipy.stats
 
+from ..._display import duration
 from ..._numerics.values import Array
 from ...errors import ArgumentError, ExcitationError
 from ...model.checks import channel_name
-from ..outliers import ONE_SIGMA
+from ..outliers import ONE_SIGMA, robust_errors
+from .causes import cycle_period
 from .changes import Changes, Signals
 
 _HOLD = 8  # steps for which a probe keeps its sign; its power lies below about 0.3 rad per step
@@ -22,7 +25,8 @@ _HALF_POWER = 2  # a probe held for n steps has half its power left at about thi
 # A probe is this many times the input's usual movement, which is the disturbances' size there.
 _OVER_ACTIVITY = 3
 _SPAN_SHARE = 0.1  # under feedback, a probe is at least this share of the span that u covered
-_OVER_CYCLE = 1.5  # in a limit cycle, it is this many times that span
+# It is also this many times the span of u in so many rows, in the calmest share of the log.
+_OVER_HUNTING, _HUNTING_ROWS, _CALM_SHARE = 2, 200, 0.25
 _STEP_TEST_SHARE = 0.5  # after a step test, it is this share
 _RANGE_SHARES = (0.01, 0.2)  # the least and the largest probe, as shares of a known range
 _LAGS, _ROWS = 8, 10_000  # lags and rows of the regression that gives the innovations
@@ -34,9 +38,16 @@ _MIN_CORRELATION = 0.3  # of the ranks of u and y in one row; below it, causalit
 _NEGENTROPY_MARGIN = 0.15  # nats for each channel that decide it; chance gives a few hundredths
 _COARSE_NEGENTROPY_MARGIN = 0.6  # a u that is logged in coarse steps gives up to 0.3 by itself
 _BLUR = 0.05  # of the interquartile range: noise that keeps the entropy of repeated values finite
+_LAW_HOLDS = 0.7  # a controller's law leaves at most this share of the input's innovation
+_EXACT = 1e-6  # a smaller innovation, as a share of the changes, is round-off
+_JUMP, _FEWEST_JUMPS = 4, 5  # in standard deviations, and how many of them are needed
+_SURE = 7  # standard errors by which y must follow those jumps
+_OWN_MOVES = 0.5  # with a higher external share, an input has moved by itself
+_AT_LIMIT, _WOUND_UP = 0.01, 0.25  # an input within this share of its span, in so many of the rows
 _MANY_GAPS = 0.02  # of the rows; each gap also removes the later rows whose lags include it
 
 INVERSE = "the best fit behaves like the controller's inverse, and not like a plant"
+_NO_RESPONSE = "the response cannot be told from noise, or from the controller's reaction to it"
 _OTHER_CAUSES = (
     "If the log has setpoint changes already, check that each row holds y and then the u that "
     "was computed from it, and that u has no feedforward from a load. A plant that truly has no "
@@ -50,7 +61,8 @@ def swapped(same_row: bool) -> ArgumentError:
     if same_row:
         other = (
             " If they are right, y already responds to the u of its own row. Each row must hold a "
-            "measurement and the input that was applied after it, so move y down by one row."
+            "measurement and the input that was applied after it, so move y down by one row. "
+            "If the rows are means over time, no shift helps: log at the controller's period."
         )
     return ArgumentError(
         "u and y seem to be swapped: in this log y moves first, and u follows. Give the actuators "
@@ -72,7 +84,7 @@ def swapped_within_a_row(log: Changes) -> bool:
         return False
     innovations = _regression_residual(values, past)
     sizes = innovations.std(axis=0)
-    if sizes.min() < 1e-6:  # a channel that is exactly predictable responds to nothing in its row
+    if sizes.min() < _EXACT:  # a channel that is exactly predictable responds to nothing in its row
         return False
     y, u = np.hsplit(innovations / sizes, [p])
     ranks = scipy.stats.rankdata(innovations, axis=0)
@@ -86,6 +98,48 @@ def swapped_within_a_row(log: Changes) -> bool:
         reverse
         > usual + (_COARSE_NEGENTROPY_MARGIN if coarse else _NEGENTROPY_MARGIN) * values.shape[1]
     )
+
+
+def averaged_rows(log: Changes, suspect: bool) -> bool:
+    """Return whether u and y of a single loop respond to each other within one row.
+
+    That is so if each row is a mean over several of the controller's steps. The controller's law
+    then still explains u from the y of the same row. But where u jumps by itself, at a step of the
+    setpoint, y has begun to follow. For a log that is ``suspect`` already, the jumps are enough.
+    """
+    values, past = _with_lags(log)
+    if len(log.scales) > 2 or len(values) < _MIN_ROWS_PER_COEFFICIENT * past.shape[1]:
+        return False
+    y, u = (robust_errors(x, past) for x in values.T)
+    external = robust_errors(values[:, 1], np.hstack([values[:, :1], past]))
+    y_size, u_size, external_size = (np.quantile(np.abs(x), ONE_SIGMA) for x in (y, u, external))
+    if not external_size < _LAW_HOLDS * u_size or min(y_size, u_size) < _EXACT:
+        return False
+    jumps = np.minimum(np.abs(external), np.abs(u)) > _JUMP * u_size
+    jumps &= np.convolve(jumps, [0] + [1] * _LAGS)[: len(jumps)] == 0  # only the first of each
+    # Under negative feedback, the plant's gain has the opposite sign of the controller's.
+    direction = -np.sign(np.median(y * (u - external))) * np.sign(external[jumps])
+    followed = np.clip(direction * y[jumps] / y_size, -_JUMP, _JUMP)
+    return len(followed) >= _FEWEST_JUMPS and (
+        suspect or followed.sum() > _SURE * math.sqrt(len(followed))
+    )
+
+
+def averaged(dt: float) -> ArgumentError:
+    """Return the error for rows that are means over time."""
+    return ArgumentError(
+        "In this log u and y respond to each other within one row, as they do if each row is a "
+        f"mean over its {dt:g} s, or if the controller runs faster than the log. A model of such "
+        "rows has the wrong lag, however they are shifted. Log single readings at the controller's "
+        "period, and run the monitor at that period."
+    )
+
+
+def cycling_inputs(log: Changes) -> list[int]:
+    """Return the inputs that only follow a cycle of the loop."""
+    if not cycle_period(log.values.cumsum(axis=0)):
+        return []
+    return np.flatnonzero(external_share(log) < _WELL_EXCITED).tolist()
 
 
 def external_innovations(log: Changes) -> Array | None:
@@ -133,7 +187,7 @@ def uncertainty_text(best: float) -> str:
     """Say what is wrong with a model whose least relative error is ``best``."""
     if best < 1:
         return f"the model is uncertain by at least {best:.0%}"
-    return "the response cannot be told from noise, or from the controller's reaction to it"
+    return _NO_RESPONSE
 
 
 class Probe(NamedTuple):
@@ -164,8 +218,11 @@ class Probe(NamedTuple):
         sizes = np.maximum(_OVER_ACTIVITY * activity, _SPAN_SHARE * span)
         if log.step_test:
             sizes = _STEP_TEST_SHARE * np.ptp(u, axis=0)
-        elif cycle_period(log):  # the cycle's span is about that of the valve's dead band
-            sizes = np.maximum(sizes, _OVER_CYCLE * span)
+        else:  # a valve that sticks makes the input hunt across its dead band
+            smooth = scipy.ndimage.uniform_filter1d(u, _HOLD, axis=0)
+            parts = np.array_split(smooth, max(1, len(u) // _HUNTING_ROWS))
+            hunting = np.quantile([np.ptp(x, axis=0) for x in parts], _CALM_SHARE, axis=0)
+            sizes = np.maximum(sizes, _OVER_HUNTING * hunting)
         if widths is not None:
             sizes = np.where(
                 np.isfinite(widths), np.clip(sizes, *np.outer(_RANGE_SHARES, widths)), sizes
@@ -205,13 +262,31 @@ def too_little(
         last = _OTHER_CAUSES
     elif log.filled.mean() > _MANY_GAPS:
         last += f" The gaps and spikes in {log.filled.mean():.0%} of the rows hinder the fit too."
+    text = f"The log has too little excitation of {listed}: {cause}."
+    if period := cycle_period(log.values.cumsum(axis=0)):
+        text += (
+            f" The loop is in a limit cycle, or follows a cycling load, with a period of about "
+            f"{duration(period, signals.dt)}. That shows the controller, and not the plant. "
+            "A valve that sticks is the usual cause, so mend it if you can."
+        )
+    elif shares[inputs].min() > _OWN_MOVES and _winds_up(signals.u[:, inputs]):
+        text += (
+            " The input winds up to its limits, but the output does not follow, as if the valve "
+            "were stuck or bypassed. Stroke it by hand and mend it first, or no probe will help."
+        )
+    elif cause == _NO_RESPONSE and shares[inputs].min() > _OWN_MOVES:
+        text += " The input does move, so check that the valve is not stuck."
     return ExcitationError(
-        f"The log has too little excitation of {listed}: {cause}. {probe.text} {last}",
+        f"{text} {probe.text} {last}",
         probe.sizes,
         probe.hold,
         _STEPS,
     )
 
 
-def cycle_period(log: Changes) -> float:
-    return 0
+def _winds_up(u: Array) -> bool:
+    """Whether some input that is not set by hand rests on its extremes for much of the log."""
+    margin = _AT_LIMIT * (np.nanmax(u, axis=0) - np.nanmin(u, axis=0))
+    at_limit = (u <= np.nanmin(u, axis=0) + margin) | (u >= np.nanmax(u, axis=0) - margin)
+    moving = np.mean(np.diff(u, axis=0) != 0, axis=0) > _WOUND_UP
+    return bool((moving & (at_limit.mean(axis=0) > _WOUND_UP)).any())

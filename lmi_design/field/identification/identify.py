@@ -15,6 +15,7 @@ from ...errors import LMIDesignError
 from ...model import checks
 from ...model.checks import Names
 from ...model.plant import Plant
+from ...model.scalars import PerActuator
 from ..filtered import Recording, Residuals
 from ..log import checked_log_alone
 from ..noise_fit import noise_fit, unit_walks
@@ -195,6 +196,7 @@ def _plant(model: Realisation, signals: Signals) -> Plant:
         Wy=1 / np.nanvar(y, axis=0),
         u0=np.nanmedian(u, axis=0),
         y0=np.nanmedian(y, axis=0),
+        u_rate=signals.u_rate,
         input_names=signals.input_names,
         output_names=signals.output_names,
     )
@@ -275,6 +277,7 @@ def identify(
     *,
     dt: float,
     order: int | None = None,
+    u_rate: PerActuator | None = None,
     input_names: Names | None = None,
     output_names: Names | None = None,
 ) -> Identification:
@@ -293,6 +296,9 @@ def identify(
         The period in seconds.
     order
         The number of states, without those of the dead time. By default the data choose it.
+    u_rate
+        Each actuator's fastest change per second. The logged inputs are limited to it before the
+        fit, and the plant keeps it.
     input_names, output_names
         The names of the columns. By default they are those of pandas frames, if any.
 
@@ -317,7 +323,7 @@ def identify(
     >>> bool(found.relative_error(0.1) < 0.05)
     True
     """
-    signals = Signals.of(checked_log_alone(u, y, dt, input_names, output_names))
+    signals = Signals.of(checked_log_alone(u, y, dt, input_names, output_names), u_rate)
     return identified(signals, checked_estimate(signals, order, lambda: None))
 
 
@@ -335,10 +341,15 @@ def checked_estimate(
         order = checks.integer("order", order, 1, most)
     log = Changes.of(signals.u, signals.y)
     with blas_threads_for(len(log.scales)):
-        if excitation.swapped_within_a_row(log):
+        swapped = excitation.swapped_within_a_row(log)
+        if excitation.averaged_rows(log, swapped):
+            raise excitation.averaged(signals.dt)
+        if swapped:
             raise excitation.swapped(same_row=True)
         found = estimate(log, order, progress)
         inverted, unknown = inverted_inputs(found), found.unknown_inputs
+        if not unknown:  # at a cycle's frequency, the fit is the inverse however sure it seems
+            inverted += excitation.cycling_inputs(log)
         if not (inverted or unknown):
             return found
         if _runs_backwards(signals, found, progress):

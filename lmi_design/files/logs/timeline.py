@@ -86,9 +86,11 @@ def steady_grid(table: Table, times: Times, dt: float | None) -> Grid | None:
         if math.isclose(grids[0].period, _WINDOWS_TICK, rel_tol=_TICK_TOLERANCE):
             return grids[1]
         lossy, coarse = (rounded_period(x, times.seconds) for x in grids)
+        if f"{lossy:g}" == f"{coarse:g}":  # rounded, they could not be told apart
+            lossy, coarse = (float(f"{x.period:.8g}") for x in grids)
         raise FileError(
-            f"{table.source}: the period can be read in two ways. It is {lossy:g} s if "
-            f"{len(grids[0].gaps):,} rows were lost at even intervals, or {coarse:g} s if the "
+            f"{table.source}: the period can be read in two ways. It is {lossy:.9g} s if "
+            f"{len(grids[0].gaps):,} rows were lost at even intervals, or {coarse:.9g} s if the "
             "clock is coarse. Pass the one that is meant as `dt=`."
         )
     return min(grids, key=lambda x: abs(x.period - (dt or 0)), default=None)
