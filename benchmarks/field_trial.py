@@ -2,6 +2,7 @@
 
     python -m benchmarks.field_trial [--seed N] [--quick] [--from-logs] [--earlier FOLDER]
 
+The rough plants, whose valves are not ideal, are always commissioned from their logs.
 It needs the extra `bench`. The exit status is 1 if a target is missed.
 """
 
@@ -21,6 +22,7 @@ from lmi_design._numerics.values import Array
 
 from .common import machine, table
 from .field.rigs import RIGS
+from .field.rough import ROUGH_RIGS
 from .field.trial import (
     DEADLINE,
     KINDS,
@@ -36,6 +38,7 @@ QUICK = Effort(ordinary=10_000, quiet=4000, replays=8, radii=(0.97,))
 # The targets.
 IN_TIME = 0.9  # the least share of replays that are detected by the deadline
 QUIET_TOLERANCE = 0.25  # the largest relative error of the predicted RMS error in quiet operation
+ROUGH_TOLERANCE = 0.3  # the same for a rough plant, and for the factor by which that error rises
 FALSE_EVERY = 10**6  # the fewest steps per false detection
 AT_EVERY_OFFSET = 0.6  # the least share in time at any one offset
 OFFSET_DEADLINES, INFORMED_DEADLINES = 2, 2.5  # for every replay off the setpoint, and for 95%
@@ -81,6 +84,40 @@ def design_table(outcomes: dict[str, Outcome]) -> str:
     return table(header, rows)
 
 
+def _rises(outcome: Outcome) -> tuple[float, float]:
+    """Return the factor on the first output's quiet error, as promised and as measured."""
+    today = ld.quiet_operation(outcome.design).error_without
+    assert today is not None
+    return outcome.promised[0] / today[0], outcome.measured[0] / outcome.measured_without[0]
+
+
+def rough_table(outcomes: dict[str, Outcome]) -> str:
+    """Tabulate what the trial taught on each rough plant, and the price that was paid."""
+    rows = []
+    for name, x in outcomes.items():
+        calibration, delays = x.design.calibration, np.concatenate([*x.generator.delays.values()])
+        assert calibration is not None
+        assert calibration.price is not None
+        today, expected = calibration.price.today.travel[0], calibration.price.expected.travel[0]
+        rows.append(
+            [
+                name,
+                f"{x.trials}{', after a probe' if x.probed else ''}",
+                f"{x.design.plant.deadband[0]:.2f}",
+                "{:.2f} to {:.1f}".format(*x.design.gain_range),
+                x.generator.false_detections,
+                f"{np.mean(delays <= DEADLINE):.0%}",
+                *(f"{rise:.2f}" for rise in _rises(x)),
+                f"{x.promised[0] / x.measured[0]:.2f}",
+                f"{expected / today:.2f}",
+                f"{x.travel[0] / today:.2f}",
+            ]
+        )
+    header = ["Plant", "Trials", "Dead band", "Stable gains", "False detections", "In time"]
+    header += ["Scatter's rise, promised", "Measured", "Scatter, promised over measured"]
+    return table([*header, "Travel's rise, promised", "Measured"], rows)
+
+
 def race_table(outcomes: dict[str, Outcome]) -> str:
     """Tabulate the delays. Each case is compared with the watermark that does best in it."""
     rows = []
@@ -104,7 +141,9 @@ def race_table(outcomes: dict[str, Outcome]) -> str:
     return table([*header, "In time", "Its false detections", "Lower mean"], rows)
 
 
-def targets(outcomes: dict[str, Outcome], effort: Effort) -> Iterator[tuple[bool, str]]:
+def targets(
+    outcomes: dict[str, Outcome], effort: Effort, rough: bool
+) -> Iterator[tuple[bool, str]]:
     """Yield whether each target is met, and the figure."""
     found, steps = outcomes.values(), effort.ordinary * len(outcomes)
     false_detections = sum(x.generator.false_detections for x in found)
@@ -121,10 +160,19 @@ def targets(outcomes: dict[str, Outcome], effort: Effort) -> Iterator[tuple[bool
         f"{in_time:.1%} of {len(unpinned)} replays caught within {DEADLINE} steps",
     )
     yield unpinned.max() <= PATIENCE, f"the slowest after {_steps(unpinned.max())} steps"
-    pinned = max(x.generator.delays["pinned"].max() for x in found)
-    yield pinned <= 2 * DEADLINE, f"the slowest at a limit after {_steps(pinned)} steps"
     mismatch = max(np.abs(x.promised / x.measured - 1).max() for x in found)
-    yield mismatch <= QUIET_TOLERANCE, f"the promised quiet error is off by at most {mismatch:.0%}"
+    tolerance = ROUGH_TOLERANCE if rough else QUIET_TOLERANCE
+    yield mismatch <= tolerance, f"the promised quiet error is off by at most {mismatch:.0%}"
+    if rough:
+        mismatch = max(abs(np.divide(*_rises(x)) - 1) for x in found)
+        yield mismatch <= tolerance, f"its promised rise is off by at most {mismatch:.0%}"
+        least = min(
+            np.mean(np.concatenate([*x.generator.delays.values()]) <= DEADLINE) for x in found
+        )
+        yield bool(least >= IN_TIME), f"each plant catches at least {least:.0%} in time"
+    else:
+        pinned = max(x.generator.delays["pinned"].max() for x in found)
+        yield pinned <= 2 * DEADLINE, f"the slowest at a limit after {_steps(pinned)} steps"
     probes = sum(x.probed for x in found)
     yield probes <= MOST_PROBED, f"{probes} plants needed a probe"
 
@@ -193,8 +241,8 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument(
         "--plants",
         nargs="+",
-        choices=list(RIGS),
-        default=list(RIGS),
+        choices=[*RIGS, *ROUGH_RIGS],
+        default=[*RIGS, *ROUGH_RIGS],
         help="the plants to run (default: all)",
     )
     parser.add_argument("--no-watermarks", action="store_true", help="leave out the watermarks")
@@ -208,16 +256,26 @@ def main(arguments: list[str] | None = None) -> int:
     effort = QUICK if args.quick else Effort()
     effort = replace(effort, radii=()) if args.no_watermarks else effort
     route = from_log if args.from_logs else from_rough_model
-    jobs = (delayed(measured)(name, args.seed, effort, route) for name in args.plants)
-    outcomes = dict(zip(args.plants, Parallel(args.jobs)(jobs), strict=True))
-    print(machine(), design_table(outcomes), chosen_table(outcomes), sep="\n")
-    if effort.radii:
-        print(race_table(outcomes))
-    results = [*targets(outcomes, effort), *chosen_targets(outcomes)]
-    if args.earlier and args.from_logs:
+    jobs = (
+        delayed(measured)(name, args.seed, effort, route if name in RIGS else from_log)
+        for name in args.plants
+    )
+    found = dict(zip(args.plants, Parallel(args.jobs)(jobs), strict=True))
+    print(machine())
+    results: list[tuple[bool, str]] = []
+    if outcomes := {name: x for name, x in found.items() if name in RIGS}:
+        print(design_table(outcomes), chosen_table(outcomes), sep="\n")
+        if effort.radii:
+            print(race_table(outcomes))
+        results += [*targets(outcomes, effort, rough=False), *chosen_targets(outcomes)]
+    if outcomes and args.earlier and args.from_logs:
         ratios = {name: signal_ratio(x, args.earlier) for name, x in outcomes.items()}
         listed = ", ".join(f"{ratio:.2f} for {name}" for name, ratio in ratios.items())
         results.append((max(ratios.values()) <= LARGER_SIGNAL, f"the signal's ratio is {listed}"))
+    if outcomes := {name: x for name, x in found.items() if name in ROUGH_RIGS}:
+        print(rough_table(outcomes), chosen_table(outcomes), sep="\n")
+        checked = [*targets(outcomes, effort, rough=True), *chosen_targets(outcomes)]
+        results += [(met, f"on the rough plants, {text}") for met, text in checked]
     for met, text in results:
         print(f"{'met' if met else 'MISSED'}: {text}")
     return 0 if all(met for met, _ in results) else 1

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from .analysis.coverage import Exposure as Exposure
     from .analysis.margins import LoopMargins as LoopMargins
     from .analysis.margins import Margins as Margins
+    from .design.calibration import Activity as Activity
     from .design.calibration import Calibration as Calibration
+    from .design.calibration import Price as Price
     from .design.calibration import Trial as Trial
     from .design.claims import Certificate as Certificate
     from .design.claims import History as History
@@ -99,7 +101,7 @@ __version__ = "0.3.0"
 _MODULES = {
     "analysis.coverage": "Coverage Exposure",
     "analysis.margins": "LoopMargins Margins",
-    "design.calibration": "Trial Calibration",
+    "design.calibration": "Trial Calibration Price Activity",
     "design.claims": "Certificate History SubsetCertificate Step",
     "design.deadline": "Deadline",
     "design.findings": "Finding",

@@ -31,11 +31,13 @@ def run(
     moved=None,
     lost=0,
     stop=False,
+    valve=None,
 ):
     """Return u, y and the steps of the detections. ``received`` may replace y from the tape.
 
     ``moved`` adds to the setpoint. The monitor misses the share ``lost`` of the samples. With
-    ``stop``, the run ends a dead time after the detection.
+    ``stop``, the run ends a dead time after the detection. ``valve`` gives the position from the
+    last one and the input.
     """
     rng = np.random.default_rng(seed)
     x, integral, setpoint, stepped, sent = 0.0, 40.0, 60.0, 0.0, [40.0] * 2
@@ -60,7 +62,7 @@ def run(
         tape.append(y)
         if stop and detections and t >= detections[0] + 2:
             break
-        sent.append(applied)
+        sent.append(valve(sent[-1], applied) if valve else applied)
         heat = sent[-3] - 40 + stepped + (load(t) if load else 0)
         x = DECAY * x + 2 * (1 - DECAY) * heat + np.sqrt(1e-3) * w
     return np.array(u), np.array(tape), detections

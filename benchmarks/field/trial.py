@@ -16,6 +16,7 @@ from lmi_design.detection.decision import excursions
 from .attacks import Stage, informed_delays, moving_delays, offset_delays
 from .operation import Guard, Log, replay_delay, run
 from .rigs import RIGS, Rig
+from .rough import ROUGH_RIGS
 from .watermark import WatermarkGuard
 
 DEADLINE = 250  # steps
@@ -28,8 +29,7 @@ APART = 100  # steps between the starts of two replays
 LAG = 1000  # a replay plays what was measured this many steps earlier
 KINDS = ("steady", "ordinary", "pinned")
 
-Band = tuple[float, float] | None
-Route = Callable[[Rig, Log, Band], ld.Design]
+Route = Callable[[Rig, int], "Commissioning"]
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,10 @@ class Chosen(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What one rig showed. The quiet errors are RMS values of the measured outputs."""
+    """What one rig showed. The quiet errors are RMS values of the measured outputs.
+
+    ``travel`` is the mean move of each input in a step of ordinary operation.
+    """
 
     design: ld.Design
     trials: int
@@ -68,34 +71,17 @@ class Outcome(NamedTuple):
     watermarks: dict[float, Race]
     promised: Array
     measured: Array
+    measured_without: Array
+    travel: Array
     chosen: Chosen
     first_log: Log
 
 
 def started(name: str, *seed: int) -> Rig:
     """Return a rig that its own controller has brought to the operating point."""
-    rig = RIGS[name](np.random.default_rng(seed))
+    rig = (RIGS | ROUGH_RIGS)[name](np.random.default_rng(seed))
     run(rig, None, SETTLE, hold=rig.rough.y0)
     return rig
-
-
-def from_rough_model(rig: Rig, log: Log, band: Band) -> ld.Design:
-    """Follow the guide: fit, synthesize and calibrate."""
-    with warnings.catch_warnings(action="ignore"):  # it warns of the rows that it sets aside
-        plant = ld.fit_noise(rig.rough, log.u, log.y, progress=False)
-    options: dict[str, Any] = {
-        "controller": rig.controller.model(),
-        "dither": DITHER if rig.quantised else 0.0,
-    }
-    design = ld.synthesize(plant, math.exp(4.5 / DEADLINE), band=band, **options)
-    return ld.calibrate(design, log.u, log.y)
-
-
-def from_log(rig: Rig, log: Log, band: Band) -> ld.Design:
-    """Commission from the log, with only the period and the range of the rough model."""
-    known = {name: getattr(rig.rough, name) for name in ("dt", "u_min", "u_max")}
-    with warnings.catch_warnings(action="ignore"):  # it warns that single sensors are not covered
-        return ld.commission(log.u, log.y, steps=DEADLINE, band=band, **known)
 
 
 def probed(rig: Rig, advice: ld.ExcitationError) -> Log:
@@ -105,25 +91,56 @@ def probed(rig: Rig, advice: ld.ExcitationError) -> Log:
     return run(rig, None, advice.steps, probe=np.repeat(signs * sizes, advice.hold, axis=0))
 
 
-def commissioned(rig: Rig, seed: int, route: Route) -> tuple[ld.Design, list[Log], bool]:
-    """Return a design that has passed its trial, the logs, and whether a probe was needed.
+class Commissioning(NamedTuple):
+    """A design that has passed its trial, the logs, and whether a probe was needed."""
 
-    After an ExcitationError the log is recorded again with a probe. After a failed trial the mode
-    is limited to half its frequency.
-    """
-    logs, band, probe = [run(rig, None, LOGGED)], None, False
+    design: ld.Design
+    logs: list[Log]
+    probed: bool
+
+
+def from_rough_model(rig: Rig, seed: int) -> Commissioning:
+    """Fit, synthesize and calibrate. After a failed trial, halve the mode's frequency."""
+    logs, band = [run(rig, None, LOGGED)], None
+    with warnings.catch_warnings(action="ignore"):  # it warns of the rows that it sets aside
+        plant = ld.fit_noise(rig.rough, logs[0].u, logs[0].y, progress=False)
+    options: dict[str, Any] = {
+        "controller": rig.controller.model(),
+        "dither": DITHER if rig.quantised else 0.0,
+    }
     for _ in range(MOST_TRIALS):
-        try:
-            design = route(rig, logs[0], band)
-        except ld.ExcitationError as advice:
-            logs[0], probe = probed(rig, advice), True
-            design = route(rig, logs[0], band)
+        design = ld.synthesize(plant, math.exp(4.5 / DEADLINE), band=band, **options)
+        design = ld.calibrate(design, logs[0].u, logs[0].y)
         logs.append(run(rig, ld.Monitor(design, seed=seed), TRIAL))
         try:
-            return ld.calibrate(design, logs[-1].u, logs[-1].y, learn_detections=True), logs, probe
+            design = ld.calibrate(design, logs[-1].u, logs[-1].y, learn_detections=True)
+            return Commissioning(design, logs, False)
         except ld.InfeasibleError:
             band = (0, abs(cmath.phase(design.certificate.eigenvalue)) / 2 / (rig.rough.dt or 1))
     raise SystemExit(f"No trial passed in {MOST_TRIALS} tries.")
+
+
+def from_log(rig: Rig, seed: int) -> Commissioning:
+    """Follow the guide: log, commission, trial, commission.
+
+    Only the period, the range and any rate limit are known. If an error asks for a probe, the log
+    is recorded again with it.
+    """
+    known = {name: getattr(rig.rough, name) for name in ("dt", "u_min", "u_max")}
+    known |= {"u_rate": rig.u_rate, "steps": DEADLINE}
+    log, probe = run(rig, None, LOGGED), False
+    with warnings.catch_warnings(action="ignore"):  # it warns that single sensors are not covered
+        try:
+            design = ld.commission(log.u, log.y, **known)
+        except ld.ExcitationError as advice:
+            log, probe = probed(rig, advice), True
+            design = ld.commission(log.u, log.y, **known)
+        logs = [log, run(rig, ld.Monitor(design, seed=seed, trial=True), TRIAL)]
+        design = ld.commission(log.u, log.y, trial=(logs[1].u, logs[1].y), **known)
+        if design.calibration and design.calibration.trial is None:  # as its warning asks
+            logs.append(run(rig, ld.Monitor(design, seed=seed, trial=True), TRIAL))
+            design = ld.calibrate(design, logs[2].u, logs[2].y)
+    return Commissioning(design, logs, probe)
 
 
 def replay_delays(rig: Rig, guard: Guard, kind: str, count: int) -> Array:
@@ -155,15 +172,19 @@ def chosen_replays(rig: Rig, design: ld.Design, seed: int, count: int) -> Chosen
 
 def measured(name: str, seed: int, effort: Effort, route: Route = from_rough_model) -> Outcome:
     """Commission a rig, and measure it on other random numbers."""
-    design, logs, probe = commissioned(started(name, seed, 0), seed, route)
-    ordinary = run(started(name, seed, 1), ld.Monitor(design, seed=seed), effort.ordinary)
-    rig = started(name, seed, 2)
-    quiet = run(rig, ld.Monitor(design, seed=seed), SETTLE + effort.quiet, hold=rig.rough.y0)
+    design, logs, probe = route(started(name, seed, 0), seed)
+    rig = started(name, seed, 1)
+    level, ordinary = rig.rough.y0, run(rig, ld.Monitor(design, seed=seed), effort.ordinary)
+    error, error_without = (
+        run(started(name, seed, 2), x, SETTLE + effort.quiet, hold=level).y[SETTLE:].std(axis=0)
+        for x in (ld.Monitor(design, seed=seed), None)
+    )
 
     def delays(radius: float | None) -> dict[str, Array]:
         return {
             kind: replay_delays(started(name, seed, 3 + i), guard(radius), kind, effort.replays)
             for i, kind in enumerate(KINDS)
+            if kind != "pinned" or name in RIGS
         }
 
     def guard(radius: float | None) -> Guard:
@@ -172,16 +193,14 @@ def measured(name: str, seed: int, effort: Effort, route: Route = from_rough_mod
         return WatermarkGuard(design, radius, [logs[0], logs[-1]], seed)
 
     watermarks = {}
-    for radius in effort.radii:
+    for radius in effort.radii if name in RIGS else ():
         marked = WatermarkGuard(design, radius, [logs[0], logs[-1]], seed)
         fired = excursions(marked.scores(ordinary)[None], marked.level, 1).sum()
         watermarks[radius] = Race(int(fired), delays(radius))
-    modelled = ld.evaluate(
-        design.plant, design.detector, controller=rig.controller.model(), dither=design.dither
-    )
-    promised = ld.quiet_operation(modelled, rule=design.rule).error
+    promised = ld.quiet_operation(design).error
     assert promised is not None
     race = Race(len(ordinary.detections), delays(None))
-    error = quiet.y[SETTLE:].std(axis=0)
+    travel = np.abs(np.diff(ordinary.u, axis=0)).mean(axis=0)
     chosen = chosen_replays(started(name, seed, 6), design, seed, effort.replays)
-    return Outcome(design, len(logs) - 1, probe, race, watermarks, promised, error, chosen, logs[0])
+    figures = promised, error, error_without, travel
+    return Outcome(design, len(logs) - 1, probe, race, watermarks, *figures, chosen, logs[0])

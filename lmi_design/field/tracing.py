@@ -30,7 +30,7 @@ _WRONG_GAINS = (0.75, 1.3)  # if u contains ξ, subtracting these multiples of �
 _WRONG_TURNS = (-2, 2)  # and so does a mode that lies off by so many of its bandwidths
 _MAX_EXCESS = 1.05  # an order counts if no other fit is better by more than this factor
 _OUTLYING = 6  # median sizes, beyond which a change is taken for a step of the setpoint
-_LEFT_IN_BAND = 0.4  # the most that ξ may leave in its band; the usual dither leaves 0.3
+_LEFT_IN_BAND = 0.25  # the most that ξ may leave in its band, beside its dither
 
 
 class Trace(NamedTuple):
@@ -150,10 +150,11 @@ class _Search:
             most = _OUTLYING * np.median(np.abs(error))
             band = scipy.signal.lfilter([1], [1, -1 / z.conjugate()], np.clip(error, -most, most))
             found.append(float(np.median(np.abs(band))) + 1e-290)
-        if found[1] < _LEFT_IN_BAND * found[0]:
+        share = math.sqrt(_LEFT_IN_BAND**2 + design.dither)
+        if found[1] < share * found[0]:
             self.misfit += math.log(found[1] / found[0])
             return True
-        return False if found[0] < _LEFT_IN_BAND * found[1] else None
+        return False if found[0] < share * found[1] else None
 
 
 def _errors(u: Array, y: Array, channel: int, order: int, usable: Array) -> Array:

@@ -20,6 +20,7 @@ SITE = replace(TANK, u0=[3, 3], y0=[6.2, 6.3], drift=1e-3)
 PLAIN = ld.synthesize(MOTOR, 1.03)
 BOTH = {"test": "both", "mean_steps": 1e7, "beta": 7, "window": 30}
 RANGED = replace(SITE, u_min=[-20.1, None], u_max=[3.3, 9])
+PACED = replace(RANGED, u_rate=[2, 0.7], deadband=0.01)
 LATE = ld.Plant(0.9, 0.1, 1, Q=0.01, R=0.01, delay=11, drift=1e-3)
 ORDINARY = {"test": "both", "cutoff": 6, "threshold": 40, "beta": 40, "warm_up": 12}
 CASES = {
@@ -34,6 +35,7 @@ CASES = {
     "ranged": (ld.synthesize(RANGED, 1.05, dither=0.1), ORDINARY | {"secret_start": True}, 6),
     "ranged_external": (ld.synthesize(RANGED, 1.05, controller="external"), ORDINARY, 5),
     "clipped": (ld.synthesize(SITE, 1.05, dither=0.1), ORDINARY | {"gate": "clip"}, 6),
+    "paced": (ld.synthesize(PACED, 1.05, controller="external"), ORDINARY, 5),
     "dead_time": (ld.synthesize(LATE, 1.05, controller="external"), ORDINARY, 5),
 }
 CAUSES = [None, "growth", "lasting mismatch", "lost samples"]
@@ -134,6 +136,23 @@ def test_it_starts_from_its_first_sample_and_names_each_cause(kind, tmp_path):
             causes.append(monitor.cause)
             monitor.reset()
     assert causes == ["lost samples", "lasting mismatch", "lost samples"]
+
+
+@pytest.mark.parametrize("kind", ["sanitised", "octave"])
+def test_a_trial_never_latches_and_keeps_the_monitors_bound(kind, tmp_path):
+    design, options, _ = CASES["dead_time"]
+    design = design.with_rule(ld.Rule(**options))
+    ld.export_c(design, tmp_path, name="loop", trial=True)
+    monitor, lost, inputs = ld.Monitor(design, trial=True), [np.nan], []
+    with target(kind, tmp_path, design, 0) as step:
+        for t in range(400):  # a frozen sensor after one spike, and then an outage
+            y = lost if t > 340 else [1.0 * (t == 20)]
+            own, other = monitor.step(y, command=0), step(0, y, lost, [0])
+            np.testing.assert_allclose(other[0], own.u, atol=1e-8)
+            assert not own.detected
+            assert CAUSES[int(other[2])] is None
+            inputs.append(abs(other[0]))
+    assert design.injection_bound.item() < max(inputs) <= design.trial_bound.item()
 
 
 @pytest.mark.parametrize("kind", ["sanitised", "octave"])

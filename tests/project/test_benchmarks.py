@@ -41,9 +41,17 @@ def test_a_short_field_trial(name, route):
     pytest.importorskip({"TCLab": "tclab", "cart-pole": "gymnasium"}[name])
     effort = Effort(ordinary=6000, quiet=3000, replays=4, radii=(0.97,))
     outcomes = {name: measured(name, 0, effort, route)}
-    assert [text for met, text in field_trial.targets(outcomes, effort) if not met] == []
+    assert [text for met, text in field_trial.targets(outcomes, effort, False) if not met] == []
     assert field_trial.race_table(outcomes).count(name) == 3
     assert name in field_trial.design_table(outcomes)
     assert name in field_trial.chosen_table(outcomes)
     assert outcomes[name].chosen.offsets["frozen"].max() <= 2 * field_trial.DEADLINE
     assert len(list(field_trial.chosen_targets(outcomes))) == 5
+
+
+def test_a_rough_plant_goes_through_the_four_steps():
+    effort = Effort(ordinary=6000, quiet=4000, replays=5, radii=())
+    outcomes = {"level": measured("level", 0, effort, from_log)}
+    assert [text for met, text in field_trial.targets(outcomes, effort, True) if not met] == []
+    assert outcomes["level"].design.plant.deadband.item() == pytest.approx(0.8, rel=0.4)
+    assert "level" in field_trial.rough_table(outcomes)
