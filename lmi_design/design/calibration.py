@@ -11,7 +11,7 @@ from ..model.loop import Loop, pid_controller
 
 # A trial fails if the generator's variance has tripled. That happens at two thirds of the model
 # error at which the loop oscillates.
-_MAX_AMPLIFICATION = 3
+MAX_AMPLIFICATION = 3
 VAGUE = 0.5  # above this standard error, an estimate of the model's relative error is of no use
 
 
@@ -39,7 +39,9 @@ class Trial:
         The lowest and the highest level of each input and each output in those steps. The trial
         says nothing of other levels. They are empty in a file of format 3.
     deadband
-        The dead band of each actuator that explains a lasting cycle of the mode, or 0.
+        The dead band that was found for each actuator. It is empty where none was looked for.
+    allowed
+        The amplification at which the trial fails: 3, or more under ``min_gain``.
     """
 
     steps: int
@@ -50,6 +52,7 @@ class Trial:
     inputs: tuple[tuple[float, float], ...] = ()
     outputs: tuple[tuple[float, float], ...] = ()
     deadband: tuple[float, ...] = ()
+    allowed: float = MAX_AMPLIFICATION
 
     @property
     def model_error(self) -> float:
@@ -58,8 +61,8 @@ class Trial:
 
     @property
     def passed(self) -> bool:
-        """Whether ``amplification`` is below 3, so that the loop is well clear of oscillating."""
-        return self.amplification < _MAX_AMPLIFICATION
+        """Whether ``amplification`` is below ``allowed``, well short of an oscillation."""
+        return self.amplification < self.allowed
 
     @property
     def model_text(self) -> str:

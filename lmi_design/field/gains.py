@@ -24,7 +24,9 @@ _CLEAR_OF_LOOP = 0.3  # of the way to 1, from a gain at which the loop is unstab
 NO_ANSWER = 0.1  # a smaller share of the response to a large move counts as none
 _SPAN = 20  # rows over which one move is measured; in more, the gain itself would change
 _MOST_ERROR = 0.07  # the standard error of a gain that counts
-_LARGE_MOVE = 0.03  # of the largest energy; a smaller move may be lost in a valve's dead band
+# A move counts above this share of the energy of the few largest. A smaller one may be lost in a
+# valve's dead band.
+_LARGE_MOVE, _LARGEST = 0.05, 4
 _MOST_UNEXPLAINED = 0.25  # of a move's energy; a load step leaves more
 
 
@@ -44,7 +46,8 @@ class Moves(NamedTuple):
         whole = scipy.ndimage.minimum_filter1d(usable, 3 * _SPAN, mode="constant")
         moved = np.where(whole, moved, 0)
         peaks = (moved == scipy.ndimage.maximum_filter1d(moved, 2 * _SPAN)) & (moved > 0)
-        rows = np.flatnonzero(peaks & (moved > _LARGE_MOVE * moved.max()))
+        large = np.sort(moved[peaks])[-_LARGEST:].min(initial=np.inf)
+        rows = np.flatnonzero(peaks & (moved > _LARGE_MOVE * large))
         moved, shared, left = moved[rows], shared[rows], left[rows]
         unexplained = np.maximum(left - shared**2 / moved, 0)
         noise = _SPAN * plant.p

@@ -74,7 +74,7 @@ class Lesson(NamedTuple):
             kept = log.kept & ~scipy.ndimage.maximum_filter1d(runaway, spread)
             return cls(design, log._replace(kept=kept), on, trace.gate, gains, None)
         bursts = quiet_level(filtered.judged, filtered.counted, design.plant.p, 1)[1]
-        if (trial := measured(design, filtered, on & ~bursts, trace.gate, learning=True)) is None:
+        if (trial := measured(design, filtered, on & ~bursts, trace, learning=True)) is None:
             raise ArgumentError(
                 f"The signal is in {on.sum():,} steps of the trial, but they do not yet show that "
                 f"the plant answers it. {_trial_advice(design)}."
@@ -104,8 +104,9 @@ class Lesson(NamedTuple):
             ran, new = (signal(x, filtered, self.gate) for x in (self.design, design))
             expected = activities(design, design.conditions, filtered, self.rows, new - ran)[0]
             price = price._replace(expected=expected)
-        # The mode did not run away, and this design allows for whatever amplified it.
-        trial = replace(self.trial, amplification=min(self.trial.amplification, 1.0))
+        trial = self.trial
+        if not trial.passed:  # it stayed bounded, and this design allows for what amplified it
+            trial = replace(trial, amplification=1.0)
         record = replace(
             design.calibration, trial=trial, price=price and price._replace(tried=True)
         )

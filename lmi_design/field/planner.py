@@ -50,6 +50,7 @@ _MOST_EXTRA_LOSS = 2  # the factor on the loss that a wider range of gains may c
 # If the default min_gain gives no design, these are tried. None leaves the limit out, and the loop
 # then stands about the plain gain. Each must stay below this share of the lowest gain seen.
 _HIGHER_MIN_GAINS, _PLAIN_GAIN, _LEAST_MARGIN = (USUAL_MIN_GAIN, 0.4, None), 0.5, 0.7
+_WRONG = math.log(1.5)  # a given model is blamed if the log shows a gain this far from it
 _STRAYS = "a replay would grow through a part of the model that the log does not confirm"
 
 Progress = Callable[[], object]
@@ -64,6 +65,7 @@ class Planner:
     def __init__(self, site: Site, log: NormalLog, controller: Any, limits: dict[str, Any]) -> None:
         self.site, self.logs = site, [log]
         self.angle: float | None = None
+        self.after_trial = False
         dither = _DITHER if site.changes.quanta.any() else 0.0
         self.options: dict[str, Any] = limits | {"controller": controller, "dither": dither}
         designer, filtered = Designer(site.plant, **self.options), site.filtered()
@@ -88,7 +90,7 @@ class Planner:
         plant = replace(plant, deadband=np.maximum(plant.deadband, learnt), **changes)
         other.site = self.site._replace(plant=plant)
         other.logs = [*self.logs, lesson.log] if lesson.log.usable_rows else self.logs
-        other.gains = gains / share
+        other.gains, other.after_trial = gains / share, True
         if lesson.trial is not None:
             other.angle = abs(cmath.phase(lesson.design.certificate.eigenvalue))
         return other
@@ -109,17 +111,27 @@ class Planner:
     def _rows_needed(self, steps: int) -> int:
         return rows_for_deadline(self.site.plant, steps)
 
-    def design(self, goal: Deadline, progress: Progress, **changes: Any) -> Design | None:
-        """Return the cheapest design found, before its calibration, or None.
+    def design(self, goal: Deadline, progress: Progress) -> Design | None:
+        """Return the cheapest design found, before its calibration, or None."""
+        wanted, *higher = self.min_gains
+        if (found := self._with(wanted, goal, progress)) is not None or not higher:
+            return found
+        if (easiest := self._with(higher.pop(), goal, progress)) is None:
+            return None
+        return next(filter(None, (self._with(x, goal, progress) for x in higher)), easiest)
 
-        ``changes`` to the plant remove one of its limits, to tell whether that causes a failure.
-        """
+    def _can_meet(self, goal: Deadline, progress: Progress, **changes: Any) -> bool:
+        """Whether there is a design, after some ``changes`` to the plant."""
+        return self._with(self.min_gains[-1], goal, progress, **changes) is not None
+
+    def _with(
+        self, min_gain: float | None, goal: Deadline, progress: Progress, **changes: Any
+    ) -> Design | None:
         if not len(self._angles(goal)) or self.logs[0].usable_rows < self._rows_needed(goal.steps):
             return None
         site = self.site._replace(plant=replace(self.site.plant, **changes))
-        designers = filter(None, (self._designer(site, goal, x) for x in self.min_gains))
-        found = (self._in_time(x, goal, progress) for x in designers)
-        return next(filter(None, found), None)
+        designer = self._designer(site, goal, min_gain)
+        return designer and self._in_time(designer, goal, progress)
 
     def _designer(self, site: Site, goal: Deadline, min_gain: float | None) -> Designer | None:
         """Return the designer for the best mode, or None if there is none.
@@ -236,11 +248,12 @@ class Planner:
         advice = "No longer deadline was met either. Check the range and the limits."
         if other is not None:
             advice = f"A deadline of {duration(other, dt)} can be met."
+            advice += " Leave out `trial=` for it, and run a new trial." * self.after_trial
         if rows < (needed := self._rows_needed(goal.steps)):
             if other is None:
                 advice = f"It supports no shorter deadline. {site.probe_advice(usable)}"
             return too_short(rows, needed, advice.replace("can be met", "can be met with this log"))
-        if untrusted and site.identification is None:
+        if site.identification is None and (untrusted or np.abs(np.log(self.gains)).max() > _WRONG):
             advice += (
                 " At the frequencies that the deadline needs, the log does not confirm the given "
                 "plant. Correct it, or leave out `plant=` to use the log's model."
@@ -259,7 +272,7 @@ class Planner:
         doubled = (min(goal.steps << x, longest) for x in range(1, _DOUBLINGS + 1))
         for steps in dict.fromkeys(x for x in doubled if x not in (0, goal.steps)):
             try:
-                if self.design(replace(goal, steps=steps), progress) is not None:
+                if self._can_meet(replace(goal, steps=steps), progress):
                     return steps
             except ArgumentError:  # so long a deadline cannot be simulated
                 break
@@ -294,13 +307,12 @@ class Planner:
         removed: dict[str, Any] = {}
         for present, removal, cause in obstacles:
             removed |= removal
-            if present and self.design(goal, progress, **removed) is not None:
+            if present and self._can_meet(goal, progress, **removed):
                 return cause
         given = [x for x in settings(Limits) if getattr(self.limits, x) != getattr(Limits(), x)]
-        if None not in self.min_gains and (low := self.gains.min()) < 1 and "min_gain" not in given:
-            given.append(
-                f"the logs' gains of {low:.2g} to {self.gains.max():.2g} times the model's"
-            )
+        low, high = self.gains.min(), self.gains.max()
+        if None not in self.min_gains or _OVER_HIGHEST * high > _USUAL_RISE:
+            given.append(f"the logs' gains of {low:.2g} to {high:.2g} times the model's")
         if named := " and ".join(x for x in given if x != "band"):
             return f"whatever the inputs' range, no generator that keeps to {named} is fast enough"
         return (

@@ -234,6 +234,7 @@ def _difference(plant: Plant, found: Estimate) -> Array:
 # which it must do under an input limit.
 _SLOWEST = 2
 _FASTEST = 2.8  # rad per step; nearer to π the mode's two poles merge
+_MOST_EXTRA_COST = 3  # an angle whose product is more times the best one's is left out
 _RATE_MARGIN = 4  # a rate limit should let h reach this many times the threshold
 _MOST_SHARE = 0.97  # keeps the cost of a min_gain finite where the estimate says that none is found
 
@@ -278,4 +279,5 @@ def ranked_angles(site: Site, angles: Array, rate: float, limits: Limits, loop: 
         shortfall = math.sqrt(_RATE_MARGIN * level * rate) / (fastest * gains[0] + 1e-290)
         return max(shortfall, 1), level / (share * (1 - share) * gains[0] ** 2 + 1e-290)
 
-    return np.array(sorted(angles, key=rank))
+    ranks = sorted((*rank(x), x) for x in angles)
+    return np.array([x for _, cost, x in ranks if cost <= _MOST_EXTRA_COST * ranks[0][1]])

@@ -12,7 +12,7 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from .._numerics.values import Array
-from ..design.calibration import VAGUE, Trial
+from ..design.calibration import MAX_AMPLIFICATION, VAGUE, Trial
 from ..design.result import Design
 from ..detection.gate import Gate, trial_rule, with_slack
 from ..detection.matched import require_matched
@@ -36,10 +36,12 @@ _LAGS = 12  # of the residual: enough for the noise's colour, and well short of 
 _SLOW_POLES = (0.8, 0.93, 0.98, 0.995, 0.999)  # of filters for the colour that a wrong drift gives
 _MIN_POLE_DISTANCE = 2  # in bandwidths of the mode; a slow pole that is closer would hide the mode
 FEWEST_ROWS = 200  # quiet rows that are needed to estimate the model's error
-_MAX_AMPLIFICATION = 100.0  # reported for a loop that oscillates
+_OSCILLATING = 100.0  # the amplification that is reported for a loop that oscillates
 _PASSING_SHARE = 0.03  # of the rows, at each end of the range that a trial covered
 _MOVED = 1e-4  # a pole that lies further inside by this share is not just inexact
 _MISSING_RESPONSE = 0.6  # a plant with less of its response at the mode may have a sticky valve
+_HARMLESS = 2  # a predicted amplification up to this needs no confirmation
+_LONG_ENOUGH = 20  # doubling times: three times what a detection takes
 _ANSWERED = 2  # standard errors by which the plant's response must differ from none
 
 
@@ -81,20 +83,21 @@ def look_for_trial(
         )
     found = before if running and not trace.running else trace.rows
     for rows in (found & before, found):
-        if (trial := measured(design, filtered, quiet & rows, trace.gate)) is not None:
+        if (trial := measured(design, filtered, quiet & rows, trace)) is not None:
             return True, trial
     return running or trace.running, None
 
 
 def measured(
-    design: Design, filtered: Filtered, quiet: Array, gate: Gate, learning: bool = False
+    design: Design, filtered: Filtered, quiet: Array, trace: Trace, learning: bool = False
 ) -> Trial | None:
     """Return the trial that the ``quiet`` rows amount to, or None if they prove nothing.
 
     They prove either that the loop oscillates, or that the plant answered the signal. The dead band
     is measured for ``learning``, and otherwise only if the loop oscillates.
     """
-    filtered, quiet, plant = filtered.first(MOST_ROWS), quiet[:MOST_ROWS], design.plant
+    filtered, quiet = filtered.first(MOST_ROWS), quiet[:MOST_ROWS]
+    plant, gate = design.plant, trace.gate
     if not design.loss or quiet.sum() < FEWEST_ROWS + _LAGS * plant.p:
         return None
     dither_variance = design.dither / (1 + design.dither) * design.injection_rms**2
@@ -110,6 +113,9 @@ def measured(
     trial = Trial(
         int(quiet.sum()), tuple(rms.tolist()), found.response, found.error, amplification, *levels
     )
+    # Either way, a trial fails at four thirds of the gain at which the loop oscillates.
+    share = design.share_for_growth if design.limits.min_gain else 0.5
+    trial = replace(trial, allowed=MAX_AMPLIFICATION * share / (1 - share))
     if learning or not trial.passed:
         deadband = trial_deadband(design, filtered, quiet, h, rms)
         trial = replace(trial, deadband=tuple(deadband.tolist()))
@@ -117,6 +123,8 @@ def measured(
         # The regression takes a steady cycle for noise with a colour, so a plain ratio is used.
         trial = replace(trial, response=Oscillation.of(design, filtered, quiet, gate).response)
     answered = found.error < min(VAGUE, abs(trial.response) / _ANSWERED)
+    # A signal that is surely there, and that the plant did not answer, would have grown.
+    answered |= bool(trace.running) and trial.steps > _LONG_ENOUGH * design.doubling_time
     return trial if answered or not trial.passed else None
 
 
@@ -132,9 +140,9 @@ def _amplification(design: Design, found: "_Estimate", h: Array, noise: float) -
     whole, last = (
         with_slack(float(np.median(x)), -test.slack) / usual for x in (h, h[-FEWEST_ROWS:])
     )
-    predicted = 1 / max(1 - (found.feedback - found.feedback_error), 1 / _MAX_AMPLIFICATION)
+    predicted = 1 / max(1 - (found.feedback - found.feedback_error), 1 / _OSCILLATING)
     shown = max(whole, last) / min(noise, design.conditions.variance_ratio)
-    return float(max(whole / max(1, noise), min(predicted, max(shown, 1))))
+    return float(max(whole / max(1, noise), min(predicted, max(shown, _HARMLESS))))
 
 
 def _covered(signals: Array) -> tuple[tuple[float, float], ...]:

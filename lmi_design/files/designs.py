@@ -54,7 +54,8 @@ def encode_trial(trial: Trial | None) -> dict[str, Any] | None:
     """Return a trial's fields, with the response as its real and imaginary parts."""
     if trial is None:
         return None
-    found = {name: x for name, x in asdict(trial).items() if x != ()}  # format 3 has fewer
+    # A field of format 4 is left out where it has its default.
+    found = {k: x for k, x in asdict(trial).items() if x != getattr(Trial, k, None)}
     return found | {"response": [trial.response.real, trial.response.imag]}
 
 
@@ -103,6 +104,7 @@ def decode_calibration(stored: dict[str, Any], plant: Plant) -> Calibration:
             _numbers(trial.get("inputs", ()), plant.m, 2),
             _numbers(trial.get("outputs", ()), plant.p, 2),
             _numbers(trial.get("deadband", ()), plant.m),
+            _non_negative(trial.get("allowed", Trial.allowed)),
         )
     delay, late, plain = (_non_negative(stored[name]) for name in _DELAYS)
     conditions = stored.get("conditions")

@@ -104,7 +104,7 @@ def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
     quiet = quiet_figures(design.loop, design.detector, gate)
     text = f"The signal added to the input has an RMS of {input_sizes(plant, quiet.injection)}."
     price = getattr(design.calibration_of(rule), "price", None)
-    if price is None and quiet.error is not None and quiet.error_without is not None:
+    if quiet.error is not None and quiet.error_without is not None and not plant.deadband.any():
         text += (
             f" The measured output then has an RMS error of {output_sizes(plant, quiet.error)}, "
             f"against {output_sizes(plant, quiet.error_without)} without it."

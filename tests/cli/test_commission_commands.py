@@ -34,6 +34,7 @@ def test_identify_prints_saves_and_draws(run):
     assert "heater to temperature" in run("identify run.csv -u 1 -y 2 --dt 1")[1]
 
 
+@pytest.mark.slow
 def test_commission_writes_everything_and_its_next_step_works(run):
     line = f"commission run.csv {COLUMNS} --range 0,100 --deadline 80s -o guard"
     status, out, _ = run(line)
@@ -45,11 +46,13 @@ def test_commission_writes_everything_and_its_next_step_works(run):
     Path("guard/guard.c").unlink()
     assert "add --overwrite" in run(line)[2]
 
-    save(
-        "trial.csv",
-        *ordinary.run(3000, ld.Monitor(ld.load_design("guard/design.json")), seed=3)[:2],
-    )
-    assert [run(x.split("lmi-design ")[1])[0] for x in out.splitlines()[-2:]] == [0, 0]
+    monitor = ld.Monitor(ld.load_design("guard/design.json"), trial=True)
+    save("trial.csv", *ordinary.run(3000, monitor, seed=3)[:2])
+    results = [run(x.split("lmi-design ")[1]) for x in out.splitlines()[-3::2]]
+    assert [x[0] for x in results] == [0, 0]
+    assert "detects nothing" in results[0][1]
+    assert "Next step" not in results[1][1]
+    assert Path("guard/trial/guard.c").read_text() != Path("guard/guard.c").read_text()
     assert ld.load_design("guard/design.json").calibration.trial.passed
     assert Path("guard/guard.c").exists()
 

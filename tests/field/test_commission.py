@@ -65,7 +65,7 @@ def test_the_mode_keeps_clear_of_a_periodic_disturbance():
         return abs(np.angle(design.certificate.eigenvalue))
 
     usual = angle(commissioned())
-    u, y, _ = ordinary.run(4000, load=lambda t: 0.6 * np.sin(usual * t))
+    u, y, _ = ordinary.run(4000, load=lambda t: 1.5 * np.sin(usual * t))
     assert abs(angle(ld.commission(u, y, **SITE, seconds=100)) - usual) > 0.05
 
 
@@ -80,6 +80,8 @@ def test_the_users_own_model_is_kept():
 
 def test_a_model_that_the_log_contradicts_is_pointed_out():
     with pytest.warns(UserWarning, match="does not confirm the given plant"):
+        ld.commission(*LOG, **SITE, steps=60, plant=ordinary.model(gain=1.45))
+    with pytest.raises(ld.InfeasibleError, match=r"gains of 1 to 2.*`plant=`"):
         ld.commission(*LOG, **SITE, steps=60, plant=ordinary.model(gain=1))
 
 

@@ -82,12 +82,13 @@ def test_the_stated_damage_is_that_of_the_real_loop_and_no_offset_does_much_more
     design = commissioned()
     (damage,) = worst_damage(design, design.rule, 3 * STEPS)
 
-    def moved(kind, offset):
-        true = attacked(design, 0, kind(offset), moved=lambda t: damage.start - 60)[1]
+    def moved(kind, offset, seed=0):
+        true = attacked(design, seed, kind(offset), moved=lambda t: damage.start - 60)[1]
         return np.abs(true - damage.start).max()
 
     kind = recording if damage.case.kind == "recording" else frozen
-    assert moved(kind, damage.case.size) == pytest.approx(damage.movement, rel=0.25)
+    worst = max(moved(kind, damage.case.size, seed) for seed in range(6))  # as the search found it
+    assert worst == pytest.approx(damage.movement, rel=0.25)
     offsets = np.sign(damage.case.size) * np.geomspace(1, 80, 30)
     assert max(moved(frozen, x) for x in offsets) < 1.1 * damage.movement
     assert damage.by_controller > 0.8 * damage.movement > 5

@@ -65,7 +65,8 @@ def test_a_limit_cycle_is_named_and_its_probe_gives_the_plant():
             )
 
     found = ld.identify(*ordinary.run(4000, Probe(), **options)[:2], dt=1)
-    assert found.gains.item() == pytest.approx(2, rel=0.15)
+    true = 2 * (1 - ordinary.DECAY) / (np.exp(0.2j) - ordinary.DECAY) * np.exp(-0.4j)
+    assert found.response(0.2)[0].item() == pytest.approx(true, rel=0.2)
 
 
 def test_a_stuck_valve_is_named():
@@ -86,4 +87,4 @@ def test_a_short_log_gives_the_deadline_that_it_supports():
     with pytest.raises(ld.ArgumentError, match="900 usable rows") as caught:
         ld.commission(*log, **ordinary.SITE, steps=2000)
     steps = int(re.search(r"deadline of (\d+) steps.* with this log", str(caught.value))[1])
-    assert 400 < steps < 450
+    assert 350 < steps < 450

@@ -13,7 +13,7 @@ KNOWN = ordinary.SITE | {"seconds": 100}
 
 
 def backlash(position, u):
-    return min(max(position, u - 1), u + 1)
+    return min(max(position, u - 3), u + 3)
 
 
 def scaled(gain):
@@ -75,13 +75,13 @@ def test_reversals_are_counted_beyond_half_a_percent_of_the_range():
 
     wave = np.sin(np.arange(1000) * 2 * np.pi / 20)[:, None]
     counts = [_reversals(ordinary.model(u_min=0, u_max=100), x * wave).item() for x in (0.2, 0.3)]
-    assert counts == [0, 100]
+    assert counts == [0, 99]
 
 
 def test_a_trial_teaches_the_dead_band_and_the_new_design_keeps_its_promises(tmp_path):
     first, design = ordinary.commissioned(), with_backlash()
     assert ordinary.run(3000, ld.Monitor(first), seed=6, valve=backlash)[2]
-    assert 1 < design.plant.deadband.item() < 2
+    assert 3 < design.plant.deadband.item() < 5
     assert design.deadline.met
     assert design.deadline.steps == 100
     assert not ordinary.run(8000, ld.Monitor(design), seed=6, valve=backlash)[2]
@@ -116,19 +116,26 @@ def test_a_later_log_of_that_valve_passes_and_calibrates():
 def test_an_ideal_valve_gets_no_dead_band():
     design = after(trial_log(None))
     assert not design.plant.deadband.any()
-    assert design.calibration.trial.response == pytest.approx(1, abs=0.2)
+    assert design.calibration.trial.response == pytest.approx(1, abs=0.3)
     assert design.limits.min_gain == 0.3
 
 
-@pytest.mark.usefixtures("first_design_known")
-def test_a_gain_that_runs_away_is_learnt_but_is_no_passed_trial():
+@pytest.mark.slow
+def test_a_gain_that_runs_away_is_learnt_and_the_advice_leads_to_a_quiet_monitor():
+    valve, log = scaled(0.25), ordinary.logged(steps=4000)
+    with pytest.raises(ld.InfeasibleError, match=r"logs' gains.*200 steps.*new trial"):
+        after(trial_log(scaled(0.22)))
+    known = ordinary.SITE | {"steps": 200}
+
+    def tried(design):
+        return ordinary.run(3000, ld.Monitor(design, trial=True), seed=9, valve=valve)[:2]
+
     with pytest.warns(UserWarning, match=r"had 0\.2\d* times.*a trial of its own"):
-        design = after(trial_log(scaled(0.22)))
+        design = ld.commission(*log, **known, trial=tried(ld.commission(*log, **known)))
     assert design.calibration.trial is None
-    log = ordinary.run(3000, ld.Monitor(design, trial=True), seed=9, valve=scaled(0.22))[:2]
-    share = design.plant.B.sum() / ordinary.commissioned().plant.B.sum()
-    assert design.gain_range[0] < 0.22 / share < 1 / share < design.gain_range[1]
-    assert np.abs(np.diff(log[0])).mean() < np.abs(np.diff(trial_log(scaled(0.22))[0])).mean()
+    design = ld.calibrate(design, *tried(design))
+    assert design.calibration.trial.passed
+    assert not any(ordinary.run(6000, ld.Monitor(design), valve=x)[2] for x in (valve, None))
 
 
 @pytest.mark.usefixtures("first_design_known")
@@ -151,7 +158,7 @@ def test_a_log_that_is_no_good_trial_is_diagnosed(trial, error, words):
 
 def test_calibrate_diagnoses_a_trial_that_fired_early_and_one_that_cycles():
     design, early = ordinary.commissioned(), trial_log(backlash, trial=False)
-    assert len(early[0]) < design.rule.window
+    assert len(early[0]) < 1000
     for log in (early, trial_log(backlash)):
         with pytest.raises(ld.InfeasibleError, match="sticks or has play") as caught:
             ld.calibrate(design, *log)

@@ -102,8 +102,8 @@ def test_a_simulation_keeps_to_the_rate_with_and_without_a_generator():
 
 
 def test_a_mode_that_is_too_fast_is_slowed_or_refused():
-    plant = ld.Plant(0.2, 1, 1, Q=1e-4, R=1e-2, drift=1e-2)
-    free, slowed = (ld.synthesize(replace(plant, u_rate=x), 1.02) for x in (None, 0.12))
+    plant = ld.Plant(-0.8, 1, 1, Q=1e-4, R=1e-1)
+    free, slowed = (ld.synthesize(replace(plant, u_rate=x), 1.02) for x in (None, 0.05))
     assert np.angle(slowed.certificate.eigenvalue) ** 2 < np.angle(free.certificate.eigenvalue) ** 2
     assert ld.simulate(slowed, attack=ld.ReplayAttack(), runs=20, test="both").summary().share == 1
     with pytest.raises(ld.InfeasibleError) as caught:
