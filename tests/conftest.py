@@ -6,6 +6,7 @@ os.environ["MPLBACKEND"] = "Agg"
 
 import gc
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -60,6 +61,17 @@ def few_starts(monkeypatch):
     """Shorten the search with subsets, for tests that check its limits and not its loss."""
     monkeypatch.setattr(tuning, "ANCHOR_SEARCHES", 3)
     monkeypatch.setattr(tuning, "RANDOM_STARTS", 3)
+
+
+@pytest.fixture
+def usual_delta(monkeypatch):
+    """Skip the search of a commissioning, for tests that check neither delta nor a delay."""
+
+    def at_once(designer, goal, setting):
+        design = replace(designer.design(np.exp(4.5 / goal.steps)), deadline=goal)
+        return replace(design, deadline=replace(goal, rule=setting(design)[0], delay=goal.steps))
+
+    monkeypatch.setattr("lmi_design.field.planner.cheapest_in_time", at_once)
 
 
 @pytest.fixture

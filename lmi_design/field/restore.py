@@ -75,6 +75,8 @@ def restore_deadline(
     designer = Designer(
         design.plant, method=method, **design.loop.keywords, **asdict(design.limits)
     )
+    if design.conditions.gains:
+        designer.gain_loops.append(design.conditions.closing(design.loop))
     best = cheapest_in_time(designer, goal, setting, first=design.delta - 1)
     if not (best.deadline and best.deadline.met):
         raise _too_slow(goal, rule, same, with_checked_deadline(design, rule))

@@ -37,6 +37,7 @@ def test_replays_are_caught_by_the_deadline_but_not_far_sooner():
     assert 80 <= commissioned().calibration.late_delay <= 100
 
 
+@pytest.mark.slow
 def test_the_cost_is_the_same_in_other_units():
     (u, y), first = LOG, commissioned()
     other = ld.commission(u / 100, 1.8 * y + 32, dt=1, u_min=0, u_max=1, seconds=100)
@@ -52,6 +53,7 @@ def test_the_code_is_small(tmp_path):
     assert int(sizes.splitlines()[1].split()[3]) < 4000
 
 
+@pytest.mark.usefixtures("usual_delta")
 def test_a_quantised_sensor_gets_dither_and_the_limits_are_passed_on():
     u, y, _ = ordinary.run(4000, quantum=0.25)
     design = ld.commission(u, y, **SITE, steps=60, band=(0.2, 0.3), controller=ordinary.PI)
@@ -60,6 +62,7 @@ def test_a_quantised_sensor_gets_dither_and_the_limits_are_passed_on():
     assert design.controller_model is not None
 
 
+@pytest.mark.slow
 def test_the_mode_keeps_clear_of_a_periodic_disturbance():
     def angle(design):
         return abs(np.angle(design.certificate.eigenvalue))
@@ -69,6 +72,7 @@ def test_the_mode_keeps_clear_of_a_periodic_disturbance():
     assert abs(angle(ld.commission(u, y, **SITE, seconds=100)) - usual) > 0.05
 
 
+@pytest.mark.usefixtures("usual_delta")
 def test_the_users_own_model_is_kept():
     design = ld.commission(*LOG, **SITE, steps=60, plant=ordinary.model(u0=0, y0=0, R=1, U=7))
     assert design.plant.U.item() == 7
@@ -78,6 +82,7 @@ def test_the_users_own_model_is_kept():
     assert design.plant.y0.item() == np.median(LOG[1])
 
 
+@pytest.mark.usefixtures("usual_delta")
 def test_a_model_that_the_log_contradicts_is_pointed_out():
     with pytest.warns(UserWarning, match="does not confirm the given plant"):
         ld.commission(*LOG, **SITE, steps=60, plant=ordinary.model(gain=1.45))
@@ -85,12 +90,14 @@ def test_a_model_that_the_log_contradicts_is_pointed_out():
         ld.commission(*LOG, **SITE, steps=60, plant=ordinary.model(gain=1))
 
 
+@pytest.mark.usefixtures("usual_delta")
 def test_a_poor_model_is_named_as_the_cause_of_a_missed_deadline():
     no_dead_time = control.tf(2, [30, 1])
     with pytest.raises(ld.InfeasibleError, match=r"not confirm the given plant.*`plant=`"):
         ld.commission(*LOG, **SITE, steps=60, plant=no_dead_time)
 
 
+@pytest.mark.usefixtures("usual_delta")
 def test_a_continuous_model_is_sampled_and_one_that_cannot_be_checked_is_pointed_out():
     log, model = ld.examples.heater_log(2000, setpoints=False), control.tf(0.6, [40, 1])
     with pytest.warns(UserWarning, match="too little excitation to check the given plant"):
@@ -98,6 +105,7 @@ def test_a_continuous_model_is_sampled_and_one_that_cannot_be_checked_is_pointed
     assert design.plant.A.item() == pytest.approx(np.exp(-1 / 40))
 
 
+@pytest.mark.usefixtures("usual_delta")
 def test_several_sensors_are_not_covered_alone_and_inputs_are_weighed_by_their_ranges():
     u, y = simulate(COUPLED, signs(2000, 2, 5), law=lambda y: -y, noise=0.02, disturbance=0.1)
     y[:, 1] = np.round(y[:, 1] / 0.1) * 0.1
@@ -107,6 +115,7 @@ def test_several_sensors_are_not_covered_alone_and_inputs_are_weighed_by_their_r
     assert design.dither > 0
 
 
+@pytest.mark.slow
 def test_the_deadline_that_is_offered_can_be_met():
     with pytest.raises(ld.InfeasibleError, match="deadline of 3 steps") as caught:
         ld.commission(*LOG, **SITE, steps=3)
@@ -115,6 +124,7 @@ def test_the_deadline_that_is_offered_can_be_met():
     assert design.calibration.late_delay <= steps
 
 
+@pytest.mark.slow
 def test_a_range_that_is_too_narrow_for_the_deadline_is_named():
     log = simulate((0.9, 0.01, 1), signs(3000, 1, 8), noise=0.02)
     with pytest.raises(ld.InfeasibleError, match="does not fit within the inputs' range"):
@@ -128,6 +138,7 @@ def test_the_probe_suits_the_range():
     assert 1 <= caught.value.probe[0] <= 20
 
 
+@pytest.mark.usefixtures("usual_delta")
 def test_skipped_rows_reach_neither_the_model_nor_the_rule():
     u, y = (x.copy() for x in LOG)
     y[2000:2300] = y[1000:1300]

@@ -124,6 +124,7 @@ def rough_log():
     return ordinary.run(3000, seed=3, load=lambda t: 9.0 * (t // 500 % 2))[:2]
 
 
+@pytest.mark.slow
 def test_a_rule_that_misses_the_deadline_says_so_and_its_command_restores_it(
     tmp_path, monkeypatch, capsys
 ):
@@ -145,6 +146,7 @@ def test_a_rule_that_misses_the_deadline_says_so_and_its_command_restores_it(
     assert np.mean([attacked(restored, s, frozen(0.05))[0] <= STEPS for s in range(10)]) >= 0.8
 
 
+@pytest.mark.slow
 def test_a_deadline_that_no_generator_restores_is_refused_with_one_that_holds(motor):
     design = ld.synthesize_for_detection(motor, probability=0.9, steps=30, beta=5)
     assert (design.deadline.met, design.deadline.attack) == (True, "replay")
@@ -158,6 +160,7 @@ def test_a_deadline_that_no_generator_restores_is_refused_with_one_that_holds(mo
         ld.restore_deadline(replace(design, deadline=None))
 
 
+@pytest.mark.slow
 def test_the_deadline_allows_for_the_samples_that_the_log_loses():
     u, y = (x.copy() for x in ordinary.logged())
     y[np.random.default_rng(0).random(len(y)) < 0.1] = np.nan

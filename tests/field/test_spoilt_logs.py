@@ -76,12 +76,13 @@ def test_a_stuck_valve_is_named():
 
 def test_a_valve_that_is_stuck_for_part_of_the_log_is_named():
     times = iter(range(6000))
-    options = {"moved": lambda t: 6 * (t // 200 % 2), "events": False}
-    log = ordinary.run(6000, valve=lambda x, u: x if 3000 < next(times) < 3700 else u, **options)
+    options = {"moved": lambda t: 10 * (t // 70 % 2) - 5, "events": False}
+    log = ordinary.run(6000, valve=lambda x, u: 40 if 3000 < next(times) < 3700 else u, **options)
     with pytest.raises(ld.ArgumentError, match=r"rows 3\d\d\d.*stuck"):
         ld.commission(*log[:2], **KNOWN)
 
 
+@pytest.mark.usefixtures("usual_delta")
 def test_a_short_log_gives_the_deadline_that_it_supports():
     log = ordinary.run(900, moved=lambda t: 8 * (t // 100 % 2), events=False)[:2]
     with pytest.raises(ld.ArgumentError, match="900 usable rows") as caught:

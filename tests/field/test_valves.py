@@ -113,6 +113,7 @@ def test_a_later_log_of_that_valve_passes_and_calibrates():
 
 
 @pytest.mark.usefixtures("first_design_known")
+@pytest.mark.slow
 def test_an_ideal_valve_gets_no_dead_band():
     design = after(trial_log(None))
     assert not design.plant.deadband.any()
