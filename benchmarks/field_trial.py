@@ -29,6 +29,7 @@ from .field.trial import (
     PATIENCE,
     Effort,
     Outcome,
+    Route,
     from_log,
     from_rough_model,
     measured,
@@ -232,6 +233,13 @@ def signal_ratio(outcome: Outcome, folder: str) -> float:
     )
 
 
+def _measured_or_refused(name: str, seed: int, effort: Effort, route: Route) -> Outcome | str:
+    try:
+        return measured(name, seed, effort, route)
+    except ld.LMIDesignError as error:
+        return str(error)
+
+
 def main(arguments: list[str] | None = None) -> int:
     """Run the trial, and return the exit status."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -257,12 +265,13 @@ def main(arguments: list[str] | None = None) -> int:
     effort = replace(effort, radii=()) if args.no_watermarks else effort
     route = from_log if args.from_logs else from_rough_model
     jobs = (
-        delayed(measured)(name, args.seed, effort, route if name in RIGS else from_log)
+        delayed(_measured_or_refused)(name, args.seed, effort, route if name in RIGS else from_log)
         for name in args.plants
     )
     found = dict(zip(args.plants, Parallel(args.jobs)(jobs), strict=True))
+    refusals = {name: found.pop(name) for name, x in list(found.items()) if isinstance(x, str)}
     print(machine())
-    results: list[tuple[bool, str]] = []
+    results = [(False, f"{name} was refused: {why}") for name, why in refusals.items()]
     if outcomes := {name: x for name, x in found.items() if name in RIGS}:
         print(design_table(outcomes), chosen_table(outcomes), sep="\n")
         if effort.radii:

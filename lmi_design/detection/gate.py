@@ -22,8 +22,8 @@ _NODES = 64  # of each average below; the figures then hold to about 1%
 _NOISELESS_CUTOFF = 1e6  # above this the noise is negligible, and the stall scales with √c
 _LEAST_CHANCE = 1e-200  # of an alarm, so that its logarithm is finite
 _LEAST_AMPLITUDE = 0.1  # standard deviations; a growth that stalls below this never starts
-# In a trial ξ may grow to this share of an input's range. That moves a valve with a dead band of up
-# to half as much, which is a very poor valve.
+# In a trial ξ may grow to this share of an input's range. That moves a valve with a dead band of a
+# few percent, which is a poor valve.
 _TRIAL_SHARE = 0.1
 _TRIAL_DEADBANDS = 4  # and to this many times a known dead band: twice the largest usual cycle
 _TRIAL_FACTOR = 10  # or without a range, to this many times its usual bound

@@ -32,8 +32,8 @@ def trial_deadband(design: Design, filtered: Filtered, quiet: Array, h: Array, r
     ``h`` is the matched statistic in the ``quiet`` rows, and ``rms`` is that of ξ there.
     """
     noise = max(1, white_noise(filtered.whitened, quiet))
-    fitted = _fitted_stiction(design, filtered, quiet & (np.cumsum(quiet) <= _MOST_ROWS), rms)
-    return _MARGIN * np.maximum(fitted, _from_cycle(design, h, noise, rms))
+    fitted = fitted_deadband(design, filtered, quiet, rms)
+    return np.maximum(fitted, _MARGIN * _from_cycle(design, h, noise, rms))
 
 
 def white_noise(whitened: Array, quiet: Array) -> float:
@@ -61,8 +61,9 @@ def _from_cycle(design: Design, h: Array, noise: float, rms: Array) -> Array:
     return max(excess, 0) / design.plant.kalman.largest_effect(rms, (test.A, test.B)) * rms
 
 
-def _fitted_stiction(design: Design, filtered: Filtered, quiet: Array, rms: Array) -> Array:
-    """Return the stiction with which the model predicts best, for one input after another."""
+def fitted_deadband(design: Design, filtered: Filtered, quiet: Array, rms: Array) -> Array:
+    """Return the dead band with which the model predicts best, for one input after another."""
+    quiet = quiet & (np.cumsum(quiet) <= _MOST_ROWS)
     stop = np.flatnonzero(quiet)[-1] + 1
     filtered, residuals = filtered.first(stop), Residuals(design.plant.kalman)
     rows = np.convolve(~quiet[:stop], np.ones(2 * _LAGS))[:stop] == 0
@@ -80,7 +81,7 @@ def _fitted_stiction(design: Design, filtered: Filtered, quiet: Array, rms: Arra
         errors = [error(np.where(np.arange(len(rms)) == i, x[:, None], u)) for x in positions]
         if min(errors) < min(_BETTER, 1 - _CHANCE / rows.sum()) * error(u):
             found[i], u[:, i] = stictions[np.argmin(errors)], positions[np.argmin(errors)]
-    return found
+    return _MARGIN * found
 
 
 def _positions(command: Array, stictions: Array, backlashes: Array) -> Array:

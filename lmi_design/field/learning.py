@@ -20,6 +20,7 @@ from ..design.result import Design
 from ..detection.gate import Gate
 from ..detection.rule import Rule
 from ..errors import ArgumentError, InfeasibleError, warn
+from .deadband import fitted_deadband
 from .filtered import Filtered
 from .gains import NO_ANSWER, Moves
 from .outliers import quiet_level
@@ -28,8 +29,7 @@ from .survey import NormalLog, Survey
 from .tracing import Trace
 from .trial import Oscillation, gates_of, measured, remedy
 
-# The gate limits the mode above this share of the h at which it would stall a replay. That is where
-# it begins to clip.
+# A gate that clips limits the mode above this share of the h at which it would stall a replay.
 _STALLED = 0.25
 _MOST_PHASE = math.pi / 4  # a response that is further off cannot be mended by a gain
 _TRIAL_DEADLINES, _TRIAL_STEPS = 12, 3000  # the length that is advised: the larger of these
@@ -51,6 +51,7 @@ class Lesson(NamedTuple):
     rows: Array
     gate: Gate
     gains: list[float]
+    deadband: Array
     trial: Trial | None
 
     @classmethod
@@ -69,10 +70,13 @@ class Lesson(NamedTuple):
         if len(fired) and (not on[cut:].any() or (runaway.any() and trace.gate != gates[-1])):
             raise _fired(design, survey, trace, cut)
         if runaway.any():
+            rms = filtered.injection(design, trace.gate)[runaway].std(axis=0)
+            deadband = fitted_deadband(design, filtered, runaway, rms)
             gains = _runaway_gains(design, filtered, runaway, trace.gate)
+            gains = [] if deadband.any() else gains
             spread = 2 * math.ceil(_SETTLING * design.doubling_time) + 1
             kept = log.kept & ~scipy.ndimage.maximum_filter1d(runaway, spread)
-            return cls(design, log._replace(kept=kept), on, trace.gate, gains, None)
+            return cls(design, log._replace(kept=kept), on, trace.gate, gains, deadband, None)
         bursts = quiet_level(filtered.judged, filtered.counted, design.plant.p, 1)[1]
         if (trial := measured(design, filtered, on & ~bursts, trace, learning=True)) is None:
             raise ArgumentError(
@@ -84,17 +88,19 @@ class Lesson(NamedTuple):
             size, error = abs(trial.response), trial.standard_error
             gains = Moves.of(design.plant, filtered, filtered.counted).extremes("trial").tolist()
             gains.append(float(np.clip(1, size - error, size + error)))
-        return cls(design, log, on, trace.gate, gains, trial)
+        return cls(design, log, on, trace.gate, gains, np.array(trial.deadband), trial)
 
     def recorded_in(self, design: Design) -> Design:
         """Return the design that was made from this lesson, with the trial and the price in it."""
         assert design.calibration is not None
         if self.trial is None:
-            gain = max(self.gains, key=lambda x: abs(math.log(x)))
+            cause = "the actuator's dead band was too wide for the signal's bound"
+            if self.gains:
+                gain = max(self.gains, key=lambda x: abs(math.log(x)))
+                cause = f"the plant had {gain:.2g} times the model's gain, and the loop oscillated"
             warn(
-                f"In the trial the plant had {gain:.2g} times the model's gain, and the loop "
-                "oscillated. This design allows for that, but needs a trial of its own: run it, "
-                "and give that log to `calibrate()`."
+                f"In the trial {cause}. This design allows for that, but needs a trial of its "
+                "own: run it, and give that log to `calibrate()`."
             )
             return design
         price = design.calibration.price
@@ -117,11 +123,12 @@ def _runaway(design: Design, filtered: Filtered, gate: Gate) -> Array:
     """Mark the rows in which only the gate limits an oscillation, at the mode or elsewhere."""
     h, level = filtered.matched(design, gate), (design.rule or Rule()).threshold or 0
     rises = scipy.ndimage.label(h > level)[0]
-    stalled = h > max(_STALLED * cutoff_stall(design, gate).matched, level)
     # A step is clipped on one side only, and an oscillation on both.
     largest = np.abs(filtered.whitened).sum(axis=0).argmax()
     sides = np.sign(filtered.whitened[:, largest]) * (filtered.judged > (gate.cutoff or math.inf))
     shares = [scipy.ndimage.uniform_filter1d(1.0 * (sides == x), _CLIP_SPAN) for x in (-1, 1)]
+    stalled = h > max(_STALLED * cutoff_stall(design, gate).matched, level)
+    stalled &= sum(shares) > _CLIPPED_SHARE
     clipped = scipy.ndimage.maximum_filter1d(np.minimum(*shares) > _CLIPPED_SHARE, _CLIP_SPAN)
     return np.asarray(np.isin(rises, rises[stalled]) | clipped)
 

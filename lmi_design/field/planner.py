@@ -84,10 +84,11 @@ class Planner:
         """
         other, plant = copy.copy(self), self.site.plant
         gains = np.append(self.gains, lesson.gains)
-        share = 1.0 if lesson.trial else math.sqrt(gains.min() * gains.max()) / _MIDDLE
-        learnt = lesson.trial.deadband if lesson.trial else 0
+        share = 1.0
+        if lesson.gains and lesson.trial is None:
+            share = math.sqrt(gains.min() * gains.max()) / _MIDDLE
         changes: dict[str, Any] = {"B": share * plant.B, "drift": plant.drift / share**2}
-        plant = replace(plant, deadband=np.maximum(plant.deadband, learnt), **changes)
+        plant = replace(plant, deadband=np.maximum(plant.deadband, lesson.deadband), **changes)
         other.site = self.site._replace(plant=plant)
         other.logs = [*self.logs, lesson.log] if lesson.log.usable_rows else self.logs
         other.gains, other.after_trial = gains / share, True

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 
+from .._numerics.linalg import spectral_radius
 from .._numerics.recursion import Recursion
 from .._numerics.values import Array
 from ..design.result import Design
@@ -93,7 +94,8 @@ class _Search:
         for turn in _WRONG_TURNS if poles.imag.any() else ():
             turned = poles * np.exp(1j * turn * rate * np.sign(poles.imag))
             detector = Detector((vectors * turned @ np.linalg.pinv(vectors)).real, own.M, own.K)
-            found.append(self.filtered.injection(replace(design, detector=detector), self.gate))
+            if spectral_radius(detector.A) < 1:  # which round-off can spoil at a repeated pole
+                found.append(self.filtered.injection(replace(design, detector=detector), self.gate))
         return found
 
     def running(self, rows: slice) -> bool | None:
