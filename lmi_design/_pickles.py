@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 
 from ._numerics.values import Array
-from .design.result import evaluate
+from .design.result import Design, evaluate
 from .detection.decision import Decision
 from .detection.matched import MatchedFilter
 from .detection.rule import Rule
@@ -63,6 +63,13 @@ def upgraded_monitor(state: dict[str, Any]) -> dict[str, Any]:
         "_starting": state.get("_starting", False),
         "_watch_setpoints": getattr(state.get("_setpoints"), "watch", True),
     }
+
+
+def design_of(step: MonitorStep) -> Design:
+    """Return a design with the plant and the generator of a monitor that has no status yet."""
+    assert step.detector is not None
+    controller: Any = "external" if step.loop.external else None
+    return evaluate(step.loop.plant, step.detector, controller=controller)
 
 
 def _detector(plant: Plant, A: Array, from_y: Array, K: Array) -> Detector:

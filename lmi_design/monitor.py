@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import fields
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Unpack
 
@@ -9,14 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._numerics.values import Array
-from ._pickles import upgraded_monitor
+from ._pickles import design_of, upgraded_monitor
 from .design.reach import require_usable
 from .design.result import Design, require_design
+from .design.vigil import vigil_of
 from .detection.decision import Cause, Decision
 from .detection.gate import trial_rule
 from .detection.matched import secret_start_factor
 from .detection.rule import Rule, RuleFields, chosen_rule
+from .detection.saved import saved_text, saved_values
+from .detection.status import Status, Supervisor, Vigil
 from .detection.step import MonitorStep, Runs
+from .detection.warm_up import settling_steps
 from .errors import ArgumentError
 from .model import checks
 from .model.controller import warn_if_unreachable
@@ -25,6 +30,12 @@ _FLOAT = np.dtype(float)
 _ABSURD = 1e100  # a sample or residual this large is no measurement, and would soon overflow
 _ABSURD_STATISTIC = _ABSURD**2
 _DRAWS = 256  # steps of dither that are drawn at once, which saves a call at each step
+_SAVED = {
+    "monitor": "_commanded _starting _status missed unprotected unprotected_total",
+    "runs": "added state xi psi wanted h waiting previous stopped held",
+    "latch": "time all_detected detected_at counts alarms grown times lost",
+    "status": " ".join(x.name for x in fields(Supervisor)[1:]),
+}
 
 
 class Sample(NamedTuple):
@@ -54,8 +65,8 @@ class Monitor:
     The monitor reads and returns absolute values where the plant has an operating point. A
     detection latches until :meth:`reset`. Where the plant has a range, the input stays within it,
     and a command near a limit is moved inwards far enough that the generator's signal ξ is not
-    clipped. The input keeps to the plant's ``u_rate`` too. docs/deployment.md describes starting,
-    missing samples and the causes of a detection.
+    clipped. The input keeps to the plant's ``u_rate`` too. Call :meth:`hold` while the loop is
+    not in automatic, and watch :attr:`status`. docs/deployment.md is the operating guide.
 
     Parameters
     ----------
@@ -91,6 +102,10 @@ class Monitor:
         The rule in use.
     missed
         The number of samples that were missing, and so skipped.
+    unprotected
+        The number of steps in a row, up to the last, whose status was not "protected".
+    unprotected_total
+        The number of all such steps. Alarm on its rise too, since short spells add up.
 
     Examples
     --------
@@ -103,6 +118,8 @@ class Monitor:
 
     rule: Rule
     missed: int
+    unprotected: int
+    unprotected_total: int
 
     def __init__(
         self,
@@ -129,6 +146,7 @@ class Monitor:
         self._commanded: Array | None = None  # the input that the last step returned
         self._starting = bool(self.rule.warm_up)  # whether the next sample sets the estimate
         self._watch_setpoints, self.missed = True, 0
+        self._supervise(vigil_of(design, self.rule))
         self.reset(state)
 
     def _use(self, runs: Runs) -> None:
@@ -140,6 +158,13 @@ class Monitor:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state if "_runs" in state else upgraded_monitor(state))
         self._use(self._runs)
+        if "_supervisor" not in state:  # it is from a release without a status
+            self._supervise(vigil_of(design_of(self._runs.step), self.rule))
+
+    def _supervise(self, vigil: Vigil) -> None:
+        self._supervisor = Supervisor(vigil, vigil.usual)
+        self._status: Status = "warming up"  # of the last step, without a hold or the latch
+        self.unprotected = self.unprotected_total = 0
 
     def __copy__(self) -> "Monitor":
         """Return a monitor that goes on independently from the same state."""
@@ -189,7 +214,25 @@ class Monitor:
     @property
     def generator_on(self) -> bool:
         """Whether the generator is adding its signal to the input."""
-        return not self._runs.stopped
+        return not (self._runs.stopped or self._runs.held)
+
+    @property
+    def held(self) -> bool:
+        """Whether the monitor is on hold. A detection hides that in the ``status``."""
+        return self._runs.held
+
+    @property
+    def status(self) -> Status:
+        """Whether the monitor protects the plant, as of the last call. The first that holds is:
+
+        - ``"detected"``: a replay has been declared since the last reset.
+        - ``"held"``: the monitor is on hold.
+        - ``"no data"``: this sample was missing, or so many were that a replay would be late.
+        - ``"not reaching the plant"``: ``applied`` shows that the actuator blocks the signal.
+        - ``"warming up"``: the signal or the tests have not begun. A trial stays in this status.
+        - ``"protected"``: none of these, so the design's deadline holds.
+        """
+        return "detected" if self.detected else "held" if self._runs.held else self._status
 
     @property
     def injection(self) -> Array:
@@ -199,7 +242,7 @@ class Monitor:
         beyond the range counts as lying on its limit. It includes any lag from the rate limit.
         """
         runs, plant = self._runs, self._plant
-        if self._commanded is None:
+        if self._commanded is None or runs.held:
             return np.zeros(self._m)
         if runs.step.room is None:
             return runs.xi.copy()
@@ -213,7 +256,7 @@ class Monitor:
     def reset(self, state: ArrayLike | None = None) -> None:
         """Clear the detection and the window of alarms, and restart the generator and the tests.
 
-        A rule's warm-up begins again, which lets the estimate recover from a replay.
+        A rule's warm-up begins again, which lets the estimate recover from a replay. A hold stays.
 
         Parameters
         ----------
@@ -226,13 +269,81 @@ class Monitor:
         if state is not None:
             values = checked_state(runs.step, state, self._secret is not None)
             self._commanded, self._starting = None, False
-        runs.state[...], runs.psi[...] = 0, 0
+        runs.clear_latch()
+        runs.estimate[...] = 0
+        self._restart(max(runs.waiting, self.rule.warm_up or 0))
+        runs.state[: len(values)] = values
+        if runs.held:
+            self.hold()
+
+    def _restart(self, warm_up: int) -> None:
+        """Start the generator, the matched test and the status afresh."""
+        runs, vigil = self._runs, self._supervisor.vigil
+        runs.zeta[...], runs.psi[...] = 0, 0
         if self._secret is not None:
             start = self._secret @ self._rng.standard_normal(len(self._secret))
             runs.zeta[...], runs.psi[...] = np.split(start, [len(runs.zeta)])
-        runs.state[: len(values)] = values
-        runs.h, runs.waiting = runs.psi @ runs.psi, self.rule.warm_up or 0
-        runs.clear_latch()
+            runs.zeta *= not runs.stopped
+        runs.h, runs.waiting = runs.psi @ runs.psi, warm_up
+        self._supervisor, self._status = Supervisor(vigil, vigil.usual), "warming up"
+
+    def hold(self) -> None:
+        """Stop the signal and the tests, as for manual operation, a shutdown or maintenance.
+
+        Each step then returns its ``command`` exactly, even beyond the range. An LQG design takes a
+        ``command`` too while it is held, and without one its regulator runs alone. A detection
+        stays latched. **Never drive this from a signal that an attacker can forge.**
+        """
+        runs = self._runs
+        runs.zeta[...], runs.psi[...], runs.noise[...], runs.h, runs.held = 0, 0, 0, 0.0, True
+
+    def resume(self) -> None:
+        """End any hold, and start afresh from wherever the plant is.
+
+        Call it also after a time without steps. The next sample sets the estimate, and a warm-up
+        follows, in which an external controller's command passes unchanged. Under the LQG, give
+        that step the ``applied`` input if it has changed. A detection stays latched.
+        """
+        runs = self._runs
+        if not self.detected:
+            runs.clear_latch()
+        runs.held, runs.previous, self._starting = False, None, True
+        if self._external:  # the last command may be hours old
+            self._commanded = None
+        self._restart(resume_steps(runs.step))
+
+    def save_state(self) -> str:
+        """Return the monitor's state, with its latch and its hold, for :meth:`restore_state`.
+
+        Returns
+        -------
+        str
+            JSON text. It holds the generator's state, so keep it from an attacker.
+        """
+        values = {
+            owner: {name: getattr(holder, name) for name in _SAVED[owner].split()}
+            for owner, holder in self._holders().items()
+        }
+        return saved_text(self._runs.step, values)
+
+    def restore_state(self, text: str | bytes) -> None:
+        """Go on from a saved state. If steps were missed meanwhile, then call :meth:`resume`.
+
+        Parameters
+        ----------
+        text
+            What :meth:`save_state` returned, in a monitor with the same design, rule and options.
+            Anything else raises ArgumentError, and changes nothing.
+        """
+        values = saved_values(self._runs.step, text)
+        self._runs.__setstate__(values["runs"])
+        for owner, holder in self._holders().items():
+            if owner != "runs":
+                vars(holder).update(values[owner])
+
+    def _holders(self) -> dict[str, object]:
+        runs = self._runs
+        return {"monitor": self, "runs": runs, "latch": runs.latch, "status": self._supervisor}
 
     def step(
         self,
@@ -252,7 +363,8 @@ class Monitor:
             The measurement. None, NaN and anything above 1e100 count as missing.
         applied
             The input that really acted after the previous step, if it differed from the one
-            returned, as it does under saturation. If it is not finite it is ignored. At the first
+            returned, as it does under saturation. Only this lets the ``status`` show a blocked
+            actuator. If it is not finite it is ignored. At the first
             step, a rule with a ``warm_up`` takes it as the input that holds the plant.
         command
             For a design with an external controller, that controller's output at this step. The
@@ -270,11 +382,16 @@ class Monitor:
         runs = self._runs
         sample = _reading("y", y, self._p)
         actual = None if applied is None else _reading("applied", applied, self._m)
+        if runs.held and command is not None and reference is None:
+            self._commanded = _finite("command", command, self._m).copy()
+            return self._idle(self._commanded)
         if self._external or command is not None or reference is not None:
             runs.added[...] = self._added_input(command, reference)
-        if actual is not None and self._commanded is not None:
-            runs.estimate += self._plant.kalman.B.dot(actual - self._commanded)
-        elif actual is not None and runs.previous is None:  # a rate limit starts from there
+        error = None if actual is None or self._commanded is None else actual - self._commanded
+        if error is not None:
+            runs.estimate += self._plant.kalman.B.dot(error)
+            error = None if self._starting else error
+        if actual is not None and runs.previous is None:  # a rate limit starts from there
             runs.previous = actual - self._plant.u0, np.zeros(self._m)
         if sample is not None:
             runs.y[...] = sample if self._y0 is None else sample - self._y0
@@ -285,15 +402,40 @@ class Monitor:
             self.missed += 1
             runs.observe(lost=True)
         runs.decide()
-        if runs.noisy and not runs.stopped:
-            runs.noise[...] = self._draw()
+        if not runs.held:
+            self._judge(error)
+            if runs.noisy and not runs.stopped:
+                runs.noise[...] = self._draw()
         runs.advance()
         u = runs.u if self._u0 is None else runs.u + self._u0
         if runs.step.room is not None:  # the sum may round to just outside the range
             u = np.minimum(np.maximum(u, self._plant.u_min), self._plant.u_max)
         self._commanded = u
+        if runs.held:
+            return self._idle(u)
         # This skips the named tuple's own constructor, which would take a twentieth of the step.
         return tuple.__new__(Sample, (u.copy(), runs.g, runs.latch.alarms, runs.latch.all_detected))
+
+    def _idle(self, u: Array) -> Sample:
+        """Return the result of a step on hold."""
+        self.unprotected += 1
+        self.unprotected_total += 1
+        return Sample(u.copy(), 0.0, False, self.detected)
+
+    def _judge(self, error: Array | None) -> None:
+        """Find this step's status, from the actuator's ``error`` at the last step."""
+        runs, vigil = self._runs, self._supervisor.vigil
+        loss = float(runs.lost)
+        if vigil.watches_gate and not (runs.lost or runs.warming):
+            loss = 1 - runs.step.gate.factor(runs.g)
+        on = self._decision.declares and not runs.waiting
+        on = on and (any(runs.zeta.tolist()) or not vigil.needs_signal)
+        self._status = self._supervisor.status(runs.xi, error, loss, runs.lost, on)
+        if self._status == "protected" and not runs.latch.all_detected:
+            self.unprotected = 0
+        else:
+            self.unprotected += 1
+            self.unprotected_total += 1
 
     def _draw(self) -> Array:
         """Return one step's noise for the dither."""
@@ -349,6 +491,11 @@ def monitor_step(
     return MonitorStep(
         design.loop, design.detector, rule, test, decision, design.room, bool(switch_off)
     )
+
+
+def resume_steps(step: MonitorStep) -> int:
+    """Return the warm-up after a resume, which a rule without one needs too."""
+    return step.rule.warm_up or settling_steps(step.loop.plant)
 
 
 def checked_state(step: MonitorStep, state: ArrayLike, secret_start: bool) -> Array:

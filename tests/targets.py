@@ -20,10 +20,13 @@ STRICT = [
 ]
 SANITISED = ["-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
-# A line holds: restart, y, applied, the command or reference, the dither, and the secret.
+# A line holds: the calls, y, applied, the command or reference, the dither, and the secret.
 # The answer holds: u, injection, cause, statistic, alarm, detected, h, and whether it is valid.
+# With ``status=True``, the status and the unprotected steps follow. The calls are a sum of these.
+RESET, HELD, RESTART = 1, 2, 4  # a restart saves the state, wipes it, and restores it
 _DRIVER = r"""
 #include <stdio.h>
+#include <string.h>
 #include "loop.h"
 static int take(loop_real *x, int size) {
     int i, any = 0;
@@ -38,23 +41,38 @@ static int take(loop_real *x, int size) {
 int main(void) {
     loop_state state;
     loop_output out;
-    loop_real restart, y[LOOP_OUTPUTS], applied[LOOP_INPUTS], port[PORT];
+    loop_saved saved;
+    loop_real calls, y[LOOP_OUTPUTS], applied[LOOP_INPUTS], port[PORT];
     loop_real noise[LOOP_NOISES + 1], secret[LOOP_SECRETS + 1];
     int i, started = 0;
-    while (take(&restart, 1)) {
+    while (take(&calls, 1)) {
         int has_y = take(y, LOOP_OUTPUTS), has_applied = take(applied, LOOP_INPUTS);
         int has_port = take(port, PORT), status;
         take(noise, LOOP_NOISES);
         take(secret, LOOP_SECRETS);
         if (!started++ && loop_init(&state, NULL, secret)) return 1;
-        if (restart > 0 && loop_reset(&state, NULL, secret)) return 1;
+        if ((int)calls & 4) {
+            if (loop_save(&state, &saved)) return 1;
+            memset(&state, 0xff, sizeof state);
+            saved.state[9] ^= 1;
+            if (!loop_restore(&state, &saved)) return 2;
+            saved.state[9] ^= 1;
+            saved.design ^= 1;
+            if (!loop_restore(&state, &saved)) return 3;
+            saved.design ^= 1;
+            if (loop_restore(&state, &saved)) return 4;
+        }
+        if (((int)calls & 1) && loop_reset(&state, NULL, secret)) return 1;
+        if (((int)calls & 2) && !state.held && loop_hold(&state)) return 1;
+        if (!((int)calls & 2) && state.held && loop_resume(&state, secret)) return 1;
         status = loop_step(&state, has_y ? y : NULL, has_applied ? applied : NULL,
                            has_port ? port : NULL, noise, &out);
         for (i = 0; i < LOOP_INPUTS; i++) printf("%.17g ", (double)out.u[i]);
         for (i = 0; i < LOOP_INPUTS; i++) printf("%.17g ", (double)out.injection[i]);
         printf("%d ", out.cause);
-        printf("%.17g %d %d %.17g %d\n", (double)out.statistic, out.alarm, out.detected,
+        printf("%.17g %d %d %.17g %d ", (double)out.statistic, out.alarm, out.detected,
                (double)out.matched_statistic, !status);
+        printf("%d %ld\n", out.status, (long)out.unprotected);
         fflush(stdout);
     }
     return 0;
@@ -77,9 +95,18 @@ while true
   v = fscanf(stdin, '%f', {total});
   if numel(v) < {total}, break; end
   x = mat2cell(v, [1, {p}, {m}, {port}, {random}]);
-  [u, g, alarm, detected, h, valid, cause, added] = ...
-      loop_step(x{{2}}, x{{3}}, x{{4}}, [x{{5}}; 0], x{{1}} > 0);
-  fprintf('%.17g ', u, added, cause, g, alarm, detected, h, valid); fprintf('\\n'); fflush(stdout);
+  given = {{x{{2}}, x{{3}}, x{{4}}, [x{{5}}; 0], bitand(x{{1}}, 1) > 0}};
+  if bitand(x{{1}}, 6), given{{6}} = bitand(x{{1}}, 2) > 0; end
+  if bitand(x{{1}}, 4)
+    clear loop_step
+    other = saved; other.design = 1;
+    [~, ~, ~, ~, ~, valid] = loop_step(given{{:}}, other);
+    if valid, exit(3); end
+    given{{7}} = saved;
+  end
+  [u, g, alarm, detected, h, valid, cause, added, status, lapse, saved] = loop_step(given{{:}});
+  fprintf('%.17g ', u, added, cause, g, alarm, detected, h, valid, status, lapse(1));
+  fprintf('\\n'); fflush(stdout);
 end
 """
 
@@ -103,7 +130,7 @@ def run(*command, cwd):
 
 
 @contextmanager
-def target(kind, folder, design, random):
+def target(kind, folder, design, random, status=False):
     """Yield a function that takes one step in the code exported to ``folder`` as "loop"."""
     m, p = design.plant.m, design.plant.p
     port = m if design.external else p
@@ -139,7 +166,7 @@ def target(kind, folder, design, random):
 
         def step(*values):
             print(*np.hstack(values).astype(float).tolist(), file=process.stdin, flush=True)
-            return np.array(process.stdout.readline().split(), float)
+            return np.array(process.stdout.readline().split(), float)[: None if status else -2]
 
         yield step
         process.stdin.close()

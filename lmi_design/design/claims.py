@@ -286,6 +286,24 @@ class Claims(Value):
         with guarded("computing the range of gains"):
             return share_for_growth(self.loop, self.detector)
 
+    @property
+    def needed_share(self) -> float:
+        """``share_for_growth`` under ``min_gain``, and otherwise ½, which it then nearly is."""
+        return self.share_for_growth if self.limits.min_gain else 0.5
+
+    @cached_property
+    def mode_path(self) -> Array:
+        """The response of the whitened residual to the inputs under replay, at the growing mode."""
+        kalman = self.plant.kalman
+        return kalman.whitener @ kalman.C @ kalman.response(self.certificate.eigenvalue)
+
+    @property
+    def mode_direction(self) -> Array:
+        """The unit vector along which the generator's signal shows in the whitened residual."""
+        zeta = self.certificate.eigenvector[-self.detector.order :]
+        direction = self.mode_path @ self.detector.K @ zeta
+        return np.asarray(direction / (np.linalg.norm(direction) or 1))
+
     def calibration_of(self, rule: Rule | None) -> Calibration | None:
         """Return the calibration whose figures hold under a rule.
 

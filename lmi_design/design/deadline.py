@@ -18,6 +18,7 @@ _FEWEST_RUNS = 500  # that judge a design, however long its deadline
 _EXPECTED_MISSES = 50  # there are enough runs for this many misses at the wanted probability
 _MOST_SAMPLES = 3e8  # runs × steps of one simulation, which bounds its time
 _HIGHEST_PROBABILITY = 0.999  # that a simulation can confirm
+USUAL_GROWTH = 4.5  # ln δ times the deadline: this catches about 95% in time
 _LONGEST_DEADLINE = 10**6  # steps
 
 

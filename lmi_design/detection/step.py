@@ -179,7 +179,8 @@ class Runs:
     ``g`` and ``h`` are the two statistics. ``waiting`` counts the samples that are left of the
     warm-up, and ``warming`` says whether this step's sample belongs to it. With a range, ``wanted``
     is the input before it was kept within that. With a rate limit, ``previous`` holds the last
-    step's input and the signal in it, or None before the first.
+    step's input and the signal in it, or None before the first. While the runs are ``held``,
+    nothing reaches the generator or the tests.
     """
 
     def __init__(self, step: MonitorStep, count: int | None = None) -> None:
@@ -199,13 +200,14 @@ class Runs:
         self.g: Any = 0.0
         self.h: Any = 0.0
         self.waiting, self.warming, self.lost, self.wanted = 0, False, False, self.u.copy()
+        self.held = False
         self.previous: tuple[Array, Array] | None = None
         self.clear_latch()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Copy and pickle the values by name, since a view would lose its base."""
         names = ("added", "state", "xi", "psi", "wanted", "h", "waiting", "latch", "stopped")
-        values = {x: vars(self)[x] for x in (*names, "previous") if x in vars(self)}
+        values = {x: vars(self)[x] for x in (*names, "previous", "held") if x in vars(self)}
         return Runs, (self.step, self.count), values
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -239,8 +241,8 @@ class Runs:
     def decide(self) -> None:
         """The gate, both tests and the latch. Then the input is kept within its limits."""
         step = self.step
-        self.warming = self.waiting > 0 and not self.lost
-        if self.warming:
+        self.warming = self.waiting > 0 and not (self.lost or self.held)
+        if self.warming or self.held:
             self.passed[...] = 0
         elif self._gated:
             np.multiply(self.r, step.gate.factor(self.g), self.passed)
@@ -249,7 +251,7 @@ class Runs:
         if step.matching is not None:
             self.psi[...] = step.matching.dot(self._matched)
             self.h = self._squared(self.psi)
-        if self.deciding:
+        if self.deciding and not self.held:
             fired = self.latch.step(0.0 if self.warming else self.g, self.lost, self.h)
             if fired and step.switch_off:
                 self.stopped = True

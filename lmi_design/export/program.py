@@ -1,5 +1,6 @@
 """The monitor as named constants, from which each language's text is made."""
 
+import math
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import cast
@@ -10,11 +11,15 @@ from .. import __version__
 from .._numerics.values import Array
 from ..design.result import Design
 from ..design.summary import how_often, rule_text
+from ..design.vigil import vigil_of
 from ..detection.decision import Decision
 from ..detection.matched import secret_start_factor
 from ..detection.rule import Rule
+from ..detection.saved import fingerprint
+from ..detection.status import MOST_ERROR, Vigil
 from ..detection.step import MonitorStep
 from ..errors import ArgumentError
+from ..monitor import resume_steps
 
 NO_LIMIT = 1e30  # stands for an input's missing limit, and is finite in single precision
 
@@ -53,6 +58,7 @@ MEANINGS = {
     "rest_y": "From a constant measurement to the estimate's steady state.",
     "holding": "From a constant output to the input that holds the plant there.",
     "secret": "From the random numbers of a start to the generator's and matched filter's states.",
+    "mixing": "From the inputs to their effect on the mode: its real and its imaginary part.",
     "frozen": "The reading of the frozen sensor.",
     "held": "A constant command.",
 }
@@ -71,6 +77,8 @@ class Program:
     step: MonitorStep
     decision: Decision
     matrices: dict[str, Array]
+    vigil: Vigil
+    starts_at_rest: bool
 
     @classmethod
     def of(
@@ -99,14 +107,22 @@ class Program:
             if plant.has_rate_limit:
                 found["largest_move"] = np.minimum(plant.largest_move, NO_LIMIT)
         if step.rule.warm_up:
-            found |= {"first": step.first, "catch_up": step.catch_up}
-        if step.rule.warm_up and start is None:
-            found["rest_u"], found["rest_y"] = kalman.at_rest
-            if not design.external:
-                found["holding"] = plant.targets.input
+            found["catch_up"] = step.catch_up
+        found["first"], (found["rest_u"], found["rest_y"]) = step.first, kalman.at_rest
+        if not design.external:
+            found["holding"] = plant.targets.input
+        vigil = vigil_of(design, step.rule)
+        found["mixing"] = np.array([vigil.mixing.real, vigil.mixing.imag])
         if secret_start:
             found["secret"] = secret_start_factor(design.loop, detector, step.test)
-        return cls(design, step, cast(Decision, step.decision), found)
+        return cls(
+            design,
+            step,
+            cast(Decision, step.decision),
+            found,
+            vigil,
+            bool(step.rule.warm_up) and start is None,
+        )
 
     @property
     def rule(self) -> Rule:
@@ -147,9 +163,25 @@ class Program:
             "has_range": "u_min" in self.matrices,
             "has_rate_limit": "largest_move" in self.matrices,
             "trial": not self.decision.declares,
-            "starts_at_rest": "rest_y" in self.matrices,
+            "starts_at_rest": self.starts_at_rest,
+            **{x: getattr(self.vigil, x) for x in ("watches_gate", "needs_signal", "grows")},
             "switch_off": self.step.switch_off,
             "missing_alarms": self.decision.lost_alarms,
+        }
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        """The single numbers of the step, which each language writes in its own way."""
+        vigil, cutoff = self.vigil, self.step.gate.cutoff or 0.0
+        found = {name: x for name, x in vigil._asdict().items() if isinstance(x, float)}
+        return found | {
+            "pole_real": vigil.pole.real,
+            "pole_imag": vigil.pole.imag,
+            "most_error": MOST_ERROR,
+            "threshold": self.decision.alarm_level,
+            "matched_threshold": self.decision.matched_level or 0.0,
+            "cutoff": cutoff,
+            "root_cutoff": math.sqrt(cutoff),
         }
 
     def fields(self, name: str) -> dict[str, object]:
@@ -168,6 +200,8 @@ class Program:
             "port": "command" if design.external else "reference",
             "noises": plant.p if design.dither else 0,
             "warm_up": rule.warm_up or 0,
+            "resume_steps": resume_steps(self.step),
+            "fingerprint": fingerprint(self.step),
             # Newton's method for a square root starts within a factor of √size of it. Each step
             # halves the error at first, and near the root doubles the number of correct digits.
             "root_steps": 5 + max(sizes["q"], plant.p if rule.clips else 0).bit_length() // 2,

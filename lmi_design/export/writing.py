@@ -86,10 +86,7 @@ def c_files(program: Program, name: str, precision: str, valid_range: str) -> di
         "tables": "\n".join([*(table(*item) for item in matrices.items()), *index_tables]),
         "nonzeros": len(rows) if index_tables else 0,
         "limit": _c_number(LIMITS[precision], precision),
-        "threshold": _c_number(program.decision.alarm_level, precision),
-        "matched_threshold": _c_number(program.decision.matched_level or 0.0, precision),
-        "cutoff": _c_number(program.step.gate.cutoff or 0, precision),
-        "root_cutoff": _c_number(math.sqrt(program.step.gate.cutoff or 0), precision),
+        **{key: _c_number(x, precision) for key, x in program.numbers.items()},
         "frozen": table("frozen", frozen),
         "held": table("held", design.plant.u0),
         "example_steps": math.ceil(min(example_steps, _EXAMPLE_STEPS)),
@@ -111,9 +108,7 @@ def matlab_function(program: Program, name: str) -> str:
 
     fields = program.fields(name) | {
         "tables": "\n".join(table(*item) for item in program.matrices.items()),
-        "threshold": repr(program.decision.alarm_level),
-        "matched_threshold": repr(program.decision.matched_level or 0.0),
-        "cutoff": repr(program.step.gate.cutoff),
+        **{key: repr(float(x)) for key, x in program.numbers.items()},
     }
     return _filled("step.m", fields)
 

@@ -14,7 +14,7 @@ from .._display import duration
 from .._numerics.values import Array
 from ..analysis.margins import gain_range
 from ..design.calibration import Conditions
-from ..design.deadline import Deadline
+from ..design.deadline import USUAL_GROWTH, Deadline
 from ..design.findings import (
     has_faster_mode,
 )
@@ -24,7 +24,7 @@ from ..detection.rule import Rule
 from ..errors import ArgumentError, InfeasibleError, LMIDesignError, NumericalError
 from ..model.limits import Limits
 from ..model.scalars import settings
-from ..simulation.deadline_search import USUAL_GROWTH, cheapest_in_time
+from ..simulation.deadline_search import cheapest_in_time
 from ..simulation.harm import earliest_escape
 from ..simulation.replays import RUN_LENGTH
 from ..synthesis.designer import Designer
@@ -132,7 +132,7 @@ class Planner:
             return None
         site = self.site._replace(plant=replace(self.site.plant, **changes))
         designer = self._designer(site, goal, min_gain)
-        return designer and self._in_time(designer, goal, progress)
+        return None if designer is None else self._in_time(designer, goal, progress)
 
     def _designer(self, site: Site, goal: Deadline, min_gain: float | None) -> Designer | None:
         """Return the designer for the best mode, or None if there is none.

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from .._numerics.values import Array
 from ..design.calibration import Evidence
+from ..design.deadline import USUAL_GROWTH
 from ..design.reach import cutoff_stall
 from ..design.result import Design
 from ..detection.gate import alarm_level, with_slack
@@ -13,7 +14,6 @@ from ..detection.rule import GateName, Rule
 from ..detection.warm_up import settling_steps
 from ..errors import warn
 from ..model.plant import Plant
-from ..simulation.deadline_search import USUAL_GROWTH
 
 _CUTOFFS = (1, 1.5, 2, 3, 5, 8, 16, 40, 100)  # the candidates, as multiples of the lowest cutoff
 LEAST_THRESHOLD = 64  # twice the Gaussian level for 1e8 steps, which allows for a gain error

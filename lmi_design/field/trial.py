@@ -114,7 +114,7 @@ def measured(
         int(quiet.sum()), tuple(rms.tolist()), found.response, found.error, amplification, *levels
     )
     # Either way, a trial fails at four thirds of the gain at which the loop oscillates.
-    share = design.share_for_growth if design.limits.min_gain else 0.5
+    share = design.needed_share
     trial = replace(trial, allowed=MAX_AMPLIFICATION * share / (1 - share))
     if learning or not trial.passed:
         deadband = trial_deadband(design, filtered, quiet, h, rms)
@@ -163,16 +163,8 @@ class _Estimate(NamedTuple):
     feedback_error: float
 
 
-def _direction(design: Design) -> Array:
-    """Return the unit vector along which the mode appears in the whitened residual."""
-    kalman, z = design.plant.kalman, design.certificate.eigenvalue
-    zeta = design.certificate.eigenvector[-design.detector.order :]
-    direction = kalman.whitener @ kalman.C @ kalman.response(z) @ design.detector.K @ zeta
-    return np.asarray(direction / np.linalg.norm(direction))
-
-
 def _at_the_mode(design: Design, filtered: Filtered, passed: Array, quiet: Array) -> _Estimate:
-    z, direction = design.certificate.eigenvalue, _direction(design)
+    z, direction = design.certificate.eigenvalue, design.mode_direction
     r_u = Residuals(design.plant.kalman).of_inputs(filtered.inputs)
 
     pole = _generators_pole(design)
@@ -235,7 +227,7 @@ class Oscillation(NamedTuple):
     @classmethod
     def of(cls, design: Design, filtered: Filtered, rows: Array, gate: Gate) -> "Oscillation":
         """Measure the marked rows."""
-        z, direction = design.certificate.eigenvalue, _direction(design)
+        z, direction = design.certificate.eigenvalue, design.mode_direction
         residual, modelled = (
             scipy.signal.lfilter([1], [1, -1 / z.conjugate()], x @ direction.conj())[rows]
             for x in (filtered.whitened, Residuals(design.plant.kalman).of_inputs(filtered.inputs))

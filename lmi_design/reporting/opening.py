@@ -10,6 +10,7 @@ from .._numerics.values import Array
 from ..analysis.coverage import Coverage
 from ..analysis.margins import Margins
 from ..design.calibration import Price
+from ..design.deadline import USUAL_GROWTH
 from ..design.findings import (
     NO_TRIAL,
     Finding,
@@ -36,7 +37,6 @@ from ..field.check import LogCheck
 from ..model.checks import channel_name
 from ..model.limits import Subset, subset_name
 from ..model.plant import Plant
-from ..simulation.deadline_search import USUAL_GROWTH
 from ..simulation.harm import Damage, Escape
 from ..simulation.outcomes import DetectionSummary, Movement
 from ..simulation.simulation_result import SimulationResult

@@ -13,7 +13,7 @@ from .._numerics.linalg import guarded, spectral_radius
 from .._numerics.process_state import quiet
 from .._numerics.values import Array
 from ..design.calibration import Conditions
-from ..design.deadline import AttackName, Deadline, assured_share
+from ..design.deadline import USUAL_GROWTH, AttackName, Deadline, assured_share
 from ..design.findings import warned
 from ..design.predictions import alarm_probability, miss_probability
 from ..design.result import Design
@@ -50,7 +50,6 @@ _NAMED: dict[str, tuple[str, ReplayAttack | InformedAttack]] = {
     "informed": ("an informed forgery", InformedAttack()),
     "noise-free": ("a noise-free informed forgery", InformedAttack(noise_free=True)),
 }
-USUAL_GROWTH = 4.5  # ln δ times the deadline: this catches about 95% in time
 # Growth this many times faster than usual no longer helps: the range or the cutoff stalls the mode.
 _MOST_RATE_FACTOR = 8
 _LATEST = 1.6  # a longer delay counts as this many deadlines, which limits each change of δ
