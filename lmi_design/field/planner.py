@@ -46,6 +46,7 @@ _MIDDLE = 0.85  # of the gains that a design stands, which run from about 0.3 to
 _USUAL_RISE, _OVER_HIGHEST, _LEAST_OVER_HIGHEST = 2.0, 1.5, 1.15
 _LOW_GROWTH = 4  # ln δ times the deadline, below which few designs are in time
 _MOST_ANGLES, _APART = 4, 1.3  # modes that are tried, and the least factor between their angles
+_MOST_PREMIUM = 5  # the factor on the least loss that the default min_gain may cost
 _MOST_EXTRA_LOSS = 2  # the factor on the loss that a wider range of gains may cost
 # If the default min_gain gives no design, these are tried. None leaves the limit out, and the loop
 # then stands about the plain gain. Each must stay below this share of the lowest gain seen.
@@ -148,6 +149,8 @@ class Planner:
                 design = designer.design(math.exp(_LOW_GROWTH / goal.steps))
             except (InfeasibleError, NumericalError):
                 continue
+            if self._is_too_costly(design):
+                continue
             if found and design.loss > _MOST_EXTRA_LOSS * found[0][1]:
                 break
             found.append((self._highest_stood(design), design.loss, designer))
@@ -210,7 +213,13 @@ class Planner:
             return None
         # A faster mode outside the band would rest on a part of the model that was never checked.
         stands = self._highest_stood(best) >= _LEAST_OVER_HIGHEST * self.gains.max()
-        return best if stands and not has_faster_mode(best) else None
+        sound = stands and not has_faster_mode(best) and not self._is_too_costly(best)
+        return best if sound else None
+
+    def _is_too_costly(self, design: Design) -> bool:
+        """Whether a default ``min_gain`` costs so much that a higher one should take its place."""
+        optional = design.limits.min_gain in self.min_gains[:-1] and not self.limits.robust
+        return optional and design.loss > _MOST_PREMIUM * design.lower_bound
 
     def calibrated(self, design: Design) -> Design:
         """Return a design with the rule that it was planned for."""

@@ -11,7 +11,6 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 
-from .._numerics.linalg import spectral_radius
 from .._numerics.recursion import Recursion
 from .._numerics.values import Array
 from ..design.result import Design
@@ -29,6 +28,7 @@ _PARTS = 10  # the log of that ratio is averaged over this many parts of the rec
 _MIN_SIGNIFICANCE = 1.5  # the mean over the parts must exceed this many times their spread
 _WRONG_GAINS = (0.75, 1.3)  # if u contains ξ, subtracting these multiples of ξ fits less well
 _WRONG_TURNS = (-2, 2)  # and so does a mode that lies off by so many of its bandwidths
+_SKEW = 1e4  # above this condition number the poles are as good as repeated, and cannot be turned
 _MAX_EXCESS = 1.05  # an order counts if no other fit is better by more than this factor
 _OUTLYING = 6  # median sizes, beyond which a change is taken for a step of the setpoint
 _LEFT_IN_BAND = 0.25  # the most that ξ may leave in its band, beside its dither
@@ -91,11 +91,10 @@ class _Search:
         design, found = self.design, [x * self.xi for x in _WRONG_GAINS]
         own, rate = design.detector, math.log(max(design.growth_rate, 1))
         poles, vectors = np.linalg.eig(own.A)
-        for turn in _WRONG_TURNS if poles.imag.any() else ():
+        for turn in _WRONG_TURNS if poles.imag.any() and np.linalg.cond(vectors) < _SKEW else ():
             turned = poles * np.exp(1j * turn * rate * np.sign(poles.imag))
             detector = Detector((vectors * turned @ np.linalg.pinv(vectors)).real, own.M, own.K)
-            if spectral_radius(detector.A) < 1:  # which round-off can spoil at a repeated pole
-                found.append(self.filtered.injection(replace(design, detector=detector), self.gate))
+            found.append(self.filtered.injection(replace(design, detector=detector), self.gate))
         return found
 
     def running(self, rows: slice) -> bool | None:
