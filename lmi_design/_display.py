@@ -1,6 +1,7 @@
 """Results as HTML for a notebook, and as pandas frames. All text is escaped here."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING
@@ -62,8 +63,8 @@ def figure(value: float) -> str:
     return f"{value:.2f}" if 100 <= value < 1e7 else f"{value:.5g}"
 
 
-def duration(steps: float, dt: float | None) -> str:
-    """Format a number of steps, with the time in a fitting unit where the period is known."""
+def time_text(steps: float, dt: float | None) -> str:
+    """Format a number of steps as a time in a fitting unit, if the period is known."""
     if dt is None or math.isinf(steps):
         return f"{steps:.4g} steps"
     for unit, seconds in (
@@ -73,8 +74,20 @@ def duration(steps: float, dt: float | None) -> str:
         ("minutes", 60),
     ):
         if steps * dt >= max(2 * seconds, _MAX_PLAIN_SECONDS):
-            return f"{steps:.4g} steps ({steps * dt / seconds:.3g} {unit})"
-    return f"{steps:.4g} steps ({steps * dt:.3g} s)"
+            return f"{steps * dt / seconds:.3g} {unit}"
+    return f"{steps * dt:.3g} s"
+
+
+def duration(steps: float, dt: float | None) -> str:
+    """Format a number of steps, with the time where the period is known."""
+    plain = time_text(steps, None)
+    return plain if dt is None or math.isinf(steps) else f"{plain} ({time_text(steps, dt)})"
+
+
+def unit_in(name: str) -> str:
+    """Return the unit in a name such as "flow (m3/h)", or "" if it has none."""
+    found = re.search(r"[(\[]([^()\[\]]+)[)\]]$", name)
+    return found[1] if found and not found[1].isdigit() else ""
 
 
 def spans(marked: Array) -> list[tuple[int, int]]:

@@ -117,7 +117,8 @@ _EARLIER_PATHS = {
     "plots.run_plots": "plots.runs",
     "reporting.opening": "reporting.detection_table reporting.operation reporting.verdict "
     "simulation.describe",
-    "reporting.page": "report reporting.figures reporting.html",
+    "reporting.markup": "reporting.html",
+    "reporting.page": "report reporting.figures",
     "simulation.attack": "simulation.signals",
     "simulation.comparison": "simulation.scores",
     "simulation.deadline_search": "simulation.deadline simulation.detection_deadline "

@@ -50,6 +50,7 @@ from .sources import (
     optional_plant,
     read_log,
     reading_flags,
+    skipped,
     with_log,
 )
 
@@ -122,10 +123,15 @@ def run_check(args: Namespace) -> None:
             subject, reading, args.reads_a_design = load_design(args.plant), None, True
         else:
             subject, reading = named_plant(args)
-        subject, (u, y) = with_log(args, subject)
+        subject, log = with_log(args, subject)
         rule = named_rule(args, subject)
         check = check_log(
-            subject, u, y, missing=args.missing, generator_running=args.trial, rule=rule
+            subject,
+            *log,
+            missing=args.missing,
+            generator_running=args.trial,
+            skip=log.skip,
+            rule=rule,
         )
         if args.plot is not None:
             draw(check, args.plot)
@@ -137,12 +143,11 @@ def run_calibrate(args: Namespace) -> None:
     """Calibrate a saved design on a log."""
     check_output(args.output, args.log)
     with progress("calibrating"):
-        design, (u, y) = with_log(args, load_design(args.file))
+        design, log = with_log(args, load_design(args.file))
         design = calibrate(
             design,
-            u,
-            y,
-            skip=args.skip,
+            *log,
+            skip=skipped(args, log),
             missing=args.missing,
             generator_running=args.trial,
             learn_detections=args.learn_detections,
@@ -203,7 +208,9 @@ def _timed_log(args: Namespace) -> Log:
             "The period of the log is not known. Name its column of times with --time, or give "
             "--dt in seconds."
         )
-    return checked_log_alone(log.u, log.y, log.dt, log.input_names, log.output_names)
+    checked = checked_log_alone(log.u, log.y, log.dt, log.input_names, log.output_names)
+    checked.skip = log.skip
+    return checked
 
 
 def _model_figures(identification: Identification) -> dict[str, Any]:
@@ -275,7 +282,7 @@ def run_commission(args: Namespace) -> None:
             bar,
             plant=optional_plant(args, log.dt),
             controller=named_controller(args.controller),
-            skip=args.skip,
+            skip=skipped(args, log),
             missing=args.missing,
             deadband=joined(args.deadband),
             u_rate=joined(args.u_rate),
@@ -291,6 +298,7 @@ def run_commission(args: Namespace) -> None:
             title=f"Replay detector: {Path(args.log).name}",
             progress=lambda stage: bar.set_description_str(f"report: {stage}", refresh=False),
             model=identification,
+            trend=trial or log,
             worded=lambda text: with_flags(text, args),
         )
     files = [str(x) for x in (folder / "design.json", folder / "report.html", *paths)]

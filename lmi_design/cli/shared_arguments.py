@@ -223,6 +223,18 @@ def add_log_columns(parser: argparse.ArgumentParser) -> None:
         help="the sheet of a workbook, or the iddata of a .mat file; needed only if several have "
         "the columns",
     )
+    add(
+        "--mode",
+        metavar="COLUMN",
+        help="the column of the controller's mode. Rows that are not in automatic are left out "
+        "(default: all rows count)",
+    )
+    add(
+        "--automatic",
+        nargs="+",
+        metavar="VALUE",
+        help="the values of that column that mean automatic (default: words such as AUTO and CAS)",
+    )
 
 
 def add_log_period(parser: argparse.ArgumentParser) -> None:

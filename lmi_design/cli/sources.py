@@ -16,7 +16,8 @@ from ..design.result import Design
 from ..design.summary import fires_by_chance
 from ..detection.rule import Rule, chosen_rule
 from ..errors import ArgumentError, FileError, LMIDesignError, warn
-from ..field.log import Subject, matched_to, plant_of
+from ..field.log import Subject, checked_log, is_renamed, kept_rows, matched_to, plant_of
+from ..field.same_loop import require_same_loop
 from ..files.logs.loading import Log, load_log
 from ..files.logs.selection import NoColumnError
 from ..files.plant_json import SAFE_RANGE
@@ -161,7 +162,16 @@ def check_plant_output(output: str | None, *sources: str | None) -> None:
 # --------------------------------------------------------------------------------------------------
 # The log that a command names.
 
-READING_FLAGS = ("time", "decimal", "time_unit", "day_first", "header", "sheet")
+READING_FLAGS = (
+    "time",
+    "decimal",
+    "time_unit",
+    "day_first",
+    "header",
+    "sheet",
+    "mode",
+    "automatic",
+)
 
 
 def reading_options(args: Namespace) -> dict[str, Any]:
@@ -175,7 +185,7 @@ def reading_flags(args: Namespace) -> list[str]:
     words = ["-u", *args.inputs] if args.inputs else []
     words += ["-y", *args.outputs] if args.outputs else []
     for name, value in reading_options(args).items():
-        words += shlex.split(flag(name, value, args))
+        words += shlex.split(flag(name, tuple(value) if isinstance(value, list) else value, args))
     return words
 
 
@@ -230,7 +240,15 @@ def read_log(args: Namespace, dt: float | None, path: str | None = None) -> Log:
 def with_log(args: Namespace, subject: Subject) -> tuple[Subject, Log]:
     """Return the plant or design, and its log. Unnamed signals take the names of the columns."""
     log = read_log(args, plant_of(subject).dt)
+    if isinstance(subject, Design) and is_renamed(subject.plant, log.input_names, log.output_names):
+        checked = checked_log(matched_to(subject, log), *log)[1]
+        require_same_loop(subject, checked, kept_rows(skipped(args, log), len(log.y)), renamed=True)
     return matched_to(subject, log), log
+
+
+def skipped(args: Namespace, log: Log) -> list[tuple[int, int]]:
+    """Return the rows that ``--skip`` and ``--mode`` leave out."""
+    return [*getattr(args, "skip", ()), *log.skip]
 
 
 def with_report_log(args: Namespace, design: Design) -> tuple[Design, Log | None]:

@@ -42,6 +42,8 @@ class Trial:
         The dead band that was found for each actuator. It is empty where none was looked for.
     allowed
         The amplification at which the trial fails: 3, or more under ``min_gain``.
+    obstacle
+        What kept the signal from reaching the plant, or "". It fails the trial.
     """
 
     steps: int
@@ -53,6 +55,7 @@ class Trial:
     outputs: tuple[tuple[float, float], ...] = ()
     deadband: tuple[float, ...] = ()
     allowed: float = MAX_AMPLIFICATION
+    obstacle: str = ""
 
     @property
     def model_error(self) -> float:
@@ -61,8 +64,8 @@ class Trial:
 
     @property
     def passed(self) -> bool:
-        """Whether ``amplification`` is below ``allowed``, well short of an oscillation."""
-        return self.amplification < self.allowed
+        """Whether the signal reached the plant, and ``amplification`` is below ``allowed``."""
+        return self.amplification < self.allowed and not self.obstacle
 
     @property
     def model_text(self) -> str:

@@ -1,11 +1,12 @@
 """A design and its rule in words."""
 
 import cmath
+import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import replace
 
-from .._display import duration, figure
+from .._display import duration, figure, unit_in
 from .._numerics.values import Array
 from ..analysis.chi_square import hazard_bound
 from ..detection.gate import Gate, alarm_chance
@@ -213,22 +214,28 @@ def gains_text(design: Claims) -> str:
     return text
 
 
-def price_rows(price: Price, dt: float | None) -> list[tuple[str, str]]:
+def price_rows(price: Price, plant: Plant) -> list[tuple[str, str]]:
     """Return the actuators' wear and the outputs' scatter, each beside that without the signal."""
-    steps, unit = (3600 / dt, "an hour") if dt else (1000, "in 1,000 steps")
+    steps, span = (3600 / plant.dt, "an hour") if plant.dt else (1000, "in 1,000 steps")
 
-    def compared(name: str, factor: float, suffix: str) -> str:
-        expected, today = (
-            ", ".join(f"{float(f'{factor * x:.3g}'):,g}" for x in getattr(activity, name))
-            for activity in (price.expected, price.today)
+    def compared(figure: str, factor: float, names: Iterable[str] | None, suffix: str) -> str:
+        units = itertools.chain(map(unit_in, names or ()), itertools.repeat(""))
+        pairs = zip(getattr(price.expected, figure), getattr(price.today, figure), strict=True)
+        return "; ".join(
+            " ".join(filter(None, [_rounded(factor * new), unit, suffix]))
+            + f", against {_rounded(factor * old)} today"
+            for (new, old), unit in zip(pairs, units, strict=False)
         )
-        return f"{expected} {suffix}, against {today} today"
 
     return [
-        ("valve travel", compared("travel", steps, unit)),
-        ("reversals", compared("reversals", steps, unit)),
-        ("output scatter", compared("scatter", 1, "RMS when steady")),
+        ("valve travel", compared("travel", steps, plant.input_names, span)),
+        ("reversals", compared("reversals", steps, None, span)),
+        ("output scatter", compared("scatter", 1, plant.output_names, "RMS when steady")),
     ]
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.9g}"
 
 
 def _trial_text(design: Claims, calibration: Calibration) -> str:
@@ -290,7 +297,7 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
         rows.append(("deadline", str(deadline)))
     if calibration := design.calibration_of(design.rule):
         rows.append(("delay", delay_text(calibration, plant.dt)))
-        rows += price_rows(calibration.price, plant.dt) if calibration.price else []
+        rows += price_rows(calibration.price, plant) if calibration.price else []
         rows.append(("trial", _trial_text(design, calibration)))
     rows.append(("method", f"{design.method}{solved}: {history.stop_reason}"))
     return rows

@@ -1,6 +1,5 @@
 """``calibrate``: set a design's rule from a log of normal operation."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Literal
 
@@ -19,7 +18,8 @@ from ..simulation.attack import InformedAttack
 from ..simulation.deadline_search import with_checked_deadline
 from ..simulation.delay import affordable, delays, for_quiet_plant, horizon, simulable
 from ..simulation.outcomes import DetectionSummary
-from .log import checked_log
+from .log import Skip, checked_log, frame_names, is_renamed
+from .same_loop import require_same_loop
 from .survey import NormalLog, Survey
 
 _RUNS = 200  # simulated replays that confirm the rule
@@ -33,7 +33,7 @@ def calibrate(
     u: ArrayLike,
     y: ArrayLike,
     *,
-    skip: Iterable[tuple[int, int]] = (),
+    skip: Skip = (),
     missing: Literal["alarm", "ignore"] = "alarm",
     generator_running: bool | None = None,
     learn_detections: bool = False,
@@ -55,7 +55,8 @@ def calibrate(
     u, y
         The log, as for :func:`check_log`.
     skip
-        Stretches to leave out, each as a pair (first row, last row), counted from 0.
+        Stretches to leave out, each as a pair (first row, last row), counted from 0, such as the
+        ``skip`` of a log with a mode column. An array with True for each such row will do too.
     missing
         As for the :class:`Monitor` that will run. With ``"alarm"``, the rule allows for the log's
         gaps.
@@ -75,8 +76,8 @@ def calibrate(
     Raises
     ------
     ArgumentError
-        The log is too short, or holds what may be a replay or a frozen sensor. The message names
-        the rows.
+        The log is too short, comes from another loop, or holds what may be a replay or a frozen
+        sensor. The message names the rows.
     InfeasibleError
         The trial failed, or every rule that does not fire on the log would also miss a replay.
 
@@ -94,7 +95,10 @@ def calibrate(
     require_matched(design.matched_filter)
     running = checks.answer("generator_running", generator_running)
     learn = bool(checks.answer("learn_detections", learn_detections))
-    return calibrated(Survey(design, NormalLog.of(log, skip, missing)), running, learn)
+    normal = NormalLog.of(log, skip, missing)
+    renamed = is_renamed(design.plant, frame_names(u), frame_names(y))
+    require_same_loop(design, log, normal.kept, renamed)
+    return calibrated(Survey(design, normal), running, learn)
 
 
 def calibrated(survey: Survey, running: bool | None, learn: bool) -> Design:

@@ -15,12 +15,15 @@ from ..design.result import Design
 from ..detection.decision import Decision, window_counts
 from ..detection.gate import Gate
 from ..detection.rule import Rule, RuleFields, chosen_rule
+from ..detection.warm_up import settling_steps
+from ..errors import ArgumentError
 from ..model import checks
 from ..model.plant import Plant, as_plant
 from .filtered import Filtered, Recording
-from .log import checked_log, plant_of
+from .log import Skip, checked_log, frame_names, is_renamed, kept_rows, plant_of
 from .matched_log import MatchedLog
 from .outliers import quanta, quiet_level
+from .same_loop import require_same_loop
 from .trial import look_for_trial
 from .verdict import LogFigures, log_findings
 
@@ -185,6 +188,7 @@ def check_log(
     missing: Literal["alarm", "ignore"] = "alarm",
     state: ArrayLike | None = None,
     generator_running: bool | None = None,
+    skip: Skip = (),
     rule: Rule | None = None,
     **overrides: Unpack[RuleFields],
 ) -> LogCheck:
@@ -209,6 +213,8 @@ def check_log(
     generator_running
         Whether the generator was on while the log was made. By default this is inferred from the
         log.
+    skip
+        The rows in which the monitor would be on hold, as for :func:`calibrate`.
     rule, **overrides
         The :class:`Rule`, by default the design's own, and any of its fields as keywords.
         The matched test needs a design.
@@ -234,8 +240,16 @@ def check_log(
     rule = chosen_rule(design, rule, overrides)
     test = checked_design.matched_filter if checked_design else None
     decision = Decision.of(rule, plant, test, checks.missing_alarms(missing))
-    log = Recording.of(plant, *signals)
-    filtered = Filtered.of(plant, log, rule.warm_up, state)
+    log, kept = Recording.of(plant, *signals), kept_rows(skip, len(signals.y))
+    if checked_design and is_renamed(plant, frame_names(u), frame_names(y)):
+        require_same_loop(checked_design, signals, kept, renamed=True)
+    if kept.all():
+        filtered = Filtered.of(plant, log, rule.warm_up, state)
+    elif state is not None or not (kept & ~log.missing).any():
+        raise ArgumentError("`skip=` must leave some measurements, and takes no state.")
+    else:
+        filtered = Filtered.in_stretches(plant, log, kept, rule.warm_up or settling_steps(plant))
+        log = log._replace(missing=log.missing & kept)
     g = filtered.judged
     variance_ratio, bursts = quiet_level(g, filtered.counted, plant.p, 1)
     alarms = decision.marks(g, log.missing)[0]
@@ -276,7 +290,7 @@ def check_log(
         trial=trial,
         _design=checked_design,
         _level=variance_ratio,
-        _quantised=bool(quanta(log.signals[~log.missing, plant.m :]).any()),
+        _quantised=bool(quanta(log.signals[~filtered.log.missing, plant.m :]).any()),
     )
 
 

@@ -1,6 +1,6 @@
 """``commission``: from a log, and then a trial, to a calibrated design for your own controller."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Unpack
 
@@ -25,7 +25,7 @@ from ..model.scalars import PerActuator, settings
 from .identification.changes import Signals
 from .identification.identified import Identification
 from .learning import Lesson
-from .log import checked_log, checked_log_alone
+from .log import Skip, checked_log, checked_log_alone, without_rows
 from .planner import Planner
 from .site import Site, checked_safe_range
 from .survey import NormalLog
@@ -59,7 +59,7 @@ def commission(
     controller: System | None = None,
     input_names: Names | None = None,
     output_names: Names | None = None,
-    skip: Iterable[tuple[int, int]] = (),
+    skip: Skip = (),
     missing: Literal["alarm", "ignore"] = "alarm",
     **limits: Unpack[LimitFields],
 ) -> Design:
@@ -183,10 +183,7 @@ def commissioned(
         deadband = plant.deadband if deadband is None else deadband
         u_rate = plant.u_rate if u_rate is None else u_rate
     actuators: dict[str, Any] = actuator_fields(log.u.shape[1], deadband, u_rate)
-    y = np.where(normal.kept[:, None], log.y, np.nan)
-    signals = Signals.of(
-        Log(log.u, y, log.dt, log.input_names, log.output_names), actuators["u_rate"]
-    )
+    signals = Signals.of(without_rows(log, normal.kept), actuators["u_rate"])
 
     def stage(name: str) -> Callable[[], object]:
         bar.set_description_str(name, refresh=False)
@@ -221,7 +218,7 @@ def _trial_log(plant: Plant, trial: Any, missing: Any) -> NormalLog:
     if not isinstance(trial, tuple | list | Log) or len(pair := tuple(trial)) != 2:
         raise ArgumentError("`trial=` takes the log of the trial as a pair (u, y).")
     try:
-        return NormalLog.of(checked_log(plant, *pair)[1], (), missing)
+        return NormalLog.of(checked_log(plant, *pair)[1], getattr(trial, "skip", ()), missing)
     except ArgumentError as error:
         text = str(error).replace("leave those rows out with `skip=`", "repeat the trial")
         raise ArgumentError(f"The log of the trial cannot be used. {text}") from None

@@ -31,10 +31,14 @@ _MOST_UNEXPLAINED = 0.25  # of a move's energy; a load step leaves more
 
 
 class Moves(NamedTuple):
-    """The first row of each large move, and the plant's gain there as a share of the model's."""
+    """The first row of each clear move, and the plant's gain there as a share of the model's.
+
+    ``large`` also counts the moves that stand out from the noise, but that no gain explains.
+    """
 
     rows: Array
     gains: Array
+    large: int
 
     @classmethod
     def of(cls, plant: Plant, filtered: Filtered, usable: Array) -> "Moves":
@@ -53,7 +57,9 @@ class Moves(NamedTuple):
         noise = _SPAN * plant.p
         clear = np.maximum(unexplained / noise, 1) < _MOST_ERROR**2 * moved
         clear &= unexplained - noise < _MOST_UNEXPLAINED * moved
-        return cls(rows[clear], (1 + shared / moved)[clear])
+        return cls(
+            rows[clear], (1 + shared / moved)[clear], int(np.sum(_MOST_ERROR**2 * moved > 1))
+        )
 
     def extremes(self, log: str = "log") -> Array:
         """Return the lowest and the highest gain that two moves show, with 1 between them.

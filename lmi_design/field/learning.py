@@ -26,7 +26,7 @@ from .gains import NO_ANSWER, Moves
 from .outliers import quiet_level
 from .price import activities, signal
 from .survey import NormalLog, Survey
-from .tracing import Trace
+from .tracing import Trace, obstruction
 from .trial import Oscillation, gates_of, measured, remedy
 
 # A gate that clips limits the mode above this share of the h at which it would stall a replay.
@@ -61,6 +61,12 @@ class Lesson(NamedTuple):
         filtered, fired = survey.filtered, np.flatnonzero(survey.detections()[0])
         cut = fired[0] + 1 if len(fired) else len(log.kept)
         trace = Trace.of(design, filtered, reversed(gates), cut)
+        running = filtered if trace.rows[cut:].any() else filtered.first(cut)
+        if obstacle := obstruction(design, running):
+            raise InfeasibleError(
+                f"The trial failed, since the signal is not reaching the plant: {obstacle}. Mend "
+                "that, and try again. Leave out any time on hold with the log's `mode=` column."
+            )
         if not trace.running:
             raise _without_signal(design, trace)
         on, runaway = (

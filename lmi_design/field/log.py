@@ -1,7 +1,7 @@
 """Every check that a log passes on its way in. pandas objects need no import of pandas."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar, cast
@@ -19,12 +19,13 @@ from ..model.plant import Plant
 
 Subject = TypeVar("Subject", bound=Design | Plant)
 NameList = tuple[str, ...] | None
+Skip = Iterable[tuple[int, int]] | Array
 MAX_LOG_NUMBERS = 2 * 10**8
 
 
 def checked_log(subject: Subject, u: Any, y: Any) -> tuple[Subject, Log]:
     """Check a caller's signals against a plant or a design. Return that with the columns' names."""
-    subject = with_names(subject, _frame_names(u), _frame_names(y))
+    subject = with_names(subject, frame_names(u), frame_names(y))
     plant = plant_of(subject)
     u, y = _signal_pair(u, y, plant.dt, plant)
     return subject, Log(u, y, plant.dt, plant.input_names, plant.output_names)
@@ -33,11 +34,45 @@ def checked_log(subject: Subject, u: Any, y: Any) -> tuple[Subject, Log]:
 def checked_log_alone(u: Any, y: Any, dt: Any, input_names: Any, output_names: Any) -> Log:
     """Check a caller's signals, their period and their names, where there is no plant yet."""
     dt = checks.number("dt", dt, 0, why="It is the time between two rows, in seconds.")
-    input_names = _frame_names(u) if input_names is None else input_names
-    output_names = _frame_names(y) if output_names is None else output_names
+    input_names = frame_names(u) if input_names is None else input_names
+    output_names = frame_names(y) if output_names is None else output_names
     u, y = _signal_pair(u, y, dt)
     inputs = checked_names("input_names", input_names, u.shape[1])
     return Log(u, y, dt, inputs, checked_names("output_names", output_names, y.shape[1]))
+
+
+def kept_rows(skip: Any, steps: int) -> Array:
+    """Mark the rows that ``skip`` does not name, as pairs or with a flag for each row."""
+    if getattr(getattr(skip, "dtype", None), "kind", "") == "b":
+        if np.shape(skip) != (steps,):
+            raise ArgumentError(
+                f"skip has shape {np.shape(skip)}. Give a flag for each row ({steps})."
+            )
+        kept = ~np.asarray(skip)
+    else:
+        kept = np.ones(steps, bool)
+        for item in checks.listed("skip", skip, checks.MAX_POINTS):
+            ends = checks.listed("skip", item, checks.MAX_POINTS)
+            if len(ends) != 2 or isinstance(item, range):
+                raise ArgumentError(
+                    f"skip holds {checks.shown(item)}. Give a list of pairs, each a first and a "
+                    "last row, such as [(500, 620)]."
+                )
+            first = checks.integer("The first row to skip", ends[0], 0, steps - 1)
+            kept[first : checks.integer("The last row to skip", ends[1], first) + 1] = False
+    return kept
+
+
+def without_rows(log: Log, kept: Array) -> Log:
+    """Return the log with gaps for the measurements of the rows that are not kept."""
+    y = np.where(kept[:, None], log.y, np.nan)
+    return Log(log.u, y, log.dt, log.input_names, log.output_names)
+
+
+def is_renamed(plant: Plant, inputs: NameList, outputs: NameList) -> bool:
+    """Whether a log's columns have other names than the plant's channels."""
+    pairs = (plant.input_names, inputs), (plant.output_names, outputs)
+    return any(own and logged and set(own) != set(logged) for own, logged in pairs)
 
 
 def matched_to(subject: Subject, log: Log) -> Subject:
@@ -143,7 +178,7 @@ def _is_frame(value: Any) -> bool:
     return hasattr(value, "iloc") and hasattr(value, "to_numpy")
 
 
-def _frame_names(value: Any) -> NameList:
+def frame_names(value: Any) -> NameList:
     """Return the columns' names, if they are distinct texts."""
     if _is_frame(value):
         names = list(value.columns) if value.ndim == 2 else [value.name]
@@ -160,7 +195,7 @@ def _frame_values(name: str, value: Any, order: Sequence[str] | None) -> Any:
             raise ArgumentError(
                 f"The column {column!r:.40} of {name} does not hold real numbers. Leave it out."
             )
-    own = _frame_names(frame)
+    own = frame_names(frame)
     if order and own and sorted(own) == sorted(order):
         frame = frame.iloc[:, [own.index(x) for x in order]]
     return frame.to_numpy(float, na_value=np.nan)

@@ -37,24 +37,33 @@ def signal(design: Design, filtered: Filtered, gate: Gate) -> Array:
     return OverLog(MonitorStep(design.loop, design.detector)).injection(passed + dither)
 
 
+def with_signal(design: Design, conditions: Conditions, filtered: Filtered, added: Array) -> Array:
+    """Return the rows (u, y) of a log in deviations, with a signal ``added`` to its input."""
+    plant, loop = design.plant, _loop_response(with_controller(design, conditions))
+    u, y = np.hsplit(filtered.log.signals, [plant.m])
+    y = held_inputs(np.where(filtered.log.missing[:, None], np.nan, y))
+    du, dy = np.hsplit(loop.run(np.zeros(len(loop.A)), added)[0], [plant.m])
+    u = np.clip(u + du, plant.u_min - plant.u0, plant.u_max - plant.u0)
+    return np.hstack([paced_inputs(u, plant.largest_move), y + dy])
+
+
 def activities(
     design: Design, conditions: Conditions, filtered: Filtered, rows: Array, *added: Array
 ) -> list[Activity]:
     """Return the activity in some rows of a log, with each signal ``added`` to its input."""
-    plant, filtered = design.plant, filtered.first(MOST_ROWS)
-    rows, lost = (x[:MOST_ROWS] for x in (rows, filtered.log.missing))
-    u, y = np.hsplit(filtered.log.signals, [plant.m])
-    y = held_inputs(np.where(lost[:, None], np.nan, y))
-    loop, found = _loop_response(with_controller(design, conditions)), []
-    steady = _steady_windows(y[rows])
-    for extra in added:
-        du, dy = np.hsplit(loop.run(np.zeros(len(loop.A)), extra[:MOST_ROWS])[0], [plant.m])
-        inputs = np.clip(u + du, plant.u_min - plant.u0, plant.u_max - plant.u0)
-        inputs, windows = paced_inputs(inputs, plant.largest_move)[rows], _windows((y + dy)[rows])
+    plant, filtered, rows = design.plant, filtered.first(MOST_ROWS), rows[:MOST_ROWS]
+
+    def signals(extra: Array) -> list[Array]:
+        return np.hsplit(
+            with_signal(design, conditions, filtered, extra[:MOST_ROWS])[rows], [plant.m]
+        )
+
+    steady, found = _steady_windows(signals(0 * added[0])[1]), []
+    for u, y in map(signals, added):
         figures = (
-            np.abs(np.diff(inputs, axis=0)).mean(axis=0),
-            _reversals(plant, inputs) / len(inputs),
-            np.median(windows[steady].std(axis=2), axis=0),
+            np.abs(np.diff(u, axis=0)).mean(axis=0),
+            _reversals(plant, u) / len(u),
+            np.median(_windows(y)[steady].std(axis=2), axis=0),
         )
         found.append(Activity(*(tuple(x.tolist()) for x in figures)))
     return found

@@ -25,6 +25,7 @@ from ..simulation.outcomes import DetectionSummary
 from . import rule_choice
 from .conditions import logged_conditions
 from .filtered import Filtered, Recording, held_inputs
+from .log import kept_rows
 from .matched_log import growing_rows, repeated_rows
 from .outliers import dense_rows, quiet_level
 from .price import MOST_ROWS, activities, residual_at_gain, signal
@@ -57,7 +58,7 @@ class NormalLog(NamedTuple):
     @classmethod
     def of(cls, log: Log, skip: Any, missing: Any) -> "NormalLog":
         """Refuse a log with a clear replay, and leave out the rows where there may be one."""
-        lost_alarms, kept = checks.missing_alarms(missing), ~_skipped_rows(skip, len(log.y))
+        lost_alarms, kept = checks.missing_alarms(missing), kept_rows(skip, len(log.y))
         unused = np.isnan(log.y).any(axis=1) | ~kept
         y = np.where(unused[:, None], np.nan, log.y)
         for suspects in repeated_rows(held_inputs(log.u), y):
@@ -326,18 +327,3 @@ def _alarm_stretches(alarms: Array, crowded: Array, window: int) -> Array:
     """Mark the stretches that hold most alarms of the windows that end at the ``crowded`` rows."""
     inside = window_counts(crowded[None, ::-1], window)[0, ::-1] > 0
     return dense_rows(alarms & inside)
-
-
-def _skipped_rows(skip: Any, steps: int) -> Array:
-    """Mark the rows that ``skip`` names."""
-    marked = np.zeros(steps, bool)
-    for item in checks.listed("skip", skip, checks.MAX_POINTS):
-        ends = checks.listed("skip", item, checks.MAX_POINTS)
-        if len(ends) != 2 or isinstance(item, range):
-            raise ArgumentError(
-                f"skip holds {checks.shown(item)}. Give a list of pairs, each a first and a last "
-                "row, such as [(500, 620)]."
-            )
-        first = checks.integer("The first row to skip", ends[0], 0, steps - 1)
-        marked[first : checks.integer("The last row to skip", ends[1], first) + 1] = True
-    return marked

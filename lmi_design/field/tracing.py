@@ -11,10 +11,12 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 
+from .._display import rows_text
 from .._numerics.recursion import Recursion
 from .._numerics.values import Array
 from ..design.result import Design
 from ..detection.gate import Gate
+from ..model.checks import channel_name
 from ..model.detector import Detector
 from .filtered import Filtered, held_inputs
 from .outliers import quanta, robust_errors
@@ -29,6 +31,10 @@ _MIN_SIGNIFICANCE = 1.5  # the mean over the parts must exceed this many times t
 _WRONG_GAINS = (0.75, 1.3)  # if u contains ξ, subtracting these multiples of ξ fits less well
 _WRONG_TURNS = (-2, 2)  # and so does a mode that lies off by so many of its bandwidths
 _SKEW = 1e4  # above this condition number the poles are as good as repeated, and cannot be turned
+_IN_USE = 0.1  # of the largest signal; an input with less hardly matters
+_STILL_ROWS, _STILL_SHARE = 50, 0.05  # a blocked input rests so long, in this share of the rows
+# It has a rate limit if this share of its moves is as large as the largest, which is no rounding.
+_RATE_SHARE, _AT_THE_RATE, _ROUNDED = 0.01, 0.98, 3
 _MAX_EXCESS = 1.05  # an order counts if no other fit is better by more than this factor
 _OUTLYING = 6  # median sizes, beyond which a change is taken for a step of the setpoint
 _LEFT_IN_BAND = 0.25  # the most that ξ may leave in its band, beside its dither
@@ -156,6 +162,30 @@ class _Search:
             self.misfit += math.log(found[1] / found[0])
             return True
         return False if found[0] < share * found[1] else None
+
+
+def obstruction(design: Design, filtered: Filtered) -> str:
+    """Say what the logged inputs show that blocks the signal, or return "" if they show nothing."""
+    plant, counted = design.plant, filtered.counted[:MOST_ROWS]
+    u, rms = filtered.inputs[:MOST_ROWS], design.injection_rms
+    rates = plant.u_rate.copy()
+    for i in (
+        np.flatnonzero(rms > _IN_USE * rms.max()).tolist() if counted.sum() > _MIN_ROWS else ()
+    ):
+        name, moves = channel_name(plant.input_names, "input", i), np.abs(np.diff(u[:, i]))
+        step = quanta(u[:, i : i + 1] + plant.u0[i]).item()
+        still = scipy.ndimage.binary_opening((moves == 0) & counted[1:], np.ones(_STILL_ROWS))
+        if still.sum() > _STILL_SHARE * counted.sum():
+            return (
+                f"{name} stands still in {rows_text(still)}, so it is held, clamped or too coarse"
+            )
+        fastest = np.count_nonzero(moves >= _AT_THE_RATE * moves.max())
+        if fastest > _RATE_SHARE * len(moves) and moves.max() > _ROUNDED * step:
+            rates[i] = min(rates[i], moves.max() / (plant.dt or 1))
+    if (rates < _AT_THE_RATE * plant.u_rate).any():
+        given = ", ".join(f"{x:.3g}" for x in rates)
+        return f"the input has a rate limit that the design lacks, so give it `u_rate={given}`"
+    return ""
 
 
 def _errors(u: Array, y: Array, channel: int, order: int, usable: Array) -> Array:

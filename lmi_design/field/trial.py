@@ -21,7 +21,7 @@ from ..errors import ArgumentError
 from ..model.limits import frequency_unit
 from .deadband import trial_deadband, white_noise
 from .filtered import Filtered, Residuals
-from .tracing import MOST_ROWS, Trace
+from .tracing import MOST_ROWS, Trace, obstruction
 
 # --------------------------------------------------------------------------------------------------
 # Measure the injection and the model's error at the mode, from a log with the generator on.
@@ -84,7 +84,7 @@ def look_for_trial(
     found = before if running and not trace.running else trace.rows
     for rows in (found & before, found):
         if (trial := measured(design, filtered, quiet & rows, trace)) is not None:
-            return True, trial
+            return True, replace(trial, obstacle=obstruction(design, filtered.first(cut)))
     return running or trace.running, None
 
 
@@ -246,6 +246,8 @@ class Oscillation(NamedTuple):
 
 def trial_failure(design: Design, trial: Trial) -> str:
     """Say why a trial failed, and what cures it."""
+    if trial.obstacle:
+        return f"the signal is not reaching the plant: {trial.obstacle}. Mend that, and try again"
     advice = remedy(design, trial.response, trial.deadband)
     return f"the loop oscillates with the generator on, or nearly so: {trial}. {advice}"
 

@@ -130,7 +130,7 @@ def quiet_operation(design: Design, rule: Rule) -> list[Finding]:
 
 
 def _price(design: Design, price: Price) -> Finding:
-    text = " ".join(f"{x.capitalize()}: {y}." for x, y in price_rows(price, design.plant.dt))
+    text = " ".join(f"{x.capitalize()}: {y}." for x, y in price_rows(price, design.plant))
     text += " Travel and reversals are those of the command. The figures come from the logs"
     if not price.tried:
         text += " and the model, for an ideal valve. A sticky one costs more, which the trial shows"
@@ -377,7 +377,7 @@ def sensors(design: Design, found: Coverage | None) -> list[Finding]:
     return [Finding("Single sensors", text + rest)]
 
 
-def margin(found: list[Margins]) -> Finding:
+def margin(found: list[Margins], fitted: bool = False) -> Finding:
     """Return the least disk margin and the least phase margin over all actuators and sensors."""
     loops = [
         (channel_name(x.names, x.at[:-1], i), *pair)
@@ -393,9 +393,13 @@ def margin(found: list[Margins]) -> Finding:
     )
     if math.isfinite(phase):
         text += f" The least phase margin is {phase:.0f}°."
+    if fitted:
+        text += " That is under the controller that was fitted to the log."
     if worst_loop.disk >= _POOR_DISK and phase >= _POOR_PHASE:
         return Finding("Worst margin", text)
     remedy = "Lower delta or lengthen the deadline, or set `min_disk_margin=`."
+    if fitted:
+        remedy = "Design again with a longer deadline."
     if plain.disk < _POOR_DISK:
         remedy = "It is poor without the generator too, so retune the controller."
     return Finding("Worst margin", f"{text} {remedy}", "The margin is poor")

@@ -1,9 +1,7 @@
 """The report."""
 
-import base64
-import io
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from html import escape
@@ -14,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from .. import __version__, plots
 from .._display import table as table
-from .._numerics.values import Array
 from ..design.findings import Finding, deadline_findings, design_findings, headline, merged
 from ..design.predictions import coverage, margins
 from ..design.result import Design, require_design
@@ -25,13 +22,14 @@ from ..errors import MARK, ArgumentError, LMIDesignError, PlantError
 from ..field.check import LogCheck, check_log
 from ..field.identification.identified import Identification
 from ..field.identification.identified import rows as model_rows
-from ..field.log import with_names
+from ..field.log import checked_log, with_names
 from ..files.access import FileName, write_atomically
+from ..files.logs.loading import Log
 from ..model import checks
 from ..model.detector import Detector
 from ..simulation.attack import InformedAttack, ReplayAttack
 from ..simulation.deadline_search import with_checked_deadline
-from ..simulation.delay import delays, simulable, stand_in
+from ..simulation.delay import delays, simulable, stand_in, with_controller
 from ..simulation.harm import earliest_escape, worst_damage
 from ..simulation.outcomes import movement_by_input
 from ..simulation.replays import OFFSETS, RUN_LENGTH
@@ -41,67 +39,9 @@ from ..simulation.worst import worst_attack
 from ..synthesis.designer import Designer
 from ..synthesis.tradeoff import tradeoff_curve
 from . import opening
+from .first_screen import first_screen
+from .markup import document, facts, fold, matrices, picture
 from .opening import detection_rows
-
-# --------------------------------------------------------------------------------------------------
-# The pieces of the page. Every text that comes from elsewhere is escaped here.
-
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
-       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
-h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccd }
-.scroll, pre { overflow-x: auto } pre { background: #f4f6f8; padding: .7rem; font-size: .85rem }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { text-align: left; vertical-align: top; padding: .2rem 1.4rem .2rem 0 }
-th { white-space: nowrap } tr + tr { border-top: 1px solid #eef }
-.plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr));
-         gap: 1rem }
-figure { margin: 0 } img { width: 100% } figcaption, footer { color: #556; font-size: .9rem }
-footer { margin-top: 2rem } details { margin-top: 1.2rem }
-summary { font-weight: 600; cursor: pointer }
-.headline { font-size: 1.15rem; padding: .7rem .9rem; background: #e6f4ea;
-            border-left: 4px solid #1e7e34 }
-.headline.poor { background: #fdeaea; border-color: #b3261e }
-dl { display: grid; grid-template-columns: max-content 1fr; gap: .45rem 1.4rem }
-dt { font-weight: 600 } dd { margin: 0; min-width: 0 } .flag { color: #b3261e; font-weight: 600 }
-@media (max-width: 36rem) { dl { display: block } dd { margin-bottom: .6rem } }
-"""
-
-
-def document(title: str, body: Iterable[str]) -> str:
-    """Return a whole page, which may load nothing from outside."""
-    return (
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        '<meta http-equiv="Content-Security-Policy" '
-        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
-        "<body>\n" + "\n".join(body) + "\n</body></html>\n"
-    )
-
-
-def facts(rows: Iterable[Sequence[str]]) -> str:
-    """Return labelled lines. A third cell, if it is not empty, is a warning that goes first."""
-    items = []
-    for name, text, *flag in rows:
-        warning = f'<span class="flag">{escape(flag[0])}.</span> ' if any(flag) else ""
-        items.append(f"<dt>{escape(name)}</dt><dd>{warning}{escape(text)}</dd>")
-    return f"<dl>{''.join(items)}</dl>"
-
-
-def fold(title: str, *body: str) -> str:
-    """Return a part that opens on a click."""
-    return f"<details><summary>{escape(title)}</summary>{''.join(body)}</details>"
-
-
-def matrices(named: dict[str, Array]) -> str:
-    """Return matrices as text. A large one is abridged."""
-    texts = (
-        f"{name} =\n{np.array2string(x, precision=8, threshold=2500, max_line_width=200)}"
-        for name, x in named.items()
-    )
-    return "<pre>" + escape("\n\n".join(texts)) + "</pre>"
-
 
 # --------------------------------------------------------------------------------------------------
 # The report's plots, as images inside the page.
@@ -151,19 +91,6 @@ def figures(design: Design, simulated: tuple[SimulationResult, int] | None) -> I
         )
 
 
-def picture(caption: str, draw: Callable[[Any], object]) -> str:
-    """Return one plot with its caption."""
-    from matplotlib.figure import Figure
-
-    figure, image = Figure(figsize=(5.8, 3.9), layout="constrained"), io.BytesIO()
-    draw(figure.subplots())
-    figure.savefig(image, format="png", dpi=140, bbox_inches="tight", metadata={"Software": None})
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return (
-        f'<figure><img src="{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'
-    )
-
-
 # --------------------------------------------------------------------------------------------------
 # One self-contained HTML page about a design.
 
@@ -192,7 +119,10 @@ def write_report(
     rule: Rule | None = None,
     **overrides: Unpack[RuleFields],
 ) -> None:
-    """Write a report on a design, as one self-contained HTML page that opens with a verdict.
+    """Write a report on a design, as one self-contained HTML page.
+
+    It opens with one screen for a plant engineer: whether the monitor is ready, the plant's
+    figures, the price, two trends, and what to do at an alarm.
 
     The design is verified first. The verdict says how soon an attack is detected, what the
     generator adds in quiet operation, and how far the plant moves before a detection, also under
@@ -246,13 +176,15 @@ def write_page(
     seed: int = 0,
     log: LogCheck | tuple[ArrayLike, ArrayLike] | None = None,
     model: Identification | None = None,
+    trend: Log | None = None,
     worded: Callable[[str], str] = lambda text: MARK.sub(r"\1", text),
     rule: Rule | None = None,
     **overrides: Unpack[RuleFields],
 ) -> list[Finding]:
     """Write the report, with a section on the ``model`` if there is one, and return its verdict.
 
-    ``worded`` rewrites the arguments that a finding marks, for the reader of the page.
+    ``worded`` rewrites the arguments that a finding marks, for the reader of the page. The first
+    screen shows the log ``trend``, or else the one that is checked.
     """
     if isinstance(log, LogCheck) and rule is None and not overrides and log.rule == Rule():
         rule = log.rule  # both were left at their defaults, which differ if the design has a rule
@@ -263,11 +195,12 @@ def write_page(
     progress("verifying")
     verification, closed, plant = design.verify(), design.loop.closed, design.plant
     progress("margins")
-    loop_margins = [margins(design, at=at) for at in ("actuators", "sensors")] if closed else []
+    fitted = with_controller(design, design.conditions) if design.conditions.gains else design
+    loop_margins = [margins(fitted, at=x) for x in ("actuators", "sensors") if fitted.loop.closed]
     sensor_coverage = coverage(design, rule=rule) if closed and plant.p > 1 else None
     progress("simulating")
     details: list[str] = []
-    findings, simulated = [_NO_MODEL], None
+    findings, simulated = [] if fitted.loop.closed else [_NO_MODEL], None
     if closed:
         findings, details, simulated = _replay_findings(design, rule, runs, seed)
     design = with_checked_deadline(design, rule)
@@ -285,7 +218,7 @@ def write_page(
         *opening.quiet_operation(design, rule),
         opening.plants_gain(design, rule),
     ]
-    findings += [opening.margin(loop_margins)] if loop_margins else []
+    findings += [opening.margin(loop_margins, fitted=not closed)] if loop_margins else []
     findings += opening.false_detections(design, rule, log_check)
     own = (x for x in design_findings(design, rule) if x.name != "Single sensors")
     findings = merged(findings, opening.trial(design), own)
@@ -310,9 +243,14 @@ def write_page(
         plot = picture("The model's response.", lambda ax: model.plot(ax=ax))
         details += ["<h2>Model</h2>", facts(model_rows(model, model.plant))]
         details.append(f'<div class="plots">{plot}<div></div></div>')
+    if trend is None and isinstance(log, tuple | list):
+        trend = checked_log(design, *log)[1]
+        trend.skip = getattr(log, "skip", ())
     poor = " poor" if any(x.flag for x in findings) else ""
     body = [
-        f"<h1>{escape(title)}</h1><h2>Verdict</h2>",
+        f"<h1>{escape(title)}</h1>",
+        first_screen(design, rule, findings, trend, seed, worded),
+        "<h2>Verdict</h2>",
         f'<p class="headline{poor}">{escape(headline(findings))}</p>',
         facts(x._replace(text=worded(x.text)) for x in findings),
         "<h2>Design</h2>",
@@ -331,7 +269,7 @@ def write_page(
 def _checked_log(design: Design, log: object, rule: Rule) -> LogCheck:
     """Return the check of the log under the report's rule. Its plant may have gained names."""
     if isinstance(log, tuple | list) and len(log) == 2:
-        return check_log(design, *log, rule=rule)
+        return check_log(design, *log, skip=getattr(log, "skip", ()), rule=rule)
     if not isinstance(log, LogCheck):
         raise ArgumentError("log must be the pair (u, y), or the result of check_log.")
     plant = with_names(design.plant, log.plant.input_names, log.plant.output_names)

@@ -91,7 +91,7 @@ class Sweep:
     ) -> None:
         self.design, self.rule, self.steps = with_controller(design, conditions), rule, steps
         self.conditions, plant = conditions, design.plant
-        self.truth = _quiet_plant(design, conditions.variance_ratio)
+        self.truth = quiet_plant(design, conditions.variance_ratio)
         self.given = np.zeros((steps, 2 * plant.p + plant.m))
         if setpoint is not None:
             self.given[:, : plant.p] = setpoint - plant.y0
@@ -153,7 +153,7 @@ class Sweep:
         return True
 
 
-def _quiet_plant(design: Design, variance_ratio: float) -> Plant:
+def quiet_plant(design: Design, variance_ratio: float) -> Plant:
     """Return the model without its drift, and with no more noise at the mode than the log has."""
     plant, detector = design.plant, design.detector
     loop = Loop(plant, external=True)

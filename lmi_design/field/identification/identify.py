@@ -17,7 +17,7 @@ from ...model.checks import Names
 from ...model.plant import Plant
 from ...model.scalars import PerActuator
 from ..filtered import Recording, Residuals
-from ..log import checked_log_alone
+from ..log import Skip, checked_log_alone, kept_rows, without_rows
 from ..noise_fit import noise_fit, unit_walks
 from ..noise_search import counted_steps, fitted_residual
 from . import excitation
@@ -278,6 +278,7 @@ def identify(
     dt: float,
     order: int | None = None,
     u_rate: PerActuator | None = None,
+    skip: Skip = (),
     input_names: Names | None = None,
     output_names: Names | None = None,
 ) -> Identification:
@@ -299,6 +300,8 @@ def identify(
     u_rate
         Each actuator's fastest change per second. The logged inputs are limited to it before the
         fit, and the plant keeps it.
+    skip
+        The rows to leave out, as for :func:`calibrate`.
     input_names, output_names
         The names of the columns. By default they are those of pandas frames, if any.
 
@@ -323,7 +326,8 @@ def identify(
     >>> bool(found.relative_error(0.1) < 0.05)
     True
     """
-    signals = Signals.of(checked_log_alone(u, y, dt, input_names, output_names), u_rate)
+    log = checked_log_alone(u, y, dt, input_names, output_names)
+    signals = Signals.of(without_rows(log, kept_rows(skip, len(log.y))), u_rate)
     return identified(signals, checked_estimate(signals, order, lambda: None))
 
 

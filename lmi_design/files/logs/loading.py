@@ -8,13 +8,14 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..._display import rows_text
+from ..._display import rows_text, spans
 from ..._numerics.values import Array
-from ...errors import FileError, PlantError, warn
+from ...errors import ArgumentError, FileError, PlantError, warn
 from ...model import checks
 from ...model.checks import checked_names
 from ..access import FileName, as_path
 from .grid import PERIOD_TOLERANCE
+from .mode import in_automatic, rows_left_out
 from .options import Options
 from .selection import (
     Selection,
@@ -46,12 +47,15 @@ class Log(tuple[Array, Array]):
         The names of the columns of y, or None if the file has none.
     notes
         What was skipped or changed while the file was read.
+    skip
+        The first and the last row of each stretch that was not in automatic, for a ``skip=``.
     """
 
     dt: float | None
     input_names: tuple[str, ...] | None
     output_names: tuple[str, ...] | None
     notes: tuple[str, ...]
+    skip: tuple[tuple[int, int], ...] = ()
 
     def __new__(
         cls,
@@ -93,6 +97,8 @@ def load_log(
     day_first: bool | None = None,
     header: int | None = None,
     sheet: str | int | None = None,
+    mode: Column | None = None,
+    automatic: str | float | Iterable[str | float] | None = None,
 ) -> Log:
     """Read the inputs and outputs of a log from text, an Excel workbook, a .mat or an .npz file.
 
@@ -124,6 +130,12 @@ def load_log(
         The line that holds the names, counted from 1. Give it if the header is not found.
     sheet
         The sheet of a workbook, or the ``iddata`` of a .mat file, if several have the columns.
+    mode
+        The column of the controller's mode. In rows that are not in automatic, y becomes NaN, and
+        the log's ``skip`` lists them.
+    automatic
+        The values of that column that mean automatic. Words such as AUTO, CAS, MAN and SHUTDOWN
+        are known, but numbers and other words need this.
 
     Returns
     -------
@@ -142,11 +154,15 @@ def load_log(
     >>> u.tolist(), y.tolist(), log.dt
     ([[3.1], [3.2]], [[12.5], [nan]], 2.0)
     """
-    options = Options.of(time, dt, decimal, time_unit, day_first, header, sheet)
+    options = Options.of(time, dt, decimal, time_unit, day_first, header, sheet, mode, automatic)
     inputs, outputs = (
         None if x is None else checks.listed(name, x, checks.MAX_STATES)
         for name, x in (("u", u), ("y", y))
     )
+    if mode is not None:  # it is read as a last input, which holds until it changes
+        if inputs is None:
+            raise ArgumentError("With `mode=`, name the inputs too, as `u=`.")
+        inputs = [*inputs, mode]
     selection = select(as_path(path), inputs, outputs, options)
     log = selected_log(selection, options)
     for message in selection.table.warnings:
@@ -159,7 +175,11 @@ def selected_log(selection: Selection, options: Options) -> Log:
     table, m = selection.table, len(selection.inputs)
     used = selection.inputs + selection.outputs
     columns = [table.columns[i] for i in used]
-    values = [x.values for x in read_numbers(table, columns, options.decimal)]
+    has_mode = options.mode is not None and m > 0
+    signals = [x for i, x in enumerate(columns) if not has_mode or i != m - 1]
+    values = [x.values for x in read_numbers(table, signals, options.decimal)]
+    if has_mode:
+        values.insert(m - 1, in_automatic(table, columns[m - 1], options.automatic))
     for i, numbers in zip(used, values, strict=True):
         if np.isnan(numbers).all():
             table.warn(
@@ -175,19 +195,27 @@ def selected_log(selection: Selection, options: Options) -> Log:
             f"{columns[0].place(bad[0])} on. Their values were kept, so empty the bad cells"
         )
     if selection.time or any(x.clock for x in columns):
-        signals = timed_signals(table, columns, values, selection.time, options)
-        values, dt = placed(table, signals, m, options.dt)
+        timed = timed_signals(table, columns, values, selection.time, options)
+        values, dt = placed(table, timed, m, options.dt)
     else:
         if len({len(x) for x in values}) > 1:
             raise FileError(f"{table.source}: the signals differ in length. Save their times too.")
         order, period = unnamed_time(table, used, options)
         values = values if order is None else [x[order] for x in values]
         dt = _agreed_period(table, options.dt, period)
-    names = [_names(table, x) for x in (selection.inputs, selection.outputs)]
+    left_out = np.zeros(len(values[0]), bool)
+    if has_mode:
+        m -= 1
+        left_out = rows_left_out(values.pop(m))
+        table.notes.append(f"left out {left_out.sum():,} row(s) that were not in automatic")
+    names = [_names(table, x) for x in (selection.inputs[:m], selection.outputs)]
     u, y = (
         np.column_stack(x) if x else np.zeros((len(values[0]), 0)) for x in (values[:m], values[m:])
     )
-    return Log(u, y, dt, names[0], names[1], tuple(table.notes))
+    y[left_out] = np.nan
+    log = Log(u, y, dt, names[0], names[1], tuple(table.notes))
+    log.skip = tuple(spans(left_out))
+    return log
 
 
 def _agreed_period(table: Table, given: float | None, noticed: float | None) -> float | None:

@@ -76,6 +76,8 @@ class Options(NamedTuple):
     day_first: bool | None
     header: int | None
     sheet: str | int | None
+    mode: Any = None
+    automatic: tuple[Any, ...] = ()
 
     @classmethod
     def of(
@@ -87,6 +89,8 @@ class Options(NamedTuple):
         day_first: Any = None,
         header: Any = None,
         sheet: Any = None,
+        mode: Any = None,
+        automatic: Any = None,
     ) -> "Options":
         """Check the arguments."""
         if not isinstance(decimal, str | None) or decimal not in (None, ".", ","):
@@ -98,6 +102,8 @@ class Options(NamedTuple):
             )
         if not isinstance(sheet, str | None):
             sheet = checks.integer("sheet", sheet, 0)
+        if automatic is not None and mode is None:
+            raise ArgumentError("`automatic=` lists values of a column. Name that as `mode=`.")
         return cls(
             [] if time is None else checks.listed("time", time, 3),
             checks.period(dt),
@@ -107,4 +113,6 @@ class Options(NamedTuple):
             # There is no line 0, so that can only mean the first.
             None if header is None else max(1, checks.integer("header", header, 0, 10**6)),
             sheet,
+            mode,
+            () if automatic is None else tuple(checks.listed("automatic", automatic, 100)),
         )

@@ -1,0 +1,62 @@
+"""Refuse a log that comes from another loop than a design's earlier logs."""
+
+import numpy as np
+
+from .._numerics.values import Array
+from ..design.result import Design
+from ..detection.warm_up import settling_steps
+from ..errors import ArgumentError
+from ..files.logs.loading import Log
+from .deadband import white_noise
+from .filtered import Filtered, Recording
+from .gains import Moves
+from .outliers import quiet_level, wild_samples
+from .tracing import MOST_ROWS, Trace
+from .trial import FEWEST_ROWS, gates_of
+
+# The variance of the noise, as a share of the model's. A loop whose noise grows with its level
+# stays within the first range. Under other names, a log must lie within the second.
+_POSSIBLE_NOISE, _SAME_NOISE = (1 / 1000, 50), (1 / 4, 4)
+_POSSIBLE_GAINS, _SAME_GAINS = (0.15, 4), (0.8, 1.25)  # likewise, for the gain at a move
+_FEWEST_MOVES = 3  # that the model must fail to explain, while it explains none
+_MOST_WARM_UP = 200  # rows
+
+
+def require_same_loop(design: Design, log: Log, kept: Array, renamed: bool) -> None:
+    """Refuse a log that the model does not fit. A ``renamed`` one must be seen to fit it well.
+
+    A log that holds the design's signal is from its loop, whatever else it shows.
+    """
+    plant = design.plant
+    if not design.conditions.lowest:
+        return
+    recording, kept = Recording.of(plant, *log).part(0, MOST_ROWS), kept[:MOST_ROWS]
+    filtered = Filtered.in_stretches(
+        plant, recording, kept, min(settling_steps(plant), _MOST_WARM_UP)
+    )
+    doubt = "its columns have other names" if renamed else ""
+    if filtered.counted.sum() >= FEWEST_ROWS:
+        doubt = _doubt(design, filtered, renamed)
+    if doubt and not Trace.of(design, filtered, gates_of(design)).running:
+        rename = " If only the names have changed, give the columns the design's names." * renamed
+        raise ArgumentError(
+            f"The log seems to come from another loop: {doubt}. Check `u=, y=` and their units."
+            f"{rename} If the plant, its valve or its sensor has changed, commission it again."
+        )
+
+
+def _doubt(design: Design, filtered: Filtered, renamed: bool) -> str:
+    plant, usable = design.plant, filtered.counted.copy()
+    usable[usable] = ~wild_samples(filtered.log.signals[usable, plant.m :])
+    bursts = quiet_level(filtered.judged, filtered.counted, plant.p, 1)[1]
+    noise = white_noise(filtered.whitened, filtered.counted & ~bursts)
+    moves = Moves.of(plant, filtered, usable)
+    if not _POSSIBLE_NOISE[0] < noise < _POSSIBLE_NOISE[1]:
+        return f"its noise is {np.sqrt(noise):.2g} times that of the earlier logs"
+    possible = (_POSSIBLE_GAINS[0] < moves.gains) & (moves.gains < _POSSIBLE_GAINS[1])
+    if moves.large >= _FEWEST_MOVES and not possible.any():
+        return f"the model explains none of its {moves.large} large moves"
+    same_gain = len(moves.gains) and _SAME_GAINS[0] < np.median(moves.gains) < _SAME_GAINS[1]
+    if renamed and not (same_gain and _SAME_NOISE[0] < noise < _SAME_NOISE[1]):
+        return "its columns have other names, and it does not show the model's gain and noise"
+    return ""
