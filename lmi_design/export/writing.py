@@ -150,7 +150,7 @@ def export_c(
 ) -> list[Path]:
     """Write the :class:`Monitor` of a verified design as C99, and as a MATLAB function.
 
-    docs/deployment.md says how to call the exported code.
+    docs/export.md says how to call the exported code.
 
     Parameters
     ----------

@@ -62,13 +62,14 @@ class Lesson(NamedTuple):
         cut = fired[0] + 1 if len(fired) else len(log.kept)
         trace = Trace.of(design, filtered, reversed(gates), cut)
         running = filtered if trace.rows[cut:].any() else filtered.first(cut)
-        if obstacle := obstruction(design, running):
+        obstacle = obstruction(design, running)
+        if not trace.running:
+            raise _without_signal(design, trace, obstacle)
+        if obstacle:
             raise InfeasibleError(
                 f"The trial failed, since the signal is not reaching the plant: {obstacle}. Mend "
                 "that, and try again. Leave out any time on hold with the log's `mode=` column."
             )
-        if not trace.running:
-            raise _without_signal(design, trace)
         on, runaway = (
             trace.rows & filtered.counted,
             _runaway(design, filtered, trace.gate) & trace.rows,
@@ -173,10 +174,12 @@ def _trial_advice(design: Design) -> str:
     )
 
 
-def _without_signal(design: Design, trace: Trace) -> ArgumentError:
+def _without_signal(design: Design, trace: Trace, obstacle: str) -> ArgumentError:
     seen = "was made without" if trace.running is False else "shows no sure sign of"
+    blocked = f" If it was on, it is not reaching the plant: {obstacle}." * bool(obstacle)
     return ArgumentError(
-        f"The log of the trial {seen} this design's signal. It must come from the design that the "
+        f"The log of the trial {seen} this design's signal.{blocked} "
+        "It must come from the design that the "
         "same call gives without the trial, so keep the first log and every other argument as they "
         "were. It must hold the input that the monitor returned, not the controller's command. "
         f"{_trial_advice(design)}."

@@ -17,7 +17,7 @@ from .trial import FEWEST_ROWS, gates_of
 # The variance of the noise, as a share of the model's. A loop whose noise grows with its level
 # stays within the first range. Under other names, a log must lie within the second.
 _POSSIBLE_NOISE, _SAME_NOISE = (1 / 1000, 50), (1 / 4, 4)
-_POSSIBLE_GAINS, _SAME_GAINS = (0.15, 4), (0.8, 1.25)  # likewise, for the gain at a move
+_POSSIBLE_GAINS, _SAME_GAINS = (0.15, 6), (0.8, 1.25)  # likewise, for the gain at a move
 _FEWEST_MOVES = 3  # that the model must fail to explain, while it explains none
 _MOST_WARM_UP = 200  # rows
 
@@ -53,9 +53,10 @@ def _doubt(design: Design, filtered: Filtered, renamed: bool) -> str:
     moves = Moves.of(plant, filtered, usable)
     if not _POSSIBLE_NOISE[0] < noise < _POSSIBLE_NOISE[1]:
         return f"its noise is {np.sqrt(noise):.2g} times that of the earlier logs"
-    possible = (_POSSIBLE_GAINS[0] < moves.gains) & (moves.gains < _POSSIBLE_GAINS[1])
+    lowest, highest = np.clip(design.gain_range, *_POSSIBLE_GAINS)
+    possible = (lowest < moves.gains) & (moves.gains < highest)
     if moves.large >= _FEWEST_MOVES and not possible.any():
-        return f"the model explains none of its {moves.large} large moves"
+        return f"the model explains none of its {moves.large} large moves at a gain that it stands"
     same_gain = len(moves.gains) and _SAME_GAINS[0] < np.median(moves.gains) < _SAME_GAINS[1]
     if renamed and not (same_gain and _SAME_NOISE[0] < noise < _SAME_NOISE[1]):
         return "its columns have other names, and it does not show the model's gain and noise"

@@ -33,7 +33,7 @@ _WRONG_TURNS = (-2, 2)  # and so does a mode that lies off by so many of its ban
 _SKEW = 1e4  # above this condition number the poles are as good as repeated, and cannot be turned
 _IN_USE = 0.1  # of the largest signal; an input with less hardly matters
 _STILL_ROWS, _STILL_SHARE = 50, 0.05  # a blocked input rests so long, in this share of the rows
-# It has a rate limit if this share of its moves is as large as the largest, which is no rounding.
+# It has a rate limit if it ramps at its fastest in this share of the rows, which is no rounding.
 _RATE_SHARE, _AT_THE_RATE, _ROUNDED = 0.01, 0.98, 3
 _MAX_EXCESS = 1.05  # an order counts if no other fit is better by more than this factor
 _OUTLYING = 6  # median sizes, beyond which a change is taken for a step of the setpoint
@@ -179,9 +179,12 @@ def obstruction(design: Design, filtered: Filtered) -> str:
             return (
                 f"{name} stands still in {rows_text(still)}, so it is held, clamped or too coarse"
             )
-        fastest = np.count_nonzero(moves >= _AT_THE_RATE * moves.max())
-        if fastest > _RATE_SHARE * len(moves) and moves.max() > _ROUNDED * step:
-            rates[i] = min(rates[i], moves.max() / (plant.dt or 1))
+        fastest = np.quantile(moves, 1 - _RATE_SHARE / 2)
+        at_rate = np.sign(np.diff(u[:, i])) * (
+            np.abs(moves - fastest) <= (1 - _AT_THE_RATE) * fastest
+        )
+        if np.mean(at_rate[1:] * at_rate[:-1] > 0) > _RATE_SHARE and fastest > _ROUNDED * step:
+            rates[i] = min(rates[i], fastest / (plant.dt or 1))
     if (rates < _AT_THE_RATE * plant.u_rate).any():
         given = ", ".join(f"{x:.3g}" for x in rates)
         return f"the input has a rate limit that the design lacks, so give it `u_rate={given}`"

@@ -105,6 +105,7 @@ def decode_calibration(stored: dict[str, Any], plant: Plant) -> Calibration:
             _numbers(trial.get("outputs", ()), plant.p, 2),
             _numbers(trial.get("deadband", ()), plant.m),
             _non_negative(trial.get("allowed", Trial.allowed)),
+            str(trial.get("obstacle", "")),
         )
     delay, late, plain = (_non_negative(stored[name]) for name in _DELAYS)
     conditions = stored.get("conditions")

@@ -27,7 +27,7 @@ _NO_RESPONSE = 1e-9  # of the largest value of an impulse response
 _AT_AN_ALARM = (
     (
         "Any alarm",
-        "Distrust the reading, and make the plant safe. Compare it with a local gauge. Reset only "
+        "Make the plant safe, and check the reading against a local gauge. Reset only "
         "once the cause is known, since an attacker can bring about each of these.",
     ),
     ("Growth", "The reading ignores the valve: a replay, a frozen sensor, or a stuck valve."),

@@ -34,7 +34,7 @@ dt { font-weight: 600 } dd { margin: 0; min-width: 0 } .flag { color: #b3261e; f
 .first th, .first td { padding: .1rem .8rem .1rem 0 } .first th { font-weight: 600 }
 @media print {
   body { font-size: 10pt; margin: 0; max-width: none } .first { break-after: page; font-size: 9pt }
-  .first .plots { grid-template-columns: 1fr 1fr } figure, dd, tr { break-inside: avoid }
+  .plots { grid-template-columns: 1fr 1fr } figure, dd, tr { break-inside: avoid }
   h2 { break-after: avoid } * { print-color-adjust: exact }
 }
 @media (max-width: 36rem) { dl { display: block } dd { margin-bottom: .6rem } }

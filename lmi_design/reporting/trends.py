@@ -29,7 +29,7 @@ from ..simulation.replays import RUN_LENGTH, quiet_plant
 from ..simulation.run import simulate
 from .markup import picture
 
-_SHOWN_DEADLINES = 3  # the length of the ordinary trend
+_SHOWN_DEADLINES = 1.5  # the length of the ordinary trend
 _FEWEST_STEPS, _MOST_STEPS = 100, 2500  # that count as one deadline in a trend
 _RUNS = 9  # simulated replays, of which the one with the median delay is drawn
 _TIME_UNITS = (("h", 3600), ("min", 60), ("s", 1))
@@ -38,7 +38,7 @@ _LEAST_SPAN = 5  # a trend's time is in the largest unit of which it spans this 
 
 def ordinary_trend(design: Design, rule: Rule, log: Log | None, seed: int) -> str:
     """Return a stretch of the log with and without the signal. Without a log, one is simulated."""
-    plant, steps, source = design.plant, _SHOWN_DEADLINES * _deadline(design), "The log"
+    plant, steps, source = design.plant, int(_SHOWN_DEADLINES * _deadline(design)), "The log"
     if log is None:
         idle = Detector(0.0, np.zeros((1, plant.p)), np.zeros((plant.m, 1)))
         plain = replace(design, detector=idle, dither=0.0)
@@ -129,7 +129,7 @@ def _usual_stretch(signals: Array, usable: Array, steps: int) -> slice:
     counts = np.array([usable[x].sum() for x in stretches])
     full = [x for x, count in zip(stretches, counts, strict=True) if count >= np.median(counts)]
     spreads = signals.std(axis=0) + 1e-290
-    return sorted(full, key=lambda x: (np.ptp(signals[x], axis=0) / spreads).max())[len(full) // 3]
+    return sorted(full, key=lambda x: (np.ptp(signals[x], axis=0) / spreads).max())[len(full) // 4]
 
 
 def _time_axis(

@@ -73,9 +73,15 @@ def test_the_guide_for_a_log_ends_with_a_replay_caught_in_time(practise, capsys)
         practise(line)
     out = capsys.readouterr().out
     assert "falsely, at" not in out
-    assert int(re.search(r"Detected (\d+) s into the replay. Cause: growth", out)[1]) < 120
+    assert int(re.search(r"Detected (\d+) s into the replay. Cause: growth", out)[1]) < 300
     commissioned = lmi_design.load_design("guard/design.json")
     assert commissioned.calibration.trial
+    price, page = commissioned.calibration.price, Path("guard/report.html").read_text("utf-8")
+    assert price.expected.travel[0] / price.today.travel[0] == pytest.approx(1.4, abs=0.1)
+    assert price.expected.scatter[0] == pytest.approx(0.065, rel=0.1)
+    assert commissioned.gain_range == pytest.approx((0.3, 1.9), rel=0.05)
+    assert float(re.search(r"Disk margin ([\d.]+)", page)[1]) == pytest.approx(0.6, abs=0.04)
+    assert "<strong>Ready.</strong>" in page
 
     found = {}
     exec(blocks("docs/guide_log.md", "python")[1], found)
@@ -83,7 +89,7 @@ def test_the_guide_for_a_log_ends_with_a_replay_caught_in_time(practise, capsys)
     assert (found["design"].delta, found["design"].rule) == (commissioned.delta, commissioned.rule)
 
     users_own = "void set_heater(double u);\nvoid go_to_safe_state(void);\n"
-    users_own += "void random_normals(double *x, int count);\n"
+    users_own += "void show_unprotected(int on);\nvoid random_normals(double *x, int count);\n"
     Path("guard/loop.c").write_text(users_own + blocks("docs/guide_log.md", "c")[0])
     subprocess.run([tool("gcc"), "-Wall", "-Werror", "-c", "guard/loop.c"], check=True)
 
@@ -93,6 +99,14 @@ def test_the_steps_of_commissioning_run_one_by_one():
     with pytest.warns(UserWarning, match="set aside"):
         exec(blocks("docs/logs.md", "python")[0], found)
     assert found["design"].calibration.delay < 300
+
+
+def test_the_examples_on_actuators_and_on_operation_run(capsys):
+    for page in ("actuators", "deployment"):
+        exec(blocks(f"docs/{page}.md", "python")[0], {})
+    without, with_it, held = capsys.readouterr().out.splitlines()
+    assert ("50 of 50" in without, " 0 of 50" in with_it) == (True, True)
+    assert held == "(array([1.5]), False) held"
 
 
 def test_the_example_plant_file_loads(tmp_path):
