@@ -18,7 +18,7 @@ from .detection.decision import Cause, Decision
 from .detection.gate import trial_rule
 from .detection.matched import secret_start_factor
 from .detection.rule import Rule, RuleFields, chosen_rule
-from .detection.saved import saved_text, saved_values
+from .detection.saved import fingerprint, saved_text, saved_values
 from .detection.status import Status, Supervisor, Vigil
 from .detection.step import MonitorStep, Runs
 from .detection.warm_up import settling_steps
@@ -228,7 +228,8 @@ class Monitor:
         - ``"detected"``: a replay has been declared since the last reset.
         - ``"held"``: the monitor is on hold.
         - ``"no data"``: this sample was missing, or so many were that a replay would be late.
-        - ``"not reaching the plant"``: ``applied`` shows that the actuator blocks the signal.
+        - ``"not reaching the plant"``: ``applied`` shows that the actuator blocks the signal, or a
+          real mode has met a limit of the input.
         - ``"warming up"``: the signal or the tests have not begun. A trial stays in this status.
         - ``"protected"``: none of these, so the design's deadline holds.
         """
@@ -324,7 +325,7 @@ class Monitor:
             owner: {name: getattr(holder, name) for name in _SAVED[owner].split()}
             for owner, holder in self._holders().items()
         }
-        return saved_text(self._runs.step, values)
+        return saved_text(self._fingerprint, values)
 
     def restore_state(self, text: str | bytes) -> None:
         """Go on from a saved state. If steps were missed meanwhile, then call :meth:`resume`.
@@ -335,11 +336,15 @@ class Monitor:
             What :meth:`save_state` returned, in a monitor with the same design, rule and options.
             Anything else raises ArgumentError, and changes nothing.
         """
-        values = saved_values(self._runs.step, text)
+        values = saved_values(self._fingerprint, text)
         self._runs.__setstate__(values["runs"])
         for owner, holder in self._holders().items():
             if owner != "runs":
                 vars(holder).update(values[owner])
+
+    @property
+    def _fingerprint(self) -> int:
+        return fingerprint(self._runs.step, self._secret is not None)
 
     def _holders(self) -> dict[str, object]:
         runs = self._runs
@@ -384,6 +389,9 @@ class Monitor:
         actual = None if applied is None else _reading("applied", applied, self._m)
         if runs.held and command is not None and reference is None:
             self._commanded = _finite("command", command, self._m).copy()
+            if sample is not None and not self._external:  # for a regulator that takes over again
+                runs.y[...] = sample - self._plant.y0
+                self._start_at_rest(self._commanded)
             return self._idle(self._commanded)
         if self._external or command is not None or reference is not None:
             runs.added[...] = self._added_input(command, reference)
@@ -424,13 +432,17 @@ class Monitor:
 
     def _judge(self, error: Array | None) -> None:
         """Find this step's status, from the actuator's ``error`` at the last step."""
-        runs, vigil = self._runs, self._supervisor.vigil
+        runs, vigil, room = self._runs, self._supervisor.vigil, self._runs.step.room
         loss = float(runs.lost)
         if vigil.watches_gate and not (runs.lost or runs.warming):
             loss = 1 - runs.step.gate.factor(runs.g)
-        on = self._decision.declares and not runs.waiting
-        on = on and (any(runs.zeta.tolist()) or not vigil.needs_signal)
-        self._status = self._supervisor.status(runs.xi, error, loss, runs.lost, on)
+        signal, moving = runs.xi, any(runs.zeta.tolist())
+        if not vigil.needs_signal:
+            signal = 0 * runs.xi if self._commanded is None else self._commanded - self._plant.u0
+            moving = runs.g > 0
+        on = self._decision.declares and not runs.waiting and moving
+        cut = vigil.stops_at_limit and room is not None and room.cuts(runs.wanted, runs.zeta)
+        self._status = self._supervisor.status(signal, error, loss, runs.lost, on, cut)
         if self._status == "protected" and not runs.latch.all_detected:
             self.unprotected = 0
         else:

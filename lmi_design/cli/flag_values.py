@@ -18,7 +18,7 @@ _SWITCHES = {
     "learn_detections": ("--learn-detections", ""),
 }
 _COMMANDS = {"fit_noise()": "lmi-design fit", "calibrate()": "lmi-design calibrate"}
-_COMMANDS |= {"Monitor(trial=True)": "the code of lmi-design export --trial"}
+_COMMANDS |= {"Monitor(trial=True)": "the trial code (lmi-design export --trial)"}
 ACTUATOR_FLAGS = {"stiction": "stiction", "backlash": "backlash"}
 ACTUATOR_FLAGS |= {name: f"actuator_{name}" for name in ("rate", "step", "gain")}
 

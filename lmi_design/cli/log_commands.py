@@ -32,6 +32,7 @@ from ..files.designs import (
     load_design,
 )
 from ..files.logs.loading import Log
+from ..files.logs.selection import NoColumnError
 from ..files.plant_json import encode_plant
 from ..files.plants import save_plant
 from ..model.limits import Limits
@@ -268,13 +269,23 @@ def _destination(args: Namespace) -> tuple[Path, str]:
     return folder, name
 
 
+def _trial_log(args: Namespace, dt: float | None) -> Log:
+    """Read the trial like the first log. It need not have that log's column of modes."""
+    try:
+        return read_log(args, dt, args.trial_log)
+    except NoColumnError as error:
+        if args.mode not in error.wanted:
+            raise
+    return read_log(Namespace(**vars(args) | {"mode": None, "automatic": None}), dt, args.trial_log)
+
+
 def run_commission(args: Namespace) -> None:
     """Commission a monitor, and write its design, its report and its code."""
     folder, name = _destination(args)
     limits = given_settings(args, Limits) | given_safe_range(args)
     with progress("reading") as bar:
         log = _timed_log(args)
-        trial = None if args.trial_log is None else read_log(args, log.dt, args.trial_log)
+        trial = None if args.trial_log is None else _trial_log(args, log.dt)
         design, identification = commissioned(
             log,
             Deadline.checked(args.probability, log.dt, **args.deadline),

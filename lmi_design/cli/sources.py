@@ -220,7 +220,7 @@ def log_line(path: str, log: Log) -> str:
     parts = [f"{len(log.y):,} steps" + (f" of {log.dt:g} s" if log.dt else "")]
     for letter, names, values in (("u", log.input_names, log.u), ("y", log.output_names, log.y)):
         parts.append(f"{letter} = {', '.join(names) if names else f'{values.shape[1]} column(s)'}")
-    gaps = int(np.isnan(log.y).any(axis=1).sum())
+    gaps = int(np.isnan(log.y[kept_rows(log.skip, len(log.y))]).any(axis=1).sum())
     parts.append(f"{gaps:,} gap(s)" if gaps else "no gaps")
     return f"Read {Path(path).name}: {'; '.join([*parts, *log.notes])}."
 
@@ -242,7 +242,9 @@ def with_log(args: Namespace, subject: Subject) -> tuple[Subject, Log]:
     log = read_log(args, plant_of(subject).dt)
     if isinstance(subject, Design) and is_renamed(subject.plant, log.input_names, log.output_names):
         checked = checked_log(matched_to(subject, log), *log)[1]
-        require_same_loop(subject, checked, kept_rows(skipped(args, log), len(log.y)), renamed=True)
+        require_same_loop(
+            subject, checked, kept_rows(skipped(args, log), len(log.y)), renamed=True, strict=False
+        )
     return matched_to(subject, log), log
 
 

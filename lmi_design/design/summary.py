@@ -241,7 +241,10 @@ def _rounded(value: float) -> str:
 def _trial_text(design: Claims, calibration: Calibration) -> str:
     if calibration.trial is None:
         return f"none yet; in one, the signal stays within {_values(design.trial_bound)}"
-    return f"{'passed' if calibration.trial.passed else 'failed'}: {calibration.trial}"
+    text = f"{'passed' if calibration.trial.passed else 'failed'}: {calibration.trial}"
+    if design.plant.deadband.any():
+        text += "; a dead band makes the small signal show less gain than the plant has"
+    return text
 
 
 def summary_rows(design: Claims) -> list[tuple[str, str]]:

@@ -26,12 +26,16 @@ def vigil_of(design: Claims, rule: Rule) -> Vigil:
     steps = USUAL_GROWTH / math.log(design.growth_rate) if grows else 0
     steps = max(design.deadline.steps if design.deadline else steps, _FEWEST_STEPS)
     needs_signal = bool(grows and design.loss)
-    mixing, usual = np.zeros(plant.m, complex), 0.0
     fast = -math.expm1(-1 / (_SHORT * steps))
-    if needs_signal:
-        mixing = design.mode_direction.conj() @ design.mode_path
-        rms = np.abs(mixing) @ design.injection_rms
-        usual = design.conditions.variance_ratio * (rms * abs(z - 1) / fast) ** 2 / 4
+    tracking = min(max(abs(np.angle(z)), fast), 1.0)
+    mixing = np.zeros(plant.m, complex)
+    if grows:
+        direction = (
+            design.mode_direction if needs_signal else np.linalg.svd(design.mode_path)[0][:, 0]
+        )
+        mixing = direction.conj() @ design.mode_path
+    passed = np.abs(mixing) @ design.injection_rms * abs((z - 1) / (z - 1 + tracking)) / (2 * fast)
+    usual = design.conditions.variance_ratio * passed**2
     cost, gate = 1 / (1 - design.needed_share), Gate.of(rule, plant)
     watches_gate = rule.gated and not (rule.clips and rule.counts_alarms)
     lost_share = design.conditions.lost_share
@@ -39,6 +43,7 @@ def vigil_of(design: Claims, rule: Rule) -> Vigil:
     return Vigil(
         mixing,
         (1 - fast) * np.exp(1j * np.angle(z)).item(),
+        float(tracking),
         fast,
         -math.expm1(-1 / (_LONG * steps)),
         float(usual),
@@ -49,5 +54,6 @@ def vigil_of(design: Claims, rule: Rule) -> Vigil:
         _MOST_DEBT * steps + _SCATTER * cost * math.sqrt(lost_share * steps),
         watches_gate,
         needs_signal,
+        plant.has_range and not (needs_signal and z.imag),
         grows,
     )

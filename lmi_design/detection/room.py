@@ -74,6 +74,10 @@ class Room(NamedTuple):
         result = np.where(kept == rest, wanted, kept + signal)
         return np.minimum(np.maximum(result, self.low), self.high)
 
+    def cuts(self, wanted: Array, zeta: Array) -> bool:
+        """Whether one run's input comes so near a limit that it must make room."""
+        return bool((self.applied(wanted, zeta) != wanted).any())
+
     def paced(self, u: Array, last: Array, change: Array) -> Array:
         """Return ``u`` within the rate limit, from the ``last`` input and the signal's ``change``.
 

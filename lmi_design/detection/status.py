@@ -23,6 +23,8 @@ class Vigil(NamedTuple):
     mixing, pole
         The complex row that takes the inputs to their effect on the mode, and the pole of the
         filter that keeps what lies near the mode's frequency.
+    tracking
+        The weight of the newest value in the level that is taken from each signal first.
     fast, slow
         The weights of the newest value in a short and a long average of the signal's power.
     usual
@@ -38,13 +40,16 @@ class Vigil(NamedTuple):
     watches_gate
         Whether a sample that the gate cuts down is partly lost. It is not if it is an alarm.
     needs_signal
-        Whether the growth comes from a generator.
+        Whether the growth comes from a generator. If not, the whole input stands for the signal.
+    stops_at_limit
+        Whether the input's own range can stop the growth, as it does for a real mode.
     grows
         Whether a replay grows at all.
     """
 
     mixing: Array
     pole: complex
+    tracking: float
     fast: float
     slow: float
     usual: float
@@ -55,6 +60,7 @@ class Vigil(NamedTuple):
     most_debt: float
     watches_gate: bool
     needs_signal: bool
+    stops_at_limit: bool
     grows: bool
 
 
@@ -63,46 +69,50 @@ class Supervisor:
     """The state from which a status is judged. A restart makes a new one.
 
     ``signal`` and ``error`` are ξ and the actuator's error near the mode's frequency, each with its
-    last unfiltered value and its mean power. ``debt`` is the growth that has been lost, in steps.
+    level before that filter and its mean power. ``debt`` is the lost growth, in steps.
     """
 
     vigil: Vigil
     slow_power: float
     signal: complex = 0j
-    last_signal: complex = 0j
+    signal_level: complex = 0j
     signal_power: float = 0.0
     error: complex = 0j
-    last_error: complex = 0j
+    error_level: complex = 0j
     error_power: float = 0.0
     has_error: bool = False
     blocked: bool = False
     debt: float = 0.0
     starved: bool = False
 
-    def status(self, xi: Array, error: Array | None, loss: float, lost: bool, on: bool) -> Status:
+    def status(
+        self, xi: Array, error: Array | None, loss: float, lost: bool, on: bool, cut: bool
+    ) -> Status:
         """Take one step, and return the status of a monitor that is neither held nor latched.
 
         ``error`` is the applied input less the returned one, if that is known. ``loss`` is the
-        share of the sample that did not pass. ``on`` says whether the tests are under way.
+        share of the sample that did not pass. ``on`` says whether the tests are under way, and
+        ``cut`` whether the input's range stops the growth.
         """
         self._follow_actuator(xi, error)
         self._follow_samples(loss, lost)
         if lost or self.starved:
             return "no data"
-        if self.blocked or not self.vigil.grows:
+        if self.blocked or cut or not self.vigil.grows:
             return "not reaching the plant"
         return "protected" if on else "warming up"
 
     def _follow_actuator(self, xi: Array, error: Array | None) -> None:
-        """Compare the error with the signal by their changes, so a steady offset is harmless."""
+        """Compare the error with the signal. Their levels are removed, so an offset is harmless."""
         vigil = self.vigil
         signal = complex(vigil.mixing.dot(xi))
         wrong = 0j if error is None else complex(vigil.mixing.dot(error))
         if error is not None and not self.has_error:
-            self.has_error, self.last_error = True, wrong
-        self.signal = vigil.pole * self.signal + signal - self.last_signal
-        self.error = vigil.pole * self.error + wrong - self.last_error
-        self.last_signal, self.last_error = signal, wrong
+            self.has_error, self.error_level = True, wrong
+        self.signal = vigil.pole * self.signal + signal - self.signal_level
+        self.error = vigil.pole * self.error + wrong - self.error_level
+        self.signal_level += vigil.tracking * (signal - self.signal_level)
+        self.error_level += vigil.tracking * (wrong - self.error_level)
         power = _power(self.signal)
         self.signal_power += vigil.fast * (power - self.signal_power)
         self.slow_power += vigil.slow * (power - self.slow_power)

@@ -164,7 +164,10 @@ class Program:
             "has_rate_limit": "largest_move" in self.matrices,
             "trial": not self.decision.declares,
             "starts_at_rest": self.starts_at_rest,
-            **{x: getattr(self.vigil, x) for x in ("watches_gate", "needs_signal", "grows")},
+            **{
+                x: getattr(self.vigil, x)
+                for x in ("watches_gate", "needs_signal", "stops_at_limit", "grows")
+            },
             "switch_off": self.step.switch_off,
             "missing_alarms": self.decision.lost_alarms,
         }
@@ -201,7 +204,7 @@ class Program:
             "noises": plant.p if design.dither else 0,
             "warm_up": rule.warm_up or 0,
             "resume_steps": resume_steps(self.step),
-            "fingerprint": fingerprint(self.step),
+            "fingerprint": fingerprint(self.step, "secret" in self.matrices),
             # Newton's method for a square root starts within a factor of √size of it. Each step
             # halves the error at first, and near the root doubles the number of correct digits.
             "root_steps": 5 + max(sizes["q"], plant.p if rule.clips else 0).bit_length() // 2,

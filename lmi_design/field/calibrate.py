@@ -97,7 +97,7 @@ def calibrate(
     learn = bool(checks.answer("learn_detections", learn_detections))
     normal = NormalLog.of(log, skip, missing)
     renamed = is_renamed(design.plant, frame_names(u), frame_names(y))
-    require_same_loop(design, log, normal.kept, renamed)
+    require_same_loop(design, log, normal.kept, renamed, strict=True)
     return calibrated(Survey(design, normal), running, learn)
 
 

@@ -241,8 +241,9 @@ def check_log(
     test = checked_design.matched_filter if checked_design else None
     decision = Decision.of(rule, plant, test, checks.missing_alarms(missing))
     log, kept = Recording.of(plant, *signals), kept_rows(skip, len(signals.y))
-    if checked_design and is_renamed(plant, frame_names(u), frame_names(y)):
-        require_same_loop(checked_design, signals, kept, renamed=True)
+    if checked_design:
+        renamed = is_renamed(plant, frame_names(u), frame_names(y))
+        require_same_loop(checked_design, signals, kept, renamed, strict=False)
     if kept.all():
         filtered = Filtered.of(plant, log, rule.warm_up, state)
     elif state is not None or not (kept & ~log.missing).any():

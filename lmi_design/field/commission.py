@@ -229,8 +229,8 @@ def _warn_of_weaknesses(design: Design, planner: Planner) -> None:
     planner.site.warn_if_inaccurate(abs(np.angle(design.certificate.eigenvalue)))
     if design.gain_range[0] > (wanted := planner.min_gains[0] or 1):
         warn(
-            f"No design was found that stands a fall of the plant's gain to {wanted:g} times the "
-            f"model's. This one is {gains_text(design)}. A longer deadline may stand more."
+            f"The design is {gains_text(design)}. None was found, at a fair cost, that stands a "
+            f"fall of the plant's gain to {wanted:g} times the model's. A longer deadline may."
         )
     shares = quiet_figures(design.loop, design.detector, Gate.of(design.rule, plant)).injection
     shares = shares / (plant.u_max - plant.u_min)

@@ -1,4 +1,4 @@
-"""Measure the actuators' dead band from a trial, in two ways. See docs/logs.md.
+"""Measure the actuators' dead band from a trial, in two ways. See docs/actuators.md.
 
 The signal keeps a valve moving to and fro, so a model of stiction and backlash can be fitted. Any
 other fault, such as dry friction, shows as a lasting cycle of the mode.

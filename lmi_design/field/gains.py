@@ -28,16 +28,19 @@ _MOST_ERROR = 0.07  # the standard error of a gain that counts
 # valve's dead band.
 _LARGE_MOVE, _LARGEST = 0.05, 4
 _MOST_UNEXPLAINED = 0.25  # of a move's energy; a load step leaves more
+_SUDDEN = 0.4  # of an input's move; a step of the setpoint gives more in one row, and a load less
 
 
 class Moves(NamedTuple):
     """The first row of each clear move, and the plant's gain there as a share of the model's.
 
-    ``large`` also counts the moves that stand out from the noise, but that no gain explains.
+    ``sudden`` marks those that began with a step of the input. ``large`` also counts the moves
+    that stand out from the noise, but that no gain explains.
     """
 
     rows: Array
     gains: Array
+    sudden: Array
     large: int
 
     @classmethod
@@ -57,16 +60,18 @@ class Moves(NamedTuple):
         noise = _SPAN * plant.p
         clear = np.maximum(unexplained / noise, 1) < _MOST_ERROR**2 * moved
         clear &= unexplained - noise < _MOST_UNEXPLAINED * moved
-        return cls(
-            rows[clear], (1 + shared / moved)[clear], int(np.sum(_MOST_ERROR**2 * moved > 1))
-        )
+        sudden = np.array([_is_sudden(filtered.inputs, x) for x in rows[clear]], dtype=bool)
+        count = int(np.sum(_MOST_ERROR**2 * moved > 1))
+        return cls(rows[clear], (1 + shared / moved)[clear], sudden, count)
 
     def extremes(self, log: str = "log") -> Array:
         """Return the lowest and the highest gain that two moves show, with 1 between them.
 
-        One move alone may have met a load step. Refuse a log in which the plant ignored some moves.
+        One move alone may have met a load step. A controller that cancels a load looks like a low
+        gain too, but moves gradually. Refuse a log in which the plant ignored some moves.
         """
-        ignored = np.abs(self.gains) < NO_ANSWER
+        counts = self.sudden | (self.gains > 1)
+        ignored = counts & (np.abs(self.gains) < NO_ANSWER)
         if ignored.sum() > 1 and self.gains.max() > _BELOW_LOWEST:
             rows = np.isin(np.arange(self.rows.max() + 1), self.rows[ignored])
             raise ArgumentError(
@@ -74,8 +79,14 @@ class Moves(NamedTuple):
                 "does not follow, as if the valve were stuck or bypassed. The monitor would take "
                 "that for a replay. Mend the valve, and record again without such times."
             )
-        gains = np.sort(np.append(self.gains[self.gains >= NO_ANSWER], [1, 1]))
+        gains = np.sort(np.append(self.gains[counts & (self.gains >= NO_ANSWER)], [1, 1]))
         return gains[[1, -2]]
+
+
+def _is_sudden(inputs: Array, row: int) -> bool:
+    """Whether an input makes much of its move near this row in a single step."""
+    near = inputs[max(row - _SPAN, 0) : row + _SPAN]
+    return bool(np.any(np.abs(np.diff(near, axis=0)).max(axis=0) > _SUDDEN * np.ptp(near, axis=0)))
 
 
 def _ahead(values: Array) -> Array:

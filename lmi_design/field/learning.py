@@ -87,7 +87,7 @@ class Lesson(NamedTuple):
         bursts = quiet_level(filtered.judged, filtered.counted, design.plant.p, 1)[1]
         if (trial := measured(design, filtered, on & ~bursts, trace, learning=True)) is None:
             raise ArgumentError(
-                f"The signal is in {on.sum():,} steps of the trial, but they do not yet show that "
+                f"The signal is in {on.sum():,} steps of the trial, which are too few to show how "
                 f"the plant answers it. {_trial_advice(design)}."
             )
         gains = []
@@ -181,7 +181,8 @@ def _without_signal(design: Design, trace: Trace, obstacle: str) -> ArgumentErro
         f"The log of the trial {seen} this design's signal.{blocked} "
         "It must come from the design that the "
         "same call gives without the trial, so keep the first log and every other argument as they "
-        "were. It must hold the input that the monitor returned, not the controller's command. "
+        "were. A later trial, of the design that a trial has taught, goes to `calibrate()`. "
+        "The log must hold the input that the monitor returned, not the controller's command. "
         f"{_trial_advice(design)}."
     )
 

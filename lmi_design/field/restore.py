@@ -10,13 +10,14 @@ from ..design.deadline import Deadline
 from ..design.findings import warned
 from ..design.result import Design, require_design
 from ..detection.rule import Rule
-from ..errors import ArgumentError, InfeasibleError
+from ..errors import ArgumentError, InfeasibleError, warn
 from ..simulation.deadline_search import can_be_checked, cheapest_in_time, with_checked_deadline
 from ..synthesis.designer import Designer
 from .calibrate import replay_delays, with_calibration
 from .rule_choice import threshold_for
 
 _LONGER = 1.3  # times the delay that was reached: a deadline that an error may safely advise
+_COSTLY = 2  # the loss usually rises as ln δ; a warning is given at this factor above that
 
 
 @guarded("restoring the deadline")
@@ -83,6 +84,13 @@ def restore_deadline(
     if (record := _carried_over(design, best)) is not None:
         summary = replay_delays(best, record.rule, record.conditions.variance_ratio)
         best = with_calibration(best, record, summary)
+    faster = math.log(best.growth_rate) / math.log(design.growth_rate)
+    if design.loss and best.loss > _COSTLY * max(faster, 1) * design.loss:
+        warn(
+            f"The faster generator has {best.loss / design.loss:.3g} times the loss, so it moves "
+            "the actuators much more. Another mode may cost far less: make the "
+            "design again for this deadline."
+        )
     return warned(best.with_rule(setting(best)[0]))
 
 

@@ -33,8 +33,8 @@ _WRONG_TURNS = (-2, 2)  # and so does a mode that lies off by so many of its ban
 _SKEW = 1e4  # above this condition number the poles are as good as repeated, and cannot be turned
 _IN_USE = 0.1  # of the largest signal; an input with less hardly matters
 _STILL_ROWS, _STILL_SHARE = 50, 0.05  # a blocked input rests so long, in this share of the rows
-# It has a rate limit if it ramps at its fastest in this share of the rows, which is no rounding.
-_RATE_SHARE, _AT_THE_RATE, _ROUNDED = 0.01, 0.98, 3
+# It has a rate limit if this share of its moves is nearly the fastest, and far above any rounding.
+_RATE_SHARE, _AT_THE_RATE, _ROUNDED = 0.01, 0.98, 10
 _MAX_EXCESS = 1.05  # an order counts if no other fit is better by more than this factor
 _OUTLYING = 6  # median sizes, beyond which a change is taken for a step of the setpoint
 _LEFT_IN_BAND = 0.25  # the most that ξ may leave in its band, beside its dither
@@ -180,10 +180,8 @@ def obstruction(design: Design, filtered: Filtered) -> str:
                 f"{name} stands still in {rows_text(still)}, so it is held, clamped or too coarse"
             )
         fastest = np.quantile(moves, 1 - _RATE_SHARE / 2)
-        at_rate = np.sign(np.diff(u[:, i])) * (
-            np.abs(moves - fastest) <= (1 - _AT_THE_RATE) * fastest
-        )
-        if np.mean(at_rate[1:] * at_rate[:-1] > 0) > _RATE_SHARE and fastest > _ROUNDED * step:
+        at_rate = np.abs(moves - fastest) <= (1 - _AT_THE_RATE) * fastest
+        if at_rate.mean() > _RATE_SHARE and fastest > _ROUNDED * step:
             rates[i] = min(rates[i], fastest / (plant.dt or 1))
     if (rates < _AT_THE_RATE * plant.u_rate).any():
         given = ", ".join(f"{x:.3g}" for x in rates)

@@ -41,7 +41,9 @@ _PASSING_SHARE = 0.03  # of the rows, at each end of the range that a trial cove
 _MOVED = 1e-4  # a pole that lies further inside by this share is not just inexact
 _MISSING_RESPONSE = 0.6  # a plant with less of its response at the mode may have a sticky valve
 _HARMLESS = 2  # a predicted amplification up to this needs no confirmation
-_LONG_ENOUGH = 20  # doubling times: three times what a detection takes
+# Doubling times, which are four times what a detection takes. A sticky valve may need that long to
+# come to rest and show its cycle.
+_LONG_ENOUGH = 30
 _ANSWERED = 2  # standard errors by which the plant's response must differ from none
 
 
@@ -93,8 +95,8 @@ def measured(
 ) -> Trial | None:
     """Return the trial that the ``quiet`` rows amount to, or None if they prove nothing.
 
-    They prove either that the loop oscillates, or that the plant answered the signal. The dead band
-    is measured for ``learning``, and otherwise only if the loop oscillates.
+    They prove either that the loop oscillates, or that the plant answered the signal for long
+    enough. The dead band is measured for ``learning``, or if the loop oscillates.
     """
     filtered, quiet = filtered.first(MOST_ROWS), quiet[:MOST_ROWS]
     plant, gate = design.plant, trace.gate
@@ -124,8 +126,9 @@ def measured(
         trial = replace(trial, response=Oscillation.of(design, filtered, quiet, gate).response)
     answered = found.error < min(VAGUE, abs(trial.response) / _ANSWERED)
     # A signal that is surely there, and that the plant did not answer, would have grown.
-    answered |= bool(trace.running) and trial.steps > _LONG_ENOUGH * design.doubling_time
-    return trial if answered or not trial.passed else None
+    answered |= bool(trace.running)
+    conclusive = answered and trial.steps > _LONG_ENOUGH * design.doubling_time
+    return trial if conclusive or not trial.passed else None
 
 
 def _amplification(design: Design, found: "_Estimate", h: Array, noise: float) -> float:

@@ -13,17 +13,17 @@ from ..design.result import Design
 from ..design.summary import price_rows
 from ..detection.rule import Rule
 from ..errors import LMIDesignError
+from ..field.identification.identified import channel_names
 from ..files.logs.loading import Log
-from ..model.checks import channel_name
 from ..model.plant import Plant
 from .opening import input_sizes
 from .trends import ordinary_trend, replay_trend
 
 _MOST_PATHS = 4  # from an input to an output, whose gains are listed
-_MOST_STATES = 300  # above this the poles take too long to compute
-_INTEGRATES = 500  # steps; a plant with a longer time constant is described by its rate of change
+_MOST_STATES = 200  # above this the poles take too long to compute
+_ABOVE_POLE = 10  # times its distance from 1, at which a slow pole acts as an integrator
 _INSTANT = 1e-3  # a smaller pole has no time constant worth giving
-_NO_RESPONSE = 1e-9  # of the largest value of an impulse response
+_ROUND_OFF = 1e-7  # of a pole, and of the largest value of an impulse response
 _AT_AN_ALARM = (
     (
         "Any alarm",
@@ -52,6 +52,7 @@ def first_screen(
     log: Log | None,
     seed: int,
     worded: Callable[[str], str],
+    integrates: bool = False,
 ) -> str:
     """Return the screen. ``worded`` rewrites the arguments that a text marks."""
     ready, step = _readiness(design, rule, findings)
@@ -60,7 +61,7 @@ def first_screen(
         trends = ordinary_trend(design, rule, log, seed) + replay_trend(design, rule, seed)
     except LMIDesignError as error:
         trends = f"<p>There are no trends: {escape(worded(str(error)))}</p>"
-    loop = _table([*_plant_rows(design.plant), *_promise_rows(design, rule)])
+    loop = _table([*_plant_rows(design.plant, integrates), *_promise_rows(design, rule)])
     return (
         f'<section class="first"><p class="ready{"" if ready else " poor"}">{banner}</p>'
         f'<div class="plots"><div><h2>The loop and the price</h2>{loop}</div>'
@@ -94,39 +95,43 @@ def _readiness(design: Design, rule: Rule, findings: list[Finding]) -> tuple[boo
     return False, step
 
 
-def _plant_rows(plant: Plant) -> list[tuple[str, str]]:
-    """Return the gains, the slowest time constant and the dead time."""
+def _plant_rows(plant: Plant, integrates: bool = False) -> list[tuple[str, str]]:
+    """Return the gains, the slowest time constant and the dead times.
+
+    A log may show that the plant ``integrates``, although its model's pole is not exactly 1.
+    """
     if plant.n > _MOST_STATES or plant.m * plant.p > _MOST_PATHS:
         return [("Plant", f"{plant.m} input(s), {plant.p} output(s) and {plant.n} states")]
     poles, dt = np.linalg.eigvals(plant.A), plant.dt
     slowest = poles[np.abs(poles).argmax()]
-    rate = math.log(max(abs(slowest), _INSTANT))
-    integrates = abs(slowest - 1) < 1 / _INTEGRATES
-    impulses, state = [], plant.B
-    for _ in range(plant.n + 1):
-        impulses.append(plant.C @ state)
-        state = plant.A @ state
-    sizes = np.abs(impulses).max(axis=(1, 2))
-    dead_time = int(np.argmax(sizes > _NO_RESPONSE * sizes.max()))
-    # Beside an integrator, the gain to a ramp that lasts a while is its rate of change.
-    z = 1 + 1j * 10 / _INTEGRATES if integrates else 1 + 0j
+    integrates = integrates or abs(slowest - 1) < _ROUND_OFF
+    # Just above an integrator's pole, z − 1 times the response is the rate of change.
+    z = 1 + 1j * max(_ABOVE_POLE * abs(slowest - 1), _ROUND_OFF) if integrates else 1
     response = plant.C @ np.linalg.lstsq(z * np.eye(plant.n) - plant.A, plant.B)[0]
-    gains = (response * ((z - 1) / (dt or 1) if integrates else 1)).real
+    gains = (response * (z - slowest) / (dt or 1) if integrates else response).real
+    impulses = np.array(
+        [plant.C @ np.linalg.matrix_power(plant.A, t) @ plant.B for t in range(plant.n + 1)]
+    )
+    sizes = np.abs(impulses).max(axis=0)
+    gains[np.abs(gains) < _ROUND_OFF * sizes] = 0
     per_time = f" per {'s' if dt else 'step'}" * bool(integrates)
+    inputs, outputs = channel_names(plant)
     rows: list[tuple[str, str]] = []
-    for i, j in itertools.product(range(plant.p), range(plant.m)):
-        y, u = (
-            channel_name(plant.output_names, "output", i),
-            channel_name(plant.input_names, "input", j),
-        )
+    for (i, y), (j, u) in itertools.product(enumerate(outputs), enumerate(inputs)):
         text = f"{y} moves by {gains[i, j]:.3g}{per_time} for each 1 of {u}"
         if unit_in(y) and unit_in(u):
             text = f"{gains[i, j]:.3g} {unit_in(y)}{per_time} per {unit_in(u)}, from {u} to {y}"
         rows.append(("" if rows else "Gain", text))
-    lag = time_text(-1 / rate, dt) if rate < 0 else "none, since the plant is unstable"
-    if integrates:
-        lag = "none, since the plant integrates"
-    return [*rows, ("Time constant", lag), ("Dead time", time_text(dead_time, dt))]
+    lag = "none, since the plant " + ("integrates" if integrates else "is unstable")
+    if abs(slowest) < 1 and not integrates:
+        lag = time_text(-1 / math.log(max(abs(slowest), _INSTANT)), dt)
+    delays = (np.abs(impulses) > _ROUND_OFF * sizes).any(axis=1).argmax(axis=0).tolist()
+    dead_times = ", ".join(
+        f"{time_text(x, dt)} for {u}" for x, u in zip(delays, inputs, strict=True)
+    )
+    if len(set(delays)) == 1:
+        dead_times = time_text(delays[0], dt)
+    return [*rows, ("Time constant", lag), ("Dead time", dead_times)]
 
 
 def _promise_rows(design: Design, rule: Rule) -> list[tuple[str, str]]:
@@ -137,6 +142,8 @@ def _promise_rows(design: Design, rule: Rule) -> list[tuple[str, str]]:
         text = f"{100 * deadline.probability:g}% of replays within {time}"
         text += ", in simulation" if deadline.met and deadline.rule == rule else ": not met"
     rows = [("Deadline", text)]
+    if rule.warm_up:
+        rows.append(("Warm-up", f"{time_text(rule.warm_up, plant.dt)} after a start or a hold"))
     if plant.deadband.any():
         rows.append(("Dead band", f"up to {input_sizes(plant, plant.deadband)}"))
     if calibration is None or calibration.price is None:

@@ -249,7 +249,9 @@ def write_page(
     poor = " poor" if any(x.flag for x in findings) else ""
     body = [
         f"<h1>{escape(title)}</h1>",
-        first_screen(design, rule, findings, trend, seed, worded),
+        first_screen(
+            design, rule, findings, trend, seed, worded, bool(model and model.integrators)
+        ),
         "<h2>Verdict</h2>",
         f'<p class="headline{poor}">{escape(headline(findings))}</p>',
         facts(x._replace(text=worded(x.text)) for x in findings),

@@ -198,6 +198,36 @@ def test_an_attacker_who_drops_samples_gets_about_one_deadline_of_protected_time
     assert site.monitor.unprotected_total >= 1500 - 1.3 * DEADLINE
 
 
+REAL = ld.Plant(0.9, 0.1, 1, Q=1e-3, R=1e-2, drift=1e-4, u_min=-5, u_max=5)
+UNSTABLE = ld.Plant([[1.5, 1], [0, 2]], [0, 1], [1, 0])
+
+
+@pytest.mark.parametrize("kind", ["c", "octave"])
+@pytest.mark.parametrize(
+    ("plant", "reading", "applied"),
+    [(REAL, lambda t: 2.0, None), (UNSTABLE, np.sin, 0.0), (UNSTABLE, lambda t: 0.0, None)],
+)
+def test_a_forgery_that_stops_the_growth_is_not_protected(kind, plant, reading, applied, tmp_path):
+    """A real mode at its limit, and a loop that needs no generator but is blocked or at rest."""
+    design = ld.synthesize(plant, 1.03).with_rule(ld.Rule("both", warm_up=20))
+    assert (design.loss == 0) == (plant is UNSTABLE)
+    monitor, given = ld.Monitor(design), np.nan if applied is None else applied
+    ld.export_c(design, tmp_path, name="loop")
+    with targets.target(kind, tmp_path, design, 0, status=True) as exported:
+        for t in range(250):
+            monitor.step(reading(t), applied)
+            assert STATUSES[int(exported(0, reading(t), given, np.nan)[-2])] == monitor.status
+    assert monitor.unprotected > 200
+
+
+def test_noise_on_the_position_is_no_block_for_a_real_mode_either():
+    monitor, rng, x, u = ld.Monitor(ld.synthesize(REAL, 1.03)), np.random.default_rng(0), 0.0, 0.0
+    for _ in range(2000):
+        u = monitor.step(x + 0.1 * rng.normal(), u + 0.01 * rng.normal()).u.item()
+        x = 0.9 * x + 0.1 * u + 0.03 * rng.normal()
+    assert monitor.unprotected_total < 20
+
+
 def test_spikes_that_no_test_counts_show_in_the_status():
     site = running(test="matched")
     statuses = site.run(800, received=lambda t: 60 + 3 * (-1) ** t)
@@ -207,7 +237,10 @@ def test_spikes_that_no_test_counts_show_in_the_status():
 def test_a_trial_is_never_protected_and_fails_if_the_signal_is_blocked():
     assert running(trial=True).run(100, valve=BLOCKS["held"])[-1] == "not reaching the plant"
     design = ordinary.commissioned()
-    for valve in [*BLOCKS.values(), lambda position, u: position + np.clip(u - position, -1, 1)]:
+    for valve in [
+        *BLOCKS.values(),
+        lambda position, u: position + np.clip(u - position, -0.8, 0.8),
+    ]:
         site = running(trial=True)
         site.run(1500, valve=valve)
         check = ld.check_log(design, site.sent[3:], site.tape)
@@ -220,6 +253,7 @@ def test_a_state_from_another_design_or_a_damaged_one_is_refused_and_changes_not
     text, design = site.monitor.save_state(), site.design
     louder = replace(design, plant=replace(design.plant, u_max=99))
     others = [ld.Monitor(louder), ld.Monitor(design, trial=True), ld.Monitor(design, beta=30)]
+    others += [ld.Monitor(design, cutoff=50), ld.Monitor(design, secret_start=True)]
     for monitor in others:
         with pytest.raises(ld.ArgumentError, match="another design"):
             monitor.restore_state(text)
@@ -314,4 +348,4 @@ def test_an_lqg_on_hold_takes_a_manual_command_and_resumes_without_a_jump():
         u = monitor.step(7 + x, command=1.0).u.item()
         x = 0.8 * x + 0.2 * (u - 1)
     monitor.resume()
-    assert monitor.step(7 + x).u.item() == pytest.approx(1, abs=0.02)
+    assert [monitor.step(y).u.item() for y in (None, 7 + x)] == pytest.approx([1, 1], abs=0.02)

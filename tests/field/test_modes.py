@@ -94,6 +94,34 @@ def test_a_log_from_another_loop_is_refused():
     for log in (ld.examples.heater_log(4000), (u, 100 * y), (100 - u, y), (u, np.roll(y, 1500))):
         with pytest.raises(ld.ArgumentError, match="another loop"):
             ld.calibrate(design, *(np.asarray(x) for x in log))
+    u, y, _ = ordinary.run(1000, events=False)
+    for function in (ld.calibrate, ld.check_log):
+        with pytest.raises(ld.ArgumentError, match=r"another loop.*near 300"):
+            function(design, u, y + 240)
+
+
+def test_the_trial_need_not_have_the_mode_column(with_shutdown, tmp_path, monkeypatch):
+    (trial := tmp_path / "trial.csv").write_text("time,heater,temperature\n0,1,2\n1,2,3\n")
+    given = {}
+
+    def stop(*args, **options):
+        given.update(options)
+        raise ld.ArgumentError("far enough")
+
+    monkeypatch.setattr("lmi_design.cli.log_commands.commissioned", stop)
+    flags = "-u heater -y temperature --time time --mode mode --range 0,100 --deadline 2min"
+    main(
+        [
+            "commission",
+            with_shutdown,
+            *flags.split(),
+            "--trial-log",
+            str(trial),
+            "-o",
+            str(tmp_path / "a"),
+        ]
+    )
+    assert (given["skip"], given["trial"].u.tolist()) == ([(2000, 2299)], [[1], [2]])
 
 
 def test_other_names_are_taken_only_if_the_log_shows_the_same_plant(tmp_path, capsys):

@@ -36,6 +36,10 @@ def test_a_plant_that_integrates_or_is_unstable_says_so():
     level = rows(ld.Plant.from_system(control.tf(0.02, [3, 1, 0]), dt=2))
     assert float(re.search(r"by ([\d.]+) per s", level["Gain"])[1]) == pytest.approx(0.02, rel=0.02)
     assert "integrates" in level["Time constant"]
+    assert rows(ld.Plant.from_system(control.tf(2, [60, 1]), dt=0.01))["Time constant"] == "60 s"
+    two = ld.Plant(0.5 * np.eye(2), np.eye(2), np.eye(2), dt=1, delay=[0, 10])
+    assert rows(two)["Dead time"] == "0 s for input 0, 10 s for input 1"
+    assert " by 0 " in rows(ld.examples.lightly_damped())["Gain"]
     assert "unstable" in rows(ld.Plant(1.1, 1, 1))["Time constant"]
     assert list(rows(ld.Plant(0.5 * np.eye(3), np.eye(3), np.eye(3)))) == ["Plant"]
 
