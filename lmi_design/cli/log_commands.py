@@ -19,10 +19,10 @@ from ..field.commission import commissioned
 from ..field.identification.changes import Signals
 from ..field.identification.identified import Identification
 from ..field.identification.identify import checked_estimate, identified
-from ..field.learning import trial_steps
 from ..field.log import checked_log, checked_log_alone
 from ..field.noise_fit import noise_fit
 from ..field.restore import restore_deadline
+from ..field.trial import trial_steps
 from ..files.access import write_atomically
 from ..files.designs import (
     encode_calibration,

@@ -5,6 +5,7 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
+from .._display import duration
 from .._numerics.linalg import guarded
 from ..design.calibration import Calibration
 from ..design.findings import deadline_findings
@@ -21,6 +22,7 @@ from ..simulation.outcomes import DetectionSummary
 from .log import Skip, checked_log, frame_names, is_renamed
 from .same_loop import require_same_loop
 from .survey import NormalLog, Survey
+from .trial import trial_steps
 
 _RUNS = 200  # simulated replays that confirm the rule
 _SEED = 314_159  # fixed, so that a calibration is repeatable
@@ -106,6 +108,11 @@ def calibrated(survey: Survey, running: bool | None, learn: bool) -> Design:
     design = survey.design
     running, trial = survey.validate(running, learn)
     trial = trial or getattr(design.calibration, "trial", None)
+    if running and trial is None and design.loss:
+        warn(
+            "The generator was on, but the log is too short to count as a trial. Run it for "
+            f"{duration(trial_steps(design), design.plant.dt)}, and calibrate with that log."
+        )
     (rule, evidence), conditions = survey.rule(), survey.conditions(running)
     summary = replay_delays(design, rule, conditions.variance_ratio)
     if summary.share < _MIN_DETECTED_SHARE:

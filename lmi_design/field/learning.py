@@ -27,12 +27,11 @@ from .outliers import quiet_level
 from .price import activities, signal
 from .survey import NormalLog, Survey
 from .tracing import Trace, obstruction
-from .trial import Oscillation, gates_of, measured, remedy
+from .trial import Oscillation, gates_of, measured, remedy, trial_steps
 
 # A gate that clips limits the mode above this share of the h at which it would stall a replay.
 _STALLED = 0.25
 _MOST_PHASE = math.pi / 4  # a response that is further off cannot be mended by a gain
-_TRIAL_DEADLINES, _TRIAL_STEPS = 12, 3000  # the length that is advised: the larger of these
 _FAR = 2  # the most by which the stable range corrects a measured gain
 _SETTLING = 3  # doubling times in which the mode builds up, or dies down
 _CLIP_SPAN, _CLIPPED_SHARE = 120, 0.12  # an oscillation has that share of so many rows on each side
@@ -160,11 +159,6 @@ def _runaway_gains(design: Design, filtered: Filtered, rows: Array, gate: Gate) 
         (lower, upper), gain = design.gain_range, abs(found.response)
         gains.append(min(gain, lower or gain) if gain < 1 else max(gain, min(upper, _FAR * gain)))
     return gains
-
-
-def trial_steps(design: Design) -> int:
-    """Return the number of steps for which a trial should run."""
-    return max(_TRIAL_STEPS, _TRIAL_DEADLINES * design.deadline.steps if design.deadline else 0)
 
 
 def _trial_advice(design: Design) -> str:

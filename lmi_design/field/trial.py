@@ -44,7 +44,15 @@ _HARMLESS = 2  # a predicted amplification up to this needs no confirmation
 # Doubling times, which are four times what a detection takes. A sticky valve may need that long to
 # come to rest and show its cycle.
 _LONG_ENOUGH = 30
+_TRIAL_DEADLINES, _TRIAL_STEPS = 12, 3000  # the length that is advised: the larger of these
 _ANSWERED = 2  # standard errors by which the plant's response must differ from none
+
+
+def trial_steps(design: Design) -> int:
+    """Return the number of steps for which a trial should run."""
+    deadlines = _TRIAL_DEADLINES * design.deadline.steps if design.deadline else 0
+    doublings = 2 * _LONG_ENOUGH * design.doubling_time if design.loss else 0
+    return max(_TRIAL_STEPS, deadlines, math.ceil(doublings))
 
 
 def gates_of(design: Design, *others: Gate) -> list[Gate]:

@@ -147,7 +147,8 @@ def test_a_gain_that_runs_away_is_learnt_and_the_advice_leads_to_a_quiet_monitor
         (lambda: ordinary.logged(seed=1, steps=2000), ld.ArgumentError, "made without"),
         (lambda: trial_log(backlash, trial=False), ld.InfeasibleError, "fired at row.*sticks"),
         (lambda: trial_log(lambda position, u: 40), ld.InfeasibleError, "is stuck"),
-        (lambda: trial_log(None, steps=200), ld.ArgumentError, "do not yet show"),
+        (lambda: trial_log(None, steps=200), ld.ArgumentError, "too few"),
+        (lambda: trial_log(None, steps=330), ld.ArgumentError, "too few"),
         (lambda: ordinary.logged()[0], ld.ArgumentError, "a pair"),
         (lambda: (np.ones((9, 2)), np.ones(9)), ld.ArgumentError, "log of the trial"),
     ],
@@ -195,3 +196,32 @@ def test_a_log_with_a_wide_spread_of_gains_lowers_min_gain():
     gains = Moves.of(design.plant, filtered, filtered.counted).extremes()
     assert gains == pytest.approx([0.4, 1.3], abs=0.07)
     assert [min_gain_for(x, design.loop) for x in (1, 0.4, 0.01)] == [0.3, 0.2, 0.1]
+
+
+def test_a_short_log_with_the_signal_is_no_trial_and_the_advised_length_is():
+    design = ordinary.commissioned()
+    with pytest.warns(UserWarning, match="too short to count as a trial.*3000 steps"):
+        assert ld.calibrate(design, *trial_log(None, steps=330)).calibration.trial is None
+    assert ld.calibrate(design, *trial_log(None, steps=3000)).calibration.trial.passed
+
+
+def test_loads_that_the_controller_cancels_are_not_taken_for_a_low_gain():
+    from lmi_design.field.filtered import Filtered, Recording
+    from lmi_design.field.gains import Moves
+
+    plant = ordinary.commissioned().plant
+    u, y = ordinary.run(3000, events=False, load=lambda t: 6 * np.sin(t / 12) * (t % 400 < 75))[:2]
+    filtered = Filtered.of(plant, Recording.of(plant, u[:, None], y[:, None]), 30)
+    moves = Moves.of(plant, filtered, filtered.counted)
+    assert moves.large > 2
+    assert moves.extremes() == pytest.approx([1, 1], abs=0.1)
+    low = moves._replace(rows=np.arange(3), gains=np.full(3, 0.2), sudden=np.zeros(3, bool))
+    assert low.extremes().tolist() == [1, 1]
+    assert low._replace(sudden=np.ones(3, bool)).extremes().tolist() == [0.2, 1]
+
+
+@pytest.mark.slow
+def test_a_restored_deadline_that_costs_far_more_says_so():
+    with pytest.warns(UserWarning, match="times the loss"):
+        faster = ld.restore_deadline(ordinary.commissioned(), steps=65)
+    assert faster.loss > 3 * ordinary.commissioned().loss

@@ -18,7 +18,11 @@ from lmi_design.simulation.outcomes import DetectionSummary
 
 def verdict(design, tmp_path, **options):
     """Return the headline, and each finding's flag and text by its name."""
-    with mock.patch("lmi_design.reporting.page.figures", return_value=[]):  # tested with the plots
+    with (  # the figures are tested with the plots, and the trends with the first screen
+        mock.patch("lmi_design.reporting.page.figures", return_value=[]),
+        mock.patch("lmi_design.reporting.first_screen.ordinary_trend", return_value=""),
+        mock.patch("lmi_design.reporting.first_screen.replay_trend", return_value=""),
+    ):
         ld.write_report(design, tmp_path / "r.html", runs=100, **options)
     page = (tmp_path / "r.html").read_text("utf-8")
     assert "<summary>Plant and gains</summary>" in page
