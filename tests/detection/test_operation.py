@@ -239,11 +239,11 @@ def test_a_trial_is_never_protected_and_fails_if_the_signal_is_blocked():
     design = ordinary.commissioned()
     for valve in [
         *BLOCKS.values(),
-        lambda position, u: position + np.clip(u - position, -0.8, 0.8),
+        lambda position, u: position + np.clip(u - position, -1, 1),
     ]:
         site = running(trial=True)
         site.run(1500, valve=valve)
-        check = ld.check_log(design, site.sent[3:], site.tape)
+        check = ld.check_log(design, site.sent[-1500:], site.tape[-1500:])
         assert not check.believable
         assert check.trial is None or "not reaching the plant" in check.verdict
 
