@@ -55,10 +55,12 @@ class Moves(NamedTuple):
         peaks = (moved == scipy.ndimage.maximum_filter1d(moved, 2 * _SPAN)) & (moved > 0)
         large = np.sort(moved[peaks])[-_LARGEST:].min(initial=np.inf)
         rows = np.flatnonzero(peaks & (moved > _LARGE_MOVE * large))
+        noise = _SPAN * plant.p
+        # A stuck valve raises the model's noise above that of the log's usual rows.
+        usual = min(float(np.median(left)) / noise, 1)
         moved, shared, left = moved[rows], shared[rows], left[rows]
         unexplained = np.maximum(left - shared**2 / moved, 0)
-        noise = _SPAN * plant.p
-        clear = np.maximum(unexplained / noise, 1) < _MOST_ERROR**2 * moved
+        clear = np.maximum(unexplained / noise, usual) < _MOST_ERROR**2 * moved
         clear &= unexplained - noise < _MOST_UNEXPLAINED * moved
         sudden = np.array([_is_sudden(filtered.inputs, x) for x in rows[clear]], dtype=bool)
         count = int(np.sum(_MOST_ERROR**2 * moved > 1))

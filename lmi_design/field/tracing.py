@@ -177,7 +177,8 @@ def obstruction(design: Design, filtered: Filtered) -> str:
         still = scipy.ndimage.binary_opening((moves == 0) & counted[1:], np.ones(_STILL_ROWS))
         if still.sum() > _STILL_SHARE * counted.sum():
             return (
-                f"{name} stands still in {rows_text(still)}, so it is held, clamped or too coarse"
+                f"{name} stands still in {rows_text(still)}, so it is held, clamped or too coarse, "
+                "or it was logged with too few digits"
             )
         fastest = np.quantile(moves, 1 - _RATE_SHARE / 2)
         at_rate = np.abs(moves - fastest) <= (1 - _AT_THE_RATE) * fastest

@@ -124,7 +124,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(run, tmp_path, moto
     assert run("report a&amp;b.json -o page.html --runs 50")[0] == 0
     page = Page((tmp_path / "page.html").read_text(encoding="utf-8"))
     assert "script" not in page.tags
-    assert len(page.links) == page.tags.count("img") == 5
+    assert len(page.links) == page.tags.count("img") == 7
     assert all(link.startswith("data:image/png") for link in page.links)
     for fact in (markup, "a&amp;b.json", "709.33", "0.4671", "13.26", "Lyapunov certificate"):
         assert fact in page.text

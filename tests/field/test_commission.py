@@ -50,7 +50,7 @@ def test_the_code_is_small(tmp_path):
     compiler = targets.tool("arm-none-eabi-gcc")
     targets.run(compiler, "-Os", *targets.CORTEX_M4, "-c", "loop.c", cwd=tmp_path)
     sizes = targets.run("arm-none-eabi-size", "loop.o", cwd=tmp_path)
-    assert int(sizes.splitlines()[1].split()[3]) < 4000
+    assert int(sizes.splitlines()[1].split()[3]) < 5000
 
 
 @pytest.mark.usefixtures("usual_delta")

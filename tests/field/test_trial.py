@@ -92,8 +92,12 @@ def test_whether_the_generator_ran_is_right_or_unknown(on, digits):
 def test_the_users_word_settles_what_the_log_cannot_show():
     design = calibrated()
     u, y, _ = ordinary.run(3000, ld.Monitor(design), seed=1)
-    assert "generator_running=True" in ld.check_log(design, u.round(), y).verdict
-    assert ld.check_log(design, u.round(), y, generator_running=True).trial.passed
+    rounded = (2 * u).round() / 2
+    assert "generator_running=True" in ld.check_log(design, rounded, y).verdict
+    assert ld.check_log(design, rounded, y, generator_running=True).trial.passed
+    # At four times the signal, rounding cannot be told from a valve that the signal does not move.
+    coarse = ld.check_log(design, u.round(), y, generator_running=True).trial
+    assert "too few digits" in coarse.obstacle
     assert "too few quiet steps" in ld.check_log(design, u[:200], y[:200]).verdict
 
 
