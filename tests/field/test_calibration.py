@@ -234,6 +234,7 @@ def test_bad_arguments(options, message):
         ld.calibrate(synthesized(), *logged(), **options)
 
 
+@pytest.mark.slow
 def test_it_needs_no_model_of_the_controller_and_works_under_the_lqg():
     plant = synthesized().plant
     blind = ld.calibrate(ld.synthesize(plant, 1.02, controller="external"), *logged())

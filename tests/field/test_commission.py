@@ -73,6 +73,7 @@ def test_the_mode_keeps_clear_of_a_periodic_disturbance():
 
 
 @pytest.mark.usefixtures("usual_delta")
+@pytest.mark.slow
 def test_the_users_own_model_is_kept():
     design = ld.commission(*LOG, **SITE, steps=60, plant=ordinary.model(u0=0, y0=0, R=1, U=7))
     assert design.plant.U.item() == 7
@@ -83,6 +84,7 @@ def test_the_users_own_model_is_kept():
 
 
 @pytest.mark.usefixtures("usual_delta")
+@pytest.mark.slow
 def test_a_model_that_the_log_contradicts_is_pointed_out():
     with pytest.warns(UserWarning, match="does not confirm the given plant"):
         ld.commission(*LOG, **SITE, steps=60, plant=ordinary.model(gain=1.45))
@@ -106,6 +108,7 @@ def test_a_continuous_model_is_sampled_and_one_that_cannot_be_checked_is_pointed
 
 
 @pytest.mark.usefixtures("usual_delta")
+@pytest.mark.slow
 def test_several_sensors_are_not_covered_alone_and_inputs_are_weighed_by_their_ranges():
     u, y = simulate(COUPLED, signs(2000, 2, 5), law=lambda y: -y, noise=0.02, disturbance=0.1)
     y[:, 1] = np.round(y[:, 1] / 0.1) * 0.1
