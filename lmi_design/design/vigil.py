@@ -40,6 +40,7 @@ def vigil_of(design: Claims, rule: Rule) -> Vigil:
     watches_gate = rule.gated and not (rule.clips and rule.counts_alarms)
     lost_share = design.conditions.lost_share
     usual_loss = lost_share + watches_gate * (1 - gate.gain(plant.p))
+    scatter = _SCATTER * cost * math.sqrt(lost_share * steps)
     return Vigil(
         mixing,
         (1 - fast) * np.exp(1j * np.angle(z)).item(),
@@ -50,8 +51,8 @@ def vigil_of(design: Claims, rule: Rule) -> Vigil:
         (_BLOCKING / cost) ** 2,
         cost,
         _ALLOWANCE + cost * usual_loss,
-        _GRACE * steps + _SCATTER * cost * math.sqrt(lost_share * steps),
-        _MOST_DEBT * steps + _SCATTER * cost * math.sqrt(lost_share * steps),
+        _GRACE * steps + scatter,
+        _MOST_DEBT * steps + scatter,
         watches_gate,
         needs_signal,
         plant.has_range and not (needs_signal and z.imag),

@@ -96,6 +96,7 @@ class Survey:
         self.log = Recording.of(design.plant, *normal.log)
         self.kept, self.lost_alarms, self.others = normal.kept, normal.lost_alarms, others
         self.lowest_gate, (self.u, self.y) = self.earlier.gate(self.earlier.peaks[0][0]), normal.log
+        self.alarming_gaps = self.log.missing & self.kept & self.lost_alarms
         self.usable, self.warm_up = normal.usable_rows, rule_choice.warm_up(design, self.earlier)
         self.filtered = Filtered.in_stretches(design.plant, self.log, self.kept, self.warm_up)
 
@@ -189,8 +190,7 @@ class Survey:
 
     def _counts(self, level: float, window: int) -> tuple[Array, Array]:
         """Return the alarms at a level, and their count in the window that ends at each row."""
-        alarms = self.filtered.judged > level
-        alarms |= self.log.missing & self.kept & self.lost_alarms
+        alarms = (self.filtered.judged > level) | self.alarming_gaps
         return alarms, window_counts(alarms[None], window)[0]
 
     def _rule_counts(self, rule: Rule) -> tuple[Array, Array]:
@@ -241,7 +241,7 @@ class Survey:
         filtered, gate = self.filtered.first(MOST_ROWS), Gate.of(rule, design.plant)
         added = filtered.injection(design, gate) * (not running)
         (lowest, highest), slack = design.gain_range, require_matched(design.matched_filter).slack
-        lost = (self.log.missing & self.kept & self.lost_alarms)[:MOST_ROWS]
+        lost = self.alarming_gaps[:MOST_ROWS]
 
         def is_quiet(gain: float) -> bool:
             if not lowest < gain < highest:
