@@ -33,6 +33,9 @@ ASKS = {
     "max_injection_rms": lambda d: ld.synthesize(d.plant, 1.1, max_injection_rms=10**400),
     "saturation": lambda d: ld.simulate(d, saturation=itertools.repeat(1)),
     "seconds": lambda d: ld.synthesize_for_detection(d.plant, probability=0.5, seconds=1e308),
+    "above 0.999": lambda d: ld.synthesize_for_detection(
+        d.plant, probability=0.9991, steps=100, beta=10
+    ),
     "size limit": lambda d: ld.Plant([[0] * 30_000] * 2000, 1, 1),
     "B has shape": lambda d: ld.Plant(1, range(HUGE), 1),
 }
@@ -47,6 +50,15 @@ def test_an_absurd_size_is_refused_by_name(motor_design, cause):
         assert tracemalloc.get_traced_memory()[1] < 2e7
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("probability", "longest"), [(0.5, 600_000), (0.95, 300_000), (0.99, 60_000), (0.999, 6000)]
+)
+def test_the_longest_deadline_with_a_rule_is_as_the_reference_says(motor, probability, longest):
+    assert ld.Deadline(longest, probability).runs(usual=1) >= 500
+    with pytest.raises(ld.ArgumentError, match=f"above {longest:,} steps"):
+        ld.synthesize_for_detection(motor, probability=probability, steps=longest + 1, beta=10)
 
 
 def test_an_oversized_json_matrix_is_never_parsed(tmp_path, monkeypatch):
