@@ -1,4 +1,5 @@
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import lmi_design
 from lmi_design.cli.entry import main
 
 ROOT = Path(__file__).parents[2]
+GALLERY = sorted(ROOT.glob("docs/examples/*.py"))
 
 
 def blocks(page, language):
@@ -129,6 +131,38 @@ def test_links_lead_somewhere():
                     "^#+ (.*)", (page.parent / name).read_text("utf-8"), re.MULTILINE
                 )
                 assert anchor in [re.sub("[',.:]", "", x.lower()).replace(" ", "-") for x in titles]
+
+
+def test_every_work_is_cited_and_every_citation_is_listed():
+    bibliography = (ROOT / "docs/bibliography.md").read_text("utf-8")
+    titles = re.findall("^### (.*)", bibliography, re.MULTILINE)
+    listed = [x.lower().replace(".", "").replace(" ", "-") for x in titles]
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
+    assert sorted(set(re.findall(r"bibliography\.md#([^)]*)\)", pages))) == sorted(listed)
+
+
+def test_the_citation_file_has_the_packages_version():
+    assert f"\nversion: {lmi_design.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_the_first_pages_example_runs(capsys):
+    exec(blocks("docs/index.md", "python")[0], {})
+    assert "proved optimal" in capsys.readouterr().out
+
+
+def test_the_gallery_shows_every_script_and_its_figure():
+    page = (ROOT / "docs/gallery.md").read_text("utf-8")
+    names = [script.stem for script in GALLERY]
+    assert re.findall(r"\{literalinclude\} examples/(\w+)\.py", page) == names
+    assert re.findall(r"\(figures/gallery/(\w+)\.png\)", page) == names
+    assert sorted(x.stem for x in ROOT.glob("docs/figures/gallery/*")) == names
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", GALLERY, ids=lambda script: script.stem)
+def test_a_script_of_the_gallery_draws_one_figure(script, tmp_path):
+    runpy.run_path(str(ROOT / "docs/draw_gallery.py"))["draw"](script, tmp_path)
+    assert plt.imread(tmp_path / f"{script.stem}.png").std() > 0
 
 
 def test_the_worked_loops_stay_quiet_and_then_detect(capsys):
