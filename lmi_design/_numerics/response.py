@@ -14,6 +14,8 @@ _CHUNK_ENTRIES = 2**16  # points are evaluated in chunks of about this size, to 
 _BLOCK_ROWS = 32  # of the back substitution, so that most of its work is in matrix products
 _EVEN_CELLS = 8  # times the density: the cells of the grid before it is refined near the poles
 _FINEST_CELL = 1e-12  # radians; ends the refinement at a pole on the circle
+_MOST_TERMS = 80  # of a Taylor series; each term is usually a third of the last, or less
+_NEGLIGIBLE = 1e-6  # of that series' sum: a remainder this small needs no further term
 _TAIL = 1e-6  # the share of an impulse response that is bounded as a whole, not summed
 _MOST_ENTRIES = 2**20  # of that impulse response which are stored; the rest is bounded too
 
@@ -104,6 +106,33 @@ class Response:
         solve = self._resolvent(z)
         once = solve(self.TB)
         return self.TC @ once, -self.TC @ solve(once)
+
+    def derivative_bounds(self, centres: Array, reach: Array) -> Array:
+        """Bound the Frobenius norms of G′ and G″ within ``reach`` of each centre.
+
+        The Taylor series is summed by its absolute values. Its remainder is bounded on a disk of
+        twice the reach, through the triangular form, and Cauchy's estimate carries that over to the
+        derivatives. A pole within that disk gives ``inf``.
+        """
+        m, n = self.shape[1], len(self.T)
+        z, disk = np.repeat(centres, m), np.repeat(2 * reach, m)
+        gaps = np.abs(z - self.poles[:, None]) - disk
+        near_pole = (gaps <= 0).any(axis=0)
+        gaps[:, near_pole] = 1
+        # |C (zI − T)⁻¹| is at most ``spread`` anywhere on the disk, entry by entry.
+        spread = np.linalg.norm(self.TC, axis=0)[:, None] / gaps
+        for i in range(1, n):
+            spread[i] += np.abs(self.T[:i, i]) @ spread[:i] / gaps[i]
+        X, sums = np.tile(self.TB, len(centres)), np.zeros((2, len(z)))
+        for k in range(_MOST_TERMS):
+            X = self._solve(z, X) * disk * ~near_pole
+            term = np.linalg.norm(self.TC @ X, axis=0) / disk / 2.0**k
+            sums += np.outer([k, k * (k - 1)], term)
+            remainder = np.outer([1, 2], np.sum(spread * np.abs(X), axis=0))
+            if k > 1 and (remainder <= _NEGLIGIBLE * sums).all():
+                break
+        bounds = np.where(near_pole, np.inf, (sums + remainder) / (disk / 2) ** np.c_[1:3])
+        return np.linalg.norm(bounds.reshape(2, -1, m), axis=2)
 
     def scale(self, z: Array) -> Array:
         """Return the distance to the nearest pole or to ±1: the scale on which the loss varies."""

@@ -111,6 +111,11 @@ class Channel:
         return self.arc.growth(self.response.poles)
 
 
+def replay_channels(loop: Loop, limits: Limits) -> list[Channel]:
+    """Return the channel of the full replay, and then that of each subset in ``against``."""
+    return [Channel.of(loop, limits, x) for x in (None, *(limits.against or ()))]
+
+
 # --------------------------------------------------------------------------------------------------
 # The least loss that a generator needs to put an eigenvalue of Δ at a given point.
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -69,7 +69,11 @@ class Certificate(Value):
         One entry for each subset in ``against``, with its ``sensors``, ``eigenvalue`` and
         ``eigenvector``.
     bound_subset
-        The subset of sensors whose replay sets the lower bound, or None for all sensors together.
+        The subset of sensors whose replay alone has the largest lower bound, or None for all
+        sensors together.
+    tree
+        The tree of a branch and bound that proves one lower bound for all subsets together, as
+        text. It is empty if one subset's own bound is as large. See docs/proof.md.
 
     Examples
     --------
@@ -85,6 +89,7 @@ class Certificate(Value):
     multipliers: tuple[float, ...] = ()
     subsets: tuple[SubsetCertificate, ...] = ()
     bound_subset: Subset | None = None
+    tree: str = field(default="", repr=False)
 
 
 def certify(loop: Loop, detector: Detector, arc: Arc = WHOLE, delta: float = 1.0) -> Certificate:
@@ -241,7 +246,7 @@ class Claims(Value):
 
     @property
     def dearest_subset(self) -> Subset:
-        """The replayed sensors that need the largest loss to expose, and so set ``lower_bound``."""
+        """The replayed sensors that would by themselves need the largest loss to expose."""
         return self.certificate.bound_subset or tuple(range(self.plant.p))
 
     @cached_property

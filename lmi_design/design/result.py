@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from .._display import notebook_html
 from .._numerics.linalg import guarded, spectral_radius
-from ..analysis.bound import Channel, lower_bound
+from .._numerics.process_state import blas_threads_for
+from ..analysis.bound import Channel, lower_bound, replay_channels
+from ..analysis.joint.tree import Proof, checked_effort, prove
 from ..analysis.performance import true_loss
 from ..detection.rule import Rule, chosen_rule
-from ..errors import ArgumentError
+from ..errors import ArgumentError, NumericalError
 from ..model import checks
 from ..model.checks import ControllerChoice, System
 from ..model.controller import closed_loop_system, controller_system
@@ -111,6 +113,40 @@ class Design(Claims):
         if raise_on_failure:
             verification.require()
         return verification
+
+    @guarded("proving the bound")
+    def tighten_bound(self, effort: float = 10, *, progress: bool = False) -> "Design":
+        """Return the same design, with more effort spent on the lower bound for its subsets.
+
+        This helps only a design with ``against``. The bound never falls. docs/proof.md gives the
+        method.
+
+        Parameters
+        ----------
+        effort
+            How large the proof may grow, from 0 to 100. A synthesis uses 1 unless it is told
+            otherwise, which takes about a second on a small plant.
+        progress
+            Whether to show a bar on standard error.
+
+        Returns
+        -------
+        Design
+            A design with the same generator, whose certificate proves its ``lower_bound``.
+
+        Examples
+        --------
+        >>> import lmi_design as ld
+        >>> design = ld.synthesize(ld.examples.quadruple_tank(), 1.02, against="each", effort=0)
+        >>> design.optimal, design.tighten_bound().optimal
+        (False, True)
+        """
+        effort = checked_effort(effort)
+        if self.optimal or not self.limits.against or not self.loss:
+            return self
+        with blas_threads_for(self.plant.n):
+            channels = replay_channels(self.loop, self.limits)
+            return with_proof(self, prove(channels, self.delta, effort, progress))
 
     def with_rule(self, rule: Rule | None) -> "Design":
         """Return a copy of the design that has the given rule.
@@ -228,6 +264,19 @@ def design_for(loop: Loop, *fields: Any) -> Design:
     """Return the design of a loop, from its fields ``detector`` to ``limits``."""
     more = {"external": loop.external, "controller_model": loop.model, "dither": loop.dither}
     return Design(loop.plant, *fields, **more)  # type: ignore[arg-type]
+
+
+def with_proof(design: Design, proof: Proof) -> Design:
+    """Return the design with the proof's bound, if that is higher than its own."""
+    if proof.bound <= design.lower_bound:
+        return design
+    if proof.bound > design.loss:
+        raise NumericalError(
+            f"Round-off spoiled the joint bound: it is {proof.bound:.9g}, above the loss of "
+            f"{design.loss:.9g}. Leave it out with `effort=0`."
+        )
+    certificate = replace(design.certificate, tree=proof.tree)
+    return replace(design, lower_bound=proof.bound, certificate=certificate)
 
 
 # --------------------------------------------------------------------------------------------------

@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
 from .._numerics.level_set import Arc
 from .._numerics.linalg import guarded, spectral_radius, state_scales, symmetric
 from .._numerics.values import Array
-from ..analysis.bound import Channel, lower_bound
+from ..analysis.bound import Channel, lower_bound, replay_channels
+from ..analysis.joint.tree import proved_by
 from ..analysis.margins import disk_margins, gain_range
 from ..analysis.performance import cut_loop, injection_rms, replay_matrix, true_loss
 from ..errors import VerificationError
 from ..model.detector import check_fit
-from ..model.limits import frequency_unit, subset_name
+from ..model.limits import Limits, frequency_unit, subset_name
+from ..model.loop import Loop
 from .claims import Claims
 from .findings import sensor_findings
 
@@ -303,9 +306,17 @@ def _bound(design: Claims) -> Check:
     channel = Channel.of(design.loop, design.limits, subset)
     if multipliers and (len(multipliers) != len(channel.cap_rows) or min(multipliers) < 0):
         return Check(name, False, "the multipliers do not match the caps")
-    value = lower_bound(channel, min(design.delta, design.growth_rate), multipliers).value
+    delta = min(design.delta, design.growth_rate)
+    value = lower_bound(channel, delta, multipliers).value
+    if design.certificate.tree:
+        value = max(value, _joint_bound(design.certificate.tree, design.loop, design.limits, delta))
     return Check(
         name,
         design.lower_bound <= value * (1 + FIGURE_TOLERANCE),
         f"stated {design.lower_bound:.9g}, computed {value:.9g}",
     )
+
+
+@lru_cache(maxsize=4)  # a design is verified whenever it is saved, loaded, reported or exported
+def _joint_bound(tree: str, loop: Loop, limits: Limits, delta: float) -> float:
+    return proved_by(tree, replay_channels(loop, limits), delta)

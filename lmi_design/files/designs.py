@@ -339,7 +339,8 @@ def _encode_mode(mode: Certificate | SubsetCertificate) -> dict[str, Any]:
 
 def _encode_subsets(certificate: Certificate) -> dict[str, Any]:
     subsets = [{"sensors": x.sensors, **_encode_mode(x)} for x in certificate.subsets]
-    return {"subsets": subsets, "bound_subset": certificate.bound_subset} if subsets else {}
+    found = {"subsets": subsets, "bound_subset": certificate.bound_subset} if subsets else {}
+    return found | ({"tree": certificate.tree} if certificate.tree else {})
 
 
 def _encode_loop(design: Design) -> dict[str, Any]:
@@ -441,6 +442,7 @@ def _decode(content: dict[str, Any]) -> Design:
             None
             if certificate.get("bound_subset") is None
             else subset(certificate["bound_subset"]),
+            str(certificate.get("tree", "")),
         ),
         History(
             tuple(map(step, history["steps"])),

@@ -79,7 +79,7 @@ class Ladder:
         if x not in self.designs and x not in self.errors:
             try:
                 near = self._near(x)
-                self.designs[x] = self.designer.design(self.free + math.exp(x), near)
+                self.designs[x] = self.designer.design(self.free + math.exp(x), near, final=False)
                 if near is None:
                     self._searched.append(x)
             except (InfeasibleError, NumericalError) as error:
@@ -132,7 +132,8 @@ class Ladder:
             return nearest
         if thorough:
             self._look_below(surplus)
-        return min((x for x in self.designs.values() if surplus(x) >= 0), key=lambda x: x.loss)
+        best = min((x for x in self.designs.values() if surplus(x) >= 0), key=lambda x: x.loss)
+        return self.designer.proved(best)
 
     def _by_secants(self, surplus: Excess, first: float) -> bool:
         """Seek the δ at which ``surplus``, in log odds, is just above 0. Return True if found."""
@@ -260,7 +261,7 @@ def synthesize_for_loss(
     affordable = [design for design in ladder.designs.values() if spent(design) <= budget]
     best = max(affordable, key=lambda design: design.delta, default=None) or ladder.free_design()
     if best is not None:
-        return warned(best)
+        return warned(designer.proved(best))
     if not ladder.designs:
         raise ladder.slowest_error()
     slowest = ladder.designs[min(ladder.designs)]

@@ -3,7 +3,8 @@
 import cmath
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, get_args
@@ -13,10 +14,11 @@ import numpy as np
 from .._numerics.linalg import guarded
 from .._numerics.process_state import blas_threads_for
 from ..analysis.bound import Channel, cap_multipliers, lower_bound
+from ..analysis.joint.tree import Proof, checked_effort, prove
 from ..analysis.margins import disk_margins
 from ..design.findings import warned
 from ..design.reach import fits_rate, require_usable, too_fast
-from ..design.result import Design
+from ..design.result import Design, with_proof
 from ..detection.rule import Rule
 from ..errors import ArgumentError, InfeasibleError, NumericalError
 from ..model import checks
@@ -39,7 +41,7 @@ from .search import NO_GENERATOR, Search
 # The keywords that every synthesis function takes.
 
 Method = Literal["lmi", "analytic", "determinant", "nlp"]
-Solver = Literal["SLSQP", "trust-constr"]
+Solver = str
 
 
 class Options(LimitFields, total=False):
@@ -50,8 +52,11 @@ class Options(LimitFields, total=False):
     dither: float
     start: Detector | None
     solver: Solver | None
+    solver_options: Mapping[str, Any] | None
     restarts: int | None
     seed: int
+    effort: float
+    progress: bool
 
 
 # --------------------------------------------------------------------------------------------------
@@ -78,8 +83,11 @@ class Designer:
         dither: float = 0.0,
         start: Detector | None = None,
         solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
         restarts: int | None = None,
         seed: int = 0,
+        effort: float = 1,
+        progress: bool = False,
         **limits: Any,
     ) -> None:
         if method not in METHODS:
@@ -98,11 +106,16 @@ class Designer:
         if start is not None and method != "lmi":
             raise ArgumentError("Only `method='lmi'` takes a start. Leave it out.")
         self.start = None if start is None else check_fit(self.plant, start)
-        if (solver, restarts) != (None, None) and method != "nlp":
-            raise ArgumentError("Only `method='nlp'` takes solver and restarts. Leave them out.")
+        if restarts is not None and method != "nlp":
+            raise ArgumentError("Only `method='nlp'` takes restarts. Leave them out.")
         self.restarts = Restarts(
-            solver or "SLSQP", Restarts.restarts if restarts is None else restarts, seed
+            (solver if method == "nlp" else None) or "SLSQP",
+            Restarts.restarts if restarts is None else restarts,
+            seed,
         )
+        self._with_solver = _conic_solver(method, solver, solver_options)
+        self.effort, self.progress = checked_effort(effort), progress
+        self._proofs: dict[tuple[float, float], Proof] = {}
 
     @cached_property
     def channel(self) -> Channel:
@@ -117,21 +130,39 @@ class Designer:
             return Channel.of(self.loop, self.limits)
 
     @guarded("designing the detector")
-    def design(self, delta: float, near: Design | None = None) -> Design:
+    def design(self, delta: float, near: Design | None = None, *, final: bool = True) -> Design:
         """Return the verified design for a growth rate.
 
-        With subsets or a margin, the search goes on from a design ``near`` this rate, if it can.
+        With subsets or a margin, the search goes on from a design ``near`` this rate, if it can. A
+        design that is not ``final`` gets only as much of the joint bound as its search needs.
         """
         either_test = Rule(test="both")  # the rule is not known yet
-        with blas_threads_for(self.plant.n):
-            design = self._design(checks.growth_target(delta), near)
+        effort = self.effort if final else 0 if near else min(self.effort, 1)
+        with blas_threads_for(self.plant.n), self._with_solver():
+            design = self._design(checks.growth_target(delta), near, effort)
             if not fits_rate(design, either_test):
-                design = self._slower(design, either_test)
+                design = self._slower(design, either_test, effort)
         if self.plant.has_range:
             require_usable(design, either_test)
-        return design
+        return self.proved(design, effort)
 
-    def _slower(self, design: Design, rule: Rule) -> Design:
+    @guarded("proving the bound")
+    def proved(self, design: Design, effort: float | None = None) -> Design:
+        """Return a design of this designer, with the joint bound for its subsets."""
+        if design.optimal or not design.loss:
+            return design
+        with blas_threads_for(self.plant.n):
+            return with_proof(
+                design, self._proof(design.delta, self.effort if effort is None else effort)
+            )
+
+    def _proof(self, delta: float, effort: float) -> Proof:
+        if (delta, effort) not in self._proofs:
+            shown = self.progress and effort == self.effort
+            self._proofs[delta, effort] = prove([self.channel, *self.subsets], delta, effort, shown)
+        return self._proofs[delta, effort]
+
+    def _slower(self, design: Design, rule: Rule, effort: float) -> Design:
         """Halve the mode's highest frequency until the signal fits the rate limit."""
         low, slower = (self.limits.band or (0.0,))[0], design
         for _ in range(_MOST_HALVINGS):
@@ -139,7 +170,7 @@ class Designer:
             if high <= low:
                 break
             try:
-                slower = self._narrowed(band=(low, high))._design(design.delta, None)
+                slower = self._narrowed(band=(low, high))._design(design.delta, None, effort)
             except (InfeasibleError, NumericalError):
                 break
             if fits_rate(slower, rule):
@@ -168,7 +199,7 @@ class Designer:
             return 1.0
         return max(1.0, growth)
 
-    def _design(self, delta: float, near: Design | None) -> Design:
+    def _design(self, delta: float, near: Design | None, effort: float) -> Design:
         usable, min_gain = self.limits.usable_actuators(self.plant.m), self.limits.min_gain
         if min_gain is not None:
             require_stable_alone(self.loop, min_gain)
@@ -176,19 +207,19 @@ class Designer:
             design = without_generator(self.loop, delta, self.limits, self.method)
             if design is not None:
                 return design
-        search = self._search(delta, near)
+        search = self._search(delta, near, effort)
         multipliers = _tighten_bound(search)
         if min_gain is not None and search.best is not None:
 
             def within(**limits: Any) -> Search:
-                return self._narrowed(**limits)._search(delta, near)
+                return self._narrowed(**limits)._search(delta, near, effort)
 
             search = GainSearch(within, self.gain_loops, min_gain).best(search)
         return finish(search, self.method, multipliers)
 
-    def _search(self, delta: float, near: Design | None) -> Search:
+    def _search(self, delta: float, near: Design | None, effort: float) -> Search:
         if self.limits.robust:
-            return self._robust_search(delta, near)
+            return self._robust_search(delta, near, effort)
         require_path(self.channel, delta)
         return self._plain_search(delta)
 
@@ -210,12 +241,13 @@ class Designer:
                 return other
         return search
 
-    def _robust_search(self, delta: float, near: Design | None) -> Search:
+    def _robust_search(self, delta: float, near: Design | None, effort: float) -> Search:
         """Search with subsets or a margin.
 
         If the optimum for the full replay meets them anyway, it is kept. Otherwise it is a start.
         """
-        search = Search(robust_task(self.channel, self.subsets, delta))
+        task = robust_task(self.channel, self.subsets, delta)
+        search = Search(task)
         if self.method == "nlp":
             solve_nlp(search, self.restarts)
             return search
@@ -257,6 +289,7 @@ class Designer:
         if near is not None and near.loss:
             continue_from(search, whitened(self.channel, near.detector))
         if search.best is None:
+            search.task = replace(task, proof=self._proof(delta, effort))
             solve_robust(search, starts, self.restarts.seed)
         return search
 
@@ -273,6 +306,20 @@ class Designer:
         if self.method == "nlp":
             return lambda search: solve_nlp(search, self.restarts)
         return solve_analytic
+
+
+def _conic_solver(
+    method: str, name: str | None, options: Mapping[str, Any] | None
+) -> Callable[[], AbstractContextManager[None]]:
+    """Return a function that opens a context in which the programs go to the chosen solver."""
+    if options is None and (name is None or method == "nlp"):
+        return nullcontext
+    if method not in ("lmi", "determinant"):
+        keyword = "solver" if options is None else "solver_options"
+        raise ArgumentError(f"`method={method!r}` calls no conic solver. Leave {keyword} out.")
+    from .lmi.solver import Choice
+
+    return Choice.checked(name, options).in_use
 
 
 def _solve_without_caps(search: Search, solve: Callable[[Search], None]) -> None:
@@ -323,8 +370,11 @@ def synthesize(
     min_gain: float | None = None,
     start: Detector | None = None,
     solver: Solver | None = None,
+    solver_options: Mapping[str, Any] | None = None,
     restarts: int | None = None,
     seed: int = 0,
+    effort: float = 1,
+    progress: bool = False,
 ) -> Design:
     """Return the cheapest stable generator found that makes a replay grow at ``delta``.
 
@@ -387,11 +437,21 @@ def synthesize(
     start
         For ``"lmi"``, a generator from which a local search starts, in place of the frequency scan.
     solver
-        For ``"nlp"``, the scipy method: ``"SLSQP"`` (the default) or ``"trust-constr"``.
+        For ``"lmi"`` and ``"determinant"``, the name of an installed cvxpy solver for SDPs, such as
+        ``"SCS"``. The default is ``"CLARABEL"``. Every answer is verified outside the solver. For
+        ``"nlp"``, the scipy method: ``"SLSQP"`` (the default) or ``"trust-constr"``.
+    solver_options
+        Keywords for cvxpy's ``Problem.solve``. ``{"verbose": True}`` shows the solver's own log.
     restarts
         For ``"nlp"``, the number of random starts. The default is 8.
     seed
         The seed of the random starts, for ``"nlp"`` and for ``"lmi"``.
+    effort
+        With ``against``, how large the proof of the lower bound may grow, from 0 to 100. An effort
+        of 1 takes about a second on a small plant. When it is spent, the design gets the best bound
+        that is proved so far. At 0, that is the largest of the subsets' own bounds.
+    progress
+        Whether to show a bar for that proof, on standard error.
 
     Returns
     -------
@@ -423,8 +483,11 @@ def synthesize(
         dither=dither,
         start=start,
         solver=solver,
+        solver_options=solver_options,
         restarts=restarts,
         seed=seed,
+        effort=effort,
+        progress=progress,
         order=order,
         max_pole_radius=max_pole_radius,
         max_injection_rms=max_injection_rms,

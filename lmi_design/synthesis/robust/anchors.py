@@ -10,11 +10,12 @@ import scipy.linalg
 from ..._numerics.response import Response
 from ..._numerics.values import Array
 from ...analysis.bound import conjugate_floor
+from ...analysis.joint.tree import Minimiser
 from ...design.claims import Step
 from ..lmi.programs import Affine, shortest
-from ..problem import Generator, lossless_chain
+from ..problem import Generator, lossless_chain, rotation, stacked
 from . import tuning
-from .descent import Descent
+from .descent import Descent, rank
 from .iterate import Iterate, Trail, section, truncated
 from .task import RobustTask
 
@@ -205,6 +206,12 @@ def best_start(
     starts = [x for guess in given for x in descents_from(task, guess, order, trail)]
     if starts and not task.subsets:
         return _best_first(starts)[0].iterate
+    for minimiser in task.proof.minimisers:
+        if not _reached_bound(task, starts):
+            found = descents_from(task, _generator_of(minimiser), order, trail)
+            starts += _advanced(found, tuning.FIRST_STEPS)
+    if _reached_bound(task, starts):
+        return min((x.iterate for x in starts), key=rank)
     starts += [
         x
         for guess, own_trail in _anchored(task, rng, trail)
@@ -216,6 +223,28 @@ def best_start(
         starts += _advanced(descents_from(task, guess, order, trail), tuning.FIRST_STEPS)
     starts = _advanced(_best_first(starts)[: tuning.KEPT_STARTS], tuning.FURTHER_STEPS)
     return _best_first(starts)[0].iterate if starts else None
+
+
+def _reached_bound(task: RobustTask, starts: list[Descent]) -> bool:
+    """Whether a feasible start is so near the bound that no other could be much cheaper."""
+    near = (1 + tuning.NEAR_BOUND) * task.least_loss
+    return any(x.iterate.feasible and x.iterate.loss < near for x in starts)
+
+
+def _generator_of(minimiser: Minimiser) -> Generator:
+    """Realise the joint program's minimiser, with a pair of poles for each of its subsets."""
+    parts = []
+    for z, X in zip(*minimiser, strict=True):
+        left, sizes, right = np.linalg.svd(X)  # X has rank one
+        parts.append(
+            (rotation(1 / z), stacked(right[0] / z), -sizes[0] * stacked(left[:, 0].conj()).T)
+        )
+    return _in_parallel(parts)
+
+
+def _in_parallel(parts: list[tuple[Array, Array, Array]]) -> Generator:
+    blocks, M, K = zip(*parts, strict=True)
+    return Generator(scipy.linalg.block_diag(*blocks), np.vstack(M), np.hstack(K))
 
 
 def descents_from(task: RobustTask, guess: Generator, order: int, trail: Trail) -> list[Descent]:
@@ -257,7 +286,7 @@ def _anchored(
 
 def _random_count(task: RobustTask, starts: list[Descent]) -> int:
     """Return how many random starts the plant's size allows, and none if the bound is reached."""
-    if any(x.iterate.loss < (1 + tuning.DISTINCT) * task.bound.value for x in starts):
+    if _reached_bound(task, starts):
         return 0
     affordable = int(
         tuning.EFFORT / sum((len(path.A) + _TYPICAL_ORDER) ** 3 for path in task.paths)
@@ -298,10 +327,9 @@ def _random_start(
             )
         A, B = lossless_chain([section(pole)])
         parts.append((A, np.outer(B, rng.standard_normal(p)), rng.standard_normal((m, len(A)))))
-    blocks, M, K = zip(*parts, strict=True)
-    generator = Generator(scipy.linalg.block_diag(*blocks), np.vstack(M), np.hstack(K))
-    loss = sum(np.sum(x**2) * np.sum(y**2) for x, y in zip(M, K, strict=True))
-    size = np.sqrt((best.loss if best else task.bound.value or task.loss_unit or 1) / loss)
+    generator = _in_parallel(parts)
+    loss = sum(np.sum(M**2) * np.sum(K**2) for _, M, K in parts)
+    size = np.sqrt((best.loss if best else task.least_loss or task.loss_unit or 1) / loss)
     # Either sign exposes every subset once the gain is high enough. Take the one that does first.
     for factor in np.outer(_GAINS, [1, -1]).ravel():
         scaled = generator._replace(K=generator.K * factor * size)

@@ -115,7 +115,7 @@ def raise_order(start: Iterate, max_order: int, least_saving: float) -> list[Ite
             stalled = False
             if len(found) > 2 and found[-3].feasible and best.feasible:
                 stalled = found[-3].merit(0) - best.merit(0) < least_saving
-            reached = best.feasible and best.loss < (1 + least_saving) * best.task.bound.value
+            reached = best.feasible and best.loss < (1 + least_saving) * best.task.least_loss
             at = None if last or stalled or reached else _grown(best, max_order - best.order)
     return found
 

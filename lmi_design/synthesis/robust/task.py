@@ -1,6 +1,6 @@
 """What a generator must achieve with subsets or a disk margin."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import scipy.linalg
 from ..._numerics.response import Response, largest_gain, reduced
 from ..._numerics.values import Array
 from ...analysis.bound import Bound, Channel, blaschke_floor, lower_bound, margin_ceiling
+from ...analysis.joint.tree import Proof
 from ...analysis.margins import disk_margins
 from ...errors import InfeasibleError
 from ...model.controller import Controller
@@ -141,11 +142,17 @@ class RobustTask(Task):
     """A task with subsets or a margin.
 
     ``subsets`` are the channels of the partial replays. ``costliest`` is the channel with the
-    largest lower bound, which is ``bound``.
+    largest lower bound of its own, which is ``bound``. ``proof`` bounds all subsets together.
     """
 
     subsets: tuple[Channel, ...]
     costliest: Channel
+    proof: Proof = field(default_factory=Proof)
+
+    @property
+    def least_loss(self) -> float:
+        """The larger of the two bounds."""
+        return max(self.bound.value, self.proof.bound)
 
     @property
     def costliest_channel(self) -> Channel:

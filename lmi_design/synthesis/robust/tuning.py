@@ -34,6 +34,7 @@ EFFORT = 4e6  # random starts times the cubes of the paths' sizes: about a secon
 # Every start gets the first steps, and those that are kept get the further ones. With fewer, the
 # start that would end best is often still behind.
 FIRST_STEPS, KEPT_STARTS, FURTHER_STEPS = 5, 8, 10
+NEAR_BOUND = 0.005  # a start within this share of the bound ends the search for others
 DISTINCT = 0.01  # starts whose losses are closer than this share count as one
 
 # The order
