@@ -1,6 +1,7 @@
 """The whitened problem that every method solves, and the figures that judge a generator."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -265,6 +266,11 @@ def real_generator(G: Array, z: float, ell: Array, a: Array, pole: float, order:
     return Generator(A, np.outer(B, ell), -np.outer(a / (ell @ G @ a), Phi / size) / size)
 
 
+def rank_one(pole: complex, output: Array, input: Array) -> Generator:
+    """Return the generator whose impulse response is Re(``output`` ``input``ᵀ poleᵏ⁻¹)."""
+    return Generator(rotation(pole), stacked(input), stacked(output.conj()).T)
+
+
 def pair_generator(G: Array, z: complex, a: Array) -> Generator:
     """Return the cheapest F̄ with F̄(z)b = −a, where b = Ga.
 
@@ -274,7 +280,13 @@ def pair_generator(G: Array, z: complex, a: Array) -> Generator:
     b, a = G @ a / size, a / size
     gram_h, gram_t = pair_kernel(b, np.asarray(z))
     multipliers = -2 * (gram_h * a.conj() - gram_t.conj() * a) / (gram_h**2 - abs(gram_t) ** 2)
-    return Generator(rotation(1 / z), stacked(b / z), stacked(multipliers.conj()).T)
+    return rank_one(1 / z, multipliers, b / z)
+
+
+def in_parallel(parts: Sequence[Generator]) -> Generator:
+    """Return the sum of some generators."""
+    blocks, M, K = zip(*parts, strict=True)
+    return Generator(scipy.linalg.block_diag(*blocks), np.vstack(M), np.hstack(K))
 
 
 def padded(generator: Generator, order: int, pole: float) -> Generator:

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from ...design.claims import Step
 from ..problem import Generator
 from ..search import Search
 from . import tuning
-from .anchors import best_start, descents_from
 from .descent import Descent, Proposal, rank
 from .iterate import Iterate, Trail, extended, search_radius
+from .starts import best_start, descents_from, other_modes
 from .task import RobustTask
 from .tuning import MOST_ORDER
 
@@ -96,6 +97,9 @@ def _grown(at: Iterate, spare_states: int) -> Iterate | None:
             _PAIR_COST if option.order > at.order + 1 else 1
         )
 
+    if options and all(x.order == at.order + spare_states for x in options[:1]):
+        # No later state can make up for a poor choice, and the prediction holds the poles fixed.
+        return min((Descent(x).run(tuning.FIRST_STEPS) for x in options), key=rank)
     return max(options, key=saving_per_state, default=None)
 
 
@@ -157,6 +161,8 @@ def solve_robust(search: Search, given: list[Generator], seed: int) -> None:
     order, trail = task.channel.limits.order, Trail()
     max_order = min(order or (tuning.DEFAULT_ORDER if task.margin else MOST_ORDER), MOST_ORDER)
     found = _at_each_order(best_start(task, given, max_order, seed, trail), max_order)
+    if found and not task.subsets:
+        found = _with_other_modes(task, found, max_order, trail)
     if task.margin and not any(x.feasible for x in found):
         # Aim at the ceiling. That does not depend on the margin asked for, so the margin that the
         # error offers is found again when it is asked for.
@@ -171,6 +177,18 @@ def solve_robust(search: Search, given: list[Generator], seed: int) -> None:
     if found and not order:
         found.insert(0, least_order(found, _ORDER_COST_WITH_MARGIN if task.margin else _ORDER_COST))
     _conclude(search, found, trail)
+
+
+def _with_other_modes(
+    task: RobustTask, found: list[Iterate], max_order: int, trail: Trail
+) -> list[Iterate]:
+    """Repeat the search for a margin from each other peak whose bound is below the best loss."""
+    for floor, guess in islice(other_modes(task, found[0], max_order), tuning.OTHER_MODES):
+        if found[0].feasible and floor > (1 - _LEAST_SAVING) * found[0].loss:
+            break
+        for descent in descents_from(task, guess, max_order, trail):
+            found = sorted([*found, *_at_each_order(descent.iterate, max_order)], key=rank)
+    return found
 
 
 def continue_from(search: Search, generator: Generator) -> None:

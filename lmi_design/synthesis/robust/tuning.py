@@ -28,9 +28,10 @@ ANCHOR_SEARCHES = 12  # each from its own draw of a point for each subset
 ANCHOR_PAIRS = 4  # complex points; each adds two poles to the basis
 ANCHOR_STARTS = 5  # results of those searches that become starts, the cheapest first
 ANCHOR_MOVES = 4  # times that a costly subset may move to another point
-RANDOM_STARTS = 20  # they matter most at a low order, to which anchored starts reduce badly
-FEWEST_RANDOM_STARTS = 6  # where nothing else gave a start
-EFFORT = 4e6  # random starts times the cubes of the paths' sizes: about a second of eigenvalues
+RANDOM_STARTS = 12  # they matter most at a low order, to which the other starts reduce badly
+FEWEST_RANDOM_STARTS = 3  # on a large plant
+WORK = 4e6  # random starts times the cubes of the paths' sizes: about a second of eigenvalues
+OTHER_MODES = 3  # further peaks from which the search for a margin alone may be repeated
 # Every start gets the first steps, and those that are kept get the further ones. With fewer, the
 # start that would end best is often still behind.
 FIRST_STEPS, KEPT_STARTS, FURTHER_STEPS = 5, 8, 10
