@@ -14,7 +14,8 @@ import scipy.io
 from hypothesis import HealthCheck, settings
 
 from lmi_design import examples, synthesize
-from lmi_design.synthesis.robust import tuning
+from lmi_design.analysis.joint import tree
+from lmi_design.synthesis.robust import screening, tuning
 
 # cvxpy makes many small objects. Collecting them at the usual rate takes a sixth of the time.
 gc.set_threshold(100_000)
@@ -61,6 +62,8 @@ def few_starts(monkeypatch):
     """Shorten the search with subsets, for tests that check its limits and not its loss."""
     monkeypatch.setattr(tuning, "ANCHOR_SEARCHES", 3)
     monkeypatch.setattr(tuning, "RANDOM_STARTS", 3)
+    monkeypatch.setattr(screening, "_CHAINS", 100)
+    monkeypatch.setattr(tree, "NODES", 2000)
 
 
 @pytest.fixture

@@ -164,6 +164,19 @@ def _synthesize_arguments(parser: argparse.ArgumentParser) -> None:
         "a general nonlinear optimiser (default: lmi)",
     )
     add(
+        "--solver",
+        metavar="NAME",
+        help="an installed cvxpy solver such as SCS, or for nlp a method of scipy (default: "
+        "CLARABEL, or SLSQP)",
+    )
+    add(
+        "--effort",
+        type=float,
+        default=1,
+        help="with --against, how large the proof of the lower bound may grow, from 0 to 100 "
+        "(default: 1, about a second)",
+    )
+    add(
         "--controller",
         metavar="FILE",
         help="keep your own controller: give the word external, or a file with a discrete model "

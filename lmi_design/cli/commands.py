@@ -1,5 +1,6 @@
 """The commands that start from a plant or a design."""
 
+import sys
 from argparse import Namespace
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -158,6 +159,8 @@ def _figures(design: Design) -> dict[str, Any]:
 def _synthesize(args: Namespace) -> None:
     check_output(args.output, args.plant, args.controller)
     options = given_settings(args, Limits)
+    options |= {"method": args.method, "solver": args.solver, "effort": args.effort}
+    options["progress"] = args.effort > 1 and sys.stderr.isatty()
     deadline = deadline_keywords(args)
     if args.delta is not None:
         checks.growth_target(args.delta)
@@ -169,14 +172,12 @@ def _synthesize(args: Namespace) -> None:
         show(args, str(reading), {})
     with progress("synthesizing"):
         if deadline is not None:
-            design = synthesize_for_detection(plant, method=args.method, **deadline, **options)
+            design = synthesize_for_detection(plant, **deadline, **options)
         elif args.loss is None:
-            design = synthesize(plant, args.delta, method=args.method, **options)
+            design = synthesize(plant, args.delta, **options)
         else:
             loss, relative = args.loss
-            design = synthesize_for_loss(
-                plant, loss, relative=relative, method=args.method, **options
-            )
+            design = synthesize_for_loss(plant, loss, relative=relative, **options)
         if args.output is not None:
             design.save(args.output)
     for finding in design_findings(design):

@@ -31,8 +31,7 @@ _REMEDY = "Lower delta, reduce the model, or choose actuators and sensors that a
 
 def finish(search: Search, method: str, multipliers: tuple[float, ...]) -> Design:
     """Return the search's best generator as a design that has passed verification."""
-    if search.best is None:
-        raise _failure(search, method)
+    assert search.best is not None
     task = search.task
     channel, loop, limits = task.channel, task.channel.loop, task.channel.limits
     arc = channel.arc
@@ -101,8 +100,15 @@ def without_generator(loop: Loop, delta: float, limits: Limits, method: str) -> 
     return design if design.verify(raise_on_failure=not limits.robust) else None
 
 
-def _failure(search: Search, method: str) -> LMIDesignError:
+def failure(search: Search, method: str, own_solver: bool) -> LMIDesignError:
     """Return the error that says why a search found no design, and what to change."""
+    error = _failure(search, method)
+    if own_solver and not getattr(error, "proved", False):
+        error.args = (f"{error} The solver may be the cause: first leave out that choice.",)
+    return error
+
+
+def _failure(search: Search, method: str) -> LMIDesignError:
     task, nearest, limits = search.task, search.nearest, search.task.channel.limits
     if (
         limits.min_disk_margin

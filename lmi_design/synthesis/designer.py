@@ -28,7 +28,7 @@ from ..model.limits import LimitFields, Limits
 from ..model.loop import Loop
 from ..model.plant import Plant, as_plant
 from ..model.scalars import Channels, PerActuator, Subsets
-from .acceptance import finish, without_generator
+from .acceptance import failure, finish, without_generator
 from .baselines.nlp import Restarts, solve_nlp
 from .closed_form import solve_analytic
 from .min_gain import GainSearch, require_stable_alone
@@ -114,6 +114,7 @@ class Designer:
             seed,
         )
         self._with_solver = _conic_solver(method, solver, solver_options)
+        self._own_solver = method != "nlp" and bool(solver or solver_options)
         self.effort, self.progress = checked_effort(effort), progress
         self._proofs: dict[tuple[float, float], Proof] = {}
 
@@ -215,6 +216,8 @@ class Designer:
                 return self._narrowed(**limits)._search(delta, near, effort)
 
             search = GainSearch(within, self.gain_loops, min_gain).best(search)
+        if search.best is None:
+            raise failure(search, self.method, self._own_solver)
         return finish(search, self.method, multipliers)
 
     def _search(self, delta: float, near: Design | None, effort: float) -> Search:

@@ -98,7 +98,10 @@ def test_separate_loops_cost_the_sum_of_their_own_optima_and_the_costlier_is_nam
     plant = ld.Plant(np.diag([0.5, 0.8]), np.diag([1, 0.1]), np.eye(2))
     alone = [ld.synthesize(ld.Plant(a, b, 1), 1.05).loss for a, b in ((0.5, 1), (0.8, 0.1))]
     design = ld.synthesize(plant, 1.05, against="each")
-    assert (design.loss, design.lower_bound) == pytest.approx((sum(alone), alone[1]), rel=1e-4)
+    assert (design.loss, design.lower_bound) == pytest.approx((sum(alone), sum(alone)), rel=1e-4)
+    assert ld.synthesize(plant, 1.05, against="each", effort=0).lower_bound == pytest.approx(
+        alone[1]
+    )
     assert design.dearest_subset == (1,)
     assert "the replay of sensor 1" in str(design)
     assert ld.synthesize(plant, 1.05, against=[[1]]).optimal
@@ -222,7 +225,7 @@ def test_each_new_claim_fails_its_own_check(tank_design):
             "certificate for sensor 0",
             certified(EVERY, subsets=(replace(second, sensors=(0,)), second)),
         ),
-        ("lower bound is as stated", certified(EVERY, bound_subset=None)),
+        ("lower bound is as stated", certified(EVERY, tree="")),
         ("lower bound is as stated", replace(EVERY, limits=ld.Limits())),
         ("min_disk_margin", replace(tank_design, limits=ld.Limits(min_disk_margin=1.6))),
     ):

@@ -250,15 +250,16 @@ class _Search:
 
     def minimisers(self) -> tuple[Minimiser, ...]:
         """Return the program's minimisers in the leaves where all subsets together cost least."""
-        space, nodes = self.space, self.nodes[self.leaves[self._lowest(_EXAMINED)]]
-        found = bounded(space, nodes)
-        losses = found.estimate + self._rises(nodes, found.features).sum(axis=1)
-        (centre, half), fine = extent(nodes["parts"][..., 0]), space.fine(nodes)
+        space, leaves = self.space, self.leaves[self._lowest(_EXAMINED)]
+        nodes = self.nodes[leaves]
+        found, fine = bounded(space, nodes), space.fine(nodes)
+        losses = np.maximum(found.estimate, self.records["bound"][leaves])
+        losses += self._rises(nodes, found.features).sum(axis=1)
+        complete = (fine == (nodes["subset"] != UNSET)).all(axis=1) & (found.estimate > 0)
+        centre, half = extent(nodes["parts"][..., 0])
         angles = math.pi * np.where(np.minimum(centre, 1 - centre) <= half, centre.round(), centre)
         chosen: list[int] = []
-        for i in np.argsort(np.where(found.estimate > 0, losses, np.inf))[
-            : np.sum(found.estimate > 0)
-        ]:
+        for i in sorted(np.flatnonzero(complete), key=lambda i: losses[i]):
             gaps = (np.abs(angles[i, fine[i], None] - angles[j, fine[j]]) for j in chosen)
             if all(x.min(axis=1).max() > _DISTINCT * (space.delta - 1) for x in gaps):
                 chosen.append(i)

@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..._numerics.values import Array
-from ..problem import CAP_AIM, Candidate
+from ..problem import CAP_AIM, Candidate, rotation, stacked
 from . import solver
 from .solver import compiled
 
@@ -155,6 +155,20 @@ def eigenvalue_problem(q: int, p: int, m: int, caps: int, moving: bool) -> cp.Pr
         constraints += _pole_limit(X, Y1, slack)
         objective += cp.Parameter(name="slack_price") * slack
     return cp.Problem(cp.Minimize(objective), constraints)
+
+
+def plain_eigenvalue_problem(z: complex, ell: Array, G: Array) -> tuple[Any, list[cp.Constraint]]:
+    """Return the objective and the constraints of the complex-pair SDP, without scaling.
+
+    It has order 1 if z is real. ``G`` is Ḡ(z).
+    """
+    q, (p, m) = 2 if z.imag else 1, G.shape
+    X, Y = cp.Variable((q, q), symmetric=True, name="X"), cp.Variable((q, q), name="Y")
+    N, M = cp.Variable((m, q), name="N"), cp.Constant(-stacked(ell)[:q], name="M")
+    objective, loss_lmis = _loss_lmis(X, N, caps=0)
+    gramian_lmi = _psd([[X, Y, M], [X, np.zeros((q, p))], [np.eye(p)]])
+    eigenvalue = rotation(z)[:q, :q] @ X - Y == stacked(ell @ G)[:q] @ N
+    return cp.Minimize(objective), [gramian_lmi, *loss_lmis, eigenvalue]
 
 
 @compiled
