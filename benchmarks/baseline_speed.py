@@ -2,7 +2,7 @@
 
 The nonlinear program gets the restarts that it needs to come within 0.1% of the LMIs' loss on nine
 plants in ten, or within 1% for subsets and margins. Every timing includes the Riccati equations and
-the verification.
+the verification. That of the LMIs also includes the proof of the joint bound.
 """
 
 import argparse
@@ -39,7 +39,12 @@ def race(
             best, seconds = timed(synthesize, fresh(plant), DELTA, **limits)
         except InfeasibleError:
             return [math.nan] * 3
-        options: dict[str, Any] = {"method": "nlp", "order": order, "seed": index} | limits
+        options: dict[str, Any] = {
+            "method": "nlp",
+            "order": order,
+            "seed": index,
+            "effort": 0,
+        } | limits
         for restarts in sorted({min(most, count) for count in (1, 4, 12, most)}):
             history, each = timed(_losses, fresh(plant), restarts, options)
             matched = [

@@ -55,6 +55,7 @@ def run_one(case: int, scenario: str, method: str, quick: bool) -> dict[str, Any
             return row | {"outcome": "skipped"}
         order = limits.setdefault("order", 2 if shape == "2" else plant.n)
         limits |= {"solver": solver, "restarts": restarts_for(solver, order, quick), "seed": case}
+        limits["effort"] = 0  # the joint bound is the same for every method, and lmi pays for it
         if scenario in ROBUST:  # each iteration has many more eigenvalues or constraints
             limits["restarts"] = 1 if quick else 8 if order == 2 else 4
         if not limits["restarts"]:

@@ -17,6 +17,7 @@ SCENARIOS = {
     "subsets": "Against any subset",
     "margin": "With a disk margin",
 }
+_ROUND_OFF = 1e-6  # the share that verification allows a stated figure
 MATCH = 1.01  # a loss within this factor of the best counts as matching it
 
 
@@ -60,12 +61,13 @@ def summarise(rows: list[Row], methods: list[str]) -> str:
     parts = []
     for scenario, title in _present(rows).items():
         x = Results(rows, scenario, methods)
-        header = ["Method", "Runs", "Designs", "Within 1% of best", "Median loss / bound"]
+        header = ["Method", "Runs", "Designs", "Within 1% of best", "Median loss / bound", "Worst"]
         body = [
             [
                 name,
                 *(int(mask[i].sum()) for mask in (x.ran, x.solved, x.matched)),
                 _median(x.over_bound(i)),
+                float(x.over_bound(i).max(initial=1)),
                 _median(x.seconds[i, x.ran[i]]),
             ]
             for i, name in enumerate(methods)
@@ -76,6 +78,8 @@ def summarise(rows: list[Row], methods: list[str]) -> str:
             others = Counter(r["outcome"] for r in own if r["outcome"] not in ("design", "skipped"))
             if others:
                 parts.append(f"- {name}: " + ", ".join(f"{n} {k}" for k, n in others.items()))
+        wrong = np.sum(x.loss.min(axis=0) < x.bound * (1 - _ROUND_OFF))
+        parts.append(f"- A bound exceeds the loss of some method on {wrong} plants.")
         solved = np.flatnonzero(np.isfinite(x.nlp))
         ratio = x.lmi[solved] / x.nlp[solved]
         parts.append(

@@ -19,9 +19,8 @@ from .common import machine, table
 # For each heuristic: the object and attribute to patch, the replacement, and the scenario to run.
 WITHOUT: dict[str, tuple[Any, str, Any, str]] = {
     "Anchors": (tuning, "ANCHOR_SEARCHES", 0, "subsets"),
-    "Complex anchor points": (tuning, "ANCHOR_PAIRS", 0, "subsets"),
-    "Moves between anchor points": (tuning, "ANCHOR_MOVES", 0, "subsets"),
-    "Random starts": (tuning, "EFFORT", 0, "low order"),
+    "Random starts": (tuning, "RANDOM_STARTS", 0, "low order"),
+    "Other peaks": (tuning, "OTHER_MODES", 0, "margin"),
     "Curvature by BFGS": (Descent, "_learn", lambda *_: None, "margin"),
     "Added states": (driver, "_grown", lambda *_: None, "margin"),
 }
