@@ -78,6 +78,7 @@ def fires_by_chance(rule: Rule, design: Claims | None = None) -> str | None:
 # --------------------------------------------------------------------------------------------------
 # A design in words. The text is ASCII, so that every console can print it.
 
+_NOTABLE_GAP = 0.01  # with subsets, a larger one is worth more effort on the bound
 TITLE = "Replay detector"
 _MAX_QUIET_STATES = 200  # above this, the whole loop's covariance takes too long for a summary
 _MAX_GAIN_STATES = 500  # the same, for the range of gains
@@ -291,9 +292,12 @@ def summary_rows(design: Claims) -> list[tuple[str, str]]:
         rows.append(("limits", str(design.limits)))
     if design.limits.against:
         name = subset_name(design.dearest_subset, plant.p, plant.output_names)
-        rows.append(
-            ("bound set by", f"the replay of {name}, which needs the largest loss to expose")
-        )
+        text = f"the replay of {name}, which needs the largest loss to expose"
+        if design.certificate.tree:
+            text = f"all subsets together; by itself, the replay of {name} costs most"
+        if design.gap > _NOTABLE_GAP:
+            text += ". More `effort=` may raise it"
+        rows.append(("bound set by", text))
     if design.rule is not None:
         rows.append(("rule", str(design.rule)))
     if (deadline := design.deadline) is not None:

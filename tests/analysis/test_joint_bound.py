@@ -125,7 +125,8 @@ def proved():
 
 def test_known_values(proved):
     assert (round(proved.lower_bound, 3), proved.optimal) == (2.531, True)
-    assert "proved optimal" in str(proved)
+    assert "all subsets together" in str(proved)
+    assert "effort" not in str(proved)
     channels = channels_of(ld.examples.random_plant(8, 2, 2, seed=6))
     assert tree.prove(channels, 1.04, 1).bound == pytest.approx(1.66, abs=0.01)
 
@@ -152,6 +153,7 @@ def test_more_effort_never_lowers_the_bound_and_shows_a_bar(proved, capsys):
     design = ld.synthesize(TANK, 1.02, against="each", effort=0)
     assert design.gap == pytest.approx(0.37, abs=0.01)
     assert not design.certificate.tree
+    assert "effort" in str(design)
     partly = design.tighten_bound(0.005)
     assert partly.verify()
     assert partly.tighten_bound(0.001) == partly

@@ -1,5 +1,7 @@
 """Other conic solvers, and the subproblem that a user can change."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -97,7 +99,8 @@ def test_the_subproblem_is_a_cvxpy_problem_that_gives_the_cheapest_design(plant,
     sdp = ld.subproblem(plant, 1.03, **options)
     assert isinstance(sdp, cp.Problem)
     least = ld.synthesize(plant, 1.03, **options).loss
-    assert (sdp.solve(solver="CLARABEL"), sdp.design().loss) == pytest.approx([least] * 2, rel=1e-5)
+    sdp.solve(solver="CLARABEL")
+    assert (sdp.loss.value, sdp.design().loss) == pytest.approx([least] * 2, rel=1e-5)
 
 
 @pytest.mark.parametrize("angle", [0, 1.0, np.pi])
@@ -105,6 +108,13 @@ def test_the_subproblem_at_any_angle(angle):
     design = solved(ld.subproblem(SPRING, 1.05, angle=angle))
     assert_sound(design)
     assert design.loss == pytest.approx(least_norm_loss(SPRING, 1.05, [angle])[0], rel=1e-5)
+
+
+@pytest.mark.parametrize(("unit", "delta"), [(1e9, 1.03), (1e-12, 1.03), (1, 30), (1, 1.0001)])
+def test_the_subproblem_does_not_depend_on_units(unit, delta):
+    for plant in (TANK, SPRING):
+        scaled = replace(plant, W=unit * plant.W, U=unit * plant.U)
+        assert solved(ld.subproblem(scaled, delta)).optimal
 
 
 def test_added_constraints_do_what_the_limits_do():
@@ -123,10 +133,18 @@ def test_the_subproblem_refuses_what_gives_no_design():
     sdp = ld.subproblem(MOTOR, 1.03)
     with pytest.raises(ld.ArgumentError, match="Solve"):
         sdp.design()
-    sdp.X.value, sdp.N.value = np.ones((1, 1)), np.zeros((1, 1))
+    sdp.X.value, sdp.var_dict["N"].value = np.ones((1, 1)), np.zeros((1, 1))
     with pytest.raises(ld.VerificationError, match="unstable"):
         sdp.design()
-    for options in ({"angle": 4}, {"ell": [1, 2]}, {"ell": 0}, {"ell": 1j}, {"ell": "a"}):
+    for options in (
+        {"angle": 4},
+        {"angle": 3.14159},
+        {"ell": [[1], [1, 2]]},
+        {"ell": [1, 2]},
+        {"ell": 0},
+        {"ell": 1j},
+        {"ell": "a"},
+    ):
         with pytest.raises(ld.ArgumentError, match=next(iter(options))):
             ld.subproblem(MOTOR, 1.03, **options)
     with pytest.raises(ld.ArgumentError, match="without a generator"):

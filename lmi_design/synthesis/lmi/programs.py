@@ -158,9 +158,9 @@ def eigenvalue_problem(q: int, p: int, m: int, caps: int, moving: bool) -> cp.Pr
 
 
 def plain_eigenvalue_problem(z: complex, ell: Array, G: Array) -> tuple[Any, list[cp.Constraint]]:
-    """Return the objective and the constraints of the complex-pair SDP, without scaling.
+    """Return the objective and the constraints of the complex-pair SDP, with a plain Y.
 
-    It has order 1 if z is real. ``G`` is Ḡ(z).
+    It has order 1 if z is real. ``G`` is Ḡ(z), times the unit of N.
     """
     q, (p, m) = 2 if z.imag else 1, G.shape
     X, Y = cp.Variable((q, q), symmetric=True, name="X"), cp.Variable((q, q), name="Y")

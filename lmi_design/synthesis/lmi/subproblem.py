@@ -21,6 +21,7 @@ from ..path_check import require_path
 from ..problem import Generator, rotation, stacked, unwhitened, whitened
 from .programs import plain_eigenvalue_problem
 
+_NEARLY_REAL = 0.01  # of 1 − 1/δ: at a smaller angle from the real axis, X is nearly singular
 _PAST_DELTA = 1e-6  # of δ − 1: how far beyond δ the eigenvalue is put, to be clear of round-off
 
 
@@ -28,7 +29,8 @@ class Subproblem(cp.Problem):
     """This is a ``cvxpy.Problem`` whose solution is a generator. :func:`subproblem` makes it.
 
     Its constraints are the Gramian LMI, one loss LMI for each actuator, and the eigenvalue
-    condition, in that order. Its value is the loss. The symbols are those of docs/lmis.md.
+    condition, in that order. The symbols are those of docs/lmis.md. The solver sees N in multiples
+    of ``unit``, so the problem's value is the loss divided by the square of that.
 
     Attributes
     ----------
@@ -37,6 +39,10 @@ class Subproblem(cp.Problem):
     injection
         K̃X, which is N in the units of the inputs. For its row j, the variance of ξⱼ is at most
         ``cvxpy.matrix_frac(injection[j], X)``.
+    loss
+        The loss, as an expression.
+    unit
+        The expected size of N.
     z
         The eigenvalue that Δ is given.
     ell
@@ -46,15 +52,25 @@ class Subproblem(cp.Problem):
     --------
     >>> import lmi_design as ld
     >>> problem = ld.subproblem(ld.examples.dc_motor(), 1.03)
-    >>> round(float(problem.solve(solver="CLARABEL"))), problem.X.shape
+    >>> _ = problem.solve(solver="CLARABEL")
+    >>> round(float(problem.loss.value)), problem.X.shape
     (709, (1, 1))
     """
 
     def __init__(self, channel: Channel, delta: float, z: complex, ell: Array) -> None:
         self._channel, self._delta, self.z, self.ell = channel, delta, z, ell
-        super().__init__(*plain_eigenvalue_problem(z, ell, channel.response.at(z)))
-        self.X, self.Y, self.N = (self.var_dict[name] for name in "XYN")
-        self.injection = channel.to_actuators @ self.N
+        G = channel.response.at(z)
+        self.unit = float((delta - 1 / delta) / np.linalg.norm(ell @ G))
+        super().__init__(*plain_eigenvalue_problem(z, ell, self.unit * G))
+        self.X, self.Y, self.N = (
+            self.var_dict["X"],
+            self.var_dict["Y"],
+            self.unit * self.var_dict["N"],
+        )
+        self.injection, self.loss = (
+            channel.to_actuators @ self.N,
+            self.unit**2 * self.objective.expr,
+        )
 
     @guarded("recovering the generator")
     def design(self) -> Design:
@@ -150,6 +166,11 @@ def subproblem(
         cheapest = designer.design(delta)
         angle = abs(np.angle(cheapest.certificate.eigenvalue))
     angle = checks.number("angle", angle, 0, math.pi, closed=True)
+    if 0 < min(angle, math.pi - angle) < _NEARLY_REAL * (1 - 1 / delta):
+        raise ArgumentError(
+            "That angle is so near the real axis that round-off would decide the pair. Give "
+            f"`angle={round(angle / math.pi) * math.pi}` for a real eigenvalue, or move it away."
+        )
     z = (delta + _PAST_DELTA * (delta - 1)) * np.exp(1j * angle)
     z, G = complex(z.real if angle in (0, math.pi) else z), channel.response.at(z)
     if ell is not None:
@@ -158,13 +179,19 @@ def subproblem(
         ell = left_vector(G, whitened(channel, cheapest.detector).at(z))
     else:
         ell = canonical.svd(G if z.imag else G.real)[0][:, 0].conj()
+    if not np.linalg.norm(ell @ G) > 0:
+        raise ArgumentError("No actuator shows in that direction at that angle. Give another ell.")
     # This length makes X about 1.
     return Subproblem(channel, delta, z, ell / np.linalg.norm(ell) * math.sqrt(1 - delta**-2))
 
 
 def _checked_direction(ell: Any, sensors: int, *, real: bool) -> Array:
-    parts = [checks.real_array("ell", x(ell), ArgumentError).ravel() for x in (np.real, np.imag)]
-    if len(parts[0]) != sensors or not np.any(parts) or (real and parts[1].any()):
+    try:
+        found = np.array(ell, complex).ravel()
+    except (TypeError, ValueError):
+        found = np.zeros(0, complex)
+    largest = np.abs(found).max(initial=0)
+    if len(found) != sensors or not 0 < largest < math.inf or (real and found.imag.any()):
         kind = "real " if real else ""
-        raise ArgumentError(f"Give ell as {sensors} {kind}number(s), which are not all zero.")
-    return parts[0] + 1j * parts[1]
+        raise ArgumentError(f"Give ell as {sensors} finite {kind}number(s), not all zero.")
+    return np.asarray(found / largest)
