@@ -97,6 +97,7 @@ _EARLIER_PATHS = {
     "files.logs.workbook": "logs.reading.formats.workbook",
     "files.model_objects": "files.identified_models files.object_fields",
     "files.plants": "files.reading",
+    "files.saving": "files.access files.formats.json_text",
     "files.roles.matrices": "files.roles.systems",
     "files.roles.weights": "files.roles.extras",
     "model.checks": "checks model.input_range model.inputs model.names",

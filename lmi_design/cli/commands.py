@@ -157,7 +157,7 @@ def _figures(design: Design) -> dict[str, Any]:
 
 
 def _synthesize(args: Namespace) -> None:
-    check_output(args.output, args.plant, args.controller)
+    check_output(args, args.output, holds_design=True)
     options = given_settings(args, Limits)
     options |= {"method": args.method, "solver": args.solver, "effort": args.effort}
     options["progress"] = args.effort > 1 and sys.stderr.isatty()
@@ -246,7 +246,7 @@ def _simulate(args: Namespace) -> None:
 
 
 def _report(args: Namespace) -> None:
-    check_output(args.output, args.file, args.log)
+    check_output(args, args.output)
     with progress("loading") as bar:
         design, log = with_report_log(args, read_design(args.file))
         if given_safe_range(args):  # the deadline that was found for another range no longer counts

@@ -8,12 +8,16 @@ from ..errors import LMIDesignError
 from .arguments import build_parser
 from .console import printable
 from .flag_values import error_text, with_flags
+from .shared_arguments import INPUT_FILES
 
 
 def main(argv: list[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 1 on a failure and 2 on bad usage."""
     args = build_parser().parse_args(argv)
     args.words = sys.argv[1:] if argv is None else argv  # for advice that repeats the command
+    for name in (*INPUT_FILES, "output", "plot"):  # a shell leaves the ~ in --output=~/x
+        if getattr(args, name, None):
+            setattr(args, name, os.path.expanduser(getattr(args, name)))
 
     def print_message(kind: str, message: object) -> None:
         print(f"lmi-design: {kind}: {printable(message)}", file=sys.stderr)

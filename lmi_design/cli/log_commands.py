@@ -4,10 +4,12 @@ import re
 import shlex
 from argparse import Namespace
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .._display import duration, spans
+from .._numerics.process_state import quiet
 from ..design.deadline import Deadline
 from ..design.findings import design_findings, verdict_text
 from ..design.result import Design
@@ -23,7 +25,6 @@ from ..field.log import checked_log, checked_log_alone
 from ..field.noise_fit import noise_fit
 from ..field.restore import restore_deadline
 from ..field.trial import trial_steps
-from ..files.access import write_atomically
 from ..files.designs import (
     encode_calibration,
     encode_deadline,
@@ -35,8 +36,10 @@ from ..files.logs.loading import Log
 from ..files.logs.selection import NoColumnError
 from ..files.plant_json import encode_plant
 from ..files.plants import save_plant
+from ..files.saving import all_or_none, destination, write_atomically
 from ..model.limits import Limits
 from ..model.plant import Plant
+from ..plots.canvas import warn_of_missing_letters
 from ..reporting.opening import input_sizes
 from ..reporting.page import write_page
 from .console import progress, show
@@ -51,6 +54,7 @@ from .sources import (
     optional_plant,
     read_log,
     reading_flags,
+    require_no_input,
     skipped,
     with_log,
 )
@@ -78,7 +82,7 @@ def _figures(check: LogCheck) -> dict[str, Any]:
 
 def run_fit(args: Namespace) -> None:
     """Fit the noise, and check the result on the same log."""
-    check_plant_output(args.output, args.plant, args.log)
+    check_plant_output(args)
     with progress("fitting"):
         plant, reading = named_plant(args)
         plant, log = with_log(args, plant)
@@ -108,7 +112,7 @@ def run_fit(args: Namespace) -> None:
 
 def run_check(args: Namespace) -> None:
     """Run the test over a log. The exit status is 0 whatever the verdict."""
-    check_picture(args.plot, args.plant, args.log)
+    check_picture(args)
     with progress("checking"):
         subject: Design | Plant
         if is_design_file(args.plant):
@@ -142,7 +146,7 @@ def run_check(args: Namespace) -> None:
 
 def run_calibrate(args: Namespace) -> None:
     """Calibrate a saved design on a log."""
-    check_output(args.output, args.log)
+    check_output(args, args.output, holds_design=True)
     with progress("calibrating"):
         design, log = with_log(args, load_design(args.file))
         design = calibrate(
@@ -160,7 +164,7 @@ def run_calibrate(args: Namespace) -> None:
 
 def run_restore(args: Namespace) -> None:
     """Meet a saved design's deadline again."""
-    check_output(args.output)
+    check_output(args, args.output, holds_design=True)
     with progress("restoring"):
         design = restore_deadline(load_design(args.file), **args.deadline or {})
         design.save(args.output)
@@ -179,10 +183,10 @@ def _show_saved(args: Namespace, design: Design, advice: str = "") -> None:
     show(args, f"{design}\n{saved}\n{advice}".strip(), data)
 
 
-def check_picture(path: str | None, *sources: str) -> None:
+def check_picture(args: Namespace) -> None:
     """Refuse a name under which no plot can be saved."""
-    check_output(path, *sources)
-    if path is not None and Path(path).suffix.lower() not in _PICTURES:
+    check_output(args, args.plot)
+    if args.plot is not None and Path(args.plot).suffix.lower() not in _PICTURES:
         raise ArgumentError(
             f"--plot writes {', '.join(_PICTURES)}. Give it a file name with one of those endings."
         )
@@ -191,10 +195,13 @@ def check_picture(path: str | None, *sources: str) -> None:
 def draw(result: LogCheck | Identification, path: str) -> None:
     """Save a result's plot."""
     from matplotlib.figure import Figure
+    from matplotlib.text import Text
 
     figure = Figure(figsize=(8, 4), layout="constrained")
     result.plot(ax=figure.subplots())
-    write_atomically(path, lambda file: figure.savefig(file, format=Path(path).suffix[1:], dpi=120))
+    warn_of_missing_letters(x.get_text() for x in figure.findobj(Text))
+    with quiet():
+        write_atomically(path, partial(figure.savefig, format=Path(path).suffix[1:], dpi=120))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -228,9 +235,9 @@ def _model_figures(identification: Identification) -> dict[str, Any]:
 
 def run_identify(args: Namespace) -> None:
     """Identify a plant, and save it or draw it."""
-    check_plant_output(args.output, args.log)
-    check_picture(args.plot, args.log)
-    with progress("identifying"):
+    check_plant_output(args)
+    check_picture(args)
+    with progress("identifying"), all_or_none():
         signals = Signals.of(_timed_log(args), joined(args.u_rate))
         identification = identified(signals, checked_estimate(signals, args.order, lambda: None))
         if args.output is not None:
@@ -256,16 +263,18 @@ def _destination(args: Namespace) -> tuple[Path, str]:
     """Return the output folder and the code's name. Refuse to overwrite the user's own files."""
     folder, name = Path(args.output), args.name
     if name is None:
-        name = re.sub(r"[^A-Za-z0-9]+", "_", folder.resolve().name).strip("_")
+        name = re.sub(r"[^A-Za-z0-9]+", "_", destination(folder).name).strip("_")
         try:
             check_name(name)
         except ArgumentError:
             name = "monitor"
-    check_destination(folder, name)
-    for file in ("design.json", "report.html"):
+    own = [folder / "design.json", folder / "report.html"]
+    for path in (*own, *check_destination(folder, name)):
+        require_no_input(args, path)
+    for path in own:
         # An existing design may hold calibrations that were added after its commissioning.
-        if not args.overwrite and (folder / file).exists():
-            raise FileError(f"{folder / file} exists. Choose another folder, or add --overwrite.")
+        if not args.overwrite and path.exists():
+            raise FileError(f"{path} exists. Choose another folder, or add --overwrite.")
     return folder, name
 
 
@@ -283,7 +292,7 @@ def run_commission(args: Namespace) -> None:
     """Commission a monitor, and write its design, its report and its code."""
     folder, name = _destination(args)
     limits = given_settings(args, Limits) | given_safe_range(args)
-    with progress("reading") as bar:
+    with progress("reading") as bar, all_or_none():
         log = _timed_log(args)
         trial = None if args.trial_log is None else _trial_log(args, log.dt)
         design, identification = commissioned(

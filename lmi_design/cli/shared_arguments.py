@@ -14,6 +14,7 @@ from ..model.scalars import settings
 PLANT_ROLES: tuple[str, ...] = ("Q", "R", "W", "U", "G", "Wy", "delay", "noise")
 PLANT_ROLES += ("u0", "y0", "drift", "sensor_drift", "u_min", "u_max", "y_min", "y_max")
 PLANT_ROLES += ("deadband", "u_rate")
+INPUT_FILES = ("file", "plant", "true_plant", "controller", "log", "trial_log")  # arguments
 _SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600}
 
 
@@ -234,6 +235,13 @@ def add_log_columns(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="VALUE",
         help="the values of that column that mean automatic (default: words such as AUTO and CAS)",
+    )
+    add(
+        "--good",
+        nargs="+",
+        metavar="VALUE",
+        help="the values of a column of qualities that mean good; any other makes a gap (default: "
+        "words such as Good, and the codes of OPC)",
     )
 
 

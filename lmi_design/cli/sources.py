@@ -1,10 +1,11 @@
 """What a command's flags name: the plant, the controller, the log, the rule and the output."""
 
+import os
 import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,17 +19,19 @@ from ..detection.rule import Rule, chosen_rule
 from ..errors import ArgumentError, FileError, LMIDesignError, warn
 from ..field.log import Subject, checked_log, is_renamed, kept_rows, matched_to, plant_of
 from ..field.same_loop import require_same_loop
+from ..files.designs import is_design_file
 from ..files.logs.loading import Log, load_log
 from ..files.logs.selection import NoColumnError
 from ..files.plant_json import SAFE_RANGE
 from ..files.plants import Reading, load_plant, plant_file, read_plant
+from ..files.saving import destination
 from ..model.plant import Plant
 from ..simulation.actuator import Actuator
 from ..simulation.attack import InformedAttack, ReplayAttack
 from .arguments import DEFAULT_PROBABILITY
 from .console import printable, show
 from .flag_values import ACTUATOR_FLAGS, flag, given_settings, joined
-from .shared_arguments import PLANT_ROLES
+from .shared_arguments import INPUT_FILES, PLANT_ROLES
 
 # --------------------------------------------------------------------------------------------------
 # The files that a command names: the plant or example, the controller, and the output.
@@ -141,22 +144,43 @@ def named_controller(name: str | None) -> Any:
     )
 
 
-def check_output(output: str | None, *sources: str | None) -> None:
-    """Refuse, before any work, an output whose folder is missing or that is an input file."""
+def check_output(args: Namespace, output: str | Path | None, *, holds_design: bool = False) -> None:
+    """Refuse, before any work, an output that has no folder or whose writing would lose a file.
+
+    An output that ``holds_design`` may replace a design, even the one that the command reads.
+    """
     if output is None:
         return
-    path = Path(output)
-    if not path.parent.is_dir():
+    if not os.path.isdir(destination(output).parent):
         raise FileError(f"The folder of {output} does not exist. Create it, or choose another.")
-    if path.exists() and any(x and Path(x).exists() and path.samefile(x) for x in sources):
-        raise FileError(f"{output} is the input file. Choose another name for the output.")
+    require_no_input(args, output, holds_design=holds_design)
+    if not holds_design:
+        with suppress(FileError):  # what cannot be read is no design
+            if is_design_file(output):
+                raise ArgumentError(
+                    f"{output} holds a design, which would be lost. Choose another."
+                )
 
 
-def check_plant_output(output: str | None, *sources: str | None) -> None:
+def require_no_input(args: Namespace, output: str | Path, *, holds_design: bool = False) -> None:
+    """Refuse an output that is one of the command's own inputs, under any name."""
+    for name in INPUT_FILES:
+        source = getattr(args, name, None)
+        if (
+            source
+            and not (holds_design and name == "file")
+            and _same_file(source, destination(output))
+        ):
+            raise FileError(f"{output} is the input file. Choose another name for the output.")
+
+
+def _same_file(first: str, second: Path) -> bool:
+    return os.path.exists(first) and os.path.exists(second) and os.path.samefile(first, second)
+
+
+def check_plant_output(args: Namespace) -> None:
     """Check the name of a plant's output file, and then run :func:`check_output` on it."""
-    if output:
-        output = str(plant_file(output))
-    check_output(output, *sources)
+    check_output(args, args.output and plant_file(args.output))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -171,6 +195,7 @@ READING_FLAGS = (
     "sheet",
     "mode",
     "automatic",
+    "good",
 )
 
 

@@ -19,8 +19,9 @@ from .._numerics.values import Array
 from ..design.result import Design, require_design
 from ..detection.rule import Rule, RuleFields, chosen_rule
 from ..errors import ArgumentError, FileError
-from ..files.access import FileName, as_path, write_atomically
+from ..files.access import FileName, as_path
 from ..files.designs import matlab_variables
+from ..files.saving import all_or_none, make_folder, write_atomically
 from ..model import checks
 from ..monitor import checked_state, monitor_step
 from .precision import check_single
@@ -201,17 +202,30 @@ def export_c(
     # The first 116 bytes of a .mat file are free text, which would otherwise hold the time.
     header = (b"MATLAB 5.0 MAT-file, w" + _MARK).ljust(116)
     contents[f"{name}_monitor.mat"] = header + matrices.getvalue()[116:]
-    return _write(target, name, contents)
+    paths = check_destination(target, name)
+    with all_or_none():
+        make_folder(target)
+        for path in paths:
+            write_atomically(path, methodcaller("write", contents[path.name]))
+    return paths
 
 
-def check_destination(folder: Path, name: str) -> None:
-    """Raise now if an export to this folder would be refused, before any long work is done."""
+def check_destination(folder: Path, name: str) -> list[Path]:
+    """Return the files of an export to this folder, or raise now if it would be refused."""
     check_name(name)
-    if folder.exists() and not folder.is_dir():
-        raise FileError(f"{folder} is a file, not a folder. Choose another.")
-    for ending in (".h", ".c", "_example.c", "_step.m", "_monitor.mat"):
-        if (path := folder / f"{name}{ending}").exists():
+    paths = [folder / f"{name}{x}" for x in (".h", ".c", "_example.c", "_step.m", "_monitor.mat")]
+    try:
+        if folder.exists() and not folder.is_dir():
+            raise FileError(f"{folder} is a file, and cannot be used as a folder. Choose another.")
+        for path in filter(Path.exists, paths):
             _check_replaceable(path, name)
+    except FileError:
+        raise
+    except OSError as error:
+        raise FileError(
+            f"{folder} cannot be used as a folder ({error.strerror}). Choose another."
+        ) from error
+    return paths
 
 
 def check_name(name: object) -> None:
@@ -248,24 +262,6 @@ def _check_replaceable(path: Path, name: str) -> None:
         f"{path} exists and is not from {origin}, so nothing was written. Choose another name or "
         "folder."
     )
-
-
-def _write(folder: Path, name: str, contents: dict[str, bytes]) -> list[Path]:
-    paths = [folder / file for file in contents]
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for path in filter(Path.exists, paths):
-            _check_replaceable(path, name)
-    except FileError:
-        raise
-    except (OSError, ValueError) as error:
-        raise FileError(
-            f"{folder} cannot be used as a folder ({getattr(error, 'strerror', error)}). Choose "
-            "another."
-        ) from error
-    for path in paths:
-        write_atomically(path, methodcaller("write", contents[path.name]))
-    return paths
 
 
 def random_number_notes(design: Design, name: str, secret_start: bool) -> list[str]:

@@ -10,9 +10,12 @@ import numpy as np
 
 from .._numerics.values import Array
 from ..design.result import Design
-from ..errors import ArgumentError, PlantError, warn
+from ..errors import ArgumentError, FileError, PlantError, warn
+from ..files.logs.clock import read_clock
 from ..files.logs.grid import PERIOD_TOLERANCE, find_grids
 from ..files.logs.loading import Log
+from ..files.logs.options import Options, labelled_unit, names_time
+from ..files.logs.table import Column, Table, kind_of, tidy
 from ..model import checks
 from ..model.checks import checked_names
 from ..model.plant import Plant
@@ -21,6 +24,7 @@ Subject = TypeVar("Subject", bound=Design | Plant)
 NameList = tuple[str, ...] | None
 Skip = Iterable[tuple[int, int]] | Array
 MAX_LOG_NUMBERS = 2 * 10**8
+_MOST_RESTARTS = 0.1  # of the rows; a counting index that falls more often is reversed or shuffled
 
 
 def checked_log(subject: Subject, u: Any, y: Any) -> tuple[Subject, Log]:
@@ -72,7 +76,9 @@ def without_rows(log: Log, kept: Array) -> Log:
 def is_renamed(plant: Plant, inputs: NameList, outputs: NameList) -> bool:
     """Whether a log's columns have other names than the plant's channels."""
     pairs = (plant.input_names, inputs), (plant.output_names, outputs)
-    return any(own and logged and set(own) != set(logged) for own, logged in pairs)
+    return any(
+        own and logged and set(map(tidy, own)) != set(map(tidy, logged)) for own, logged in pairs
+    )
 
 
 def matched_to(subject: Subject, log: Log) -> Subject:
@@ -102,7 +108,7 @@ def _signal_pair(
     u: Any, y: Any, dt: float | None, plant: Plant | None = None
 ) -> tuple[Array, Array]:
     """Return u and y with a row per step and NaN for gaps. They must fit the plant, if any."""
-    _check_indexes(u, y, dt)
+    u = _aligned(u, y, dt)
     if plant is None:
         u, y = _signal("u", u, None, "input", None), _signal("y", y, None, "output", None)
     else:
@@ -132,6 +138,8 @@ def _signal(name: str, value: Any, width: int | None, channel: str, order: NameL
         given = np.ma.asarray(value) if np.ma.isMaskedArray(value) else np.asarray(value)
         if given.dtype.kind not in "biufO":
             raise TypeError
+        if given.dtype.kind == "O":  # pandas' NA is no float
+            given = np.where(np.ma.filled(given, "<NA>").astype(str) == "<NA>", np.nan, given)
         array = np.ma.filled(given.astype(float, copy=False), np.nan)
     except ArgumentError:
         raise
@@ -198,37 +206,69 @@ def _frame_values(name: str, value: Any, order: Sequence[str] | None) -> Any:
     own = frame_names(frame)
     if order and own and sorted(own) == sorted(order):
         frame = frame.iloc[:, [own.index(x) for x in order]]
+    if (frame.dtypes == "O").any():
+        return frame.astype(object).to_numpy()
     return frame.to_numpy(float, na_value=np.nan)
 
 
-def _check_indexes(u: Any, y: Any, dt: float | None) -> None:
-    """Refuse u and y with different times, and warn of lost rows or a wrong period."""
-    time_indexes = [x.index for x in (u, y) if _is_frame(x) and x.index.dtype.kind in "mM"]
-    if len(time_indexes) == 2 and not time_indexes[0].equals(time_indexes[1]):
+def _aligned(u: Any, y: Any, dt: float | None) -> Any:
+    """Return u in the order of y's index. Refuse or warn of an index that shows no even steps."""
+    indexes = [x.index for x in (y, u) if _is_frame(x)]
+    if any(
+        x.dtype.kind not in "iu" for x in indexes
+    ):  # beside times, pandas' own count says nothing
+        indexes = [x for x in indexes if x.dtype.kind not in "iu" or (x != np.arange(len(x))).any()]
+    if len(indexes) == 2 and not u.index.equals(y.index):
+        same = len(u) == len(y) and u.index.is_unique and y.index.is_unique
+        if not (same and u.index.isin(y.index).all()):
+            raise ArgumentError(
+                "u and y have different times or labels in their indexes. Join them in one frame, "
+                "or pass .to_numpy() of each if their rows do belong together."
+            )
+        u = u.reindex(y.index)
+    if indexes and len(indexes[0]) > 1 and (found := _index_times(indexes[0])) is not None:
+        _check_steps(*found, dt, counts=indexes[0].dtype.kind in "iu")
+    return u
+
+
+def _index_times(index: Any) -> tuple[Array, float | None] | None:
+    """Return an index as numbers, and the seconds in their unit if that is known."""
+    if hasattr(index, "to_timestamp"):
+        index = index.to_timestamp()
+    if index.dtype.kind in "mM":
+        return (index - index[0]).total_seconds().to_numpy(), 1.0
+    name = str(index.name or "")
+    if index.dtype.kind in "iuf":
+        unit = labelled_unit([name]) if names_time(name) else None
+        return index.to_numpy(float, na_value=np.nan), unit
+    if kind_of(str(index[0])) == "stamp":  # such as dates that read_csv left as text
+        column = Column((name,), lambda: list(map(str, index)), "stamp")
+        with suppress(FileError):
+            return read_clock(Table("", []), [column], Options.of()).seconds, 1.0
+    return None
+
+
+def _check_steps(times: Array, unit: float | None, dt: float | None, *, counts: bool) -> None:
+    """Check an index's times. One that ``counts`` may begin again, as after a concat."""
+    falls = np.mean(~(np.diff(times) >= 0))
+    if falls > (_MOST_RESTARTS if counts else 0):
         raise ArgumentError(
-            "u and y have different times in their indexes. Join them in one frame, or pass "
-            ".to_numpy() of each if their rows do belong together."
+            "The times in the index of u or y do not rise. Call sort_index() first, or pass "
+            ".to_numpy() of each if their rows are in the order of time."
         )
-    integer_indexes = [x.index for x in (u, y) if _is_frame(x) and x.index.dtype.kind in "iu"]
-    if not time_indexes and integer_indexes and len(set(np.diff(integer_indexes[0]))) > 1:
+    period = (dt or 0) / (unit or 1)
+    grids = [] if falls else find_grids(times)
+    grid = min(grids, key=lambda x: abs(x.period - period), default=None)
+    if counts and not unit and len(set(np.diff(times))) > 1:
         warn(
             "The index of u or y skips some numbers, but each row is taken as one step. If rows "
             "were dropped, put them back as NaN with reindex()."
         )
-    if not time_indexes or len(time_indexes[0]) < 2:
-        return
-    seconds = (time_indexes[0] - time_indexes[0][0]).total_seconds().to_numpy()
-    if not (np.diff(seconds) >= 0).all():
-        raise ArgumentError(
-            "The times in the index of u or y do not rise. Call sort_index() first."
-        )
-    grid = min(find_grids(seconds), key=lambda x: abs(x.period - (dt or 0)), default=None)
-    if grid is None or len(grid.gaps):
+    elif grid is None or len(grid.gaps):
         warn(
             "The index of u or y shows lost or uneven rows, which are taken as one step each. Give "
-            "every step a row, with NaN for a gap, as resample(period).last() does."
+            "every step a row, with NaN for a gap, as resample(period).last() or reindex() does."
         )
-    elif dt and abs(grid.period / dt - 1) > PERIOD_TOLERANCE:
-        warn(
-            f"The index of u or y has a row every {grid.period:.4g} s, but the period is {dt:g} s."
-        )
+    elif dt and (unit or not counts) and abs(grid.period / period - 1) > PERIOD_TOLERANCE:
+        every = f"{grid.period * unit:.4g} s" if unit else f"{grid.period:.4g} (in its own unit)"
+        warn(f"The index of u or y has a row every {every}, but the period is {dt:g} s.")

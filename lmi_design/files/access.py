@@ -1,18 +1,20 @@
-"""Open, decode and write files, with errors that name the file."""
+"""Open and decode files, with errors that name the file."""
 
 import codecs
 import json
 import os
 import re
-import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
+from .._moved import forward
 from ..errors import ArgumentError, FileError, LMIDesignError
 from ..model.scalars import MAX_STATES
+
+__getattr__ = forward(__name__)
 
 FileName = str | PathLike[str]
 
@@ -20,10 +22,22 @@ MAX_MATRIX_BYTES = 8 * MAX_STATES**2  # one matrix of doubles at the size limit
 
 
 def as_path(path: Any) -> Path:
-    """Return a file name as a Path."""
+    """Return a file name as a Path, with a leading ~ expanded."""
     if not isinstance(path, str | PathLike):
         raise ArgumentError(f"Expected a file name, but got {type(path).__name__}.")
     return Path(os.path.expanduser(path))
+
+
+@contextmanager
+def within_memory(path: FileName) -> Iterator[None]:
+    """Turn a lack of memory into a FileError."""
+    try:
+        yield
+    except MemoryError:
+        raise FileError(
+            f"{path} does not fit in the free memory. Reduce the model or split the log, remove "
+            "other data from the file, or free some memory."
+        ) from None
 
 
 @contextmanager
@@ -33,14 +47,10 @@ def reading(path: Path, kind: str, advice: str = "") -> Iterator[None]:
         if not path.is_file():
             fault = "is not a file" if path.exists() else "does not exist"
             raise FileError(f"{path} {fault}. Check the name.")
-        yield
+        with within_memory(path):
+            yield
     except (LMIDesignError, TimeoutError):  # a caller's timeout is not a fault in the file
         raise
-    except MemoryError:
-        raise FileError(
-            f"{path} does not fit in the free memory. Reduce the model, remove other data from "
-            "the file, or free some memory."
-        ) from None
     except PermissionError as error:
         raise FileError(
             f"{path} cannot be read: permission denied. Check its permissions."
@@ -49,32 +59,6 @@ def reading(path: Path, kind: str, advice: str = "") -> Iterator[None]:
         raise FileError(
             f"{path} is not a readable {kind} file ({str(error)[:200] or type(error).__name__}). "
             f"Correct it, or save it again. {advice}".strip()
-        ) from error
-
-
-def write_atomically(name: FileName, write: Callable[[BinaryIO], object]) -> None:
-    """Write a temporary file and rename it, so that a failure leaves any old file intact."""
-    path = as_path(name).resolve()
-    temporary = path.parent / f".{secrets.token_hex(8)}.tmp"
-    try:
-        if path.exists() and not path.is_file():
-            raise FileError(f"{name} is not a regular file. Give a file name.")
-        try:
-            with temporary.open("xb") as file:
-                write(file)
-                file.flush()
-                os.fsync(file.fileno())
-            if path.exists():
-                temporary.chmod(path.stat().st_mode)
-            os.replace(temporary, path)
-        finally:
-            temporary.unlink(missing_ok=True)
-    except TimeoutError:
-        raise
-    except OSError as error:
-        raise FileError(
-            f"{name} cannot be written ({error.strerror or error}). "
-            "Check that its folder exists, is writable and has room."
         ) from error
 
 
@@ -171,10 +155,3 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise FileError(f'{path} must hold a JSON object, such as {{"A": ..., "B": ...}}.')
     return content
-
-
-def write_json(path: FileName, content: dict[str, Any]) -> None:
-    """Write an object atomically, with one line per key."""
-    lines = (f' "{key}": {json.dumps(x, allow_nan=False)}' for key, x in content.items())
-    text = "{\n" + ",\n".join(lines) + "\n}\n"
-    write_atomically(path, lambda file: file.write(text.encode()))

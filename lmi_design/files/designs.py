@@ -20,8 +20,9 @@ from ..model.limits import Limits, Subset
 from ..model.loop import ControllerModel, Loop, pid_controller
 from ..model.plant import Plant
 from ..model.scalars import file_format, settings
-from .access import FileName, as_path, decode, read_json, reading, write_atomically, write_json
+from .access import FileName, as_path, decode, read_json, reading
 from .plant_json import SAFE_RANGE, decode_plant, encode_plant, site_in_use
+from .saving import write_atomically, write_json
 
 # --------------------------------------------------------------------------------------------------
 # A design's rule, its calibration and its deadline as plain JSON values.

@@ -16,7 +16,7 @@ from ..model.checks import Matrix, checked_names
 from ..model.linear import LinearModel
 from ..model.plant import Noise, Plant, as_plant, plant_from_model
 from ..model.scalars import PerActuator
-from .access import FileName, as_path, write_json
+from .access import FileName, as_path
 from .formats.containers import file_variables
 from .model_objects import READABLE, object_model, object_offsets
 from .plant_json import NAMES, encode_plant, with_timing
@@ -24,6 +24,7 @@ from .roles.matrices import Found, Matrices, choose, feedthrough, find_system
 from .roles.scope import Scope, checked_choices
 from .roles.time_base import UNSTATED, TimeBase, looks_continuous, sampled_twin
 from .roles.weights import MEANINGS, read_extras, read_site, read_weights
+from .saving import write_json
 
 # --------------------------------------------------------------------------------------------------
 # Read a plant file, and record which variable each part of the plant came from.

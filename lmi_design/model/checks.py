@@ -257,7 +257,7 @@ def checked_names(argument: str, value: Any, count: int) -> tuple[str, ...] | No
             f"{argument} is {scalars.shown(value)}. Give strings of 1 to {_MAX_NAME_LENGTH} "
             "characters."
         )
-    found = _Kept(" ".join(x.split()) for x in names)
+    found = _Kept(" ".join(x.strip().replace("\t", " ").splitlines()) for x in names)
     if len(found) != count or len(set(found)) != count:
         raise PlantError(
             f"{argument} is {scalars.shown(value)}. Give {count} name(s), one for each channel and "

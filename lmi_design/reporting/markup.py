@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._numerics.process_state import quiet
 from .._numerics.values import Array
 
 _STYLE = """
@@ -84,9 +85,12 @@ def picture(caption: str, draw: Callable[[Any], object], rows: int = 1) -> str:
         Figure(figsize=(5.8, 3.9 if rows == 1 else 2.7), layout="constrained"),
         io.BytesIO(),
     )
-    draw(figure.subplots(rows, sharex=True))
     caption = escape(caption)
-    figure.savefig(image, format="png", dpi=140, bbox_inches="tight", metadata={"Software": None})
+    with quiet():  # the page warns once of letters that the font lacks
+        draw(figure.subplots(rows, sharex=True))
+        figure.savefig(
+            image, format="png", dpi=140, bbox_inches="tight", metadata={"Software": None}
+        )
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
     return (
         f'<figure><img src="{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'

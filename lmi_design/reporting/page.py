@@ -23,10 +23,12 @@ from ..field.check import LogCheck, check_log
 from ..field.identification.identified import Identification
 from ..field.identification.identified import rows as model_rows
 from ..field.log import checked_log, with_names
-from ..files.access import FileName, write_atomically
+from ..files.access import FileName
 from ..files.logs.loading import Log
+from ..files.saving import write_atomically
 from ..model import checks
 from ..model.detector import Detector
+from ..plots.canvas import warn_of_missing_letters
 from ..simulation.attack import InformedAttack, ReplayAttack
 from ..simulation.deadline_search import with_checked_deadline
 from ..simulation.delay import delays, simulable, stand_in, with_controller
@@ -263,6 +265,7 @@ def write_page(
         _certificate(design, verification),
         f"<footer>lmi_design {__version__}</footer>",
     ]
+    warn_of_missing_letters([*(plant.input_names or ()), *(plant.output_names or ())])
     page = document(title, body)
     write_atomically(path, lambda file: file.write(page.encode(errors="replace")))
     return findings

@@ -10,6 +10,7 @@ import pytest
 from matlab import cell, matrix, opaque, record
 
 import lmi_design as ld
+from lmi_design import FileError, load_log
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 T = np.array([0, 0.5, 1, 1.5, 2.5, 3])
@@ -264,3 +265,32 @@ def test_signals_in_the_rows_of_a_matrix_are_noted(tmp_path):
     log = ld.load_log(tmp_path / "log.npz", u="data[0]", y="data[1]")
     np.testing.assert_array_equal(np.hstack(log), np.c_[U, Y])
     assert "took each row of 'data' for a signal" in log.notes
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_the_size_limit_holds_for_the_whole_file(save, monkeypatch, suffix):
+    monkeypatch.setattr("lmi_design.files.formats.variables.MAX_UNPACKED", 10**6)
+    arrays = {name: np.ones(50_000, np.uint8) for name in "abc"}
+    path = save(suffix, arrays)
+    assert len(load_log(path, u="a", y="b").y) == 50_000
+    with pytest.raises(FileError, match="2 MB, above the size limit of 1 MB"):
+        load_log(path, u="a", y=["b", "c"])
+
+
+def test_structs_count_together_and_one_that_is_too_large_is_named(save, monkeypatch):
+    monkeypatch.setattr("lmi_design.files.formats.variables.MAX_UNPACKED", 10**6)
+    small, large = ({"u": np.ones(n), "y": np.ones(n)} for n in (25_000, 70_000))
+    for content, name in (({"run": large}, "run"), ({f"s{i}": small for i in range(4)}, "s3")):
+        with pytest.raises(FileError, match="size limit"):
+            load_log(save(".mat", content), u=f"{name}.u", y=f"{name}.y")
+    with pytest.warns(UserWarning, match="'other'.*size limit"):
+        assert len(load_log(save(".mat", {"other": large, **small}), u="u", y="y").y) == 25_000
+
+
+def test_a_lack_of_memory_is_named(save, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("lmi_design.files.logs.loading.read_numbers", exhausted)
+    with pytest.raises(FileError, match="free memory"):
+        load_log(save(".csv", b"u,y\n1,2\n"), u="u", y="y")

@@ -300,13 +300,12 @@ def test_tags_with_switches_sorted_by_tag(read):
     ("name", "good", "bad"),
     [("Quality", "Good", "Bad_NotConnected"), ("Quality", 192, 24), ("Validity", 1, 0)],
 )
-def test_a_bad_quality_is_a_gap_or_a_warning(read, name, good, bad):
+def test_a_bad_quality_is_a_gap(read, name, good, bad):
     text = rows(f"u;08:00:0{{i}};{{u}};{good}\ny;08:00:0{{i}};{{y}};{good}")
     text = f"Tag;Time;Value;{name}\n" + text.replace(f"21.5;{good}", f"0;{bad}")
     with pytest.warns(UserWarning, match="ignored line 10"):
         same(read(text + "$RT_COUNT$;;9;\n"), U, [20.5, NAN, 22.5, 23.5])
-    with pytest.warns(UserWarning, match=r"1 row\(s\) as bad, from line 3"):
-        read(f"u;y;{name}\n1;2;{good}\n1;0;{bad}\n1;2;{good}\n")
+    same(read(f"u;y;{name}\n1;2;{good}\n1;0;{bad}\n1;2;{good}\n"), [1, NAN, 1], [2, NAN, 2])
 
 
 def test_devices_that_share_a_tag_are_told_apart(read):

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from dateutil.tz import gettz
 
 from lmi_design import ArgumentError, FileError, load_log
 
@@ -339,3 +340,82 @@ def test_a_countdown_does_not_turn_the_rows(read):
 
 def test_a_steady_period_keeps_all_its_digits_beside_a_gap(read):
     assert read(123.456 * KEPT).dt == pytest.approx(123.456, rel=1e-9)
+
+
+def test_microseconds_since_1970(read):
+    log = read([1_706_947_200_000_000 + 20_000 * k for k in KEPT])
+    assert (log.dt, steps(log)) == (0.02, KEPT.tolist())
+
+
+@pytest.mark.parametrize("options", [{}, {"time_unit": "ms"}])
+@pytest.mark.parametrize("zero", [np.timedelta64(0, "ms"), np.datetime64("2024-02-03", "ms")])
+def test_a_unit_is_applied_once(save, read, zero, options):
+    path = save(".npz", {"time_ms": zero + 20 * KEPT, "u": 1.0 * KEPT, "y": 2.0 * KEPT})
+    log = load_log(path, u="u", y="y", time="time_ms", **options)
+    assert (log.dt, steps(log)) == (0.02, KEPT.tolist())
+    assert read([f"{20 * k} ms" for k in KEPT], "time (ms)", **options).dt == 0.02
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y-%m-%d %H:%M:%S",
+        "%Y-%m-%d %H:%M:%S %Z",
+        "%Y-%m-%d %H:%M:%S GMT%z",
+        "%Y-%m-%d %I:%M:%S %p UTC%z",
+        "%a %b %d %H:%M:%S %Z %Y",
+        "%a %b %d %Y %H:%M:%S GMT%z (Central European Standard Time)",
+        "%Y-%m-%dT%H:%M:%S%z[Europe/Helsinki]",
+    ],
+)
+@pytest.mark.parametrize(
+    ("zone", "changes"),
+    [
+        ("Europe/London", ["2024-03-31 01:00", "2024-10-27 01:00"]),
+        ("Europe/Helsinki", ["2024-03-31 01:00", "2024-10-27 01:00"]),
+        ("America/New_York", ["2024-03-10 07:00", "2024-11-03 06:00"]),
+        ("Australia/Sydney", ["2024-10-05 16:00", "2024-04-06 16:00"]),
+    ],
+)
+def test_a_change_of_the_clocks_leaves_no_gap(read, form, zone, changes):
+    for change in changes:
+        start = datetime.datetime.fromisoformat(f"{change}Z") - datetime.timedelta(seconds=150)
+        local = dated(lambda x: x.astimezone(gettz(zone)).strftime(form), 10 * KEPT, start)
+        log = read(local)
+        assert (log.dt, steps(log)) == (10, KEPT.tolist())
+
+
+def test_zones_that_are_not_known_are_not_guessed(read):
+    stamps = dated("%Y-%m-%d %H:%M:%S XYZ")
+    assert steps(read(stamps)) == KEPT.tolist()
+    with pytest.raises(FileError, match="line 29"):
+        read([*stamps, "2024-02-04 01:00:20 XYST"])
+
+
+@pytest.mark.parametrize("form", ["%m/%d/%y %H", "%d.%m.%Y %H", "%Y-%m-%dT%H", "%m/%d/%y %I %p"])
+def test_a_date_and_an_hour(read, form):
+    log = read(dated(form, 3600 * KEPT, datetime.datetime(2014, 6, 1)))
+    assert (log.dt, steps(log)) == (3600, KEPT.tolist())
+
+
+@pytest.mark.parametrize(
+    "form", ["%y%m%d", "%d%m%y", "%m%d%y", "%Y%m%d", "%m/%d", "%d %b", "%b %d"]
+)
+@pytest.mark.parametrize("day", ["2024-02-03", "2023-02-28", "2024-02-28", "2023-12-31"])
+def test_short_dates_are_settled_by_the_whole_column(read, form, day):
+    start = datetime.datetime.fromisoformat(f"{day} 23:59:50")
+    assert steps(read(dated(f"{form} %H:%M:%S", start=start))) == KEPT.tolist()
+    if "y" in form.lower():
+        log = read(dated(f"{form};%H:%M:%S", start=start), "Date;Time", time="Time")
+        assert steps(log) == KEPT.tolist()
+
+
+def test_short_dates_that_the_column_does_not_settle_are_asked_about(read):
+    seconds = np.r_[0:10, 1440:1450] * 60
+    stamps = dated("%y%m%d %H:%M", seconds, datetime.datetime(2024, 2, 3, 8))
+    with pytest.raises(FileError, match=r"two ways.*day_first"):
+        read(stamps)
+    with pytest.warns(UserWarning, match="lost row"):
+        assert steps(read(stamps, day_first=False)) == (seconds // 60).tolist()
+    with pytest.raises(FileError, match=r"leap year.*as in 2024"):
+        read(dated("%d %b %H:%M", seconds, datetime.datetime(2023, 2, 28, 8)))

@@ -2,6 +2,7 @@
 
 import html
 import re
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -170,3 +171,11 @@ def test_delays_need_no_model_of_the_controller(tmp_path):
     assert median == pytest.approx(ordinary.calibrated().calibration.delay, rel=0.2)
     assert "by the generator alone" in found["Before a detection"][1]
     assert "RMS error" not in found["Quiet operation"][1]
+
+
+def test_names_that_the_font_lacks_give_one_warning(motor_design, tmp_path):
+    plant = replace(motor_design.plant, input_names=["阀门"], output_names=["液位"])
+    with pytest.warns(UserWarning, match="font") as caught:
+        ld.write_report(replace(motor_design, plant=plant), tmp_path / "r.html", runs=20)
+    assert len(caught) == 1
+    assert "液位" in (tmp_path / "r.html").read_text(encoding="utf-8")

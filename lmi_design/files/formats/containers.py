@@ -1,6 +1,7 @@
 """Detect a file's format, and list its variables."""
 
 import gzip
+import math
 import pickletools
 import zipfile
 from functools import partial
@@ -13,7 +14,15 @@ from ...errors import FileError
 from ..access import decode, read_json, reading
 from .mat import mat4_variables, mat5_variables, mat73_variables
 from .octave_text import is_octave_text, octave_variables
-from .variables import MAX_UNPACKED, RESAVE_OCTAVE, Variable, Variables, check_unpacked, wrap
+from .variables import (
+    MAX_UNPACKED,
+    RESAVE_OCTAVE,
+    Budget,
+    Variable,
+    Variables,
+    check_unpacked,
+    wrap,
+)
 
 _START_BYTES = 4096  # the first bytes, which are enough to recognise a format
 _MAX_ITEM_BYTES = 32  # the widest number that numpy has is a complex long double
@@ -68,7 +77,9 @@ def _length(file: Any) -> int:
 def _npz_variables(path: Path) -> Variables:
     """List the arrays of an .npz archive from their headers. Pickled ones are never loaded."""
 
-    def load(member: str, dtype: np.dtype[Any]) -> Any:
+    budget = Budget()
+
+    def load(member: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
         if dtype.hasobject:
             raise FileError(
                 f"{member[:-4]!r:.40} in {path} is a pickled object, which is never loaded because "
@@ -76,6 +87,7 @@ def _npz_variables(path: Path) -> Variables:
             )
         if dtype.itemsize > _MAX_ITEM_BYTES:
             raise FileError(f"{member[:-4]!r:.40} in {path} does not hold numbers. Save an array.")
+        budget.take(path, member[:-4], math.prod(shape) * dtype.itemsize)
         with reading(path, ".npz"), zipfile.ZipFile(path) as archive, archive.open(member) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
@@ -92,7 +104,7 @@ def _npz_variables(path: Path) -> Variables:
                         found[member[:-4]] = wrap(None)
                         continue
                 kind = "text" if dtype.kind == "U" else ""
-                found[member[:-4]] = Variable(partial(load, member, dtype), shape, kind)
+                found[member[:-4]] = Variable(partial(load, member, shape, dtype), shape, kind)
     return found
 
 

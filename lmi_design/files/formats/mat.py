@@ -15,7 +15,7 @@ import scipy.io
 from ..._numerics.process_state import quiet
 from ...errors import FileError
 from ..access import reading
-from .variables import MAX_UNPACKED, Variable, Variables, check_unpacked, wrap
+from .variables import MAX_UNPACKED, Budget, Variable, Variables, wrap
 
 # --------------------------------------------------------------------------------------------------
 # mat-io, the optional reader of MATLAB objects and v7.3 files.
@@ -189,6 +189,7 @@ def mat4_variables(path: Path) -> Variables:
 
 def mat5_variables(path: Path, order: str) -> Variables:
     """List the variables from their headers. ``order`` is the byte order, "<" or ">"."""
+    budget = Budget()
     with reading(path, "MATLAB"), path.open("rb") as file:
         # The contents of all objects are in one element, which is listed here under the name "".
         (store,) = struct.unpack(f"{order}Q", file.read(124)[116:])
@@ -196,8 +197,7 @@ def mat5_variables(path: Path, order: str) -> Variables:
 
     @cache
     def check(name: str) -> None:
-        label = f"{name!r:.40}" if name else "The store of objects"
-        check_unpacked(path, label, headers[name].size)
+        budget.take(path, name, headers[name].size)
         with reading(path, "MATLAB", ADVICE), path.open("rb") as file:
             file.seek(headers[name].start)
             stream = Stream(_unpacked(file, order, MAX_UNPACKED + 8), order)
@@ -205,7 +205,7 @@ def mat5_variables(path: Path, order: str) -> Variables:
             if not name:  # the store of objects is a second file, inside a byte array
                 stream = Stream(content[8:], order)
                 stream.matrix()
-        check_unpacked(path, label, 8 * stream.unbacked)
+        budget.take(path, name, max(headers[name].size, 8 * stream.unbacked))
 
     @cache
     def with_objects(name: str) -> Variable:
@@ -269,17 +269,19 @@ def mat73_variables(path: Path) -> Variables:
     require_mat_io(path, "is a MATLAB v7.3 file")
     import h5py
 
+    budget = Budget()
+
     @cache
     def decoded(name: str) -> Variable:
         with reading(path, "MATLAB v7.3", ADVICE), h5py.File(path, "r") as file:
             for part in {name, _OBJECT_STORE} & set(file):
-                check_unpacked(path, f"{part!r:.40}", _unpacked_size(file, part))
+                budget.take(path, part, _unpacked_size(file, part))
         return load_with_mat_io(path, name)
 
     def numbers(name: str) -> Any:
         """Read a dense matrix directly, since mat-io would first unpack every object."""
         with reading(path, "MATLAB v7.3", ADVICE), h5py.File(path, "r") as file:
-            check_unpacked(path, f"{name!r:.40}", _unpacked_size(file, name))
+            budget.take(path, name, _unpacked_size(file, name))
             return file[name][()].T
 
     def variable(name: str, node: Any) -> Variable:

@@ -139,8 +139,21 @@ def _strings(words: Any) -> list[str]:
 def check_unpacked(path: Path | str, name: str, size: float) -> None:
     """Refuse what would take too much memory once it is unpacked."""
     if size > MAX_UNPACKED:
-        amount = f"{size / 1e6:.0f} MB" if math.isfinite(size) else "more than it holds"
+        megabytes = max(size, MAX_UNPACKED + 1e6) / 1e6  # rounded up, if it would equal the limit
+        amount = f"{megabytes:,.0f} MB" if math.isfinite(size) else "more than it holds"
         raise FileError(
             f"{name} in {path} unpacks to {amount}, above the size limit of "
             f"{MAX_UNPACKED / 1e6:.0f} MB. Save the plant on its own, or split the log."
         )
+
+
+class Budget(dict[str, float]):
+    """The bytes of each variable of one file that has been unpacked. The limit is for their sum."""
+
+    def take(self, path: Path, name: str, size: float) -> None:
+        """Count a variable before it is unpacked, or refuse it."""
+        label = f"{name!r:.40}" if name else "The store of objects"
+        check_unpacked(path, label, size)
+        others = sum(x for key, x in self.items() if key != name)
+        check_unpacked(path, f"With {label}, what is read", others + size)
+        self[name] = size

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._numerics.values import Array
-from ...errors import FileError, LMIDesignError
+from ...errors import FileError
 from ...model import checks
 from ..formats.containers import file_variables
 from ..formats.variables import Variable, Variables, check_unpacked, plain_members, texts
@@ -26,8 +26,8 @@ _MOST_CHANNELS = 10_000  # of one matrix
 def _numbers(source: str, name: str, variable: Variable) -> Array:
     check_unpacked(source, f"{name!r:.40}", 8 * math.prod(variable.shape or ()))
     values = np.asarray(np.zeros(0) if variable.empty else variable.load())
-    if values.dtype.kind in "mM":  # numpy's dates and durations
-        return np.asarray((values - values.flat[0]) / np.timedelta64(1, "s"))
+    if values.dtype.kind in "mM":  # numpy's dates and durations, which know their unit
+        return values
     if variable.kind or values.dtype.kind not in "biuf":
         raise FileError(
             f"{name!r:.40} in {source} does not hold real numbers. Save it as a real array."
@@ -55,7 +55,12 @@ def matrix_columns(
     own = [name] if count == 1 else [f"{name}[{i}]" for i in range(count)]
     given = labels if len(labels) == count else [""] * count
     return [
-        Column((given[i] or x, x), partial(lambda i: matrix()[:, i], i), group=name)
+        Column(
+            (given[i] or x, x),
+            partial(lambda i: matrix()[:, i], i),
+            group=name,
+            size=math.prod(shape),
+        )
         for i, x in enumerate(own)
     ]
 
@@ -112,7 +117,7 @@ def signal_columns(source: str, name: str, variable: Variable) -> list[Column]:
         steps = len(times) or max(values.shape or (0,))
         label = texts(_optional(part, "label"))
         found = matrix_columns(source, own, values, steps, label)
-        columns += [x._replace(clock=clock if len(times) else None) for x in found]
+        columns += [x._replace(clock=(clock,) if len(times) else ()) for x in found]
     return columns
 
 
@@ -166,7 +171,7 @@ def _experiment(source: str, name: str, fields: Variables, index: int) -> Table:
         table.dt = float(period[0] * unit)
     elif len(times) == steps:
         clock = number_column(f"the time of {name}", times)._replace(unit=unit)
-        table.columns = [x._replace(clock=clock) for x in columns]
+        table.columns = [x._replace(clock=(clock,)) for x in columns]
     return table
 
 
@@ -184,7 +189,7 @@ def array_tables(path: Path) -> Tables:
     tables: Tables = {}
     signals: Variables = {}
     by_length: dict[int, Variables] = defaultdict(dict)
-    for name, variable in _flattened(top):
+    for name, variable in _flattened(top, tables):
         sizes = [x for x in variable.shape or () if x != 1]
         if variable.kind == "iddata":
             tables |= experiments(str(path), name, variable)
@@ -206,8 +211,11 @@ def array_tables(path: Path) -> Tables:
     return tables
 
 
-def _flattened(top: Variables) -> Iterator[tuple[str, Variable]]:
-    """Yield each variable under its path, such as "run.u"."""
+def _flattened(top: Variables, tables: Tables) -> Iterator[tuple[str, Variable]]:
+    """Yield each variable under its path, such as "run.u".
+
+    A struct that cannot be read may be unrelated to the log. It joins ``tables`` as an error.
+    """
     waiting = [(name, x, 0) for name, x in top.items()]
     for name, variable, depth in waiting:
         holder = variable.kind == "struct" or variable.kind.startswith("Simulink.")
@@ -218,8 +226,12 @@ def _flattened(top: Variables) -> Iterator[tuple[str, Variable]]:
                     waiting += [(f"{name}.{key}", x, depth + 1) for key, x in members]
             else:
                 yield name, variable
-        except LMIDesignError:  # a struct that cannot be read may be unrelated to the log
-            continue
+        except FileError as error:
+            tables[name] = partial(_unreadable, error)
+
+
+def _unreadable(error: FileError) -> Table:
+    raise error
 
 
 def _signal_table(source: str, signals: Variables) -> Table:

@@ -13,6 +13,7 @@ import numpy as np
 from ..._numerics.values import Array
 from ...errors import FileError
 from . import dates
+from .dates import DAY_FIRST, MONTH_FIRST, YEAR_FIRST
 from .grid import PERIOD_TOLERANCE, is_round
 from .options import UNITS, Options, labelled_unit, seconds_in
 from .table import Cells, Column, Table, read_numbers
@@ -21,10 +22,10 @@ _HOUR, _DAY = 3600.0, 86400.0
 _RECENT = (6e8, 4e9)  # seconds since 1970: from 1989 to 2096
 _SERIAL_DAYS = ((3e4, 8e4), (7.2e5, 7.7e5))  # the same in days, as spreadsheets and MATLAB count
 _LONGEST_PERIOD = 900  # seconds; on a slower log, a skipped hour may be lost rows
-_CHANGE_HOURS = (0, 1, 2, 3, 24)  # the hours of the day at which summer time begins or ends
+_CHANGE_HOURS = (0, 1, 2, 3, 4, 24)  # the hours of the day at which summer time begins or ends
 _SPRING_MONTHS = (3, 4, 9, 10)  # the months in which it begins, in either hemisphere
 _MAX_TIME = 1e30  # a larger number counts as a missing time
-_MAX_SECONDS = 1e17  # a larger number is not read as seconds
+_MAX_SECONDS = 1e14  # a larger number is not read as seconds
 # Times may be in days if their stride is below the first of these, or is below the second and
 # is not a round number.
 _TINY_STRIDE, _SMALL_STRIDE = 5e-4, 0.05
@@ -48,11 +49,18 @@ def usual_stride(seconds: Array) -> float:
     return float(np.median(strides[strides > 0])) if strides.any() else 0.0
 
 
+def is_stamp(column: Column) -> bool:
+    """Return whether a column holds dates or clock times. Under "Date", 240203 is one too."""
+    if column.kind != "number" or not re.fullmatch("date|datum|day|tag", column.name.lower()):
+        return column.kind == "stamp"
+    return all(re.fullmatch(r" *\d{6}(\d\d)? *", str(x)) for x in column.cells()[:3])
+
+
 def read_clock(table: Table, columns: list[Column], options: Options) -> Clock:
     """Add up the parts of a time, such as a date, a clock time and milliseconds."""
-    stamps = [x for x in columns if x.kind == "stamp"]
+    stamps = [x for x in columns if x.kind == "stamp" or (len(columns) > 1 and is_stamp(x))]
     parts = [_from_stamps(table, stamps, options)] if stamps else []
-    parts += [_from_numbers(table, x, options) for x in columns if x.kind != "stamp"]
+    parts += [_from_numbers(table, x, options) for x in columns if x not in stamps]
     if len(parts) == 1:
         return parts[0]
     if any(x.assumed for x in parts):
@@ -66,7 +74,7 @@ def _from_numbers(table: Table, column: Column, options: Options) -> Clock:
         raise table.fault(column, missing[0], "the time is missing. Fill it in, or remove the row.")
     if cell_unit and not seconds_in(cell_unit):
         raise table.fault(column, 0, f"{cell_unit!r:.20} is not a time unit. Check the column.")
-    unit = options.time_unit or column.unit or seconds_in(cell_unit) or labelled_unit(column.labels)
+    unit = seconds_in(cell_unit) or options.time_unit or column.unit or labelled_unit(column.labels)
     if unit is not None:
         return Clock(values * unit)
     first, stride = float(values.min()), usual_stride(values)
@@ -139,27 +147,38 @@ def _by_calendar(
     day_first: bool | None,
 ) -> Array:
     """Settle the order of day and month, if it matters to the time between the rows."""
-    if day_first is not None and len(readings) > 1:
-        wanted = dates.DAY_FIRST if day_first else dates.MONTH_FIRST
-        readings = {wanted: readings[wanted]} if wanted in readings else readings
+    for order in {True: [DAY_FIRST], False: [MONTH_FIRST, YEAR_FIRST], None: []}[day_first]:
+        readings = {k: x for k, x in readings.items() if k.startswith(order)} or readings
     first, *others = readings.values()
+    if others:  # the weekday depends on the order, and may show a gap to be a change of the clocks
+        first, *others = sorted(readings.values(), key=_changes, reverse=True)
     differing = [np.abs(np.diff(x - first)) > 1 for x in others]
     if not np.any(differing):
         return first
     row = int(np.any(differing, axis=0).argmax()) + 1
     strides = {name: np.diff(np.unique(x)) for name, x in readings.items()}
     unbroken = [
-        name for name, x in strides.items() if len(x) and x.max() <= max(_HOUR, 2 * np.median(x))
+        name for name, x in strides.items() if len(x) and x.max() <= max(_DAY / 2, 2 * np.median(x))
     ]
-    if len(unbroken) == 1:  # one order is continuous at midnight, and the others jump by months
-        return readings[unbroken[0]]
-    shown = ", or ".join(f"{_date(x[row]):%d %B %Y} with the {k}" for k, x in readings.items())
+    # One order may be continuous at midnight, while the others jump by months.
+    if unbroken and all(np.ptp(readings[x] - readings[unbroken[0]]) <= 1 for x in unbroken):
+        return max((readings[x] for x in unbroken), key=_changes)
+    advice = "Write the dates as in 2024-02-03"
+    if day_first is None and any(x.startswith(DAY_FIRST) for x in readings):
+        advice = "Pass `day_first=True` or `day_first=False`"
+    shown = ", or ".join(
+        f"{_date(x[row]):{'%d %B' if x[row] < 0 else '%d %B %Y'}} with the {k}"
+        for k, x in readings.items()
+    )
     raise table.fault(
         column,
         row,
-        f"{_shown(cells, row)} can be read in two ways: {shown}. Pass `day_first=True` "
-        "or `day_first=False`.",
+        f"{_shown(cells, row)} can be read in two ways: {shown}. {advice}.",
     )
+
+
+def _changes(seconds: Array) -> int:
+    return len(without_jumps(Clock(seconds, local=True), np.sort(seconds))[1])
 
 
 def _date(seconds: float) -> datetime.datetime:
@@ -203,5 +222,5 @@ def _in_spring(clock: Clock, seconds: float) -> bool:
     return (
         not clock.undated
         and _date(seconds).month in _SPRING_MONTHS
-        and _date(seconds + _HOUR).weekday() == calendar.SUNDAY
+        and (seconds < 0 or _date(seconds + _HOUR).weekday() == calendar.SUNDAY)
     )

@@ -5,6 +5,7 @@ log has few of them. The minutes and seconds are added from their digits, for al
 """
 
 import datetime
+import itertools
 import re
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,13 +14,32 @@ import dateutil.parser
 import numpy as np
 
 from ..._numerics.values import Array
-from .table import Cells, kind_of, tidy
+from .table import LONGEST, Cells, kind_of, tidy
 
 DAY_FIRST, MONTH_FIRST, YEAR_FIRST = "day first", "month first", "year first"
 IN_MINUTES, IN_SECONDS = "hours and minutes", "minutes and seconds"
-_LONGEST = 64  # characters
 _EPOCH = datetime.datetime(1970, 1, 1)
-_NO_DATE = datetime.datetime(2000, 1, 1)  # a leap year, for dates without one
+# For dates without a year: a common year, a leap year, and a year before a leap year. They lie
+# before 1970, so that a negative time shows that the weekday is not known.
+_YEARS = {"": 1901, ", in a leap year": 1904, ", before a leap year": 1903}
+_NO_DATE = datetime.datetime(1901, 1, 1)
+# The hours from UTC. A name that several zones share is given the one that also has summer time.
+_ZONES = {
+    name: hours
+    for hours, names in {
+        **{0: "UTC UT GMT Z WET", 1: "BST IST WEST CET MET MEZ", 2: "CEST MEST MESZ EET"},
+        **{3: "EEST", 9.5: "ACST", 10: "AEST", 10.5: "ACDT", 11: "AEDT", 12: "NZST", 13: "NZDT"},
+        **{-2.5: "NDT", -3: "ADT", -3.5: "NST", -4: "AST EDT", -5: "EST CDT", -6: "CST MDT"},
+        **{-7: "MST PDT", -8: "PST AKDT", -9: "AKST"},
+    }.items()
+    for name in names.split()
+}
+_ZONE = re.compile(
+    r":00(?P<half> ?[AaPp]\.?[Mm]\b\.?)? ?(?P<name>[A-Z]{1,5})? ?"
+    r"((?P<sign>[-+])(?P<h>\d\d?):?(?P<m>\d\d)?\b)?( \(.*\)|\[.*\])?"
+)
+_PACKED_DATE = re.compile(r"^(\d\d)(\d\d)(\d\d)(?= |$)")  # as in 240203
+_BARE_HOUR = re.compile(r"(?<=[-./])(\d+)[ T](\d\d?)(?= ?([AaPp][Mm])?$)")  # as in 06/01/14 00
 # These match a cell whose digits are all written as 0.
 _CLOCKS = (
     re.compile(r"(?<![0:])(?P<h>0+):(?P<m>00?)(?::(?P<s>00?))?(?:[.,:](?P<f>0+))?"),
@@ -65,7 +85,7 @@ def _characters(cells: Cells, fault: Fault) -> Array:
     joined = "\0".join(cells)
     if not joined.isascii() or " \0" in joined or "\0 " in joined or joined != joined.strip():
         cells = [tidy(x).encode("ascii", "replace").decode() for x in cells]
-    if (longest := max(map(len, cells))) > _LONGEST:
+    if (longest := max(map(len, cells))) > LONGEST:
         raise fault([len(x) for x in cells].index(longest), "is no date or time")
     width = max(longest, 1)
     return np.array(cells, f"S{width}").view(np.uint8).reshape(len(cells), width)
@@ -102,7 +122,7 @@ def read_stamps(cells: Cells, fault: Fault) -> Stamps:
     chosen = np.array([places[x] for x in hours])[hour_numbers]
     readings = {name: x[chosen] + seconds for name, x in starts.readings.items()}
     if all(two_fields):
-        (clock,) = readings.values()
+        clock = next(iter(readings.values()))
         readings = {IN_MINUTES: clock} if clock.max() < 86400 else {}
         readings[IN_SECONDS] = clock / 60
     return starts._replace(readings=readings)
@@ -124,7 +144,7 @@ class _Part:
         self.out_of_range = np.zeros(len(characters), bool)
         if clock is None:
             firsts, self.hour_numbers = _distinct(characters)
-            self.hours = [(i, _text(characters[i])) for i in firsts]
+            self.hours = [(i, _BARE_HOUR.sub(r"\1 \2:00", _text(characters[i]))) for i in firsts]
             return
         minutes, seconds = self._digits(clock.span("m")), self._digits(clock.span("s"))
         fraction = self._digits(clock.span("f")) / 10.0 ** len(clock["f"] or "")
@@ -155,20 +175,40 @@ class _Part:
         return total
 
 
-def _parsed(text: str, order: str) -> datetime.datetime | None:
-    """Parse a date in that order of fields, or return None. A zone's name counts as local time."""
+class _Hour(NamedTuple):
+    """A date and an hour as ``text``, with its first ``row``, and the zone that followed it."""
+
+    row: int
+    text: str
+    zone: str
+    offset: float | None  # in seconds, if it was written as a number
+
+    @classmethod
+    def of(cls, row: int, text: str) -> "_Hour":
+        """Split off the zone, since dateutil takes GMT+0100 for an hour behind UTC."""
+        text = _PACKED_DATE.sub(r"\1/\2/\3", text)
+        if (found := _ZONE.search(text)) is None:
+            return cls(row, text, "", None)
+        offset = None
+        if found["sign"]:
+            offset = int(f"{found['sign']}1") * (3600 * int(found["h"]) + 60 * int(found["m"] or 0))
+        text = f"{text[: found.start()]}:00{found['half'] or ''} {text[found.end() :]}".strip()
+        return cls(row, text, found["name"] or "", offset)
+
+
+def _parsed(text: str, order: str, year: int) -> datetime.datetime | None:
+    """Parse a date in that order of fields, or return None. It may lack its ``year``."""
     if not text:
         return _NO_DATE
     short = _SHORT_DATE.search(text)
     try:
         found = dateutil.parser.parse(
             text,
-            default=_NO_DATE,
+            default=_NO_DATE.replace(year=year),
             dayfirst=bool(short) and order == DAY_FIRST,
             yearfirst=bool(short) and order == YEAR_FIRST,
-            tzinfos=lambda name, offset: offset,
+            ignoretz=True,
         )
-        found.utcoffset()
     except (ValueError, OverflowError, ArithmeticError, TypeError):
         return None
     if short:  # dateutil silently falls back on another order
@@ -180,39 +220,57 @@ def _parsed(text: str, order: str) -> datetime.datetime | None:
     return found
 
 
-def _hour_starts(hours: list[tuple[int, str]], fault: Fault) -> Stamps:
+def _moments(hours: list[_Hour], order: str, year: int) -> list[datetime.datetime]:
+    """Parse the hours up to the first that fails. Dates without a year run on past December."""
+    found: list[datetime.datetime] = []
+    for hour in hours:
+        moment = _parsed(hour.text, order, year)
+        if moment and found and {moment.month, found[-1].month} == {1, 12}:
+            moment = _parsed(hour.text, order, year := year + (1 if moment.month == 1 else -1))
+        if moment is None:
+            break
+        found.append(moment)
+    return found
+
+
+def _offsets(hours: list[_Hour], fault: Fault) -> Array | None:
+    """Return the seconds from UTC at each hour, or None if the times are local."""
+    names = {x.zone for x in hours}
+    if len(names) == 1 and _ZONES.get(*names, 1) and all(x.offset is None for x in hours):
+        return None
+    if unknown := [x for x in hours if x.offset is None and x.zone not in _ZONES]:
+        row = next((x.row for x in hours if x[2:] != hours[0][2:]), unknown[0].row)
+        raise fault(
+            row, "differs from the times above it in having a date or an offset that is known"
+        )
+    return np.array([3600 * _ZONES[x.zone] if x.offset is None else x.offset for x in hours])
+
+
+def _hour_starts(texts: list[tuple[int, str]], fault: Fault) -> Stamps:
     """Return the seconds at the start of each hour, under each order of day, month and year."""
-    short = next(filter(None, (_SHORT_DATE.search(text) for _, text in hours)), None)
+    hours = [_Hour.of(*x) for x in texts]
+    dated = [bool(x.text) and not _HOUR_ALONE.fullmatch(x.text) for x in hours]
+    if (not dated[0]) in dated:
+        row = hours[dated.index(not dated[0])].row
+        raise fault(row, "differs from the times above it in having a date")
+    short = next(filter(None, (_SHORT_DATE.search(x.text) for x in hours)), None)
     orders = [MONTH_FIRST, DAY_FIRST, YEAR_FIRST] if short else [MONTH_FIRST]
     if short and short[2] == ".":  # no country writes the month first with dots
         orders = [DAY_FIRST, YEAR_FIRST]
-    parsed, failures = {}, []
-    for order in orders:
-        moments = []
-        for row, text in hours:
-            if (moment := _parsed(text, order)) is None:
-                failures.append(row)
-                break
-            moments.append(moment)
-        else:
-            parsed[order] = moments
-    if not parsed:
+    offsets, readings, failures = _offsets(hours, fault), {}, [0]
+    for order, (remark, year) in itertools.product(orders, _YEARS.items()):
+        has_year = _parsed(hours[0].text, order, 2000) == _parsed(hours[0].text, order, 2004)
+        if remark and (has_year or not dated[0]):
+            continue
+        if len(moments := _moments(hours, order, year)) < len(hours):
+            failures.append(hours[len(moments)].row)
+            continue
+        seconds = np.array(
+            [(x - (_EPOCH if dated[0] else _NO_DATE)).total_seconds() for x in moments]
+        )
+        readings[order + remark] = seconds if offsets is None else seconds - offsets
+    if not readings:
         raise fault(
             max(failures), "is no date, or its day and month are not in the order used above"
         )
-    forms = [
-        (bool(text) and not _HOUR_ALONE.fullmatch(text), x.tzinfo is not None)
-        for (_, text), x in zip(hours, next(iter(parsed.values())), strict=True)
-    ]
-    for (row, _), form in zip(hours, forms, strict=True):
-        if form != forms[0]:
-            raise fault(row, "differs from the times above it in having a date or an offset")
-    dated, zoned = forms[0]
-    origin = _EPOCH if dated else _NO_DATE
-    readings = {order: np.array([_elapsed(x, origin) for x in xs]) for order, xs in parsed.items()}
-    return Stamps(readings, dated, zoned)
-
-
-def _elapsed(moment: datetime.datetime, origin: datetime.datetime) -> float:
-    offset = moment.utcoffset() or datetime.timedelta()
-    return (moment.replace(tzinfo=None) - origin - offset).total_seconds()
+    return Stamps(readings, dated[0], offsets is not None)

@@ -22,7 +22,7 @@ from .layout import (
     layout_table,
     time_columns,
 )
-from .table import VALUES, Column, Kind, Table, kind_of, tidy
+from .table import VALUES, Column, Kind, Table, as_written, kind_of, tidy
 
 # --------------------------------------------------------------------------------------------------
 # Cut text into columns all at once, if every row is plain. This is only a shortcut for speed.
@@ -86,12 +86,22 @@ _SPACE_WEIGHT = 0.6  # a space also splits a date from its time, so it must find
 _SCORED = 40_000  # characters from which the separator is inferred
 _JOINED = re.compile(r"[-+\d.,eE]+(?:[;\t| ]+[-+\d.,eE]+)+")
 _SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}( \d{3})+([.,]\d*)?")
+# What shows a layout that is not read, and what to do about it
+_OTHER_LAYOUTS = {
+    r"^\d+\.Variable;": "a CODESYS trace, which lists one variable after another. Rearrange it "
+    "into the columns Tag, Time and Value, with a row for each reading",
+    r"^\W?tagid\W+intvalue\W+floatvalue": "a table of Ignition's SQL historian, which splits the "
+    "values by their type. Export it with system.tag.queryTagHistory and returnFormat='Wide'",
+}
 RECEIVED = re.compile(r"^(\d\d:\d\d:\d\d\.\d{3}) -> ", re.MULTILINE)  # Arduino's serial monitor
 
 
 def delimited_table(source: str, text: str, header_line: int | None) -> Table:
     """Find the separator and the header, and gather the rows."""
     start = text.split("\n", header_line - 1)[-1][:_SCORED] if header_line else text[:_SCORED]
+    for sign, advice in _OTHER_LAYOUTS.items():
+        if re.search(sign, start, re.MULTILINE | re.IGNORECASE):
+            raise FileError(f"{source} is {advice}.")
     separator = max(_SEPARATORS, key=lambda x: _score(RECEIVED.sub("", start), x))
     if RECEIVED.search(start):
         text = RECEIVED.sub(rf"\1{separator}", text)
@@ -143,7 +153,7 @@ def _rows(source: str, text: str, separator: str) -> Iterator[Row]:
 
 def _tidy_rows(source: str, text: str, separator: str) -> Iterator[Row]:
     for line, cells in _rows(source, text, separator):
-        if any(cells := [tidy(x) for x in cells]):
+        if any(cells := [as_written(x) for x in cells]):
             yield line, cells
 
 
@@ -156,7 +166,7 @@ def _score(text: str, separator: str) -> float:
         for _, cells in itertools.islice(_tidy_rows("", text, separator), SAMPLE // 2):
             unsplit = any(
                 len(x) < 200 and _JOINED.fullmatch(x) and not _SPACED_THOUSANDS.fullmatch(x)
-                for x in cells
+                for x in map(tidy, cells)
                 if kind_of(x) != "stamp"
             )
             if len(cells) > 1 and not unsplit:
@@ -214,13 +224,14 @@ def _use_stated_period(table: Table, layout: Layout) -> None:
 
 _LONGEST_LINE = 5000  # characters of a line that are read
 _MOST_NAMES, _MOST_CELLS = 1000, 5 * 10**7  # size limits of the table
+_WIDE_MARKS = str.maketrans("：＝，；\u3000\xa0", ":=,;  ")
 _NAME = re.compile(
     r"(?:^|[,;\t|] *+)([^\W\d][^,;\t|:=]{0,60}) *[:=] *| ([^\W\d][^\s,;|:=]{0,60}) *[:=] *"
 )
 
 
 def _pairs(line: str) -> list[tuple[str, str]]:
-    parts = _NAME.split(tidy(line)[:_LONGEST_LINE])
+    parts = _NAME.split(as_written(line[:_LONGEST_LINE]).translate(_WIDE_MARKS))
     names = (a or b for a, b in zip(parts[1::3], parts[2::3], strict=True))
     return [(name.strip(), x.strip(" ,;|\t")) for name, x in zip(names, parts[3::3], strict=True)]
 

@@ -189,5 +189,6 @@ def rounded_period(grid: Grid, times: Array) -> float:
     if len(strides):
         low, high = np.quantile(strides, [0.1, 0.9])
         if high - low < _EXACT * low and abs(low / grid.period - 1) < _NEAR:
-            return float(f"{low:.9g}")
+            digits = math.log10(low / np.spacing(np.abs(times).max())) - 1  # a date uses up many
+            return float(f"{low:.{int(np.clip(digits, 3, 9))}g}")
     return float(f"{grid.period:.{2 if is_round(grid.period, _ROUNDING_TOLERANCE) else 3}g}")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ...errors import FileError
 from .options import names_time
-from .table import VALUES, Column, Kind, Table, is_number, kind_of, tidy
+from .table import VALUES, Column, Kind, Table, as_written, kind_of, tidy
 
 # --------------------------------------------------------------------------------------------------
 # Find the header and the first row of data, from the top of a text file or a sheet.
@@ -58,7 +58,7 @@ def is_comment(cells: list[str]) -> bool:
 
 
 def find_layout(source: str, sample: list[Row], header_line: int | None) -> Layout:
-    """Infer the layout from the first rows, which must be tidied and not blank.
+    """Infer the layout from the first rows, which must be stripped and not blank.
 
     ``header_line`` is the line that holds the names, if it is known.
     """
@@ -72,7 +72,8 @@ def find_layout(source: str, sample: list[Row], header_line: int | None) -> Layo
     first_line = rows[_first_data(layout, rows, header_line is not None)][0]
     above = [x for x in sample if x[0] < first_line]
     headers = _headers(layout, [x for x in above if x[0] >= (header_line or 0)])
-    if header_line is not None:
+    headers = _scope_names(layout, above) or headers
+    if header_line is not None and not _scope_names(layout, above):
         named = _uncommented(dict(above)[header_line], layout.width)
         if len(named) <= max(layout.kinds, default=0):
             raise FileError(
@@ -121,12 +122,31 @@ def _first_data(layout: Layout, rows: list[Row], named: bool) -> int:
         fitting = fitting[1:]
     if not fitting:
         return next(i for i, (_, x) in enumerate(rows) if _holds_value(x))
+    if _are_settings(layout, rows[: fitting[0]][-2:]):
+        return fitting[0]
     later = None if named else _after_settings(layout, rows, fitting)
     return _with_flawed_rows(layout, rows, fitting[0], named) if later is None else later
 
 
 def _holds_value(cells: list[str]) -> bool:
     return _has_value([kind_of(x) for x in cells])
+
+
+def _are_settings(layout: Layout, rows: list[Row]) -> bool:
+    """Whether two rows each give a setting for every channel, as "Offset, 0, 0" does."""
+    leading = min(layout.kinds, default=0)
+    labels = {x[leading] for _, x in rows if leading < len(x) and kind_of(x[leading]) == "text"}
+    return len(labels) == 2 and _holds_value(rows[0][1])
+
+
+def _scope_names(layout: Layout, above: list[Row]) -> list[list[str]]:
+    """Return the header of a TwinCAT scope, where "Name" stands above each column of times."""
+    rows = {cells[0]: cells for _, cells in above if len(cells) >= layout.width}
+    repeated = rows.get("Name", []).count("Name") > 1
+    if "Name" not in rows or not (repeated or rows.keys() & {"SampleTime[ms]", "SymbolName"}):
+        return []
+    found = (rows[key] for key in ("Name", "SymbolName") if key in rows)
+    return [["Time (ms)" if x == cells[0] else x for x in cells] for cells in found]
 
 
 def _after_settings(layout: Layout, rows: list[Row], fitting: list[int]) -> int | None:
@@ -211,7 +231,9 @@ def _like_units(cells: list[str]) -> float:
     """
     filled = [x for x in cells if x]
     counts = Counter(filled)
-    odd = sum(bool(_UNIT.fullmatch(x)) or counts[x] > 1 or kind_of(x) == "number" for x in filled)
+    odd = sum(
+        bool(_UNIT.fullmatch(tidy(x))) or counts[x] > 1 or kind_of(x) == "number" for x in filled
+    )
     return odd / len(filled) if 5 * odd > len(filled) else 0.0
 
 
@@ -256,7 +278,7 @@ class _Gatherer:
             ):
                 flat += cells
                 flat += padding
-            elif (kept := self._examined(line, [tidy(x) for x in cells])) is not None:
+            elif (kept := self._examined(line, [as_written(x) for x in cells])) is not None:
                 flat += kept
             else:
                 continue
@@ -284,7 +306,7 @@ class _Gatherer:
         whole = (cells + [""] * self.width)[: self.width]
         words = [whole[i] for i in layout.misfits(whole)]
         prose = kinds <= {"text", "gap"} and bool(words)
-        if is_number(extra) or prose or (words and _SUMMARY.fullmatch(words[0])):
+        if kind_of(extra) == "number" or prose or (words and _SUMMARY.fullmatch(words[0])):
             self.odd.append((line, cells))
             return None
         if len(cells) <= max(layout.kinds, default=0):
@@ -294,13 +316,12 @@ class _Gatherer:
         return whole
 
     def last_without_time(self) -> set[int]:
-        """Return those of the last few lines whose time is blank, if the earlier ones have one."""
-        blank = set()
-        for i in time_columns(self.layout):
-            cells = _JOIN.join(self.parts[i][-2:]).split(_JOIN)[-_LONGEST_FOOTER - 1 :]
-            rows = zip(reversed(self.lines), reversed(cells), strict=False)
-            blank |= {line for line, x in rows if not x.strip() and cells[0].strip()}
-        return blank
+        """Return those of the last few lines that have no time, if the earlier ones have one."""
+        columns = [_JOIN.join(self.parts[i][-2:]).split(_JOIN) for i in time_columns(self.layout)]
+        rows = zip(*(x[-_LONGEST_FOOTER - 1 :] for x in columns), strict=True)
+        timed = [bool("".join(x).strip()) for x in rows]
+        lines = zip(reversed(self.lines), reversed(timed), strict=False)
+        return {line for line, x in lines if not x and timed[0]}
 
     def cells(self, index: int, count: int) -> list[str]:
         found = _JOIN.join(self.parts[index]).split(_JOIN)
@@ -309,9 +330,11 @@ class _Gatherer:
 
 
 def time_columns(layout: Layout) -> list[int]:
-    """Return a list of the first column that holds times, or an empty list if none does."""
+    """Return the columns that hold times."""
     names = dict(enumerate(layout.headers[0] if layout.headers else ()))
-    return [i for i, x in layout.kinds.items() if x == "stamp" or names_time(names.get(i, ""))][:1]
+    found = [i for i, x in layout.kinds.items() if x == "stamp" or names_time(names.get(i, ""))]
+    others = (i for i in layout.kinds if re.search("time", names.get(i, ""), re.IGNORECASE))
+    return found and [*found, *others]  # such as "PV Time", for a signal that goes on for longer
 
 
 def gathered(source: str, layout: Layout, rows: Iterable[Row]) -> Table:
@@ -332,9 +355,13 @@ def gathered(source: str, layout: Layout, rows: Iterable[Row]) -> Table:
         raise FileError(f"{source} has no whole row of values. Check the file.")
     odd = sorted(found.odd + lone)
     if odd and odd[0][0] < lines[count - 1]:
+        line, cells = odd[0]
+        advice = "Correct it, or remove it."
+        if not _holds_value(cells) and sum(map(bool, cells)) > 1:
+            advice = "If a second table begins there, save each table in a file of its own."
         raise FileError(
-            f"{source}, line {odd[0][0]}: {', '.join(odd[0][1])!r:.60} is not a row of "
-            f"{layout.width} values like the others. Correct it, or remove it."
+            f"{source}, line {line}: {', '.join(cells)!r:.60} is not a row of {layout.width} "
+            f"values like the others. {advice}"
         )
     columns = [Column((), partial(found.cells, i, count), lines=lines) for i in range(found.width)]
     table = layout_table(source, layout, columns)

@@ -13,7 +13,9 @@ from ..._numerics.values import Array
 from ...errors import ArgumentError, FileError, PlantError, warn
 from ...model import checks
 from ...model.checks import checked_names
-from ..access import FileName, as_path
+from ..access import FileName, as_path, within_memory
+from ..formats.variables import check_unpacked
+from .companions import bad_rows
 from .grid import PERIOD_TOLERANCE
 from .mode import in_automatic, rows_left_out
 from .options import Options
@@ -27,7 +29,7 @@ from .selection import (
     unnamed_time,
 )
 from .table import Table, read_numbers
-from .tags import bad_rows, by_tags
+from .tags import by_tags
 from .timeline import placed, timed_signals, wrong_period
 
 Column = str | int
@@ -99,6 +101,7 @@ def load_log(
     sheet: str | int | None = None,
     mode: Column | None = None,
     automatic: str | float | Iterable[str | float] | None = None,
+    good: str | float | Iterable[str | float] | None = None,
 ) -> Log:
     """Read the inputs and outputs of a log from text, an Excel workbook, a .mat or an .npz file.
 
@@ -116,6 +119,7 @@ def load_log(
     time
         The column of the times, or the columns of their parts, such as a date and a clock time.
         Lost rows then become gaps. Without it the times are only checked, with a warning of faults.
+        A signal that has a column of times to itself is always placed by those.
     dt
         The period in seconds. A regular log must agree with it, and an irregular log is resampled
         to it.
@@ -136,6 +140,9 @@ def load_log(
     automatic
         The values of that column that mean automatic. Words such as AUTO, CAS, MAN and SHUTDOWN
         are known, but numbers and other words need this.
+    good
+        The values of a column of qualities that mean good. Any other then makes a gap. Words and
+        the codes of OPC are known, but codes such as 0 and 1 need this.
 
     Returns
     -------
@@ -154,7 +161,9 @@ def load_log(
     >>> u.tolist(), y.tolist(), log.dt
     ([[3.1], [3.2]], [[12.5], [nan]], 2.0)
     """
-    options = Options.of(time, dt, decimal, time_unit, day_first, header, sheet, mode, automatic)
+    options = Options.of(
+        time, dt, decimal, time_unit, day_first, header, sheet, mode, automatic, good
+    )
     inputs, outputs = (
         None if x is None else checks.listed(name, x, checks.MAX_STATES)
         for name, x in (("u", u), ("y", y))
@@ -163,8 +172,9 @@ def load_log(
         if inputs is None:
             raise ArgumentError("With `mode=`, name the inputs too, as `u=`.")
         inputs = [*inputs, mode]
-    selection = select(as_path(path), inputs, outputs, options)
-    log = selected_log(selection, options)
+    with within_memory(path):
+        selection = select(as_path(path), inputs, outputs, options)
+        log = selected_log(selection, options)
     for message in selection.table.warnings:
         warn(f"{selection.table.source}: {message.rstrip('.')}.")
     return log
@@ -175,27 +185,23 @@ def selected_log(selection: Selection, options: Options) -> Log:
     table, m = selection.table, len(selection.inputs)
     used = selection.inputs + selection.outputs
     columns = [table.columns[i] for i in used]
+    sizes = {(x.group, x.size) for x in columns}
+    check_unpacked(table.source, "The log", 8 * sum(size for _, size in sizes))
     has_mode = options.mode is not None and m > 0
     signals = [x for i, x in enumerate(columns) if not has_mode or i != m - 1]
     values = [x.values for x in read_numbers(table, signals, options.decimal)]
     if has_mode:
         values.insert(m - 1, in_automatic(table, columns[m - 1], options.automatic))
-    for i, numbers in zip(used, values, strict=True):
-        if np.isnan(numbers).all():
-            table.warn(
-                f"{table.title(i)!r:.40} holds no number. If it has formulas, save the file "
-                "with their values"
-            )
-    others = [
-        i for i, x in enumerate(table.columns) if i not in used and x.lines and x.rows is None
-    ]
-    if bad := bad_rows(table, others):
-        table.warn(
-            f"a column of qualities marks {len(bad):,} row(s) as bad, from "
-            f"{columns[0].place(bad[0])} on. Their values were kept, so empty the bad cells"
-        )
+    bad = [np.zeros(len(x), bool) for x in values]
+    for k, (i, column) in enumerate(zip(used, columns, strict=True)):
+        if (marked := bad_rows(table, column, options.good)) is not None and marked.any():
+            bad[k], values[k] = marked, np.where(marked, np.nan, values[k])
+            table.notes.append(f"left gaps for {marked.sum():,} bad value(s) of {table.title(i)}")
+        if np.isnan(values[k]).all():
+            advice = "Check `good=`" if bad[k].any() else "Check the column"
+            table.warn(f"{table.title(i)!r:.40} holds no number that is good. {advice}")
     if selection.time or any(x.clock for x in columns):
-        timed = timed_signals(table, columns, values, selection.time, options)
+        timed = timed_signals(table, columns, values, bad, selection.time, options)
         values, dt = placed(table, timed, m, options.dt)
     else:
         if len({len(x) for x in values}) > 1:
@@ -278,11 +284,12 @@ class Contents(NamedTuple):
 def file_contents(path: Path, options: Options) -> list[Contents]:
     """Describe each table that can be read."""
     found, errors = [], []
-    for read in open_tables(path, options).values():
-        try:
-            found.append(_contents(read(), options))
-        except FileError as error:
-            errors.append(error)
+    with within_memory(path):
+        for read in open_tables(path, options).values():
+            try:
+                found.append(_contents(read(), options))
+            except FileError as error:
+                errors.append(error)
     if not found:
         raise errors[0] if errors else FileError(f"{path} has no sheets. Check the file.")
     found[-1].notes.extend(f"passed over: {x}" for x in errors)

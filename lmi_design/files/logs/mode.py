@@ -18,20 +18,24 @@ _OTHER = re.compile(
 _MOST_LISTED = 8  # values that a message names
 
 
-def _plain(value: object) -> str:
+def plain_cell(value: object) -> str:
     """Return a cell in lower case, and a number in one form however it was written."""
     text = tidy(str(value)).casefold()
     try:
-        return "" if math.isnan(number := float(text.replace(",", "."))) else f"{number:g}"
+        return "" if math.isnan(number := float(text.replace(",", "."))) else f"{number:.15g}"
     except ValueError:
         return text
 
 
+def distinct_cells(column: Column) -> tuple[list[str], Array]:
+    """Return a column's distinct cells in their plain form, and the index of each row's."""
+    values, rows = np.unique(np.asarray(column.cells()), return_inverse=True)
+    return [plain_cell(x) for x in values.tolist()], rows
+
+
 def in_automatic(table: Table, column: Column, automatic: Sequence[object]) -> Array:
     """Return 1 for each row in one of the ``automatic`` modes, 0 for others, and NaN if empty."""
-    cells = column.cells()
-    values, rows = np.unique(np.asarray(cells), return_inverse=True)
-    modes, wanted = [_plain(x) for x in values.tolist()], {_plain(x) for x in automatic}
+    (modes, rows), wanted = distinct_cells(column), {plain_cell(x) for x in automatic}
     seen = [x for x in dict.fromkeys(modes) if x]
     listed = ", ".join(f"{x!r:.20}" for x in seen[:_MOST_LISTED])
     if not automatic:

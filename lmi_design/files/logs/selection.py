@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +18,12 @@ from ..formats.variables import check_unpacked
 from . import timeline
 from .arrays import array_tables
 from .clock import read_clock
+from .companions import time_parts, with_companions
 from .delimited import delimited_table, holds_pairs, pairs_table
 from .grid import rounded_period
 from .layout import NoDataError
-from .options import Options, names_time, seconds_in
-from .table import Column, Table, Tables, read_numbers, tidy
+from .options import Options, names_time
+from .table import Column, Table, Tables, as_written, read_numbers, tidy
 from .tags import by_tags
 from .timeline import Times, lost_rows
 from .workbook import workbook_tables
@@ -31,6 +34,8 @@ from .workbook import workbook_tables
 _START = 4096  # bytes that show the format
 # The largest share of control characters in a text. A serial line or a power cut leaves a few.
 _MOST_CONTROLS = 0.02
+# Three bytes in a row that are not ASCII, with one that is not UTF-8. No Western word has that.
+_OTHER_SCRIPT = re.compile("(?=[^\0-\x7f]{3}).{0,2}[\udc80-\udcff]")
 
 
 def file_tables(path: Path, header_line: int | None) -> Tables:
@@ -55,9 +60,15 @@ def file_tables(path: Path, header_line: int | None) -> Tables:
     with reading(path, "text"):
         check_unpacked(path, "The text", path.stat().st_size)
         text = decode(path.read_bytes()).replace("\0", "\ufffd")
-    if header_line is None and holds_pairs(text):
-        return {"": lambda: pairs_table(str(path), text)}
-    return {"": lambda: delimited_table(str(path), text, header_line)}
+    return {"": partial(_text_table, str(path), text, header_line)}
+
+
+def _text_table(source: str, text: str, header_line: int | None) -> Table:
+    pairs = header_line is None and holds_pairs(text)
+    table = pairs_table(source, text) if pairs else delimited_table(source, text, header_line)
+    if _OTHER_SCRIPT.search(text, 0, _START):
+        table.warn("its names seem to be in a code page such as GBK. Save the file as UTF-8")
+    return table
 
 
 # --------------------------------------------------------------------------------------------------
@@ -84,7 +95,7 @@ def _without_unit(name: str) -> str:
 
 def _tests(wanted: str) -> list[Callable[[Column], bool]]:
     """Return the ways to match a name, the strictest first. ``wanted`` is never shortened."""
-    exact, folded = tidy(wanted), _folded(wanted)
+    exact, folded = as_written(wanted), _folded(wanted)
     return [
         lambda x: x.name == exact,
         lambda x: _folded(x.name) == folded,
@@ -131,50 +142,18 @@ def _listing(table: Table) -> str:
             "the line of the names as `header=`."
         )
     shown = enumerate(table.columns[:_MOST_LISTED])
-    return f"Its columns are {', '.join(f'{i} {x.name!r:.30}' for i, x in shown)}."
+    listed = f"Its columns are {', '.join(f'{i} {x.name!r:.30}' for i, x in shown)}."
+    return " ".join([listed, *(f"Note that {x}." for x in table.warnings)])
 
 
 # --------------------------------------------------------------------------------------------------
 # Find a table's times, and say what they show when the caller has not named them.
 
 
-def _stamp_form(table: Table, index: int) -> str | None:
-    """Return "date" or "clock" for a column that holds only that half of a time."""
-    if index not in range(len(table.columns)) or table.columns[index].kind != "stamp":
-        return None
-    cells = [str(x).strip().removesuffix(" 00:00:00") for x in table.columns[index].cells()[:3]]
-    if not any(":" in x for x in cells):
-        return "date"
-    return "clock" if cells[0].partition(":")[0].isdigit() else None
-
-
-def _with_other_parts(table: Table, index: int) -> list[int]:
-    """Add the date beside a clock time or the reverse, and the milliseconds that may follow."""
-    found, count = [index], len(table.columns)
-    if table.columns[index].kind != "stamp":
-        return found
-    for other in (index - 1, index + 1):
-        if other not in range(count) or table.columns[other].kind != "stamp":
-            continue
-        if {_stamp_form(table, index), _stamp_form(table, other)} == {"date", "clock"}:
-            found = sorted([index, other])
-            break
-    after = found[-1] + 1
-    if after < count and _holds_milliseconds(table.columns[after]):
-        return [*found, after]
-    return found
-
-
-def _holds_milliseconds(column: Column) -> bool:
-    return seconds_in(column.name) == 1e-3 and all(
-        re.fullmatch(r" *[0-9]{1,3} *", str(x)) for x in column.cells()
-    )
-
-
 def named_time(table: Table, options: Options) -> list[int]:
     """Return the columns that ``time=`` means."""
     found = [i for x in options.time for i in find_columns(table, x)]
-    return _with_other_parts(table, found[0]) if len(found) == 1 else found
+    return time_parts(table, found[0]) if len(found) == 1 else found
 
 
 def likely_time(table: Table, used: Collection[int] = ()) -> list[int]:
@@ -182,7 +161,7 @@ def likely_time(table: Table, used: Collection[int] = ()) -> list[int]:
     free = [(i, x) for i, x in enumerate(table.columns) if i not in used]
     if stamps := [i for i, x in free if x.kind == "stamp"]:
         named = (i for i in stamps if names_time(table.columns[i].name))
-        return _with_other_parts(table, next(named, stamps[0]))
+        return time_parts(table, next(named, stamps[0]))
     candidates = (i for i, x in free if names_time(x.name.rpartition(".")[2]) or x.unit)
     return [i for i in candidates if table.columns[i].kind in ("number", "quantity")][:1]
 
@@ -309,13 +288,21 @@ def in_table(table: Table, u: list[Any] | None, y: list[Any] | None, options: Op
         selection = Selection(tagged, *_signals(tagged, u, y), [table.columns[i] for i in time])
         used = selection.inputs + selection.outputs
     else:
-        selection = Selection(table, inputs, outputs, [table.columns[i] for i in time])
         used = inputs + outputs + time
+        selection = _accompanied(table, inputs, outputs, time)
     if len(set(used)) < len(used) or not (selection.inputs and selection.outputs):
         raise ArgumentError(
             f"The chosen columns are {used}. Give each once, with at least one in u and in y."
         )
     return selection
+
+
+def _accompanied(table: Table, inputs: list[int], outputs: list[int], time: list[int]) -> Selection:
+    """Give the chosen signals their qualities and their own times. The others share ``time``."""
+    used, columns = inputs + outputs, list(table.columns)
+    for i in used:
+        columns[i] = with_companions(table, i, used, time)
+    return Selection(replace(table, columns=columns), inputs, outputs, [columns[i] for i in time])
 
 
 def _signals(table: Table, u: list[Any] | None, y: list[Any] | None) -> tuple[list[int], list[int]]:

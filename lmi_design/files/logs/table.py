@@ -20,7 +20,7 @@ from ...errors import FileError
 Kind = Literal["number", "quantity", "switch", "stamp", "gap", "text"]
 VALUES: tuple[Kind, ...] = ("number", "quantity", "switch", "stamp")
 
-_LONGEST = 64  # characters; a longer cell is text
+LONGEST = 100  # characters; a longer cell is text
 _NUMBER = r"[-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 QUANTITY = re.compile(
     rf"({_NUMBER}) ?((?![eE]$)(?:[^\W\d]|[%°‰])[^\s\d]*(?:\d[^\s\d]*)?(?: ?[CF])?)"
@@ -41,24 +41,33 @@ _GAP = re.compile(
 _DATE = r"\d{1,4}(?P<mark>[-./])(\d{1,2}|[A-Za-z]{3,9})(?P=mark)\d{1,4}"
 _CLOCK = r"\d+:\d\d?(:\d\d?)?([.,:]\d+)?"
 _ZONE = r"( ?[AaPp]\.?[Mm]\.?)?( ?[A-Z]{1,5})?( ?[-+]\d\d?(:?\d\d)?)?( \d{4})?"
+_ZONE += r"( \([A-Za-z .]+ Time\)|\[[\w/+-]+\])?"  # as JavaScript and Java name it
 _STAMP = re.compile(
     rf"(?:[\w#,./ -]*[ T_#/-])?{_CLOCK}{_ZONE}|{_DATE}([ _T]\d\d?[-.]\d\d[-.]\d\d([.,]\d+)?)?"
+    r"|\d{1,4}[-./]\d\d?[-./]\d{1,4}[ T][0-2]?\d( ?[AaPp][Mm])?"  # a date and an hour
     r"|(\d\d?[ .]+[A-Za-z]{3,9}|[A-Za-z]{3,9}[ .]+\d\d?)[., ]+(19|20)\d\d"
     r"|(19|20)\d\d[01]\d[0-3]\d[T_ -]?[0-2]\d[0-5]\d[0-5]\d(\.\d+)?Z?",
     re.ASCII,
 )
 _GROUPED = re.compile(r"\d{1,3}(\.\d{3})+")  # such as 1.234.567, which is no date
-# Typographic minus signs and apostrophes become ASCII, and invisible characters are removed.
-_PLAIN = {0x2212: "-", 0x2019: "'", 0x200B: None, 0x200E: None, 0x200F: None, 0xFEFF: None}
+_PLAIN = {0x2212: "-", 0x2019: "'"}  # the typographic minus sign and apostrophe
+_INVISIBLE = dict.fromkeys((0x200B, 0x200E, 0x200F, 0xFEFF))
+
+
+def as_written(cell: str) -> str:
+    """Return a cell without padding. Text that is not UTF-8 is taken for Windows-1252."""
+    if not cell.isascii():
+        if re.search("[\udc80-\udcff]", cell):
+            cell = cell.encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
+        cell = cell.translate(_INVISIBLE)
+    return cell.strip()
 
 
 def tidy(cell: str) -> str:
-    """Return a cell without padding, and with ASCII digits, spaces and signs."""
-    if not cell.isascii():
-        if re.search("[\udc80-\udcff]", cell):
-            cell = cell.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-        cell = unicodedata.normalize("NFKC", cell).translate(_PLAIN)
-    return cell.strip()
+    """Return a cell with ASCII digits, spaces and signs. Names may differ and yet tidy alike."""
+    if cell.isascii():
+        return cell.strip()
+    return unicodedata.normalize("NFKC", as_written(cell)).translate(_PLAIN).strip()
 
 
 def is_number(cell: str) -> bool:
@@ -68,12 +77,12 @@ def is_number(cell: str) -> bool:
 
 @lru_cache(4096)
 def kind_of(cell: str) -> Kind:
-    """Classify a cell from ``tidy``.
+    """Classify a cell.
 
     A "quantity" is a number with a unit, a "switch" is a word for on or off, and a "stamp" is a
     date or a clock time.
     """
-    if len(cell) > _LONGEST:
+    if len(cell := tidy(cell)) > LONGEST:
         return "text"
     if _STAMP.fullmatch(cell) and not _GROUPED.fullmatch(cell):
         return "stamp"
@@ -108,11 +117,15 @@ class Column(NamedTuple):
     group
         The name of the matrix that it is part of, if any.
     clock
-        The column of its own times, if it has one.
+        The columns of its own times, if it has any.
+    qualities
+        The columns that mark its bad values. For a tag, they have all the rows of the file.
     rows
         For a tag, the rows of the file's times at which it was sampled.
     unit
         For a column of times, the seconds in one of its units, if the format states that.
+    size
+        The number of values in the matrix that must be loaded for it, if any.
     packed
         A function that returns the same cells as an array of bytes, which is quicker to read.
     """
@@ -122,9 +135,11 @@ class Column(NamedTuple):
     kind: Kind = "number"
     lines: Sequence[int] | None = None
     group: str | None = None
-    clock: "Column | None" = None
+    clock: "tuple[Column, ...]" = ()
+    qualities: "tuple[Column, ...]" = ()
     rows: Array | None = None
     unit: float | None = None
+    size: int = 0
     packed: Callable[[], Array] | None = None
 
     @property
@@ -137,6 +152,16 @@ class Column(NamedTuple):
         if self.lines is None:
             return f"row {row} of {self.name!r:.40}"
         return f"line {self.lines[row]}"
+
+    def only(self, rows: Array) -> "Column":
+        """Return the column with some of its rows."""
+
+        def cells() -> Cells:
+            found = self.cells()
+            return [found[i] for i in rows.tolist()] if isinstance(found, list) else found[rows]
+
+        lines = None if self.lines is None else np.asarray(self.lines)[rows].tolist()
+        return self._replace(cells=cells, lines=lines, packed=None)
 
 
 @dataclass
@@ -185,7 +210,6 @@ def number_column(name: str, values: Array) -> Column:
 
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may mean 1.234 or 1234
 _JOIN = "\0"
-_EXACT_DIGITS = 15  # decimal digits that a double holds exactly
 
 
 class Numbers(NamedTuple):
@@ -205,10 +229,18 @@ def read_numbers(table: Table, columns: list[Column], decimal: str | None) -> li
     ]
     mark = decimal or _decimal_mark(table, texts)
     found = [
-        _converted(table, x, cells, mark) if isinstance(cells, list) else Numbers(cells)
+        _converted(table, x, cells, mark) if isinstance(cells, list) else _binary(cells)
         for x, cells in zip(columns, contents, strict=True)
     ]
     return [x._replace(values=np.where(_overflows(x.values), math.nan, x.values)) for x in found]
+
+
+def _binary(values: Array) -> Numbers:
+    """Return an array as it is, or numpy's dates and durations in seconds."""
+    if values.dtype.kind not in "mM":
+        return Numbers(values)
+    elapsed = values - np.datetime64(0, "s") if values.dtype.kind == "M" else values
+    return Numbers(elapsed / np.timedelta64(1, "s"), "s")
 
 
 def _overflows(values: Array) -> Array:
@@ -219,42 +251,15 @@ def _overflows(values: Array) -> Array:
 
 def _all_plain(table: Table, columns: list[Column], decimal: str | None) -> list[Numbers] | None:
     """Take a shortcut if every cell is a plain number with a decimal point."""
-    if decimal == "," or table.european:
+    packed = [x.packed() for x in columns if x.packed]
+    if decimal == "," or table.european or len(packed) < len(columns):
         return None
-    found = []
-    for column in columns:
-        if column.packed is None or (values := _plain_decimals(column.packed())) is None:
-            return None
-        found.append(Numbers(values))
-    return found
-
-
-def _plain_decimals(cells: Array) -> Array | None:
-    """Read cells such as -20.25 digit by digit, all rows at once, or return None.
-
-    The digits and the power of ten are both exact, so their quotient is rounded as float() does.
-    """
-    characters = np.ascontiguousarray(cells.view(np.uint8).reshape(len(cells), -1).T)
-    digits, points = characters - np.uint8(ord("0")), characters == ord(".")
-    is_digit, negative = digits < 10, characters[0] == ord("-")
-    allowed = is_digit | points | (characters == 0)
-    allowed[0] |= negative
-    if not allowed.all():
+    if any(x.tobytes().translate(None, b"0123456789-.\0") for x in packed):
         return None
-    counts = is_digit.sum(axis=0, dtype=np.uint8)
-    if not 0 < counts.min() <= counts.max() <= _EXACT_DIGITS:
+    try:
+        return [Numbers(x.astype(float)) for x in packed]
+    except ValueError:
         return None
-    mantissa: Array = np.zeros(len(cells), np.uint32 if counts.max() < 10 else np.uint64)
-    points_seen, decimals = np.zeros((2, len(cells)), np.uint8)
-    for digit, present, point in zip(digits, is_digit.view(np.uint8), points, strict=True):
-        mantissa *= 9 * present + 1  # times 10 at a digit, and times 1 elsewhere
-        mantissa += digit * present
-        points_seen += point
-        decimals += points_seen * present
-    if points_seen.max() > 1:
-        return None
-    values = mantissa / (10.0 ** np.arange(_EXACT_DIGITS + 1))[decimals]
-    return np.negative(values, out=values, where=negative)
 
 
 def _split(cell: str) -> tuple[str, str]:

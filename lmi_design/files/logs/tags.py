@@ -3,24 +3,25 @@
 A *tag* is the name of a signal, as in a historian's export with the columns Tag, Time and Value.
 """
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
+from functools import cache
 
 import numpy as np
 
-from ..._numerics.values import Array
 from ...errors import FileError
-from .table import Column, Table, kind_of, tidy
+from .companions import quality_columns
+from .table import Column, Table, as_written, tidy
 
 _TAG = re.compile(
     r"_?(tag|var(iable)?|point|item|signal|sensor|channel|field|entity)?[ _]?(name|id)?"
 )
 _VALUE = re.compile(r"_?(var|tag)?[ _]?(value|val|wert|valeur|valor|reading|state)\b.*")
-_QUALITY = re.compile(r"(data ?)?(quality|status|qualität|validity)")
-_OPC_GOOD = 192  # the least quality code that OPC counts as good
+_DEVICE = re.compile(r"_?(device|host|node|measurement|station|location|asset|site)[ _]?(name|id)?")
+_STRAY = 0.2  # a tag with a like name and fewer rows than this share may be a misspelling
 _MOST_TAGS = 10_000  # a column with more distinct texts does not hold tags
 _MOST_COLUMNS = 20  # a wider table has a column for each signal already
 
@@ -37,23 +38,8 @@ def _rows_by_tag(column: Column) -> dict[str, list[int]]:
             return {}
     found: dict[str, list[int]] = defaultdict(list)
     for cell, rows in raw.items():
-        found[tidy(cell)] += rows
+        found[as_written(cell)] += rows
     return found
-
-
-def bad_rows(table: Table, among: Collection[int]) -> list[int]:
-    """Return the rows of bad quality: a word, an OPC code below 192, or a validity of 0."""
-    if not (qualities := _named(table, _QUALITY, among)):
-        return []
-    column = table.columns[qualities[0]]
-    groups = _rows_by_tag(column)
-    bad = [x for x in groups if x[:1].isalpha() and kind_of(re.sub(r"[\d_]", " ", x)) == "gap"]
-    if column.name.lower() == "validity":
-        if "1" in groups:
-            bad.append("0")
-    elif str(_OPC_GOOD) in groups:
-        bad += [x for x in groups if re.fullmatch("[0-9]{1,3}", x) and int(x) < _OPC_GOOD]
-    return sorted(row for x in bad if x.lower() != "none" for row in groups[x])
 
 
 def _told_apart(
@@ -62,22 +48,23 @@ def _told_apart(
     tags: dict[str, list[int]],
     others: dict[int, dict[str, list[int]]],
 ) -> dict[str, list[int]]:
-    """If several devices write the same tag at the same time, name each as "device.tag"."""
+    """If several devices write the same tag, name each as "device.tag"."""
     stamps = list(zip(*(table.columns[i].cells() for i in time), strict=True))
 
     def repeats(groups: dict[str, list[int]]) -> int:
         return sum(len(rows) - len({stamps[i] for i in rows}) for rows in groups.values())
 
-    if 4 * (repeated := repeats(tags)) < len(stamps):
-        return tags
-    for devices in (x for x in others.values() if len(x) <= _MOST_COLUMNS):
+    repeated, named = repeats(tags), _named(table, _DEVICE, others)
+    for index, devices in others.items():
+        if len(devices) > _MOST_COLUMNS or not (index in named or 4 * repeated >= len(stamps)):
+            continue
         split = {
             f"{device}.{tag}": both
             for device, own in zip(devices, map(set, devices.values()), strict=True)
             for tag, rows in tags.items()
             if (both := [i for i in rows if i in own])
         }
-        if 2 * repeats(split) < repeated:
+        if len(split) > len(tags) if index in named else 2 * repeats(split) < repeated:
             return split
     return tags
 
@@ -105,16 +92,19 @@ def by_tags(table: Table, time: list[int], wanted: Collection[object]) -> Table 
             f"{table.source} has a row for each reading, but it is not clear which column holds "
             'the values. Name it "Value".'
         )
-    column, cells = table.columns[values[0]], list(table.columns[values[0]].cells())
-    for row in bad_rows(table, [i for i in others if i not in (tag_columns[0], values[0])]):
-        cells[row] = "Bad"
+    qualities = quality_columns(table, set(others) - {tag_columns[0], values[0]})
+    cells = cache(table.columns[values[0]].cells)
+    column = table.columns[values[0]]._replace(cells=cells, kind="number", qualities=qualities)
     tags = _told_apart(table, time, groups.pop(tag_columns[0]), groups)
-    lines = np.asarray(column.lines)
-
-    def tag_column(name: str, rows: Array) -> Column:
-        own = partial(lambda rows: [cells[i] for i in rows.tolist()], rows)
-        return Column((name,), own, "number", lines[rows].tolist(), rows=rows)
-
-    columns = [tag_column(k, np.sort(x)) for k, x in tags.items() if k]
+    rows = {name: np.sort(x) for name, x in tags.items() if name}
+    columns = [column.only(x)._replace(labels=(name,), rows=x) for name, x in rows.items()]
     notes = [*table.notes, f"took {table.title(tag_columns[0])!r:.40} for the names of the signals"]
-    return replace(table, columns=columns, notes=notes)
+    tagged = replace(table, columns=columns, notes=notes)
+    for name, other in itertools.product(filter(rows.__contains__, map(str, wanted)), rows):
+        if _letters(name) == _letters(other) and len(rows[other]) < _STRAY * len(rows[name]):
+            tagged.warn(f"took {other!r:.40} for another tag than {name!r:.40}")
+    return tagged
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", tidy(name).casefold())

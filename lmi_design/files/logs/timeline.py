@@ -57,12 +57,12 @@ class Times(NamedTuple):
 class Signal(NamedTuple):
     """The ``values`` that were read at those ``times``.
 
-    If the signal is a ``tag``, NaN is a bad reading. Otherwise it may only mean "unchanged".
+    Where a value is ``stated``, NaN is a bad reading. Otherwise it may only mean "unchanged".
     """
 
     times: Times
     values: Array
-    tag: bool = False
+    stated: Array
 
 
 def without_repeats(times: Times, outputs: Array) -> Array:
@@ -149,7 +149,7 @@ def spread(grid: Grid, values: Array) -> Array:
 
 def held(signal: Signal, instants: Array, period: float) -> Array:
     """Return the input that is in force in the middle of each step."""
-    known = ~np.isnan(signal.values) | signal.tag
+    known = ~np.isnan(signal.values) | signal.stated
     latest = np.searchsorted(signal.times.seconds[known], instants + period / 2, "left")
     return np.append(math.nan, signal.values[known])[latest]
 
@@ -175,15 +175,20 @@ _GAP_ALLOWANCE = 100  # a warning is given if the lost rows outnumber the others
 
 
 def timed_signals(
-    table: Table, columns: list[Column], values: list[Array], time: list[Column], options: Options
+    table: Table,
+    columns: list[Column],
+    values: list[Array],
+    bad: list[Array],
+    time: list[Column],
+    options: Options,
 ) -> list[Signal]:
-    """Give each column the times of the ``time`` columns, or else those of its own clock."""
+    """Give each column the times of its own clock or of ``time``. ``bad`` marks its bad rows."""
     # Columns that share their clock and their rows get the very same Times, which is read once.
     clocks: dict[int, Clock] = {}
     shared: dict[tuple[int, int], Times] = {}
     signals = []
-    for column, numbers in zip(columns, values, strict=True):
-        parts = time or ([column.clock] if column.clock else [])
+    for column, numbers, marked in zip(columns, values, bad, strict=True):
+        parts = list(column.clock) or time
         if not parts:
             raise FileError(f"{table.source}: {column.name!r:.40} has no times. Save them with it.")
         key = id(parts[0].cells)
@@ -193,8 +198,15 @@ def timed_signals(
             shared[key, id(column.rows)] = _times(table, parts[0], clocks[key], column.rows)
         times = shared[key, id(column.rows)]
         own = times.rows if column.rows is None else np.searchsorted(column.rows, times.rows)
-        signals.append(Signal(times, numbers[own], tag=column.rows is not None))
+        signals.append(Signal(times, numbers[own], marked[own] | (column.rows is not None)))
     _mention_order(table, list(shared.values()))
+    first, last = (np.array([x.times.seconds[i] for x in signals]) for i in (0, -1))
+    if len(clocks) > 1 and (distance := first.max() - last.min()) > 0:
+        early, late = (columns[int(i)].name for i in (last.argmin(), first.argmax()))
+        raise FileError(
+            f"{table.source}: the times of {early!r:.40} end {distance:.4g} s before those of "
+            f"{late!r:.40} begin. Give both the same zone, unit and form of date."
+        )
     return signals
 
 
