@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -182,6 +183,15 @@ def test_the_saved_proof_is_checked_again_without_a_solver(proved, tmp_path, mon
     path.write_text(json.dumps(content))
     with pytest.raises(ld.LMIDesignError, match="lower bound is as stated"):
         ld.load_design(path)
+
+
+def test_a_tree_that_was_saved_elsewhere_still_proves_its_bound():
+    """The multipliers are not saved, so a change to their choice must not weaken any old proof."""
+    design = ld.load_design(Path(__file__).parents[1] / "data" / "design_with_tree.json")
+    assert design.certificate.tree
+    assert not replace(design, certificate=replace(design.certificate, tree="")).verify(
+        raise_on_failure=False
+    )
 
 
 def test_a_tree_proves_the_same_in_other_coordinates(proved):
