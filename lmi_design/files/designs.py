@@ -1,5 +1,6 @@
 """Design files, as JSON and for MATLAB."""
 
+import os
 from dataclasses import asdict, replace
 from typing import Any, get_args
 
@@ -287,7 +288,7 @@ def load_design(path: FileName) -> Design:
 def is_design_file(path: FileName) -> bool:
     """Whether a file holds a design, and not a plant."""
     file = as_path(path)
-    if not file.is_file():
+    if not os.path.isfile(file):  # unlike pathlib, this takes a name that is too long
         return False
     with reading(file, "design"), file.open("rb") as stream:
         start = decode(stream.read(_START_BYTES)).lstrip()

@@ -26,24 +26,38 @@ class _Job:
         Several old files are all moved aside first. So even a power cut cannot leave an old file
         beside a new one, such as a header and a source that would compile together.
         """
-        aside = {x: new.with_suffix(".old") for x, new in self.written.items()}
+        several = len(self.written) > 1
+        aside = {
+            x: x.with_name(f"{new.stem}.{x.name}.old") for x, new in self.written.items() if several
+        }
         try:
             for path, old in aside.items():
-                if len(aside) > 1 and path.exists():
-                    with _writing(path):
-                        os.replace(path, old)
+                with _writing(path), suppress(FileNotFoundError):
+                    os.replace(path, old)
             for path, new in self.written.items():
                 with _writing(path):
                     os.replace(new, path)
         except BaseException:
+            self._roll_back(aside)
+            raise
+        self.folders.clear()  # they now stay
+        for old in aside.values():
+            with suppress(OSError):
+                old.unlink()
+
+    def _roll_back(self, aside: dict[Path, Path]) -> None:
+        try:
+            for path in aside:
+                if not self.written[path].exists():  # the new file has been moved there
+                    path.unlink()
             for path, old in aside.items():
                 if old.exists():
                     os.replace(old, path)
-                elif len(aside) > 1 and not self.written[path].exists():
-                    path.unlink(missing_ok=True)
-            raise
-        for old in aside.values():
-            old.unlink(missing_ok=True)
+        except OSError as error:
+            raise FileError(
+                f"{path} could not be written, nor put back ({error.strerror}). The old files are "
+                "beside it, under hidden names that end in .old. Rename them."
+            ) from error
 
 
 _job: ContextVar[_Job | None] = ContextVar("job", default=None)
@@ -59,7 +73,6 @@ def all_or_none() -> Iterator[_Job]:
     try:
         yield job
         job.commit()
-        job.folders.clear()
     finally:
         _job.reset(token)
         for remove in (*(x.unlink for x in job.written.values()), *(x.rmdir for x in job.folders)):

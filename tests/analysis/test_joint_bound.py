@@ -14,7 +14,7 @@ from lmi_design._numerics.response import Response
 from lmi_design.analysis.bound import replay_channels
 from lmi_design.analysis.joint import tree
 from lmi_design.analysis.joint.cells import ANGLE, AXES, CHART, FIRST_ENTRY, Space, extent
-from lmi_design.analysis.joint.program import bounded
+from lmi_design.analysis.joint.program import _Block, bounded
 from lmi_design.model.loop import Loop
 
 DELTA, TAPS = 1.2, 120  # the taps that are left out are below 1e-9 of the first
@@ -89,6 +89,17 @@ def test_the_bound_of_a_small_node_is_the_programs_value(m, p):
     shares = bounded(space, nodes).bound / losses
     assert shares.max() <= 1
     assert np.median(shares) > 0.999
+
+
+def test_a_feature_stays_within_the_stated_distance_of_its_chord():
+    space = Space(channels_of(ld.Plant(0.1, 1, 1)), DELTA)
+    cells = space.root()[:, :1]
+    cells["subset"], cells["chart"], cells["parts"][..., 0] = 0, 0, 2**6 + 9
+    error = _Block(space, cells, space.terms(cells)).sizes(np.ones((1, 1, 1)))[1].item()
+    centre, half = extent(cells["parts"][0, 0, 0])
+    z = DELTA * np.exp(1j * np.pi * (centre + half * np.array([-1, 0, 1])))
+    low, middle, high = space.path(0).response(z)[:, 0] * z[:, None] ** -np.arange(1.0, TAPS + 1)
+    assert 0.7 * error < np.linalg.norm(middle - (low + high) / 2) <= error
 
 
 def test_a_chord_alone_would_not_bound_a_narrow_peak():
@@ -188,7 +199,9 @@ def test_the_saved_proof_is_checked_again_without_a_solver(proved, tmp_path, mon
 def test_a_tree_that_was_saved_elsewhere_still_proves_its_bound():
     """The multipliers are not saved, so a change to their choice must not weaken any old proof."""
     design = ld.load_design(Path(__file__).parents[1] / "data" / "design_with_tree.json")
-    assert design.certificate.tree
+    bound = tree.proved_by(design.certificate.tree, channels_of(design.plant), design.delta)
+    assert bound == pytest.approx(design.lower_bound, rel=2e-5)
+    assert {CHART, FIRST_ENTRY} <= {(int(x) - 1) % AXES for x in design.certificate.tree.split()}
     assert not replace(design, certificate=replace(design.certificate, tree="")).verify(
         raise_on_failure=False
     )

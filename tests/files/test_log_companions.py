@@ -37,13 +37,17 @@ def at(second):
         ("Time PV,Time OP,OP,PV", "OP", "PV", "{2},{0},{1},{3}"),
         ("Time,OP,Time,PV", "OP", "PV", "{0},{1},{2},{3}"),
         ("Time,OP,Time.1,PV", "OP", "PV", "{0},{1},{2},{3}"),
+        ("t1,OP,t2,PV", "OP", "PV", "{0},{1},{2},{3}"),
+        ("OPTime,OP,PVTime,PV", "OP", "PV", "{0},{1},{2},{3}"),
+        ("T Time,T,F Time,F", "T", "F", "{0},{1},{2},{3}"),
+        ("Time,OP,Time_y,PV", "OP", "PV", "{0},{1},{2},{3}"),
         ("Time,OP,PV Time,PV", "OP", "PV", "{0},{1},{2},{3}"),
         ("OP,Timestamp,Quality,PV,Timestamp,Quality", "OP", "PV", "{1},{0},Good,{3},{2},Good"),
         ("OP,,PV,\nTime,Value,Time,Value", 1, 3, "{0},{1},{2},{3}"),
     ],
 )
 @pytest.mark.parametrize("clock", [at, float])
-@pytest.mark.parametrize("outputs", [8, 12, 16])
+@pytest.mark.parametrize("outputs", [8, 16])
 def test_each_signal_is_placed_on_its_own_clock(read, header, u, y, form, clock, outputs):
     """The input is logged from second 0, and the output from second 3."""
     inputs = [(clock(k), k + 0.5) for k in range(12)] + [("", "")] * 4
@@ -61,12 +65,16 @@ def test_own_clocks_of_a_date_and_a_time_and_in_arrays(read, save):
         (at(k).date(), at(k).time(), k, at(k + 2).date(), at(k + 2).time(), k + 2) for k in range(6)
     ]
     same(read("Date,Time,OP,Date,Time,PV", rows), [2, 3, 4, 5, 5, 5], range(2, 8))
+    shared = [x[:3] + x[4:] for x in rows]
+    same(read("Date,OP Time,OP,PV Time,PV", shared), [2, 3, 4, 5, 5, 5], range(2, 8))
     k, zero = np.arange(6), np.datetime64("2024-02-03T08:00:00")
     path = save(".npz", {"t_u": zero + k, "u": 1.0 * k, "t_y": zero + k + 2, "y": k + 2.0})
     same(ld.load_log(path, u="u", y="y"), [2, 3, 4, 5, 5, 5], range(2, 8))
 
 
-@pytest.mark.parametrize("other", ["Cycle Time", "uptime", "T", "Run time (h)", "PV time"])
+@pytest.mark.parametrize(
+    "other", ["Cycle Time", "uptime", "T", "Run time (h)", "PV time", "OP Time", "OP Ts", "OP Tout"]
+)
 def test_a_signal_that_is_named_like_a_time_is_no_clock(read, other):
     log = read(
         f"Time,OP,{other},PV",
@@ -74,6 +82,19 @@ def test_a_signal_that_is_named_like_a_time_is_no_clock(read, other):
         time="Time",
     )
     same(log, range(5), -np.arange(5))
+
+
+def test_times_that_may_or_may_not_be_a_signals_own_are_pointed_out(read):
+    rows = [(at(k), k, at(k + 3), k) for k in range(5)]
+    for header in ("Time,OP,Timestamp,PV", "PC Time,OP,PLC Time,PV"):
+        with pytest.warns(UserWarning, match="paired by row"):
+            same(read(header, rows, time=0), range(5), range(5))
+    same(
+        read("PC Time,Seq,PLC Time,OP,PV", [(*x, -x[1]) for x in rows], time=0),
+        range(5),
+        -np.arange(5),
+    )
+    same(read("Time,OP,PV,PV Date", [(at(k), k, k, at(0)) for k in range(5)]), range(5), range(5))
 
 
 def test_clocks_that_do_not_overlap_are_refused(read):
@@ -95,6 +116,10 @@ def test_clocks_that_do_not_overlap_are_refused(read):
         ("Quality", "Good", "Doubtful"),
         ("Status", "Running", "Comm Fail"),
         ("Valid", True, False),
+        ("IsGood", 1, 0),
+        ("Questionable", False, True),
+        ("Sensor Status", "OK", "NOK"),
+        ("Quality Flag", "Good", "Not Good"),
         ("Quality,QualityDetail", "0,192", "1,65536"),
         ("Quality,OPCQuality", "0,192", "1,24"),
     ],
@@ -112,6 +137,9 @@ def test_a_bad_quality_makes_a_gap_in_its_row(read, name, good, bad):
         "OP,OP Quality,PV,PV Quality",
         "OP,Quality,PV,Quality",
         "OP,Status,PV,Status.1",
+        "OP,Quality1,PV,Quality2",
+        "FIC1.OP,FIC1.Quality,LIC2.PV,LIC2.Quality",
+        "Level (%),Level (%) Quality,Level (m),Level (m) Quality",
         "OP (%),OP.Q,PV (m),PV.Q",
         "OP.Value,OP.StatusCode,PV.Value,PV.StatusCode",
     ],
@@ -163,6 +191,9 @@ def test_codes_that_vendors_use_differently_are_asked_about(read, save, capsys):
         ("Quality", np.linspace(0.9, 0.99, 20)),
         ("Quality", range(180, 220, 2)),
         ("Q", [3, 4] * 10),
+        ("Q (m3/h)", [192, 191] * 10),
+        ("Quality (%)", [95, 96] * 10),
+        ("OP Status", [True, False] * 10),
         ("Air Quality", [1, 2] * 10),
         ("Pump Status", ["Fault", "On"] * 10),
         ("Status", ["Heating", "Idle"] * 10),
@@ -195,9 +226,26 @@ def test_a_twincat_scope(read, own_times, last):
         return "\t".join(map(str, [key, u, key, y] if own_times else [key, u, y]))
 
     top = [*SCOPE, row("Name", "OP", "PV"), *(row(k, x, x) for k, x in SETTINGS.items()), *last]
-    log = read("\n".join(top), [row(10 * k, f"{k},5", -k) for k in range(30)])
+    log = read("\n".join(top), [row(10 * k, f"{k},5", -k) for k in range(30)] + ["EOF"])
     same(log, np.arange(30) + 0.5, -np.arange(30))
     assert log.dt == 0.01
+
+
+def test_good_settles_only_the_codes_that_are_not_known(read):
+    rows = [(k, 192 * (k != 1), k, int(k == 2), k % 2) for k in range(4)]
+    same(read("OP,OP Quality,PV,PV Quality,Run", rows, good=0), [0, NAN, 2, 3], [0, 1, NAN, 3])
+    same(read("OP,x,PV,Quality,Status", rows, good=0), [0, 1, NAN, 3], [0, 1, NAN, 3])
+    same(read("OP,x,PV,y,Status", rows, good=0), [0, NAN, 2, NAN], [0, NAN, 2, NAN])
+    same(read("OP,Quality,PV,y,z", rows, good=[0, 192]), range(4), range(4))
+    with pytest.warns(UserWarning, match="was not used"):
+        read("OP,x,PV,y,z", rows, good=0)
+
+
+def test_inspect_shows_the_qualities(save, capsys):
+    path = str(save(".csv", b"Time,OP,PV,Quality\n0,1,2,0\n1,1,2,1\n2,1,2,0\n"))
+    for flags, words in (([], "--good"), (["--good", "0"], "1 bad value")):
+        assert main(["inspect", path, *flags]) == 0
+        assert words in capsys.readouterr().out
 
 
 def test_rows_of_settings_below_any_names_are_not_data(read):

@@ -419,3 +419,10 @@ def test_short_dates_that_the_column_does_not_settle_are_asked_about(read):
         assert steps(read(stamps, day_first=False)) == (seconds // 60).tolist()
     with pytest.raises(FileError, match=r"leap year.*as in 2024"):
         read(dated("%d %b %H:%M", seconds, datetime.datetime(2023, 2, 28, 8)))
+
+
+@pytest.mark.parametrize(("form", "dt"), [("%y%m%d", 86400), ("%Y%m%d", 86400), ("%Y%m%d%H", 3600)])
+def test_a_column_of_dates_in_digits_is_no_count_of_seconds(read, form, dt):
+    log = read(dated(form, dt * KEPT, datetime.datetime(2024, 2, 20)), "Date", day_first=False)
+    assert (log.dt, steps(log)) == (dt, KEPT.tolist())
+    assert read(1_706_947_200 + KEPT, "Date").dt == 1

@@ -140,3 +140,23 @@ def test_a_full_disk_at_the_last_file_leaves_none(home, monkeypatch, capsys, com
     assert main([name, "log.csv", "-u", "u", "-y", "y", "--dt", "1", *flags]) == 1
     assert "No space left" in capsys.readouterr().err
     assert contents(home) == before
+
+
+def test_old_files_that_cannot_be_put_back_are_named(home, monkeypatch, motor_design):
+    paths, works = ld.export_c(motor_design, "code", name="m"), os.replace
+
+    def only_aside(source, target):
+        if (target.suffix != ".old" and target.name != "m.h") or source.suffix == ".old":
+            raise OSError(errno.EIO, "Input/output error")
+        works(source, target)
+
+    monkeypatch.setattr(os, "replace", only_aside)
+    with pytest.raises(ld.FileError, match=r"end in \.old"):
+        ld.export_c(motor_design, "code", name="m")
+    assert {x.stem.split(".", 2)[2] for x in (home / "code").iterdir()} == {x.name for x in paths}
+
+
+def test_a_name_that_is_too_long_is_refused(home, capsys):
+    assert main(["synthesize", "p.json", "--delta", "1.03", "-o", "x" * 300 + ".json"]) == 1
+    assert main(["identify", "log.csv", "-u", "u", "-y", "y", "--plot", "x" * 300 + ".png"]) == 1
+    assert "cannot be written" in capsys.readouterr().err

@@ -24,6 +24,7 @@ _SERIAL_DAYS = ((3e4, 8e4), (7.2e5, 7.7e5))  # the same in days, as spreadsheets
 _LONGEST_PERIOD = 900  # seconds; on a slower log, a skipped hour may be lost rows
 _CHANGE_HOURS = (0, 1, 2, 3, 4, 24)  # the hours of the day at which summer time begins or ends
 _SPRING_MONTHS = (3, 4, 9, 10)  # the months in which it begins, in either hemisphere
+_DIGITS_OF_DATE = r"((?:19|20)?\d\d)([0-3]\d)(\d\d)((?<=\d{8})[0-2]\d)?"  # with an hour, or without
 _MAX_TIME = 1e30  # a larger number counts as a missing time
 _MAX_SECONDS = 1e14  # a larger number is not read as seconds
 # Times may be in days if their stride is below the first of these, or is below the second and
@@ -53,12 +54,12 @@ def is_stamp(column: Column) -> bool:
     """Return whether a column holds dates or clock times. Under "Date", 240203 is one too."""
     if column.kind != "number" or not re.fullmatch("date|datum|day|tag", column.name.lower()):
         return column.kind == "stamp"
-    return all(re.fullmatch(r" *\d{6}(\d\d)? *", str(x)) for x in column.cells()[:3])
+    return all(re.fullmatch(_DIGITS_OF_DATE, str(x).strip()) for x in column.cells()[:3])
 
 
 def read_clock(table: Table, columns: list[Column], options: Options) -> Clock:
     """Add up the parts of a time, such as a date, a clock time and milliseconds."""
-    stamps = [x for x in columns if x.kind == "stamp" or (len(columns) > 1 and is_stamp(x))]
+    stamps = [x for x in columns if is_stamp(x)]
     parts = [_from_stamps(table, stamps, options)] if stamps else []
     parts += [_from_numbers(table, x, options) for x in columns if x not in stamps]
     if len(parts) == 1:
@@ -103,7 +104,8 @@ def _by_period(table: Table, column: Column, readings: dict[str, Array], options
 
 
 def _from_stamps(table: Table, columns: list[Column], options: Options) -> Clock:
-    cells = columns[0].packed() if len(columns) == 1 and columns[0].packed else _joined(columns)
+    packed = columns[0].packed if len(columns) == 1 and columns[0].kind == "stamp" else None
+    cells = packed() if packed else _joined(columns)
 
     def fault(row: int, text: str) -> Exception:
         advice = "Correct it, or write the times as in 2024-02-03 08:00:01."
@@ -128,11 +130,17 @@ def _shown(cells: Cells, row: int) -> str:
 
 def _joined(columns: list[Column]) -> list[str]:
     """Return the texts of a date and a clock time, in that order, as one."""
-    parts = sorted((list(x.cells()) for x in columns), key=_is_clock)
+    parts = sorted(map(_stamp_cells, columns), key=_is_clock)
     if len(parts) == 1:
         return parts[0]
     parts[0] = [x.strip().removesuffix(" 00:00:00") for x in parts[0]]  # as a spreadsheet adds
     return list(map(" ".join, zip(*parts, strict=True)))
+
+
+def _stamp_cells(column: Column) -> list[str]:
+    if column.kind == "stamp":
+        return list(column.cells())
+    return [re.sub(_DIGITS_OF_DATE, r"\1/\2/\3 \4", x).strip() for x in column.cells()]
 
 
 def _is_clock(cells: list[str]) -> bool:

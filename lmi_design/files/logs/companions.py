@@ -1,4 +1,8 @@
-"""The columns that go with a signal: its own times, and its quality."""
+"""Find the columns that go with a signal: its own times, and its quality.
+
+The *subject* of such a column is its name without the word that shows its kind. So "PV Time" has
+the subject "pv", and a plain "Time" has an empty one.
+"""
 
 import re
 from collections.abc import Collection
@@ -6,119 +10,171 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._numerics.values import Array
 from ...errors import FileError
 from .clock import is_stamp
-from .mode import distinct_cells, plain_cell
-from .options import TIME_MARK, seconds_in, words_of
+from .options import seconds_in
 from .table import Column, Table, kind_of, read_numbers
 
-# --------------------------------------------------------------------------------------------------
-# Tell from the names and the places which signal such a column belongs to.
+_TIME = r"(?i:(date)?time(stamp)?|stamp|zeit(stempel)?|temps|tiempo|tijd|utc)|t|ts"  # T is not one
+_QUALITY = r"(?i:quality|qualität|qual|status|valid(ity)?|good|questionable|(opc|data)quality)"
+_FILLER = r"value|val|wert|data|opc|ua|tag|code|detail|is|source|sensor|signal|flag|id"
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[^\W\d_][^\W\d_A-Z]*|\d+")
+_RISING = 0.8  # the least share of its rows in which a clock of plain numbers moves on
 
-_QUALITY = r"quality(code|detail)?|qualität|qual|q|status(code)?|valid(ity)?|(opc|data)quality"
-_FILLER = r"value|val|wert|data|opc|ua|tag|code|detail|is|source"
+Subjects = dict[int, str]  # by the index of each column
 
 
-def _subject(column: Column, pattern: str = "") -> str | None:
-    """Return what a column is about: "pv" for "PV Time", or "" for a plain "Time".
-
-    Return None if no word of its labels fits the ``pattern``, where there is one.
-    """
+def _words(column: Column) -> list[str]:
     label = " ".join(x for x in column.labels if x and not seconds_in(x))
-    words = [x.lower() for x in words_of(re.sub(r"[(\[].*?[)\]]", "", label))]
-    others = [x for x in words if not re.fullmatch(pattern, x)]
-    if pattern and others == words:
-        return None
-    others = [x for x in others if not re.fullmatch(_FILLER, x) and not (pattern and seconds_in(x))]
-    return " ".join(dict.fromkeys(others))
+    return _WORD.findall(re.sub(r"[(\[].*?[)\]]", "", label))
 
 
-def _namesake(table: Table, subjects: dict[int, str], index: int) -> int | None:
-    """Return the column that is named after a signal, if there is one."""
-    named = [i for i, x in subjects.items() if x and x == _subject(table.columns[index])]
-    return min(named, key=lambda i: abs(i - index), default=None)
+def _subject(words: list[str], kind: str = "") -> str:
+    others = (x.lower() for x in words if not re.fullmatch(kind, x))
+    kept = (x for x in others if not re.fullmatch(_FILLER, x) and not (kind and seconds_in(x)))
+    return " ".join(dict.fromkeys(kept))
 
 
-def _neighbour(
-    table: Table, subjects: dict[int, str], index: int, signals: list[int]
-) -> int | None:
-    """Return the column beside a signal, if such columns alternate with the signals.
-
-    They must all have one name, apart from a number, or else each be named after something.
-    """
-    names = {re.sub(r"[\W\d_]", "", table.columns[i].name) for i in subjects}
-    apart = np.diff(np.searchsorted(signals, list(subjects))).all()
-    if len(subjects) < 2 or not apart or not (len(names) == 1 or all(subjects.values())):
-        return None
-    if max(signals) < max(subjects) and min(signals) < min(subjects):  # each follows its signal
-        return min(i for i in subjects if i > index)
-    return max((i for i in subjects if i < index), default=None)
-
-
-def with_companions(table: Table, index: int, used: Collection[int], time: list[int]) -> Column:
-    """Return a signal's column with its qualities, and its own times if it has any."""
+def _namesake(table: Table, subjects: Subjects, index: int) -> int | None:
+    """Return the column that is named after a signal: by its whole name, or else the nearest."""
     column = table.columns[index]
-    if column.clock:  # a timeseries has them already
-        return column
-    free = {i: x for i, x in enumerate(table.columns) if i not in used}
-    clocks = {i: s for i, x in free.items() if (s := _time_subject(x)) is not None}
-    qualities = {i: s for i, x in free.items() if (s := _quality_subject(x)) is not None}
-    signals = [i for i, x in enumerate(table.columns) if i in used or x.kind != "text"]
-    signals = [i for i in signals if i not in clocks and i not in qualities]
-
-    numbered = {i: x for i, x in qualities.items() if not x or x.isdigit()}
-    own = _namesake(table, qualities, index)
-    own = _neighbour(table, numbered, index, signals) if own is None else own
-    marks = [i for i, x in qualities.items() if not x] if own is None else [own]
-    column = column._replace(qualities=tuple(table.columns[i] for i in marks))
-
-    if len(clocks) < 2 or (time and not set(time) & set(clocks)):
-        return column
-    clocks = {i: x for i, x in clocks.items() if time_parts(table, i)[0] == i and _runs(table, i)}
-    own = _namesake(table, clocks, index)
-    own = _neighbour(table, clocks, index, signals) if own is None else own
-    if own is None and any(_namesake(table, clocks, i) is not None for i in used):
-        own = next((i for i, x in clocks.items() if not x), None)
-    if own is None or len(clocks) < 2:
-        return column
-    return _on_own_clock(column, [table.columns[i] for i in time_parts(table, own)])
+    named = [i for i, x in subjects.items() if x and x == _subject(_words(column))]
+    return min(
+        named,
+        key=lambda i: (column.name not in table.columns[i].name, abs(i - index)),
+        default=None,
+    )
 
 
-def _time_subject(column: Column) -> str | None:
-    if "T" in words_of(column.name) and column.kind != "stamp":  # a temperature
+def _neighbour(others: Collection[int], signals: list[int], index: int) -> int | None:
+    """Return which of the ``others`` stands with a signal, if they alternate with signals."""
+    signals_before = np.searchsorted(signals, list(others))
+    if len(others) < 2 or len(set(signals_before)) < len(others):
         return None
-    subject = "" if column.name.startswith("X_Value") else _subject(column, TIME_MARK)
-    return _subject(column) if subject is None and column.kind == "stamp" else subject
+    if max(signals) < max(others) and min(signals) < min(others):  # each follows its signal
+        return min(i for i in others if i > index)
+    return max((i for i in others if i < index), default=None)
 
 
-def _quality_subject(column: Column) -> str | None:
-    return None if column.name.lower() == "q" else _subject(column, _QUALITY)  # Q alone is a flow
+def _alike(table: Table, columns: Collection[int]) -> bool:
+    """Whether some columns have one label, apart from a number or pandas' suffixes _x and _y."""
+    rows = zip(*(table.columns[i].labels or ("",) for i in columns), strict=False)
+    labels = [{re.sub(r"_[xy]$|[\W\d_]", "", x) for x in row} for row in rows]
+    return len(labels[0]) == 1 or any(len(x) == 1 and re.fullmatch(_TIME, *x) for x in labels)
+
+
+def with_companions(table: Table, used: list[int], time: list[int]) -> list[Column]:
+    """Return the table's columns, in which the ``used`` ones have their qualities and own times."""
+    free = [i for i in range(len(table.columns)) if i not in used]
+    qualities, clocks = quality_subjects(table, free), _clock_subjects(table, free, time)
+    signals = [
+        i for i, x in enumerate(table.columns) if i in used or x.kind not in ("text", "stamp")
+    ]
+    signals = [i for i in signals if i not in clocks and i not in qualities]
+    own_clocks, columns = _own_clocks(table, clocks, signals, used), list(table.columns)
+    for i in used:
+        marks = _own_qualities(table, qualities, signals, i)
+        columns[i] = columns[i]._replace(qualities=tuple(table.columns[k] for k in marks))
+        if i in own_clocks and not columns[i].clock:
+            columns[i] = _on_own_clock(columns[i], [table.columns[k] for k in own_clocks[i]])
+    return columns
+
+
+# --------------------------------------------------------------------------------------------------
+# Qualities
+
+
+def quality_subjects(table: Table, among: Collection[int]) -> Subjects:
+    """Return the columns that are named like a quality. One with a unit is a measurement."""
+    found = {}
+    for i in among:
+        words, name = _words(table.columns[i]), table.columns[i].name
+        kind = "[Qq]" if re.search(r"\w[._][Qq]$", name) else _QUALITY
+        if any(re.fullmatch(kind, x) for x in words) and not name.endswith((")", "]")):
+            found[i] = _subject(words, kind)
+    return found
+
+
+def _own_qualities(table: Table, subjects: Subjects, signals: list[int], index: int) -> list[int]:
+    """Return a signal's qualities: by its name, by its loop's, by its place, or the whole row's."""
+    if (named := _namesake(table, subjects, index)) is not None:
+        return [named]
+    subject, plain = (
+        _subject(_words(table.columns[index])),
+        [i for i, x in subjects.items() if not x or x.isdigit()],
+    )
+    of_loop = (i for i, x in subjects.items() if subject.startswith(f"{x} "))  # as FIC1.Quality
+    if found := [i for i in of_loop if "qual" in table.columns[i].name.lower()]:
+        return found
+    return plain if (placed := _neighbour(plain, signals, index)) is None else [placed]
+
+
+# --------------------------------------------------------------------------------------------------
+# Times
+
+
+def _clock_subjects(table: Table, among: list[int], time: list[int]) -> Subjects:
+    """Return the columns that may be clocks, if there are several and ``time`` names no other."""
+    found = {}
+    for i in among:
+        column, words = table.columns[i], _words(table.columns[i])
+        named = column.name.startswith("X_Value") or any(re.fullmatch(_TIME, x) for x in words)
+        if named or column.kind == "stamp":
+            found[i] = _subject(words, _TIME)
+    if len(found) < 2 or (time and not found.keys() & set(time)):
+        return {}
+    return {i: x for i, x in found.items() if _runs(table, i)}
 
 
 def _runs(table: Table, index: int) -> bool:
-    """Whether a column runs one way, as a clock does and a valve's travel time does not."""
-    if is_stamp(column := table.columns[index]):
-        return True
+    """Whether a column runs on as a clock does, unlike a date or a pump's running time."""
+    if (column := table.columns[index]).kind == "stamp":
+        return _stamp_form(table, index) != "date" and len(set(column.cells())) > 1
     try:
         values = read_numbers(replace(table, notes=[]), [column], None)[0].values
     except FileError:  # reading it as a clock will show what is wrong
         return True
     signs = np.sign(np.diff(values[~np.isnan(values)]))
-    return bool(abs(signs.sum()) > np.count_nonzero(signs) / 2)
+    return bool(abs(signs.sum()) > _RISING * len(signs))
+
+
+def _own_clocks(
+    table: Table, subjects: Subjects, signals: list[int], used: list[int]
+) -> dict[int, list[int]]:
+    """Return the columns of each signal's own times. Where that is not clear, give a warning."""
+    if len(subjects) < 2:
+        return {}
+    named = {i: k for i in used if (k := _namesake(table, subjects, i)) is not None}
+    placed = {i: k for i in used if (k := _neighbour(subjects, signals, i)) is not None}
+    general = [i for i, x in subjects.items() if not x]
+    stamps = all(table.columns[i].kind == "stamp" for i in subjects)
+    if _alike(table, subjects) or (named and not general):
+        found = placed | named
+    elif named and (stamps or all(k == i - 1 for i, k in named.items())):
+        found = dict.fromkeys(used, general[0]) | named
+    else:  # such as "PC Time" and "PLC Time", or "Time" and a "Pump Time" that counts hours
+        cells = [list(table.columns[i].cells()) for i in set(placed.values())]
+        if (stamps or not general) and any(x != cells[0] for x in cells):
+            table.warn(
+                "the signals were paired by row, though columns of other times stand between them. "
+                'If each has its own times, name those after it, as in "PV Time" for "PV"'
+            )
+        return {}
+    parts = {i: time_parts(table, k) for i, k in found.items()}
+    if len(set(map(len, parts.values()))) > 1:  # a date that they share stands beside only one
+        return {i: [k] for i, k in found.items()}
+    return parts
 
 
 def _on_own_clock(column: Column, parts: list[Column]) -> Column:
     """Return the signal at the rows in which it has a time. A shorter one has blanks below."""
     cells = parts[0].cells()
-    timed = [bool(x.strip()) for x in cells] if isinstance(cells, list) else cells == cells
-    rows = np.flatnonzero(timed)
-    if not len(rows):
+    timed = [bool(x.strip()) for x in cells] if isinstance(cells, list) else ~np.isnan(cells)
+    if not len(rows := np.flatnonzero(timed)):
         return column
-    clock = tuple(x.only(rows) for x in parts)
     if isinstance(cells, list) and kind_of(cells[rows[0]]) == "stamp":
-        clock = (clock[0]._replace(kind="stamp"), *clock[1:])
-    qualities = tuple(x.only(rows) for x in column.qualities)
+        parts[0] = parts[0]._replace(kind="stamp")
+    clock, qualities = (tuple(x.only(rows) for x in own) for own in (parts, column.qualities))
     return column.only(rows)._replace(clock=clock, qualities=qualities)
 
 
@@ -153,77 +209,3 @@ def _holds_milliseconds(column: Column) -> bool:
     return seconds_in(column.name) == 1e-3 and all(
         re.fullmatch(r" *[0-9]{1,3} *", str(x)) for x in column.cells()
     )
-
-
-# --------------------------------------------------------------------------------------------------
-# Read a column of qualities. Vendors give the same code different meanings.
-
-_BAD = r".*\b(doubtful|questionable|suspect|schlecht)\b.*|false"
-_GOOD = r"(good|ok|okay|valid|normal|true|gut|none|no ?error|-).*"
-_CODE = re.compile(r"-?[1-9]\d*|0|0x[\da-f]+|-?[1-4]([,.' ]\d{3}){3}")
-_OPC_GOOD = range(192, 256)  # classic OPC's good codes, in the low byte
-_OPC_SIGNS = (192, 216)  # good, and good but overridden: either shows that these codes are used
-_UA_SEVERITY = 2**30  # from here on, a status code of OPC UA is uncertain or bad
-_AVEVA_GOOD = (0, 133)  # good, and good as the first value of a query
-_MOST_CODES = 12  # a column with more values, of which none prevails, is a measurement
-
-
-def quality_columns(table: Table, among: Collection[int]) -> tuple[Column, ...]:
-    """Return the columns whose names say that they give the quality of a whole row."""
-    return tuple(table.columns[i] for i in among if _quality_subject(table.columns[i]) == "")
-
-
-def bad_rows(table: Table, column: Column, good: Collection[object]) -> Array | None:
-    """Mark the values of a signal that its qualities call bad, or return None if none is read."""
-    marks, doubts, wanted = [], [], {plain_cell(x) for x in good}
-    for quality in column.qualities:
-        values, rows = distinct_cells(quality)
-        seen = [x for x in dict.fromkeys(values) if x]
-        if len(seen) > _MOST_CODES and 2 * np.bincount(rows).max() < len(rows):
-            continue
-        bad = _bad_values(table, quality, seen)
-        certain = bool(re.search("qualit|valid", quality.name, re.IGNORECASE))
-        if wanted & set(seen) or (wanted and certain and bad is None):
-            bad = set(seen) - wanted
-        if bad is not None:
-            marks.append(np.isin(values, list(bad))[rows])
-        elif len(seen) > 1:
-            doubts.append((quality.name, ", ".join(seen[:_MOST_CODES]), certain))
-    if marks:
-        return np.asarray(np.any(marks, axis=0))[
-            slice(None) if column.rows is None else column.rows
-        ]
-    for name, listed, certain in doubts:
-        text = f"{name!r:.40} holds {listed}, whose meanings differ between vendors. List those "
-        text += "that mean good as `good=`"
-        if certain:
-            raise FileError(f"{table.source}: {text}, or all of them to keep every value.")
-        table.warn(f"{text}, if it marks bad values. All values were kept")  # it may be a pump's
-    return None
-
-
-def _bad_values(table: Table, quality: Column, seen: list[str]) -> set[str] | None:
-    """Return those of a column's values that mean bad, or None if that cannot be told."""
-    name = re.sub(r"[\W_]", "", quality.name.lower())
-    codes = {x: int(re.sub("[,.' ]", "", x), 0) % 2**32 for x in seen if _CODE.fullmatch(x)}
-    words = [x for x in seen if x not in codes]
-    bad = {x for x in words if not re.fullmatch(_GOOD, x) and _says_bad(x)}
-    if any(kind_of(x) == "number" for x in words):  # a measurement, such as the quality of steam
-        return set()
-    if any(x % 256 in _OPC_SIGNS for x in codes.values()):
-        return bad | {k for k, x in codes.items() if x % 256 not in _OPC_GOOD or x >= _UA_SEVERITY}
-    if "statuscode" in name or any(x >= _UA_SEVERITY for x in codes.values()):
-        if not any(0 < x < 2**8 for x in codes.values()):  # no code of OPC UA is that small
-            return bad | {k for k, x in codes.items() if x >= _UA_SEVERITY}
-    elif "valid" in name and "1" in codes:
-        return bad | {"0"}
-    elif name == "quality" and any(x.name.lower() == "qualitydetail" for x in table.columns):
-        return bad | {k for k, x in codes.items() if x not in _AVEVA_GOOD}
-    unknown = [x for x in seen if x not in bad and not re.fullmatch(_GOOD, x)]
-    is_state = "status" in name and not codes  # such as Running and Stopped
-    return None if unknown and not is_state else bad
-
-
-def _says_bad(word: str) -> bool:
-    spaced = re.sub(r"[\d_]|(?<=^bad)|(?<=^uncertain)", " ", word)
-    return kind_of(spaced) == "gap" or bool(re.fullmatch(_BAD, spaced))

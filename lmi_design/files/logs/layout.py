@@ -298,7 +298,7 @@ class _Gatherer:
         layout = self.layout
         if not any(cells):
             return None
-        if is_comment(cells) or any(cells == x for _, x in layout.above):
+        if is_comment(cells) or cells == ["EOF"] or any(cells == x for _, x in layout.above):
             self.comments += 1
             return None
         extra = next(filter(None, cells[self.width :]), "")

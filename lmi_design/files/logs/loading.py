@@ -15,12 +15,14 @@ from ...model import checks
 from ...model.checks import checked_names
 from ..access import FileName, as_path, within_memory
 from ..formats.variables import check_unpacked
-from .companions import bad_rows
+from .companions import quality_subjects
 from .grid import PERIOD_TOLERANCE
 from .mode import in_automatic, rows_left_out
 from .options import Options
+from .quality import bad_rows
 from .selection import (
     Selection,
+    accompanied,
     likely_time,
     named_time,
     open_tables,
@@ -175,7 +177,7 @@ def load_log(
     with within_memory(path):
         selection = select(as_path(path), inputs, outputs, options)
         log = selected_log(selection, options)
-    for message in selection.table.warnings:
+    for message in dict.fromkeys(selection.table.warnings):
         warn(f"{selection.table.source}: {message.rstrip('.')}.")
     return log
 
@@ -200,6 +202,10 @@ def selected_log(selection: Selection, options: Options) -> Log:
         if np.isnan(values[k]).all():
             advice = "Check `good=`" if bad[k].any() else "Check the column"
             table.warn(f"{table.title(i)!r:.40} holds no number that is good. {advice}")
+    if options.good and not any(x.qualities for x in columns):
+        table.warn('`good=` was not used, since no column is named like "Quality" or "PV Quality"')
+    if any(x.clock and x.lines for x in columns):
+        table.notes.append("placed each signal by its own column of times")
     if selection.time or any(x.clock for x in columns):
         timed = timed_signals(table, columns, values, bad, selection.time, options)
         values, dt = placed(table, timed, m, options.dt)
@@ -307,6 +313,7 @@ def _contents(table: Table, options: Options) -> Contents:
         text, counts[i] = ("times", 0) if i in time else _described(table, i, options)
         role = "; an input" if i in table.inputs else "; an output" if i in table.outputs else ""
         columns.append((column.name, text + role))
+    counts |= dict.fromkeys(quality_subjects(table, counts), 0)
     fullest = max(counts, key=counts.__getitem__)
     if table.columns[fullest].clock:
         names = ["each signal's own"]
@@ -314,7 +321,10 @@ def _contents(table: Table, options: Options) -> Contents:
     if not counts[fullest]:
         return found
     try:
-        log = selected_log(Selection(table, [], [fullest], clock), options)
+        selection = Selection(table, [], [fullest], clock)
+        log = selected_log(
+            selection if tagged else accompanied(table, [], [fullest], time), options
+        )
     except FileError as error:
         return found._replace(notes=[*table.notes, str(error)])
     gaps = np.isnan(log.y[:, 0])

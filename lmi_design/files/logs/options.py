@@ -22,7 +22,6 @@ _SPELLINGS = {
     "d": r"d|days?|tage",
 }
 _TIME = r"(date)?time(stamp)?|date|stamp|zeit(stempel)?|datum|temps|tiempo|tempo|tijd|tout|uptime"
-TIME_MARK = rf"{_TIME}|t|ts|utc|local"  # a word that makes a column the times of something
 _SCALED = re.compile(
     r"(?:^|[(\[/])x? ?"
     r"(?:10\^(?P<power>-?[0-9])|(?P<factor>[0-9]{1,9}(?:\.[0-9]{1,9})?(?:e-?[0-9])?))"
@@ -37,7 +36,7 @@ def seconds_in(unit: str) -> float | None:
     return next((UNITS[k] for k, x in _SPELLINGS.items() if re.fullmatch(x, word)), None)
 
 
-def words_of(label: str) -> list[str]:
+def _words(label: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label))
 
 
@@ -47,7 +46,7 @@ def labelled_unit(labels: Iterable[str]) -> float | None:
         if (scaled := _SCALED.search(label)) and (unit := seconds_in(scaled["unit"])):
             factor = float(scaled["factor"] or f"1e{scaled['power']}")
             return factor * unit if factor else None
-        units = [seconds_in(x) for x in words_of(label)]
+        units = [seconds_in(x) for x in _words(label)]
         if len(found := {x for x in units if x is not None}) == 1:
             return found.pop()
     return None
@@ -55,7 +54,7 @@ def labelled_unit(labels: Iterable[str]) -> float | None:
 
 def names_time(name: str) -> bool:
     """Return whether a name means "time", with at most a unit. A capital T is a temperature."""
-    words = [x for x in words_of(name) if not re.fullmatch(_FILLER, x.lower())]
+    words = [x for x in _words(name) if not re.fullmatch(_FILLER, x.lower())]
     if name.lower() in ("x_value", "x-axis") or name.lower().startswith(("elapsed", "epoch")):
         return True
     is_time_word = [x == "t" or bool(re.fullmatch(_TIME, x.lower())) for x in words]

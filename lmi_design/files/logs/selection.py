@@ -289,7 +289,7 @@ def in_table(table: Table, u: list[Any] | None, y: list[Any] | None, options: Op
         used = selection.inputs + selection.outputs
     else:
         used = inputs + outputs + time
-        selection = _accompanied(table, inputs, outputs, time)
+        selection = accompanied(table, inputs, outputs, time)
     if len(set(used)) < len(used) or not (selection.inputs and selection.outputs):
         raise ArgumentError(
             f"The chosen columns are {used}. Give each once, with at least one in u and in y."
@@ -297,11 +297,9 @@ def in_table(table: Table, u: list[Any] | None, y: list[Any] | None, options: Op
     return selection
 
 
-def _accompanied(table: Table, inputs: list[int], outputs: list[int], time: list[int]) -> Selection:
+def accompanied(table: Table, inputs: list[int], outputs: list[int], time: list[int]) -> Selection:
     """Give the chosen signals their qualities and their own times. The others share ``time``."""
-    used, columns = inputs + outputs, list(table.columns)
-    for i in used:
-        columns[i] = with_companions(table, i, used, time)
+    columns = with_companions(table, inputs + outputs, time)
     return Selection(replace(table, columns=columns), inputs, outputs, [columns[i] for i in time])
 
 

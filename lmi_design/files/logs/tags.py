@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 
 from ...errors import FileError
-from .companions import quality_columns
+from .companions import quality_subjects
 from .table import Column, Table, as_written, tidy
 
 _TAG = re.compile(
@@ -92,7 +92,8 @@ def by_tags(table: Table, time: list[int], wanted: Collection[object]) -> Table 
             f"{table.source} has a row for each reading, but it is not clear which column holds "
             'the values. Name it "Value".'
         )
-    qualities = quality_columns(table, set(others) - {tag_columns[0], values[0]})
+    subjects = quality_subjects(table, set(others) - {tag_columns[0], values[0]})
+    qualities = tuple(table.columns[i] for i, x in subjects.items() if not x)
     cells = cache(table.columns[values[0]].cells)
     column = table.columns[values[0]]._replace(cells=cells, kind="number", qualities=qualities)
     tags = _told_apart(table, time, groups.pop(tag_columns[0]), groups)
