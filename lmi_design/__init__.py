@@ -93,8 +93,8 @@ if TYPE_CHECKING:
     from .synthesis.baselines.watermarks import white_watermark as white_watermark
     from .synthesis.delta_search import synthesize_for_loss as synthesize_for_loss
     from .synthesis.designer import synthesize as synthesize
-    from .synthesis.lmi.subproblem import Subproblem as Subproblem
-    from .synthesis.lmi.subproblem import subproblem as subproblem
+    from .synthesis.subproblem import Subproblem as Subproblem
+    from .synthesis.subproblem import subproblem as subproblem
     from .synthesis.tradeoff import Tradeoff as Tradeoff
     from .synthesis.tradeoff import tradeoff as tradeoff
 
@@ -147,7 +147,7 @@ _MODULES = {
     "synthesis.baselines.watermarks": "coloured_watermark white_watermark",
     "synthesis.delta_search": "synthesize_for_loss",
     "synthesis.designer": "synthesize",
-    "synthesis.lmi.subproblem": "Subproblem subproblem",
+    "synthesis.subproblem": "Subproblem subproblem",
     "synthesis.tradeoff": "Tradeoff tradeoff",
 }
 __all__ = sorted(["examples", "plots", *" ".join(_MODULES.values()).split()])

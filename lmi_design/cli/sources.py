@@ -19,6 +19,7 @@ from ..detection.rule import Rule, chosen_rule
 from ..errors import ArgumentError, FileError, LMIDesignError, warn
 from ..field.log import Subject, checked_log, is_renamed, kept_rows, matched_to, plant_of
 from ..field.same_loop import require_same_loop
+from ..files.access import FileName
 from ..files.designs import is_design_file
 from ..files.logs.loading import Log, load_log
 from ..files.logs.selection import NoColumnError
@@ -144,7 +145,7 @@ def named_controller(name: str | None) -> Any:
     )
 
 
-def check_output(args: Namespace, output: str | Path | None, *, holds_design: bool = False) -> None:
+def check_output(args: Namespace, output: FileName | None, *, holds_design: bool = False) -> None:
     """Refuse, before any work, an output that has no folder or whose writing would lose a file.
 
     An output that ``holds_design`` may replace a design, even the one that the command reads.
@@ -162,7 +163,7 @@ def check_output(args: Namespace, output: str | Path | None, *, holds_design: bo
                 )
 
 
-def require_no_input(args: Namespace, output: str | Path, *, holds_design: bool = False) -> None:
+def require_no_input(args: Namespace, output: FileName, *, holds_design: bool = False) -> None:
     """Refuse an output that is one of the command's own inputs, under any name."""
     for name in INPUT_FILES:
         source = getattr(args, name, None)

@@ -149,6 +149,14 @@ def test_each_signal_may_have_its_own_quality(read, header):
     same(read(header, rows, 0, 2), [0, NAN, 2, 3], [0, 1, NAN, 3])
 
 
+def test_a_value_is_bad_if_any_of_its_qualities_says_so(read):
+    rows = [(k, k, "Bad" if k == 1 else "Good", 0 if k == 2 else 192) for k in range(4)]
+    same(read("OP,PV,Status,OPCQuality", rows), *[[0, NAN, NAN, 3]] * 2)
+    codes = [2**31 + 2**16 * k if k < 15 else 0 for k in range(40)]
+    assert np.isnan(read("OP,PV,StatusCode", [(1, 1, x) for x in codes]).y).sum() == 15
+    same(read("OP,PV,Quality", [(k, k, k) for k in range(20)]), range(20), range(20))
+
+
 def test_a_bad_input_is_not_bridged_when_the_log_is_resampled(read):
     rows = [(t, t, "Bad" if t == 2 else "Good", t) for t in (0, 0.3, 1, 2, 2.9, 4, 4.2, 5)]
     assert np.isnan(read("t,OP,OP Quality,PV", rows, time="t", dt=1).u[:, 0]).nonzero()[0] == [2]

@@ -125,7 +125,7 @@ class _Search:
 
     def __init__(self, space: Space, effort: float) -> None:
         self.space, self.budget = space, int(effort * NODES / _cost(space))
-        usable = np.flatnonzero(space.needed & (space.ranks <= MOST_RANK))
+        usable = np.flatnonzero(space.needed & (space.ranks <= MOST_RANK)).tolist()
         floors = {s: self._floors(s) for s in usable}
         self.candidates = sorted(floors, key=lambda s: -floors[s].min())[:_MOST_CANDIDATES]
         self.best_angles = {s: space.path(s).angles[floors[s].argmin()] for s in self.candidates}
@@ -259,7 +259,7 @@ class _Search:
         centre, half = extent(nodes["parts"][..., 0])
         angles = math.pi * np.where(np.minimum(centre, 1 - centre) <= half, centre.round(), centre)
         chosen: list[int] = []
-        for i in sorted(np.flatnonzero(complete), key=lambda i: losses[i]):
+        for i in sorted(np.flatnonzero(complete).tolist(), key=lambda i: losses[i]):
             gaps = (np.abs(angles[i, fine[i], None] - angles[j, fine[j]]) for j in chosen)
             if all(x.min(axis=1).max() > _DISTINCT * (space.delta - 1) for x in gaps):
                 chosen.append(i)

@@ -60,7 +60,7 @@ def _alike(table: Table, columns: Collection[int]) -> bool:
     """Whether some columns have one label, apart from a number or pandas' suffixes _x and _y."""
     rows = zip(*(table.columns[i].labels or ("",) for i in columns), strict=False)
     labels = [{re.sub(r"_[xy]$|[\W\d_]", "", x) for x in row} for row in rows]
-    return len(labels[0]) == 1 or any(len(x) == 1 and re.fullmatch(_TIME, *x) for x in labels)
+    return len(labels[0]) == 1 or any(len(x) == 1 and re.fullmatch(_TIME, min(x)) for x in labels)
 
 
 def with_companions(table: Table, used: list[int], time: list[int]) -> list[Column]:

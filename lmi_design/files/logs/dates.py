@@ -24,16 +24,11 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 _YEARS = {"": 1901, ", in a leap year": 1904, ", before a leap year": 1903}
 _NO_DATE = datetime.datetime(1901, 1, 1)
 # The hours from UTC. A name that several zones share is given the one that also has summer time.
-_ZONES = {
-    name: hours
-    for hours, names in {
-        **{0: "UTC UT GMT Z WET", 1: "BST IST WEST CET MET MEZ", 2: "CEST MEST MESZ EET"},
-        **{3: "EEST", 9.5: "ACST", 10: "AEST", 10.5: "ACDT", 11: "AEDT", 12: "NZST", 13: "NZDT"},
-        **{-2.5: "NDT", -3: "ADT", -3.5: "NST", -4: "AST EDT", -5: "EST CDT", -6: "CST MDT"},
-        **{-7: "MST PDT", -8: "PST AKDT", -9: "AKST"},
-    }.items()
-    for name in names.split()
-}
+_ZONES: dict[str, float] = {"UTC": 0, "UT": 0, "GMT": 0, "Z": 0, "WET": 0, "BST": 1, "IST": 1}
+_ZONES |= {"WEST": 1, "CET": 1, "MET": 1, "MEZ": 1, "CEST": 2, "MEST": 2, "MESZ": 2, "EET": 2}
+_ZONES |= {"EEST": 3, "ACST": 9.5, "AEST": 10, "ACDT": 10.5, "AEDT": 11, "NZST": 12, "NZDT": 13}
+_ZONES |= {"NDT": -2.5, "ADT": -3, "NST": -3.5, "AST": -4, "EDT": -4, "EST": -5, "CDT": -5}
+_ZONES |= {"CST": -6, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8, "AKDT": -8, "AKST": -9}
 _ZONE = re.compile(
     r":00(?P<half> ?[AaPp]\.?[Mm]\b\.?)? ?(?P<name>[A-Z]{1,5})? ?"
     r"((?P<sign>[-+])(?P<h>\d\d?):?(?P<m>\d\d)?\b)?( \(.*\)|\[.*\])?"
@@ -236,7 +231,7 @@ def _moments(hours: list[_Hour], order: str, year: int) -> list[datetime.datetim
 def _offsets(hours: list[_Hour], fault: Fault) -> Array | None:
     """Return the seconds from UTC at each hour, or None if the times are local."""
     names = {x.zone for x in hours}
-    if len(names) == 1 and _ZONES.get(*names, 1) and all(x.offset is None for x in hours):
+    if len(names) == 1 and _ZONES.get(hours[0].zone, 1) and all(x.offset is None for x in hours):
         return None
     if unknown := [x for x in hours if x.offset is None and x.zone not in _ZONES]:
         row = next((x.row for x in hours if x[2:] != hours[0][2:]), unknown[0].row)

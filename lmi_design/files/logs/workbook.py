@@ -140,6 +140,6 @@ def _text(value: Any, epoch: datetime.datetime) -> str:
         value = datetime.timedelta(milliseconds=round(86_400_000 * to_excel(value, epoch)))
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(abs(value).total_seconds(), 60)
-        sign = "-" if value.days < 0 else ""
-        return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        minus = "-" if value.days < 0 else ""
+        return f"{minus}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     return as_written(str(value))

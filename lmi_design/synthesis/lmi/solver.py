@@ -14,7 +14,6 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from ..._numerics.process_state import quiet
 from ..._numerics.values import Array
 from ...errors import ArgumentError
-from ..baselines.nlp import SOLVERS
 
 # Clarabel's tolerances are tighter than the 1e-9 at which a search without limits stops. SCS takes
 # first-order steps, so it gets the tightest that it reaches in a few thousand of them.
@@ -43,10 +42,9 @@ class Choice(NamedTuple):
         choice = cls(cp.CLARABEL if name is None else str(name).upper(), dict(options or {}))
         if cls(choice.name, {})._fault():
             usable = [x for x in cp.installed_solvers() if not cls(x, {})._fault()]
-            scipy = " For scipy's methods, give `method='nlp'`." if name in SOLVERS else ""
             raise ArgumentError(
                 f"{name!r} is not an installed cvxpy solver that takes SDPs. Install it, or choose "
-                f"from {', '.join(usable)}.{scipy}"
+                f"from {', '.join(usable)}. For scipy's methods, give `method='nlp'`."
             )
         if fault := choice._fault():
             raise ArgumentError(

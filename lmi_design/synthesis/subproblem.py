@@ -6,20 +6,20 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..._numerics import canonical
-from ..._numerics.linalg import guarded
-from ..._numerics.values import Array
-from ...analysis.bound import Channel
-from ...design.result import Design, evaluate
-from ...errors import ArgumentError, VerificationError
-from ...model import checks
-from ...model.checks import ControllerChoice, System
-from ...model.plant import Plant
-from ..closed_form import left_vector
-from ..designer import Designer
-from ..path_check import require_path
-from ..problem import Generator, rotation, stacked, unwhitened, whitened
-from .programs import plain_eigenvalue_problem
+from .._numerics import canonical
+from .._numerics.linalg import guarded
+from .._numerics.values import Array
+from ..analysis.bound import Channel
+from ..design.result import Design, evaluate
+from ..errors import ArgumentError, VerificationError
+from ..model import checks
+from ..model.checks import ControllerChoice, System
+from ..model.plant import Plant
+from .closed_form import left_vector
+from .designer import Designer
+from .lmi.programs import plain_eigenvalue_problem
+from .path_check import require_path
+from .problem import Generator, rotation, stacked, unwhitened, whitened
 
 _NEARLY_REAL = 0.01  # of 1 − 1/δ: at a smaller angle from the real axis, X is nearly singular
 _PAST_DELTA = 1e-6  # of δ − 1: how far beyond δ the eigenvalue is put, to be clear of round-off
