@@ -143,7 +143,7 @@ _EARLIER_PATHS = {
     "synthesis.lmi.starts": "synthesis.lmi",
     "synthesis.path_check": "synthesis.paths",
     "synthesis.problem": "synthesis.realisations synthesis.task",
-    "synthesis.robust.anchors": "synthesis.robust.starts",
+    "synthesis.robust.guesses": "synthesis.robust.starts",
     "synthesis.robust.driver": "synthesis.robust.orders",
     "synthesis.robust.iterate": "synthesis.robust.normal_form synthesis.robust.trail",
     "synthesis.robust.task": "synthesis.robust_task synthesis.sensitivities",

@@ -1,10 +1,10 @@
 """One SDP of the synthesis, handed to the caller as a ``cvxpy.Problem``."""
 
 import math
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._numerics import canonical
 from .._numerics.linalg import guarded
@@ -57,10 +57,10 @@ class Subproblem(cp.Problem):
     (709, (1, 1))
     """
 
-    def __init__(self, channel: Channel, delta: float, z: complex, ell: Array) -> None:
-        self._channel, self._delta, self.z, self.ell = channel, delta, z, ell
-        G = channel.response.at(z)
-        self.unit = float((delta - 1 / delta) / np.linalg.norm(ell @ G))
+    def __init__(self, _channel: Channel, _delta: float, z: complex, ell: Array) -> None:
+        self._channel, self._delta, self.z, self.ell = _channel, _delta, z, ell
+        G = _channel.response.at(z)
+        self.unit = float((_delta - 1 / _delta) / np.linalg.norm(ell @ G))
         super().__init__(*plain_eigenvalue_problem(z, ell, self.unit * G))
         self.X, self.Y, self.N = (
             self.var_dict["X"],
@@ -68,7 +68,7 @@ class Subproblem(cp.Problem):
             self.unit * self.var_dict["N"],
         )
         self.injection, self.loss = (
-            channel.to_actuators @ self.N,
+            _channel.to_actuators @ self.N,
             self.unit**2 * self.objective.expr,
         )
 
@@ -117,7 +117,7 @@ def subproblem(
     delta: float,
     *,
     angle: float | None = None,
-    ell: Any = None,
+    ell: ArrayLike | None = None,
     controller: ControllerChoice | None = None,
     dither: float = 0.0,
 ) -> Subproblem:
@@ -185,7 +185,7 @@ def subproblem(
     return Subproblem(channel, delta, z, ell / np.linalg.norm(ell) * math.sqrt(1 - delta**-2))
 
 
-def _checked_direction(ell: Any, sensors: int, *, real: bool) -> Array:
+def _checked_direction(ell: ArrayLike, sensors: int, *, real: bool) -> Array:
     try:
         found = np.array(ell, complex).ravel()
     except (TypeError, ValueError):

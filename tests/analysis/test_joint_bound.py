@@ -14,7 +14,7 @@ from lmi_design._numerics.response import Response
 from lmi_design.analysis.bound import replay_channels
 from lmi_design.analysis.joint import tree
 from lmi_design.analysis.joint.cells import ANGLE, AXES, CHART, FIRST_ENTRY, Space, extent
-from lmi_design.analysis.joint.program import _Block, bounded
+from lmi_design.analysis.joint.dual import _Block, bounded
 from lmi_design.model.loop import Loop
 
 DELTA, TAPS = 1.2, 120  # the taps that are left out are below 1e-9 of the first

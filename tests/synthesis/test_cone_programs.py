@@ -55,7 +55,8 @@ def test_without_the_solver_there_is_no_design(plant, limits, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("plant", "limits"), [(TANK, {"against": "each"}), (MOTOR, {"min_disk_margin": 0.8})]
+    ("plant", "limits"),
+    [(TANK, {"against": "each", "effort": 0}), (MOTOR, {"min_disk_margin": 0.8})],
 )
 def test_the_history_counts_every_program_and_ends_at_the_design(plant, limits, solved, tmp_path):
     design = ld.synthesize(plant, 1.03, **limits)

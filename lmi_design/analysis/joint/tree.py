@@ -12,7 +12,7 @@ from ..._numerics.values import Array
 from ...model.scalars import number
 from ..bound import Channel, conjugate_floor
 from .cells import ANGLE, AXES, CHART, MOST_RANK, UNSET, Space, extent
-from .program import bounded
+from .dual import bounded
 
 NODES = 40_000  # at an effort of 1, which takes about a second on a small plant
 _MOST_EFFORT = 100  # such a tree takes up to a gigabyte

@@ -1,7 +1,7 @@
 """method="lmi" with subsets or a margin. docs/lmis.md derives each program.
 
-1. ``anchors`` finds starts by convex programs over a fixed basis of poles. It adds random ones,
-   gives each a few steps, and keeps the best.
+1. ``guesses`` takes starts from the joint program, from the convex programs of ``anchors``, and
+   from the random ones of ``screening``. It gives each a few steps, and keeps the best.
 2. ``descent`` improves a start at a fixed order. Each step is one second-order cone program, which
    ``iterate`` linearises and ``lmi/programs`` states.
 3. ``driver`` adds the states that, by the program's multipliers, lower the loss fastest. It

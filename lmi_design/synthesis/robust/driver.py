@@ -14,8 +14,8 @@ from ..problem import Generator
 from ..search import Search
 from . import tuning
 from .descent import Descent, Proposal, rank
+from .guesses import best_start, descents_from, other_modes
 from .iterate import Iterate, Trail, extended, search_radius
-from .starts import best_start, descents_from, other_modes
 from .task import RobustTask
 from .tuning import MOST_ORDER
 
