@@ -214,9 +214,8 @@ def _frame_values(name: str, value: Any, order: Sequence[str] | None) -> Any:
 def _aligned(u: Any, y: Any, dt: float | None) -> Any:
     """Return u in the order of y's index. Refuse or warn of an index that shows no even steps."""
     indexes = [x.index for x in (y, u) if _is_frame(x)]
-    if any(
-        x.dtype.kind not in "iu" for x in indexes
-    ):  # beside times, pandas' own count says nothing
+    if any(x.dtype.kind not in "iu" for x in indexes):
+        # Beside an index of times, pandas' own count from 0 says nothing.
         indexes = [x for x in indexes if x.dtype.kind not in "iu" or (x != np.arange(len(x))).any()]
     if len(indexes) == 2 and not u.index.equals(y.index):
         same = len(u) == len(y) and u.index.is_unique and y.index.is_unique

@@ -97,6 +97,12 @@ def test_times_that_may_or_may_not_be_a_signals_own_are_pointed_out(read):
     same(read("Time,OP,PV,PV Date", [(at(k), k, k, at(0)) for k in range(5)]), range(5), range(5))
 
 
+def test_own_clocks_may_be_coarse(read):
+    rows = [(k // 2, k // 2, k // 2 + 3, k // 2 + 3) for k in range(40)]
+    log = read("OP Time,OP,PV Time,PV", rows)
+    assert np.abs(log.u - log.y)[:30].max() <= 1
+
+
 def test_clocks_that_do_not_overlap_are_refused(read):
     with pytest.raises(ld.FileError, match=r"'OP' end 3595 s before those of 'PV'"):
         read("Time,OP,Time,PV", [(at(k), k, at(3600 + k), k) for k in range(6)])

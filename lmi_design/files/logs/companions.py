@@ -123,11 +123,12 @@ def _clock_subjects(table: Table, among: list[int], time: list[int]) -> Subjects
             found[i] = _subject(words, _TIME)
     if len(found) < 2 or (time and not found.keys() & set(time)):
         return {}
-    return {i: x for i, x in found.items() if _runs(table, i)}
+    beside_time = "" in found.values()
+    return {i: x for i, x in found.items() if _runs(table, i, may_pause=not (x and beside_time))}
 
 
-def _runs(table: Table, index: int) -> bool:
-    """Whether a column runs on as a clock does, unlike a date or a pump's running time."""
+def _runs(table: Table, index: int, *, may_pause: bool) -> bool:
+    """Whether a column runs on as a clock does. A coarse clock pauses, and so do a pump's hours."""
     if (column := table.columns[index]).kind == "stamp":
         return _stamp_form(table, index) != "date" and len(set(column.cells())) > 1
     try:
@@ -135,7 +136,7 @@ def _runs(table: Table, index: int) -> bool:
     except FileError:  # reading it as a clock will show what is wrong
         return True
     signs = np.sign(np.diff(values[~np.isnan(values)]))
-    return bool(abs(signs.sum()) > _RISING * len(signs))
+    return bool(abs(signs.sum()) > _RISING * (np.count_nonzero(signs) if may_pause else len(signs)))
 
 
 def _own_clocks(
