@@ -52,7 +52,7 @@ def test_the_guide_for_a_model_runs(capsys, monkeypatch):
     monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
     exec("\n".join(blocks("docs/guide_model.md", "python")), {})
     out = capsys.readouterr().out
-    for promised in ("0.00%: proved optimal", "not proved optimal", "Proved impossible"):
+    for promised in ("0.00%: proved optimal", "all subsets together", "Proved impossible"):
         assert promised in out
 
 

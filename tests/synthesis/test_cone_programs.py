@@ -155,9 +155,10 @@ def test_the_learnt_curvature_is_that_of_the_loss():
 @pytest.mark.slow
 def test_a_search_over_delta_goes_on_from_the_last_design(solved):
     rule = ld.Rule(test="matched")
-    design = ld.synthesize_for_detection(TANK, probability=0.9, steps=40, rule=rule, against="each")
+    options = {"against": "each", "effort": 0}  # the proof's start would make every search short
+    design = ld.synthesize_for_detection(TANK, probability=0.9, steps=40, rule=rule, **options)
     whole = len(solved)
-    alone = ld.synthesize(TANK, design.delta, against="each")
+    alone = ld.synthesize(TANK, design.delta, **options)
     assert whole < 1.5 * (len(solved) - whole)
     assert design.loss < 1.01 * alone.loss
     assert design.verify()
