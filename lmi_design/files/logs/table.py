@@ -210,6 +210,7 @@ def number_column(name: str, values: Array) -> Column:
 
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may mean 1.234 or 1234
 _JOIN = "\0"
+_EXACT_DIGITS = 15  # decimal digits that a double holds exactly
 
 
 class Numbers(NamedTuple):
@@ -251,15 +252,42 @@ def _overflows(values: Array) -> Array:
 
 def _all_plain(table: Table, columns: list[Column], decimal: str | None) -> list[Numbers] | None:
     """Take a shortcut if every cell is a plain number with a decimal point."""
-    packed = [x.packed() for x in columns if x.packed]
-    if decimal == "," or table.european or len(packed) < len(columns):
+    if decimal == "," or table.european:
         return None
-    if any(x.tobytes().translate(None, b"0123456789-.\0") for x in packed):
+    found = []
+    for column in columns:
+        if column.packed is None or (values := _plain_decimals(column.packed())) is None:
+            return None
+        found.append(Numbers(values))
+    return found
+
+
+def _plain_decimals(cells: Array) -> Array | None:
+    """Read cells such as -20.25 digit by digit, all rows at once, or return None.
+
+    The digits and the power of ten are both exact, so their quotient is rounded as float() does.
+    """
+    characters = np.ascontiguousarray(cells.view(np.uint8).reshape(len(cells), -1).T)
+    digits, points = characters - np.uint8(ord("0")), characters == ord(".")
+    is_digit, negative = digits < 10, characters[0] == ord("-")
+    allowed = is_digit | points | (characters == 0)
+    allowed[0] |= negative
+    if not allowed.all():
         return None
-    try:
-        return [Numbers(x.astype(float)) for x in packed]
-    except ValueError:
+    counts = is_digit.sum(axis=0, dtype=np.uint8)
+    if not 0 < counts.min() <= counts.max() <= _EXACT_DIGITS:
         return None
+    mantissa: Array = np.zeros(len(cells), np.uint32 if counts.max() < 10 else np.uint64)
+    points_seen, decimals = np.zeros((2, len(cells)), np.uint8)
+    for digit, present, point in zip(digits, is_digit.view(np.uint8), points, strict=True):
+        mantissa *= 9 * present + 1  # times 10 at a digit, and times 1 elsewhere
+        mantissa += digit * present
+        points_seen += point
+        decimals += points_seen * present
+    if points_seen.max() > 1:
+        return None
+    values = mantissa / (10.0 ** np.arange(_EXACT_DIGITS + 1))[decimals]
+    return np.negative(values, out=values, where=negative)
 
 
 def _split(cell: str) -> tuple[str, str]:
