@@ -99,10 +99,8 @@ def _own_qualities(table: Table, subjects: Subjects, signals: list[int], index: 
     """Return a signal's qualities: by its name, by its loop's, by its place, or the whole row's."""
     if (named := _namesake(table, subjects, index)) is not None:
         return [named]
-    subject, plain = (
-        _subject(_words(table.columns[index])),
-        [i for i, x in subjects.items() if not x or x.isdigit()],
-    )
+    subject = _subject(_words(table.columns[index]))
+    plain = [i for i, x in subjects.items() if not x or x.isdigit()]
     of_loop = (i for i, x in subjects.items() if subject.startswith(f"{x} "))  # as FIC1.Quality
     if found := [i for i in of_loop if "qual" in table.columns[i].name.lower()]:
         return found
@@ -183,7 +181,8 @@ def time_parts(table: Table, index: int) -> list[int]:
     """Add the date beside a clock time or the reverse, and the milliseconds that may follow."""
     found, count = [index], len(table.columns)
     for other in (index - 1, index + 1):
-        if {_stamp_form(table, index), _stamp_form(table, other)} == {"date", "clock"}:
+        form = _stamp_form(table, other)  # mostly None, which saves unpacking a long column
+        if form and {form, _stamp_form(table, index)} == {"date", "clock"}:
             found = sorted([index, other])
             break
     after = found[-1] + 1
